@@ -1,0 +1,32 @@
+"""The errors that the commands report in one line, without a traceback."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """The caller's input cannot be used. The message names the cause and the remedy."""
+
+
+class RunError(RuntimeError):
+    """The input was good, but the disk or the cluster failed. Saved work is kept."""
+
+
+@contextmanager
+def within(prefix: str) -> Iterator[None]:
+    """Say where an InputError arose, by putting `prefix` before its message."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from None
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    return by_lower_case[difflib.get_close_matches(word.lower(), by_lower_case, 1, 0)[0]]
+
+
+def shorten(value: object, length: int = 60) -> str:
+    text = repr(value)
+    return text if len(text) <= length else text[: length - 1] + "…"

@@ -1,0 +1,199 @@
+"""The Python side of a kernel call: memory for tiles of trials, and stages bound to it."""
+
+import ctypes
+import functools
+import math
+import struct
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba import types
+
+from fastkf.kernels.cache import compiled, processor
+from fastkf.kernels.simd import ArrayType, StructType, VectorType
+
+BLOCK = 32
+"""Steps that each stage takes at a time. Scores are summed by block, so this fixes their bits."""
+
+_ALIGNMENT = 64
+_STAGE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
+
+
+def register_width() -> int:
+    """Doubles in one vector register of this processor, and at least four."""
+    return 8 if "+avx512f" in processor()[1] else 4
+
+
+class Fixed(int):
+    """An integer that is compiled into the kernel: each value costs one compilation."""
+
+
+@dataclass(frozen=True)
+class Buffer:
+    """A kernel's array. The axes of `data` are (tile, [row,] item, [lane])."""
+
+    data: np.ndarray
+    width: int | None  # None where an item is a scalar
+    stride: int | None  # items in a row; None where there are no rows
+
+    def from_row(self, row: int) -> "Buffer":
+        """The same memory, with `row` as its row 0."""
+        return Buffer(self.data[:, row:], self.width, self.stride)
+
+    def by_trial(self) -> np.ndarray:
+        """A copy with one leading axis over all the lanes of all the tiles."""
+        return np.moveaxis(self.data, -1, 1).reshape(-1, *self.data.shape[1:-1])
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Allocates for `trials` trials, in tiles of `width` lanes. Spare lanes repeat a trial."""
+
+    trials: int
+    width: int
+    specialise: bool = True
+
+    @property
+    def tiles(self) -> int:
+        return -(-self.trials // self.width)
+
+    def size(self, value: int) -> int:
+        """A size of the plant, compiled in if this batch specialises."""
+        return Fixed(value) if self.specialise else int(value)
+
+    def group(self, rows: int, most: int = 4) -> Fixed:
+        """How many of `rows` rows a kernel should keep in registers at once."""
+        return Fixed(math.ceil(rows / math.ceil(rows / most)) if self.specialise else 1)
+
+    def lanes(self, *shape: int, dtype: type = np.float64) -> Buffer:
+        """Zeros for each trial."""
+        data = _aligned_zeros((self.tiles, *shape, self.width), dtype)
+        return Buffer(data, self.width, shape[1] if len(shape) == 2 else None)
+
+    def integers(self, count: int) -> Buffer:
+        """Zeros for each tile."""
+        return Buffer(_aligned_zeros((self.tiles, count), np.int64), None, None)
+
+    def each(self, values: np.ndarray) -> Buffer:
+        """Values by trial, along the first axis, which may be 1 if all trials agree."""
+        shape = values.shape[1:] or (1,)
+        if len(shape) == 2:
+            shape = (shape[0], self.size(shape[1]))
+        buffer = self.lanes(*shape, dtype=values.dtype.type)
+        order = np.minimum(np.arange(self.tiles * self.width), len(values) - 1)
+        buffer.data[...] = np.moveaxis(values[order].reshape(-1, self.width, *shape), 1, -1)
+        return buffer
+
+    def shared(self, values: np.ndarray) -> Buffer:
+        """One vector or matrix of scalars for all trials."""
+        stride = self.size(values.shape[1]) if values.ndim == 2 else None
+        return Buffer(np.ascontiguousarray(values)[None], None, stride)
+
+    def matrix(self, stack: np.ndarray) -> Buffer:
+        """A stack of matrices: one for all trials, or one for each."""
+        return self.shared(stack[0]) if len(stack) == 1 else self.each(stack)
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Each tile starts on its own cache line, so threads never share one."""
+    tiles, words, line = shape[0], math.prod(shape[1:]), _ALIGNMENT // 8
+    padded = -(-words // line) * line
+    space: np.ndarray = np.zeros(tiles * padded + line, dtype)
+    skip = -space.ctypes.data % _ALIGNMENT // 8
+    return space[skip : skip + tiles * padded].reshape(tiles, padded)[:, :words].reshape(shape)
+
+
+class Stage(NamedTuple):
+    """`kernel(settings, state, signals, start, first, last)` at steps `begin` ≤ t < `end`.
+
+    A call handles rows `first` to `last` − 1 of a block whose row 0 is step `start`. The three
+    named tuples hold numbers and buffers. Only `state` carries anything between blocks.
+    """
+
+    kernel: Callable[..., None]
+    settings: Any
+    state: Any
+    signals: Any
+    begin: int = 0
+    end: int = 2**62
+
+
+class Program:
+    """Stages, compiled and laid out for the driver, and the step that each tile has reached."""
+
+    def __init__(self, batch: Batch, stages: Sequence[Stage]) -> None:
+        self.stages = stages
+        self.clock = np.zeros(batch.tiles, np.int64)
+        words: list[tuple[int, int]] = []
+        table = []
+        for stage in stages:
+            parts = (stage.settings, stage.state, stage.signals)
+            offsets = []
+            for part in parts:
+                offsets.append(8 * len(words))
+                words += [word for value in part for word in _words(value)]
+            address = _compile(stage.kernel, tuple(map(_describe, parts))).address
+            table.append([address, *offsets, stage.begin, stage.end])
+        first, step = np.array(words, np.int64).T
+        self.table = np.array(table, np.int64)
+        self.structs = first + np.arange(batch.tiles)[:, None] * step
+
+    def state(self) -> dict[str, np.ndarray]:
+        """Views of everything that a restart needs."""
+        arrays = {"clock": self.clock}
+        for number, stage in enumerate(self.stages):
+            for name, buffer in zip(getattr(stage.state, "_fields", ()), stage.state, strict=True):
+                arrays[f"{number}.{name}"] = buffer.data
+        return arrays
+
+    def restore(self, saved: dict[str, np.ndarray]) -> None:
+        for name, array in self.state().items():
+            array[...] = saved[name]
+
+    def call(self, number: int, start: int, first: int, last: int) -> None:
+        """Run one stage on the first tile, in this thread."""
+        address, *offsets = self.table[number, :4].tolist()
+        base = self.structs.ctypes.data
+        _STAGE(address)(*[base + offset for offset in offsets], start, first, last)
+
+
+def _words(value: Any) -> tuple[tuple[int, int], tuple[int, int]]:
+    """A field's two words, each as its value in the first tile and its step between tiles."""
+    if isinstance(value, Buffer):
+        step = value.data.strides[0] if len(value.data) > 1 else 0
+        return (value.data.ctypes.data, step), (value.stride or 0, 0)
+    if isinstance(value, float):
+        value = struct.unpack("q", struct.pack("d", value))[0]
+    return (value, 0), (0, 0)
+
+
+def _describe(part: Any) -> tuple[Any, ...]:
+    """All that the compiler needs to know of a named tuple, cheap to build and to hash."""
+    fields = []
+    for name, value in zip(getattr(part, "_fields", ()), part, strict=True):
+        if isinstance(value, Buffer):
+            kind = (value.data.dtype.type.__name__, value.width, value.stride is not None)
+            value = value.stride
+        else:
+            kind = ("float64" if isinstance(value, float) else "int64", None, None)
+        fields.append((name, kind, int(value) if isinstance(value, Fixed) else None))
+    return tuple(fields)
+
+
+def _numba_type(element: str, width: int | None, table: bool | None) -> types.Type:
+    item = getattr(types, element)
+    item = item if width is None else VectorType(item, width)
+    return item if table is None else ArrayType(item, table)
+
+
+@functools.cache
+def _compile(kernel: Callable[..., None], parts: tuple[Any, ...]) -> Any:
+    structs = [
+        StructType(tuple((name, _numba_type(*kind), fixed) for name, kind, fixed in fields))
+        for fields in parts
+    ]
+    signature = types.void(*structs, types.int64, types.int64, types.int64)
+    return compiled(kernel, signature, numba.cfunc, _nrt=False)

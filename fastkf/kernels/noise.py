@@ -1,0 +1,75 @@
+"""Stages that fill a block with noise of unit variance: w's channels, then v's, step by step."""
+
+import math
+from typing import NamedTuple
+
+from fastkf.kernels import random
+from fastkf.kernels.simd import Array, floor, fma, reinterpret, sqrt, where
+
+UNIFORM, RADEMACHER, LAPLACE = range(3)
+
+
+class Settings(NamedTuple):
+    channels: int
+    kind: int = 0
+    period: float = 0.0
+
+
+class State(NamedTuple):
+    generator: Array
+
+
+class Signals(NamedTuple):
+    draws: Array  # [step, channel]
+
+
+def gaussian(
+    settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
+) -> None:
+    """Three short loops, as one long one would leave the processor waiting on its latencies."""
+    draws, stored, pairs = signals.draws[0], state.generator, last * settings.channels // 2
+    generator = stored[0], stored[1], stored[2], stored[3]
+    for k in range(2 * pairs):
+        word, generator = random.next_word(generator)
+        draws[k] = reinterpret(word)
+    stored[0], stored[1], stored[2], stored[3] = generator
+    for k in range(pairs):
+        draws[2 * k] = random.squared_radius(reinterpret(draws[2 * k]))
+    for k in range(pairs):
+        radius, word = sqrt(draws[2 * k]), reinterpret(draws[2 * k + 1])
+        draws[2 * k], draws[2 * k + 1] = random.rotate(radius, word)
+
+
+def independent(
+    settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
+) -> None:
+    """The kinds that take one word for each draw."""
+    draws, stored = signals.draws[0], state.generator
+    generator = stored[0], stored[1], stored[2], stored[3]
+    for k in range(last * settings.channels):
+        word, generator = random.next_word(generator)
+        if settings.kind == UNIFORM:
+            draws[k] = (random.one_to_two(word) - 1.5) * math.sqrt(12.0)
+        elif settings.kind == RADEMACHER:
+            draws[k] = where(random.one_to_two(word) < 1.5, 1.0, -1.0)
+        else:
+            draws[k] = random.with_sign_of(word, random.squared_radius(word << 1) / math.sqrt(8.0))
+    stored[0], stored[1], stored[2], stored[3] = generator
+
+
+def sinusoid(
+    settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
+) -> None:
+    """√2 sin 2π(t/period + phase). The generator never moves on: its first words are the phases."""
+    stored = state.generator
+    generator = stored[0], stored[1], stored[2], stored[3]
+    for step in range(last):
+        signals.draws[step, 0] = (start + step) % settings.period / settings.period
+    for channel in range(settings.channels - 1, -1, -1):
+        word, generator = random.next_word(generator)
+        phase = random.one_to_two(word) - 1.0
+        for step in range(last):
+            turns = signals.draws[step, 0] + phase
+            halves = floor(fma(turns, 2.0, 0.5))
+            size = where(floor(halves * 0.5) < halves * 0.5, -math.sqrt(2.0), math.sqrt(2.0))
+            signals.draws[step, channel] = size * random.sin_pi(fma(turns, 2.0, -halves))

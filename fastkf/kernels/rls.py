@@ -1,0 +1,97 @@
+"""Recursive least squares: after each label, Θ is the ridge solution on all labels so far.
+
+The inverse Gram matrix is kept as U D Uᵀ with U unit upper triangular (Bierman's update). Each
+entry of D is only ever multiplied by a positive number, so rounding cannot make the matrix
+asymmetric or indefinite.
+"""
+
+from typing import NamedTuple
+
+from fastkf.kernels import taps
+from fastkf.kernels.simd import Array, Vector, fma, inline, outline, where
+from fastkf.kernels.taps import Signals
+
+
+class Settings(NamedTuple):
+    prior: Array  # D at the start: one over each feature's penalty
+    forgetting: float
+    gain: Array  # scratch
+
+
+class State(NamedTuple):
+    taps: Array
+    upper: Array  # U above its diagonal, column after column
+    diagonal: Array
+
+
+@inline
+def _pivot(state: State, j: int, f: Vector, total: Vector, inverse: Vector) -> tuple[Vector, ...]:
+    """Update D_j from f = (Uᵀz)_j. `total` is 1 + Σ D f² over earlier columns."""
+    weighted = state.diagonal[j] * f
+    updated = fma(weighted, f, total)
+    reciprocal = 1.0 / updated
+    state.diagonal[j] *= total * reciprocal
+    return weighted, -f * inverse, updated, reciprocal
+
+
+@inline
+def _project_columns(upper: Array, z: Array, f: Array, j: int) -> None:
+    """Entries j and j + 1 of Uᵀz."""
+    left = j * (j - 1) >> 1
+    right = left + j
+    f0, f1 = z[j], fma(upper[right + j], z[j], z[j + 1])
+    for i in range(j):
+        f0, f1 = fma(upper[left + i], z[i], f0), fma(upper[right + i], z[i], f1)
+    f[j], f[j + 1] = f0, f1
+
+
+@outline
+def absorb(state: State, z: Array, count: int, mask: Vector, gain: Array) -> Vector:
+    """Add z zᵀ to the Gram matrix. The gain is `gain` times the number returned.
+
+    Columns go in pairs, which halves the traffic in `gain`; an odd count leaves column 0 over.
+    """
+    upper, odd = state.upper, count & 1
+    for pair in range(count >> 1):
+        _project_columns(upper, z, gain, odd + 2 * pair)
+    total = inverse = 1.0
+    if odd:
+        gain[0], _, total, inverse = _pivot(state, 0, where(mask, z[0], 0.0), total, inverse)
+    for pair in range(count >> 1):
+        j = odd + 2 * pair
+        v0, c0, total, inverse = _pivot(state, j, where(mask, gain[j], 0.0), total, inverse)
+        v1, c1, total, inverse = _pivot(state, j + 1, where(mask, gain[j + 1], 0.0), total, inverse)
+        left = j * (j - 1) >> 1
+        right = left + j
+        for i in range(j):
+            u0, u1, before = upper[left + i], upper[right + i], gain[i]
+            between = fma(u0, v0, before)
+            upper[left + i], upper[right + i] = fma(c0, before, u0), fma(c1, between, u1)
+            gain[i] = fma(u1, v1, between)
+        corner = upper[right + j]
+        upper[right + j] = fma(c1, v0, corner)
+        gain[j], gain[j + 1] = fma(corner, v1, v0), v1
+    return inverse
+
+
+@inline
+def _forget(settings: Settings, state: State, count: int, mask: Vector) -> None:
+    """D never exceeds the prior, so a direction that the data leave alone cannot wind up."""
+    growth = where(mask, 1.0 / settings.forgetting, 1.0)
+    for j in range(count):
+        grown = state.diagonal[j] * growth
+        state.diagonal[j] = where(grown < settings.prior[j], grown, settings.prior[j])
+
+
+def learn(
+    settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
+) -> None:
+    step = taps.predict_to_label(state.taps, signals, first, first, last)
+    while step < last:
+        mask = taps.labelled(signals, step)
+        if settings.forgetting < 1.0:
+            _forget(settings, state, signals.features, mask)
+        scale = absorb(state, signals.past[step], signals.features, mask, settings.gain)
+        taps.set_push(signals, step, mask, scale)
+        taps.update_and_predict(state.taps, signals, settings.gain, step + 1)
+        step = taps.predict_to_label(state.taps, signals, step + 1, step + 2, last)

@@ -1,0 +1,1 @@
+"""Plants and their exact theory, in NumPy and SciPy."""

@@ -1,0 +1,112 @@
+"""Turn what people write for a matrix into clean float64, or say what is wrong with it."""
+
+from typing import Any
+
+import numpy as np
+
+from fastkf.errors import InputError
+
+MAX_SIZE = 512
+"""The most states, outputs or inputs."""
+
+_TOLERANCE = 1e-9  # of asymmetry and negativity, relative to the variances
+
+
+def numeric(name: str, value: Any) -> np.ndarray:
+    """A finite float64 copy with up to two axes."""
+    if max(getattr(value, "shape", None) or (0,)) > MAX_SIZE:
+        raise InputError(f"{name} is {describe(value)}. The limit is {MAX_SIZE} rows and columns.")
+    try:
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        if array.dtype.kind not in "iufOU" or array.ndim > 2 or array.size == 0:
+            raise ValueError
+        array = np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{name} is not a real matrix. Give a number, or rows of numbers of equal length."
+        ) from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
+    return array if isinstance(value, np.ndarray) else numeric(name, array)
+
+
+def describe(array: np.ndarray) -> str:
+    if array.ndim == 0:
+        return "one number"
+    return "×".join(map(str, array.shape)) if array.ndim > 1 else f"a list of {len(array)}"
+
+
+def square(name: str, value: Any) -> np.ndarray:
+    array = numeric(name, value)
+    if array.size == 1:
+        return array.reshape(1, 1)
+    if array.ndim != 2 or len(array) != array.shape[1]:
+        raise InputError(f"{name} is {describe(array)}. Give a square matrix.")
+    return array
+
+
+def shaped(name: str, value: Any, rows: int | None, columns: int | None, why: str) -> np.ndarray:
+    """A matrix of a known number of rows, columns or both. A flat list fills the known side."""
+    given = array = numeric(name, value)
+    if array.ndim < 2:
+        as_row = (columns or array.size) == array.size and (rows or 1) == 1
+        array = array.reshape((1, -1) if as_row else (-1, 1))
+    if array.shape != (rows or array.shape[0], columns or array.shape[1]):
+        wanted = f"{rows} rows" if rows else f"{columns} columns"
+        wanted = f"a {rows}×{columns} matrix" if rows and columns else f"a matrix with {wanted}"
+        raise InputError(f"{name} is {describe(given)}, but {why}. Give {wanted}.")
+    return array
+
+
+def covariance(name: str, value: Any, size: int, why: str) -> np.ndarray:
+    """From one variance, a diagonal or a matrix."""
+    array = numeric(name, value)
+    if array.size == 1 or array.size == size == max(array.shape):
+        array = np.diag(np.broadcast_to(array.ravel(), size))
+    if array.shape != (size, size):
+        raise InputError(
+            f"{name} is {describe(array)}, but {why}. "
+            f"Give a {size}×{size} matrix, {size} variances or one number."
+        )
+    # Each channel is judged on its own scale, down to the rounding errors of the largest.
+    scale = np.sqrt(np.abs(np.diag(array)) + 1e-6 * np.abs(array).max())
+    scaled = array / np.outer(scale, scale) if array.any() else array
+    if np.abs(scaled - scaled.T).max() > _TOLERANCE:
+        raise InputError(f"{name} is not symmetric. Give a covariance matrix.")
+    array = array / 2 + array.T / 2
+    if np.linalg.eigvalsh(scaled)[0] < -_TOLERANCE:
+        raise InputError(
+            f"{name} has the negative eigenvalue {np.linalg.eigvalsh(array)[0]:.3g}. "
+            "Give a positive semidefinite covariance."
+        )
+    np.fill_diagonal(array, np.maximum(np.diag(array), 0))
+    return array
+
+
+def is_diagonal(stack: np.ndarray) -> bool:
+    return not (stack * (1 - np.eye(stack.shape[-1]))).any()
+
+
+def correlation(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The standard deviations, as columns, and the correlation matrices of covariances."""
+    deviation = np.sqrt(np.diagonal(stack, 0, -2, -1))[..., None]
+    divisor = np.where(deviation > 0, deviation, 1)
+    return deviation, np.clip(stack / divisor / divisor.mT, -1, 1)
+
+
+def factor(stack: np.ndarray) -> np.ndarray:
+    """R with R Rᵀ = covariance: the deviations times the symmetric root of the correlations."""
+    deviation, scaled = correlation(stack)
+    if is_diagonal(stack):
+        return deviation * np.eye(stack.shape[-1])
+    values, vectors = np.linalg.eigh(scaled)
+    values = np.where(values > 1e-14, values, 0)
+    return deviation * (vectors * np.sqrt(values)[..., None, :] @ vectors.mT)
+
+
+def is_singular(stack: np.ndarray) -> np.ndarray:
+    return np.linalg.eigvalsh(correlation(stack)[1])[..., 0] < 1e-13
+
+
+def spectral_radius(stack: np.ndarray) -> np.ndarray:
+    return np.abs(np.linalg.eigvals(stack)).max(axis=-1)

@@ -1,0 +1,198 @@
+"""The Riccati recursion, its table of gains, and its limit."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastkf.errors import InputError
+from fastkf.model import matrices
+from fastkf.model.system import LinearSystem, Loop, close_loop
+
+MAX_GAINS = 2_000_000
+"""The most steps that the gains may take to settle, within the horizon."""
+
+_MAX_TABLE_BYTES = 2**30
+_ROUNDING = 4 * np.finfo(float).eps
+_CIRCLE = 1e-7  # an eigenvalue this near the unit circle may be a rounded double root on it
+
+
+def correction(loop: Loop, covariance: np.ndarray, cross: np.ndarray) -> np.ndarray:
+    """cross · (H Σ Hᵀ + V)⁻¹, leaving out any combination of outputs that is known exactly."""
+    innovation = loop.H @ covariance @ loop.H.mT + loop.V
+    if not loop.singular_V:
+        try:
+            return np.linalg.solve(innovation, cross.mT).mT
+        except np.linalg.LinAlgError:
+            pass  # V has been lost in rounding
+    bound = np.abs(loop.H) @ np.abs(covariance) @ np.abs(loop.H).mT + loop.V
+    scale = np.sqrt(np.diagonal(bound, 0, -2, -1))[:, None]
+    scale = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(innovation / scale / scale.mT)
+    inverses = np.divide(1, values, out=np.zeros_like(values), where=values > 1e-13)
+    return cross / scale @ (vectors * inverses[:, None] @ vectors.mT) / scale
+
+
+def step(
+    loop: Loop, covariance: np.ndarray, seen: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The closed loop's gain at Σ_t, and Σ_{t+1} in Joseph's form.
+
+    With every output seen the gain is L_t + G. An output that is not `seen` gets no gain.
+    """
+    cross = loop.F @ covariance @ loop.H.mT + loop.G @ loop.V
+    if seen is None or seen.all():
+        gain = correction(loop, covariance, cross)
+    else:
+        gain = np.zeros_like(cross)
+        if seen.any():
+            part = Loop(loop.A, loop.F, loop.G, loop.H[:, seen], loop.W, loop.V[:, seen][..., seen])
+            gain[..., seen] = correction(part, covariance, cross[..., seen])
+    error, leak = loop.F - gain @ loop.H, loop.G - gain
+    following = error @ covariance @ error.mT + loop.W + leak @ loop.V @ leak.mT
+    return gain, (following + following.mT) / 2
+
+
+class Convergence:
+    """Watches a stack of recursions for the step at which only rounding still moves each one."""
+
+    def __init__(self, states: int) -> None:
+        self._states, self._steps = states, 0
+        self._least, self._least_at = np.array(np.inf), np.array(0)
+
+    def settled(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        change = _change(*(s[:, : self._states, : self._states] for s in (before, after)))
+        self._steps += 1
+        self._least_at = np.where(change < self._least, self._steps, self._least_at)
+        self._least = np.minimum(change, self._least)
+        stalled = self._steps > 1.25 * self._least_at + 32
+        return (change <= _ROUNDING) | (stalled & (change < 1e-11))
+
+
+def _change(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The largest change of an entry, relative to its variances."""
+    variance = np.abs(np.diagonal(after, 0, -2, -1))[..., None]
+    scale = np.sqrt(variance + 1e-20 * variance.max(axis=1, keepdims=True) + 1e-300)
+    return (np.abs(after - before) / scale / scale.mT).max(axis=(1, 2))
+
+
+def tabulate(loop: Loop, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gains (plants, t, size, outputs) from Σ_0 = 0 until they settle or t = steps, and Σ there.
+
+    A plant that has settled repeats its last gain, so no table depends on the other plants.
+    """
+    covariance = np.zeros((loop.count, loop.size, loop.size))
+    watch, moving = Convergence(loop.states), np.ones((loop.count, 1, 1), bool)
+    gains: list[np.ndarray] = []
+    while len(gains) < steps and moving.any():
+        with np.errstate(over="ignore", invalid="ignore"):
+            gain, following = step(loop, covariance)
+        if not np.isfinite(following).all():
+            raise InputError("The Kalman filter's covariance overflows. Give a detectable (A, C).")
+        gains.append(gain)
+        moving &= ~watch.settled(covariance, following)[:, None, None]
+        covariance = np.where(moving, following, covariance)
+        if len(gains) > min(MAX_GAINS, _MAX_TABLE_BYTES // gain.nbytes):
+            raise InputError(
+                f"The Kalman gains have not settled after {len(gains) - 1:,} steps, the limit "
+                "for this plant. Use shorter horizons, or a filter that forgets faster."
+            )
+    return np.stack(gains, axis=1), covariance
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState:
+    """The limit of the Kalman filter."""
+
+    covariance: np.ndarray
+    """Σ, (n, n): of x_t − x̂_t, where x̂_t has seen y up to t − 1."""
+    gain: np.ndarray
+    """L = A Σ Cᵀ (C Σ Cᵀ + V)⁻¹, (n, p): x̂_{t+1} = A x̂_t + B u_t + L (y_t − C x̂_t)."""
+    filter_gain: np.ndarray
+    """Σ Cᵀ (C Σ Cᵀ + V)⁻¹, (n, p): adding this times y_t − C x̂_t to x̂_t takes in y_t too."""
+
+
+def steady_state(system: LinearSystem) -> SteadyState:
+    """The stabilising solution of Σ = A Σ Aᵀ + W − L (C Σ Cᵀ + V) Lᵀ, and its gains.
+
+    Raises ValueError, naming the condition, if there is none. Feedback does not affect it.
+    """
+    A, C, W, V = system.A, system.C, system.W, system.V
+    x, y = _units(A, C, W, V)
+    scaled = LinearSystem(A / x * x.T, C / y * x.T, W / x / x.T, V / y / y.T)
+    _check_conditions(scaled)
+    loop = close_loop(scaled)
+    covariance = _solve(loop)
+    filter_gain = x * correction(loop, covariance, covariance @ loop.H.mT)[0] / y.T
+    return SteadyState(x * covariance[0] * x.T, A @ filter_gain, filter_gain)
+
+
+def _units(A: np.ndarray, C: np.ndarray, W: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Powers of two near the size of each state and output, as columns."""
+    damped, variance = A / max(1, matrices.spectral_radius(A)), np.diag(W)
+    for _ in range(len(A)):  # a state without noise takes the size of those that drive it
+        variance = np.where(variance > 0, variance, damped**2 @ variance)
+    fallback = variance.max() or V.max() / ((C**2).max() or 1) or 1
+    variance = np.where(variance > 0, variance, fallback)
+    sizes = variance, C**2 @ variance + np.diag(V)
+    return tuple(np.ldexp(1.0, np.frexp(size)[1] // 2)[:, None] for size in sizes)
+
+
+def _unreached_modes(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """The magnitudes of the eigenvalues of A on what B, AB, A²B, … leave out."""
+    lengths = np.linalg.norm(B, axis=0)
+    rest, fresh = np.eye(len(A)), B[:, lengths > 0] / lengths[lengths > 0]
+    while rest.size and fresh.size:
+        vectors, values, _ = np.linalg.svd(rest.T @ fresh)
+        rank = int((values > 1e-13).sum())
+        fresh = A @ rest @ vectors[:, :rank] / (np.abs(A).max() or 1)
+        rest = rest @ vectors[:, rank:]
+    return np.abs(np.linalg.eigvals(rest.T @ A @ rest))
+
+
+def _check_conditions(system: LinearSystem) -> None:
+    unseen = _unreached_modes(system.A.T, system.C.T)
+    if (unseen > 1 - 1e-12).any():
+        raise InputError(
+            f"(A, C) is not detectable: a mode of magnitude {unseen.max():.6g} never reaches the "
+            "outputs, so there is no steady state. Measure that mode, or remove it."
+        )
+    if (np.abs(_unreached_modes(system.A, matrices.factor(system.W)) - 1) < _CIRCLE).any():
+        raise InputError(
+            "(A, W) is not stabilisable: a mode on the unit circle gets no process noise, so no "
+            "steady filter is stable. Give that mode some variance in W."
+        )
+
+
+def _solve(loop: Loop) -> np.ndarray:
+    """SciPy's answer, or else the recursion's, polished by Newton's method and then checked."""
+    import scipy.linalg
+
+    def from_scipy() -> np.ndarray:
+        return scipy.linalg.solve_discrete_are(loop.F[0].T, loop.H[0].T, loop.W[0], loop.V[0])[None]
+
+    def from_recursion() -> np.ndarray:
+        covariance = np.eye(loop.size)[None] * 1e6
+        for _ in range(100 + 2 * loop.size):
+            covariance = step(loop, covariance)[1]
+        return covariance
+
+    for guess in (from_scipy, from_recursion):
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                covariance, previous = guess(), np.inf
+                for _ in range(100):
+                    gain, following = step(loop, covariance)
+                    error, change = (loop.F - gain @ loop.H)[0], _change(covariance, following)[0]
+                    if not matrices.spectral_radius(error) < 1:
+                        break
+                    if change <= _ROUNDING or previous <= change < 1e-10:
+                        return following
+                    shift = scipy.linalg.solve_discrete_lyapunov(error, (following - covariance)[0])
+                    covariance, previous = covariance + (shift + shift.T) / 2, change
+            except (np.linalg.LinAlgError, ValueError):
+                continue
+    raise InputError(
+        "No stable steady filter satisfies this plant's Riccati equation to working precision. "
+        "A mode near the unit circle is barely observed or barely excited: add noise to W or V."
+    )

@@ -1,0 +1,167 @@
+"""The plant as its user states it, and as one closed loop."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastkf.errors import InputError
+from fastkf.model import matrices
+
+
+class Controller(NamedTuple):
+    """u = C s, with s ← A s + B y."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class LinearSystem:
+    """y = C x + v and x ← A x + B u + w, with w ~ (0, W), v ~ (0, V) and u = 0 or K y.
+
+    A is (n, n), C is (p, n), B is (n, k) and K is (k, p). A covariance is one variance, a
+    diagonal or a matrix. `controller={"A": …, "B": …, "C": …}` gives dynamic feedback in place
+    of K. `LinearSystem(model, W=…, V=…)` takes A, B and C from a discrete-time state-space
+    object of python-control or scipy.signal.
+    """
+
+    A: np.ndarray
+    C: np.ndarray
+    W: np.ndarray
+    V: np.ndarray
+    B: np.ndarray | None
+    K: np.ndarray | None
+    controller: Controller | None
+
+    def __init__(
+        self,
+        A: Any,
+        C: Any = None,
+        W: Any = None,
+        V: Any = None,
+        B: Any = None,
+        K: Any = None,
+        *,
+        controller: Any = None,
+    ) -> None:
+        if hasattr(A, "dt"):
+            if C is not None and V is None:  # LinearSystem(model, W, V)
+                C, W, V = None, C, W
+            if C is not None or B is not None:
+                raise InputError("B and C come from the state-space object. Give W and V by name.")
+            A, B, C = _from_state_space(A, feedback=K is not None or controller is not None)
+        for name, value in {"A": A, "C": C, "W": W, "V": V}.items():
+            if value is None:
+                raise InputError(f"{name} is missing. A plant needs A, C, W and V.")
+        A = matrices.square("A", A)
+        n, by_states = len(A), f"A is {matrices.describe(A)}"
+        C = matrices.shaped("C", C, None, n, by_states)
+        p, by_outputs = len(C), f"C has {len(C)} row{'s' * (len(C) > 1)}"
+        W = matrices.covariance("W", W, n, by_states)
+        V = matrices.covariance("V", V, p, by_outputs)
+        if K is not None and controller is not None:
+            raise InputError("K and controller are both given. Give one kind of feedback.")
+        if B is not None:
+            B = matrices.shaped("B", B, n, None, by_states)
+            k, by_both = B.shape[1], f"B has {B.shape[1]} columns and {by_outputs}"
+            if K is not None:
+                K = np.zeros((k, p)) if np.isscalar(K) and K == 0 else K
+                K = matrices.shaped("K", K, k, p, by_both)
+            if controller is not None:
+                controller = _controller(controller, k, p, by_both)
+        elif K is not None or controller is not None:
+            raise InputError("B is missing, so the feedback cannot reach the plant. Give B.")
+        for array in (A, C, W, V, B, K, *(controller or ())):
+            if array is not None:
+                array.flags.writeable = False
+        vars(self).update(A=A, C=C, W=W, V=V, B=B, K=K, controller=controller)
+
+
+def _from_state_space(model: Any, feedback: bool) -> tuple[Any, Any, Any]:
+    if not all(hasattr(model, name) for name in "ABCD"):
+        raise InputError("The model has no states. Convert it to state-space form first.")
+    if not model.dt:
+        raise InputError(
+            "The model is in continuous time. Discretise it first, "
+            "with model.sample(dt) or model.to_discrete(dt)."
+        )
+    if feedback and np.any(model.D):
+        raise InputError("D is not zero, so feedback would enter y directly. Give a model with D = 0.")
+    return model.A, model.B if np.size(model.B) else None, model.C
+
+
+def _controller(value: Any, inputs: int, outputs: int, why: str) -> Controller:
+    value = value._asdict() if isinstance(value, Controller) else value
+    if not isinstance(value, Mapping) or set(value) != set("ABC"):
+        raise InputError("controller must be a table with exactly the matrices A, B and C.")
+    A = matrices.square("controller.A", value["A"])
+    why = f"controller.A is {matrices.describe(A)}, {why}"
+    B = matrices.shaped("controller.B", value["B"], len(A), outputs, why)
+    return Controller(A, B, matrices.shaped("controller.C", value["C"], inputs, len(A), why))
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """y = H ξ + v and ξ ← F ξ + G v + w, where ξ is x and then the controller's state.
+
+    Every matrix is a stack along its first axis: of one, or of one for each trial.
+    """
+
+    A: np.ndarray  # the plant without its feedback
+    F: np.ndarray
+    G: np.ndarray
+    H: np.ndarray
+    W: np.ndarray  # padded with zeros to the size of ξ
+    V: np.ndarray
+
+    @property
+    def states(self) -> int:
+        return self.A.shape[-1]
+
+    @property
+    def outputs(self) -> int:
+        return self.V.shape[-1]
+
+    @property
+    def size(self) -> int:
+        return self.F.shape[-1]
+
+    @property
+    def count(self) -> int:
+        return max(len(self.F), len(self.H), len(self.W), len(self.V))
+
+    @cached_property
+    def radius(self) -> float:
+        return float(matrices.spectral_radius(self.F).max())
+
+    @cached_property
+    def singular_V(self) -> bool:
+        return bool(matrices.is_singular(self.V).any())
+
+    def pad(self, covariance: np.ndarray) -> np.ndarray:
+        """From x to ξ, for a covariance in which the controller's state has no part."""
+        return _pad(covariance, self.size, self.size)
+
+
+def _pad(stack: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    padded = np.zeros((len(stack), rows, columns))
+    padded[:, : stack.shape[1], : stack.shape[2]] = stack
+    return padded
+
+
+def close_loop(system: LinearSystem, **stacks: np.ndarray) -> Loop:
+    """`stacks` replace A, C, W or V with one matrix for each trial."""
+    A, C, W, V = (stacks.get(name, getattr(system, name)[None]) for name in "ACWV")
+    n, p = system.C.shape[1], len(system.C)
+    size = n + (len(system.controller.A) if system.controller else 0)
+    F, G, H = _pad(A, size, size), np.zeros((1, size, p)), _pad(C, p, size)
+    if system.B is not None and system.K is not None:
+        G[0] = system.B @ system.K
+    if system.B is not None and system.controller:
+        F[:, :n, n:], F[:, n:, n:] = system.B @ system.controller.C, system.controller.A
+        G[0, n:] = system.controller.B
+    return Loop(A, F + G @ H, G, H, _pad(W, size, size), V)

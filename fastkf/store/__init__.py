@@ -1,0 +1,1 @@
+"""Parts and the result file: the only writer of the result format."""

@@ -1,0 +1,1 @@
+"""Sweep files, and running them here or on a cluster."""

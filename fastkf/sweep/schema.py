@@ -1,0 +1,121 @@
+"""Validate a sweep into a study. Nothing after this finds fault with the input."""
+
+import pickle
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+
+from fastkf.errors import InputError, shorten, within
+from fastkf.learners import parse_method
+from fastkf.learners.base import MAX_HORIZON
+from fastkf.model.family import Family, override, with_file
+from fastkf.settings import TABLE, Table, choice, whole
+from fastkf.simulation.study import Case, Study
+from fastkf.sweep import grid, source
+
+MAX_HORIZONS = 5000
+MAX_JOBS = 50_000  # cases × horizons
+MAX_RUNS = 10**8  # cases × horizons × trials
+
+_Horizon = Annotated[int, whole(1, MAX_HORIZON)]
+
+
+class _Sweep(Table):
+    task: Annotated[str, choice("output", "state")]
+    horizons: Any
+    trials: Annotated[int, whole(1, 10**7)]
+    seed: Annotated[int, whole(0, 2**128 - 1)] = 0
+    checkpoints: Annotated[int, whole(1, 10_000)] = 64
+    system: Annotated[dict[str, Any], TABLE]
+    learners: Annotated[dict[str, Any], TABLE]
+    grid: Annotated[dict[str, Any], TABLE] = {}  # noqa: RUF012 (pydantic copies defaults)
+
+
+class _Range(Table):
+    start: _Horizon
+    stop: _Horizon
+    count: Annotated[int, whole(1, MAX_HORIZONS)]
+
+
+class _Horizons(Table):
+    horizons: list[_Horizon]
+
+
+def load_study(sweep: source.SweepLike, assignments: Iterable[str] = ()) -> Study:
+    table, name, folder = source.load(sweep, assignments)
+    with within(f"{name}: "):
+        return _validate(_Sweep.parse(table, "a sweep"), folder)
+
+
+def _validate(sweep: _Sweep, folder: Path) -> Study:
+    horizons = _horizons(sweep.horizons)
+    if not sweep.learners:
+        raise InputError("learners is empty. Add a table such as [learners.mine].")
+    for name, keys in sweep.learners.items():
+        if not isinstance(keys, dict):
+            raise InputError(
+                f"learners.{name} is {shorten(keys)}, not a table. "
+                "Put each learner's keys under a name, such as [learners.mine]."
+            )
+        if not name.strip() or any(c < " " or "\ud800" <= c <= "\udfff" for c in name):
+            raise InputError(f"The learner's name {name!r} is blank or has a control character.")
+    variants = list(grid.expand(sweep.system, sweep.learners, sweep.grid))
+    jobs = len(variants) * len(horizons)
+    if jobs > MAX_JOBS or jobs * sweep.trials > MAX_RUNS:
+        raise InputError(
+            f"{len(variants):,} cases × {len(horizons):,} horizons × {sweep.trials:,} trials is past "
+            f"the limit of {MAX_JOBS:,} for the first two or {MAX_RUNS:,} in all. Split the sweep."
+        )
+
+    families: dict[bytes, Family] = {}
+    cases = {}
+    for variant in variants:
+        if variant.name in cases:
+            raise InputError(f"Two cases are named '{variant.name}'. Rename a learner.")
+        if (key := pickle.dumps(variant.system)) not in families:
+            with within("system."):
+                families[key] = Family(with_file(variant.system, folder))
+        with within(f"learners.{variant.learner}."):
+            method = parse_method(variant.keys, sweep.task)
+            model = getattr(method, "model", None)
+            belief = _belief(sweep.task, families[key], model, folder)
+        cases[variant.name] = Case(families[key], method, belief)
+
+    study = Study(sweep.task, horizons, sweep.trials, sweep.seed, sweep.checkpoints, cases)
+    for job in study.jobs:
+        with within("system: "):
+            study.truth(job, study.sample)
+        with within(f"learners.{job.case}: "):
+            study.demand(job)
+    return study
+
+
+def _horizons(value: Any) -> tuple[int, ...]:
+    if isinstance(value, Mapping):
+        with within("horizons."):
+            span = _Range.parse(value, "a range of horizons")
+        # Backwards, so that a count of one gives `stop`.
+        value = np.rint(np.geomspace(span.stop, span.start, span.count))
+    elif not isinstance(value, list | tuple | range) and not np.ndim(value):
+        value = [value]
+    if not 0 < len(value) <= MAX_HORIZONS:
+        raise InputError(f"horizons has {len(value):,} values. Give from 1 to {MAX_HORIZONS:,}.")
+    return tuple(sorted(set(_Horizons.parse({"horizons": list(value)}, "a sweep").horizons)))
+
+
+def _belief(task: str, family: Family, model: dict[str, Any] | None, folder: Path) -> Family:
+    """A wrong model takes from the true plant whatever it does not state, or name a preset for."""
+    if model is None:
+        return family
+    with within("model."):
+        model = with_file(model, folder)
+        inherited = {k: v for k, v in family.table.items() if not k.startswith("query_")}
+        belief = Family(model if "preset" in model else override(inherited, model))
+    if belief.outputs != family.outputs or (task == "state" and belief.states != family.states):
+        raise InputError(
+            f"model has {belief.states} states and {belief.outputs} outputs, but the plant has "
+            f"{family.states} and {family.outputs}. Give a model of the plant's size."
+        )
+    return belief

@@ -1,0 +1,117 @@
+"""Find a sweep, read it as TOML, and apply `--set`."""
+
+import copy
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fastkf.encoding import marked_encoding
+from fastkf.errors import InputError, nearest
+
+MAX_FILE_BYTES = 32 * 2**20
+
+SweepLike = str | os.PathLike[str] | Mapping[str, Any]
+
+
+class Source(NamedTuple):
+    table: dict[str, Any]
+    name: str  # for messages, and for the default result file
+    folder: Path  # that relative paths start from
+
+
+def ready_sweeps() -> dict[str, Path]:
+    """A wheel carries runs/ inside the package; a checkout has it alongside."""
+    package = Path(__file__).resolve().parents[1]
+    folder = package / "runs" if (package / "runs").is_dir() else package.parent / "runs"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def load(sweep: SweepLike, assignments: Iterable[str] = ()) -> Source:
+    if isinstance(sweep, Mapping):
+        source = Source(_plain(sweep), "sweep", Path())
+    elif isinstance(sweep, str | os.PathLike):
+        path = _locate(Path(sweep).expanduser())
+        source = Source(_read(path), path.name, path.parent)
+    else:
+        raise InputError(f"The sweep is a {type(sweep).__name__}. Give a path, a name or a dict.")
+    for assignment in assignments:
+        _assign(source.table, assignment)
+    return source
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    return copy.copy(value)
+
+
+def _locate(path: Path) -> Path:
+    if os.path.exists(path) and not path.is_dir():
+        return path
+    ready = ready_sweeps()
+    if (name := str(path).removesuffix(".toml")) in ready:
+        return ready[name]
+    raise InputError(
+        f"'{path}' is neither a file nor a ready sweep. The nearest ready sweep is "
+        f"'{nearest(path.stem, ready)}'; they are {', '.join(ready)}."
+    )
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    if raw.startswith(b"\x89HDF"):
+        raise InputError(f"{path} is an HDF5 file. Give the sweep's TOML file.")
+    if len(raw) > MAX_FILE_BYTES:
+        raise InputError(
+            f"{path} is past the limit of {MAX_FILE_BYTES >> 20} MiB. "
+            "Put large matrices in a .npz or .mat file."
+        )
+    try:
+        text = raw.decode(marked_encoding(raw) or "utf-8")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except UnicodeError:
+        line = raw.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+        raise InputError(f"{path}: line {line} is not UTF-8 text. Save it as UTF-8.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def _assign(table: dict[str, Any], assignment: str) -> None:
+    key, equals, text = (part.strip() for part in assignment.partition("="))
+    if not (key and equals):
+        raise InputError(f"--set {assignment}: write it as KEY=VALUE, such as trials=100.")
+    *parents, last = split_key(key, table.get("learners"))
+    for depth, parent in enumerate(parents):
+        table = table.setdefault(parent, {})
+        if not isinstance(table, dict):
+            raise InputError(f"--set {key}: {'.'.join(parents[: depth + 1])} is not a table.")
+    table[last] = os.path.abspath(os.path.expanduser(str(_value(text)))) if last == "file" else _value(text)
+
+
+def split_key(key: str, learners: Any) -> list[str]:
+    """A dotted key's parts. A learner's name, and a key of the grid, may hold dots."""
+    if key.startswith("grid."):
+        return ["grid", key.removeprefix("grid.").strip("\"'")]
+    for name in sorted(learners if isinstance(learners, dict) else (), key=len, reverse=True):
+        for written in (name, f'"{name}"', f"'{name}'"):
+            if key.startswith(prefix := f"learners.{written}."):
+                return ["learners", name, *key.removeprefix(prefix).split(".")]
+    return key.split(".")
+
+
+def _value(text: str) -> Any:
+    """A TOML value, a list without its brackets, or else the text itself."""
+    for candidate in (text, f"[{text}]") if text else ():
+        try:
+            return tomllib.loads(f"value = {candidate}")["value"]
+        except ValueError:
+            continue
+    if text.startswith("[") and text.endswith("]"):  # a shell has eaten the quotes
+        return [_value(item.strip()) for item in text[1:-1].split(",")]
+    return text
