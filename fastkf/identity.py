@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import importlib
 from pathlib import Path
 
 VERSION = "1.0.0"
@@ -18,3 +19,15 @@ def source_digest() -> str:
         for path in sorted((Path(__file__).parent / package).glob("*.py")):
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:16]
+
+
+def versions() -> dict[str, str]:
+    """Of fastkf and the libraries that its numbers pass through."""
+    names = ("numpy", "scipy", "numba", "llvmlite", "h5py")
+    return {"fastkf": VERSION} | {name: importlib.import_module(name).__version__ for name in names}
+
+
+def build() -> str:
+    """Equal for two installations that run the same arithmetic."""
+    found = versions()
+    return f"{source_digest()}+numpy{found['numpy']}+scipy{found['scipy']}"

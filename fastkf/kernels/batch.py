@@ -18,13 +18,11 @@ from fastkf.kernels.simd import ArrayType, StructType, VectorType
 BLOCK = 32
 """Steps that each stage takes at a time. Scores are summed by block, so this fixes their bits."""
 
+WIDTH = 8
+"""Trials in a tile. Any width gives the same bits."""
+
 _ALIGNMENT = 64
 _STAGE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
-
-
-def register_width() -> int:
-    """Doubles in one vector register of this processor, and at least four."""
-    return 8 if "+avx512f" in processor()[1] else 4
 
 
 class Fixed(int):
@@ -38,6 +36,10 @@ class Buffer:
     data: np.ndarray
     width: int | None  # None where an item is a scalar
     stride: int | None  # items in a row; None where there are no rows
+
+    @property
+    def rows(self) -> int:
+        return self.data.shape[1]
 
     def from_row(self, row: int) -> "Buffer":
         """The same memory, with `row` as its row 0."""
@@ -64,9 +66,11 @@ class Batch:
         """A size of the plant, compiled in if this batch specialises."""
         return Fixed(value) if self.specialise else int(value)
 
-    def group(self, rows: int, most: int = 4) -> Fixed:
-        """How many of `rows` rows a kernel should keep in registers at once."""
-        return Fixed(math.ceil(rows / math.ceil(rows / most)) if self.specialise else 1)
+    def group(self, rows: int, sums: int = 1) -> Fixed:
+        """How many of `rows` rows a kernel should take at once, with `sums` registers for each."""
+        doubles = 128 if "+avx512f" in processor()[1] else 32  # half of the vector registers
+        most = min(max(doubles // (self.width * sums), 1), 4) if self.specialise else 1
+        return Fixed(math.ceil(rows / math.ceil(rows / most)))
 
     def lanes(self, *shape: int, dtype: type = np.float64) -> Buffer:
         """Zeros for each trial."""
@@ -141,17 +145,19 @@ class Program:
         self.table = np.array(table, np.int64)
         self.structs = first + np.arange(batch.tiles)[:, None] * step
 
-    def state(self) -> dict[str, np.ndarray]:
-        """Views of everything that a restart needs."""
-        arrays = {"clock": self.clock}
-        for number, stage in enumerate(self.stages):
-            for name, buffer in zip(getattr(stage.state, "_fields", ()), stage.state, strict=True):
-                arrays[f"{number}.{name}"] = buffer.data
-        return arrays
+    def _carried(self) -> list[np.ndarray]:
+        buffers = [buffer.data for stage in self.stages for buffer in stage.state]
+        return [array.view(np.int64) for array in (self.clock, *buffers)]
 
-    def restore(self, saved: dict[str, np.ndarray]) -> None:
-        for name, array in self.state().items():
-            array[...] = saved[name]
+    def state(self) -> np.ndarray:
+        """All that a restart needs: a row of words for each tile, beginning with its clock."""
+        return np.hstack([array.reshape(len(array), -1) for array in self._carried()])
+
+    def restore(self, words: np.ndarray) -> None:
+        arrays = self._carried()
+        ends = np.cumsum([array[0].size for array in arrays])
+        for array, saved in zip(arrays, np.hsplit(words, ends[:-1]), strict=True):
+            array[...] = saved.reshape(array.shape)
 
     def call(self, number: int, start: int, first: int, last: int) -> None:
         """Run one stage on the first tile, in this thread."""

@@ -49,7 +49,10 @@ def _run_slice(tile: Any, stages: np.ndarray) -> None:
 
 @register_jitable
 def _work(tiles: np.ndarray, stages: np.ndarray, busy: np.ndarray, halt: np.ndarray) -> None:
-    """Keep giving a slice of time to the free tile with most left, so that all end together."""
+    """Keep giving a slice of time to the free tile with most left, so that all end together.
+
+    halt[0] stops every thread. If halt[1] is set, a thread that runs out of work sets halt[0].
+    """
     while True:
         choice, most = -1, 0.0
         for k in range(len(tiles)):
@@ -57,6 +60,7 @@ def _work(tiles: np.ndarray, stages: np.ndarray, busy: np.ndarray, halt: np.ndar
             if left > most and not busy[k]:
                 choice, most = k, left
         if choice < 0:
+            halt[0] |= halt[1]
             return
         if not exchange(busy, choice, 1):
             _run_slice(tiles[choice], stages)
@@ -88,8 +92,11 @@ def available_threads() -> int:
     return int(numba.config.NUMBA_NUM_THREADS)
 
 
-def advance(tasks: Sequence[Task], threads: int, seconds: float) -> None:
-    """Move each program's clock towards its end, and return within about `seconds`."""
+def advance(tasks: Sequence[Task], threads: int, seconds: float, eager: bool = False) -> None:
+    """Move each program's clock towards its end, and return within about `seconds`.
+
+    If `eager`, return as soon as a thread has nothing to do.
+    """
     pieces, count = [], 0
     for program, end, cost in tasks:
         piece = np.zeros(len(program.clock), _TILE)
@@ -100,7 +107,7 @@ def advance(tasks: Sequence[Task], threads: int, seconds: float) -> None:
         piece["slice"] = BLOCK * max(1, int(_SLICE_SECONDS / (cost * BLOCK)))
         pieces.append(piece)
         count += len(program.table)
-    tiles, halt = np.concatenate(pieces), np.zeros(1, np.int64)
+    tiles, halt = np.concatenate(pieces), np.array([0, eager], np.int64)
     stages = np.concatenate([task.program.table for task in tasks])
     threads = min(threads, len(tiles), available_threads())
     if threads > 1 and not _pool_owner:

@@ -8,6 +8,8 @@ from fastkf.kernels.simd import Array, floor, fma, reinterpret, sqrt, where
 
 UNIFORM, RADEMACHER, LAPLACE = range(3)
 
+_DELAY = 8
+
 
 class Settings(NamedTuple):
     channels: int
@@ -26,18 +28,19 @@ class Signals(NamedTuple):
 def gaussian(
     settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
 ) -> None:
-    """Three short loops, as one long one would leave the processor waiting on its latencies."""
+    """A pair is finished some turns after it is begun, so that nothing waits for the logarithm."""
     draws, stored, pairs = signals.draws[0], state.generator, last * settings.channels // 2
     generator = stored[0], stored[1], stored[2], stored[3]
-    for k in range(2 * pairs):
-        word, generator = random.next_word(generator)
-        draws[k] = reinterpret(word)
+    for pair in range(pairs + _DELAY):
+        if pair < pairs:
+            word, generator = random.next_word(generator)
+            draws[2 * pair] = random.squared_radius(word)
+            word, generator = random.next_word(generator)
+            draws[2 * pair + 1] = reinterpret(word)
+        if pair >= _DELAY:
+            k = 2 * (pair - _DELAY)
+            draws[k], draws[k + 1] = random.rotate(sqrt(draws[k]), reinterpret(draws[k + 1]))
     stored[0], stored[1], stored[2], stored[3] = generator
-    for k in range(pairs):
-        draws[2 * k] = random.squared_radius(reinterpret(draws[2 * k]))
-    for k in range(pairs):
-        radius, word = sqrt(draws[2 * k]), reinterpret(draws[2 * k + 1])
-        draws[2 * k], draws[2 * k + 1] = random.rotate(radius, word)
 
 
 def independent(

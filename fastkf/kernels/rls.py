@@ -15,7 +15,7 @@ from fastkf.kernels.taps import Signals
 class Settings(NamedTuple):
     prior: Array  # D at the start: one over each feature's penalty
     forgetting: float
-    gain: Array  # scratch
+    gain: Array  # scratch, with one row
 
 
 class State(NamedTuple):
@@ -86,12 +86,14 @@ def _forget(settings: Settings, state: State, count: int, mask: Vector) -> None:
 def learn(
     settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
 ) -> None:
-    step = taps.predict_to_label(state.taps, signals, first, first, last)
-    while step < last:
+    while first < last:
+        step = taps.predict_to_label(state.taps, signals, first, last, 1)
+        if step == last:
+            break
         mask = taps.labelled(signals, step)
         if settings.forgetting < 1.0:
             _forget(settings, state, signals.features, mask)
-        scale = absorb(state, signals.past[step], signals.features, mask, settings.gain)
-        taps.set_push(signals, step, mask, scale)
-        taps.update_and_predict(state.taps, signals, settings.gain, step + 1)
-        step = taps.predict_to_label(state.taps, signals, step + 1, step + 2, last)
+        scale = absorb(state, signals.past[step], signals.features, mask, settings.gain[0])
+        taps.set_push(signals, step, 0, mask, scale)
+        taps.apply_pushes(state.taps, signals, settings.gain, 0, 1)
+        first = step + 1

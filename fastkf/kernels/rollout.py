@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from fastkf.kernels.simd import Array, fma, inline, registers
 
+_SMALL = 4
+
 
 class Plant(NamedTuple):
     size: int  # of ξ
@@ -129,9 +131,14 @@ def kalman(
     model: Filter, state: FilterState, signals: FilterSignals, start: int, first: int, last: int
 ) -> None:
     p, size, sums = model.outputs, model.size, registers(state.now)
+    # Each step waits for the one before, so a small filter is kept out of memory.
+    small, held = max(size, p) <= _SMALL, registers(state.now)
+    innovation = registers(state.now) if small else signals.innovation
     _copy(signals.path[0], state.now, size)
+    if small:
+        _copy(held, state.now, size)
     for step in range(last):
-        now, gain = signals.path[step], min(start + step, model.last_gain) * size
+        now, gain = held if small else signals.path[step], min(start + step, model.last_gain) * size
         group = model.output_group
         for part in range((p + group - 1) // group):
             row = min(part * group, p - group)
@@ -139,15 +146,17 @@ def kalman(
                 sums[i] = 0.0
             _add_product(sums, group, model.H, row, now, 0, size)
             for i in range(group):
+                innovation[row + i] = signals.y[step, row + i] - sums[i]
                 signals.expected[step, row + i] = sums[i]
-                signals.innovation[row + i] = signals.y[step, row + i] - sums[i]
         group = model.size_group
         for part in range((size + group - 1) // group):
             row = min(part * group, size - group)
             for i in range(group):
                 sums[i] = 0.0
             _add_product(sums, group, model.F, row, now, 0, size)
-            _add_product(sums, group, model.gains, gain + row, signals.innovation, 0, p)
+            _add_product(sums, group, model.gains, gain + row, innovation, 0, p)
             for i in range(group):
                 signals.path[step + 1, row + i] = sums[i]
+        if small:
+            _copy(held, signals.path[step + 1], size)
     _copy(state.now, signals.path[last], size)

@@ -8,7 +8,7 @@ changes a result.
 import hashlib
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from llvmlite import ir
 from numba import types
@@ -22,7 +22,7 @@ from numba.extending import (
     lower_cast,
     lower_getattr_generic,
     models,
-    register_jitable,
+    overload,
     register_model,
 )
 
@@ -31,15 +31,29 @@ Vector = Any
 Array = Any
 """Indexed as `a[i]` or `a[i, j]`, unchecked. `a[i]` of a table is its row."""
 
-REGISTERS = 8
+REGISTERS = 16
 """The length of the array that `registers` returns."""
 
-inline = register_jitable(forceinline=True, error_model="numpy", _nrt=False)
-outline = register_jitable(error_model="numpy", _nrt=False)
-
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _ELEMENTS = {types.float64: ir.DoubleType(), types.uint64: _I64, types.boolean: ir.IntType(1)}
 _SCALARS = (types.Integer, types.Float)
+
+
+def _helper(**options: bool) -> Callable[[_Function], _Function]:
+    """Helpers are compiled for each value of a literal argument. LLVM optimises them before it
+    inlines them, and would never again unroll a loop whose length it did not know by then.
+    """
+
+    def register(function: _Function) -> _Function:
+        flags = {"error_model": "numpy", "_nrt": False, **options}
+        overload(function, flags, strict=False, prefer_literal=True)(lambda *_: function)
+        return function
+
+    return register
+
+
+inline, outline = _helper(forceinline=True), _helper()
 
 
 class VectorType(types.Type):
@@ -279,7 +293,10 @@ class _StructFields(AttributeTemplate):
     key = StructType
 
     def generic_resolve(self, struct: StructType, name: str) -> types.Type | None:
-        return struct.fields[name][1] if name in struct.fields else None
+        if name not in struct.fields:
+            return None
+        _, kind, fixed = struct.fields[name]
+        return kind if fixed is None or isinstance(kind, ArrayType) else types.literal(fixed)
 
 
 @lower_getattr_generic(StructType)

@@ -1,12 +1,15 @@
 """The truncated filter Θ z_t, which every learner predicts with.
 
 z_t runs from the oldest output to the newest, so that it is a window sliding over the history.
-Each prediction adds its terms in that order, whichever function here computes it.
+Each prediction adds its terms in that order, however many steps are taken together.
 """
 
 from typing import NamedTuple
 
 from fastkf.kernels.simd import Array, Vector, fma, inline, outline, registers, to_mask, where
+
+SPAN = 4
+"""Steps that share one pass over Θ."""
 
 
 class Signals(NamedTuple):
@@ -15,12 +18,12 @@ class Signals(NamedTuple):
     rows: int  # of Θ
     group: int  # rows to keep in registers
     features: int  # columns of Θ
-    dense: int  # 1 if every lane has a label at every step
+    dense: int  # 1 if every lane has a label at every step, which is that step's output
     past: Array  # past[step] is z_t
     asked: Array  # [step]: the flags of the lanes that have a label
     label: Array
-    prediction: Array  # with one more row than the block
-    push: Array  # scratch, one for each row
+    prediction: Array
+    push: Array  # scratch, [SPAN, row]
 
 
 class Frozen(NamedTuple):
@@ -28,17 +31,17 @@ class Frozen(NamedTuple):
 
 
 @inline
-def _predict_steps(taps: Array, signals: Signals, step: int, count: int) -> None:
-    """`count` is 1 or 2: two steps share each load of a tap."""
+def predict_steps(taps: Array, signals: Signals, step: int, count: int) -> None:
+    """`count` is a literal, at most SPAN."""
     group, sums = signals.group, registers(signals.past)
     for part in range((signals.rows + group - 1) // group):
         row = min(part * group, signals.rows - group)
         for i in range(count * group):
             sums[i] = 0.0
         for k in range(signals.features):
-            for i in range(group):
-                for s in range(count):
-                    z = signals.past[step + s, k]
+            for s in range(count):
+                z = signals.past[step + s, k]
+                for i in range(group):
                     sums[s * group + i] = fma(taps[row + i, k], z, sums[s * group + i])
         for s in range(count):
             for i in range(group):
@@ -47,24 +50,26 @@ def _predict_steps(taps: Array, signals: Signals, step: int, count: int) -> None
 
 @outline
 def predict(taps: Array, signals: Signals, first: int, last: int) -> None:
-    while first + 1 < last:
-        _predict_steps(taps, signals, first, 2)
-        first += 2
-    if first < last:
-        _predict_steps(taps, signals, first, 1)
+    while first + SPAN <= last:
+        predict_steps(taps, signals, first, SPAN)
+        first += SPAN
+    for step in range(first, last):
+        predict_steps(taps, signals, step, 1)
 
 
 @inline
-def predict_to_label(taps: Array, signals: Signals, step: int, ready: int, last: int) -> int:
-    """Return the next labelled step from `step` on, or `last`, with all up to it predicted.
+def predict_to_label(taps: Array, signals: Signals, first: int, last: int, span: int) -> int:
+    """Return the next labelled step, or `last`, with every step up to it predicted.
 
-    Steps before `ready` have their predictions already.
+    Where labels are dense, `span` steps are predicted.
     """
+    step = first
     if not signals.dense:
         while step < last and not signals.asked[step]:
             step += 1
-    if ready <= step:
-        predict(taps, signals, ready, min(step + 1, last))
+        predict(taps, signals, first, min(step + 1, last))
+    else:
+        predict_steps(taps, signals, step, span)
     return step
 
 
@@ -74,31 +79,30 @@ def labelled(signals: Signals, step: int) -> Vector:
 
 
 @inline
-def set_push(signals: Signals, step: int, mask: Vector, scale: Vector) -> None:
-    """push = scale · (label − prediction), and zero in the lanes without a label."""
+def set_push(signals: Signals, step: int, slot: int, mask: Vector, scale: Vector) -> None:
+    """push[slot] = scale · (label − prediction), and zero in the lanes without a label."""
     for i in range(signals.rows):
         error = signals.label[step, i] - signals.prediction[step, i]
-        signals.push[i] = where(mask, scale * error, 0.0)
+        signals.push[slot, i] = where(mask, scale * error, 0.0)
 
 
 @inline
-def update_and_predict(taps: Array, signals: Signals, direction: Array, step: int) -> None:
-    """Θ ← Θ + push · directionᵀ, and the prediction for `step`, in one pass over Θ."""
-    group, z = signals.group, signals.past[step]
-    sums, push = registers(signals.past), registers(signals.past)
+def apply_pushes(taps: Array, signals: Signals, directions: Array, first: int, count: int) -> None:
+    """Θ ← Θ + Σ push[s] · directions[first + s]ᵀ over s < `count`, a literal."""
+    group, push, along = signals.group, registers(signals.past), registers(signals.past)
     for part in range((signals.rows + group - 1) // group):
         row = min(part * group, signals.rows - group)
-        for i in range(group):
-            sums[i] = 0.0
-            push[i] = signals.push[row + i] if row + i >= part * group else 0.0  # overlap
+        for s in range(count):
+            for i in range(group):  # the last group may overlap the one before it
+                push[s * group + i] = signals.push[s, row + i] if row + i >= part * group else 0.0
         for k in range(signals.features):
-            along, feature = direction[k], z[k]
+            for s in range(count):
+                along[s] = directions[first + s, k]
             for i in range(group):
-                tap = fma(push[i], along, taps[row + i, k])
+                tap = taps[row + i, k]
+                for s in range(count):
+                    tap = fma(push[s * group + i], along[s], tap)
                 taps[row + i, k] = tap
-                sums[i] = fma(tap, feature, sums[i])
-        for i in range(group):
-            signals.prediction[step, row + i] = sums[i]
 
 
 @inline

@@ -9,7 +9,7 @@ from fastkf.errors import InputError
 from fastkf.kernels import queries
 from fastkf.kernels.batch import BLOCK, Batch, Buffer, Fixed, Stage
 from fastkf.kernels.seeds import generator_states
-from fastkf.kernels.taps import Signals
+from fastkf.kernels.taps import SPAN, Signals
 from fastkf.settings import FLAG, Table, choice, positive, whole
 
 MAX_HORIZON = 10**12
@@ -183,6 +183,6 @@ class Learner(Tapped):
 def blank_signals(batch: Batch, rows: int, past: Buffer, steps: int = BLOCK) -> Signals:
     """Room for a learner's labels and predictions. `features` is still to be filled in."""
     size = batch.size(rows)
-    label, prediction = batch.lanes(steps, size), batch.lanes(steps + 1, size)
-    asked, push = batch.integers(steps), batch.lanes(rows)
-    return Signals(size, batch.group(rows), 0, Fixed(0), past, asked, label, prediction, push)
+    label, prediction = batch.lanes(steps, size), batch.lanes(steps, size)
+    asked, push = batch.integers(steps), batch.lanes(SPAN, size)
+    return Signals(size, batch.group(rows, SPAN), 0, Fixed(0), past, asked, label, prediction, push)

@@ -6,8 +6,8 @@ from typing import Annotated
 import numpy as np
 
 from fastkf.kernels import ogd
-from fastkf.kernels.batch import Batch, Stage
-from fastkf.kernels.taps import Signals
+from fastkf.kernels.batch import Batch, Fixed, Stage
+from fastkf.kernels.taps import SPAN, Signals
 from fastkf.learners.base import Demand, Epoch, Learner, Setting, rows
 from fastkf.settings import choice, positive
 
@@ -46,8 +46,14 @@ class GradientDescent(Learner):
         schedule = {"sqrt": ogd.SQRT, "implicit": ogd.IMPLICIT}.get(self.schedule, ogd.INVERSE)
         constant, radius = self.coefficient(setting, epoch), self.ball(setting)
         constant = 0.5 / constant if schedule == ogd.IMPLICIT else constant
+        span = Fixed(SPAN if signals.dense else 1)
         settings = ogd.Settings(
-            schedule, batch.each(constant), batch.each(radius), int(np.isfinite(radius).any())
+            schedule=schedule,
+            constant=batch.each(constant),
+            radius=batch.each(radius),
+            bounded=int(np.isfinite(radius).any()),
+            span=span,
+            overlaps=batch.lanes(signals.label.rows, span),
         )
         taps = batch.lanes(signals.rows, signals.features)
         state = ogd.State(taps, batch.lanes(1), batch.lanes(1), batch.lanes(1))

@@ -44,5 +44,5 @@ class LeastSquares(Ridge):
 
     def stage(self, batch: Batch, setting: Setting, epoch: Epoch, signals: Signals) -> Stage:
         prior = batch.each(self.prior(setting, epoch.lags, signals.features))
-        settings = rls.Settings(prior, self.forgetting, batch.lanes(signals.features))
+        settings = rls.Settings(prior, self.forgetting, batch.lanes(1, signals.features))
         return Stage(rls.learn, settings, self.start(batch, setting, epoch, signals), signals)

@@ -8,13 +8,14 @@ from fastkf.kernels import noise, queries, rollout, score
 from fastkf.kernels.batch import BLOCK, Batch, Buffer, Fixed, Program, Stage
 from fastkf.kernels.driver import Task
 from fastkf.kernels.seeds import generator_states
+from fastkf.kernels.taps import SPAN
 from fastkf.learners.base import Learner, blank_signals, rows
 from fastkf.learners.fixed import estimate, kalman_stage
 from fastkf.model import matrices
 from fastkf.model.family import Family
 from fastkf.model.system import Loop
-from fastkf.simulation.study import SECONDS_PER_OPERATION, Job, Study, Unit, checkpoint_times
-from fastkf.store.records import DIVERGED, DONE, Record
+from fastkf.simulation.study import Job, Study, Unit
+from fastkf.store.records import DIVERGED, DONE, Record, Snapshot, checkpoint_times
 
 _KINDS = {"uniform": noise.UNIFORM, "rademacher": noise.RADEMACHER, "laplace": noise.LAPLACE}
 
@@ -37,9 +38,12 @@ def values_used(study: Study, job: Job, trials: np.ndarray | None = None) -> tup
 
 
 class Simulation:
-    """With `tape`, each signal of a unit of one job is also recorded on a tape of that length."""
+    """A unit at its start, or in the `saved` state of a snapshot.
 
-    def __init__(self, study: Study, unit: Unit, tape: int = 0) -> None:
+    With `tape`, each signal of a unit of one job is also recorded on a tape of that length.
+    """
+
+    def __init__(self, study: Study, unit: Unit, saved: np.ndarray | None = None, tape: int = 0) -> None:
         self.study, self.unit = study, unit
         self.batch = batch = Batch(len(unit.trials), unit.width)
         self._family = study.cases[unit.jobs[0].case].family
@@ -66,20 +70,22 @@ class Simulation:
             signals |= {"prediction": self._stages[-1].signals.prediction}
             self._add_tapes(signals | {"label": self._signals.label}, tape)
         self.program = Program(batch, self._stages)
-
-        work = sum(study.demand(job).operations * job.horizon for job in unit.jobs) / unit.horizon
-        operations = work + study.rollout_demand(unit.jobs[0]).operations
-        self.task = Task(self.program, unit.horizon, operations * unit.width * SECONDS_PER_OPERATION)
+        if saved is not None:
+            self.program.restore(saved)
+        cost = study.seconds(unit.jobs) * unit.width / unit.horizon
+        self.task = Task(self.program, unit.horizon, cost)
 
     @property
     def finished(self) -> bool:
         return not self._unreported
 
-    @property
-    def steps_under_way(self) -> int:
-        """Trial-steps taken for the jobs that have not been harvested."""
-        clock = np.repeat(self.program.clock, self.unit.width)[: len(self.unit.trials)]
-        return sum(int(np.minimum(clock, job.horizon).sum()) for job in self._unreported)
+    def snapshot(self) -> Snapshot:
+        return Snapshot(*self.unit, self.program.state())
+
+    def excess_so_far(self, job: Job) -> np.ndarray:
+        """The first trial's, at the checkpoints that it has passed."""
+        scores = self._unreported[job].scores
+        return scores.excess.by_trial()[0, : scores.reached.data[0, 0]]
 
     def harvest(self) -> list[Record]:
         """The results of the jobs that have reached their horizon since the last call."""
@@ -179,7 +185,7 @@ def _plant_stage(batch: Batch, loop: Loop, draws: Buffer, memory: int) -> Stage:
         diagonal=Fixed(matrices.is_diagonal(factor)),
         memory=memory,
     )
-    state = rollout.PlantState(batch.lanes(size), batch.lanes(memory + BLOCK + 1, p))
+    state = rollout.PlantState(batch.lanes(size), batch.lanes(memory + BLOCK + SPAN, p))
     draws = Buffer(draws.data, draws.width, batch.size(n + p))
     signals = rollout.PlantSignals(draws, batch.lanes(n + p), batch.lanes(BLOCK + 1, size))
     return Stage(rollout.simulate, plant, state, signals)

@@ -1,8 +1,7 @@
 """A sweep after validation: its cases, and the units of work that it is cut into."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from fastkf.learners.base import Demand, Method
 from fastkf.model.family import Family, require_stable
 from fastkf.model.problem import Problem
 
-SECONDS_PER_OPERATION = 1e-10
+SECONDS_PER_OPERATION = 3.6e-11
 """For one trial. Only ratios of costs matter to a run; `fastkf plan` measures the true figure."""
 
 
@@ -122,19 +121,19 @@ class Study:
             operations, numbers = operations + share * demand.operations, numbers + demand.numbers
         return Demand(operations + 4 * setting.readout.shape[1], int(numbers) + 2 * self.checkpoints)
 
+    def seconds(self, jobs: Sequence[Job]) -> float:
+        """Roughly the time that one trial of these jobs takes, with the rollout that they share."""
+        rollout = self.rollout_demand(jobs[0]).operations * max(job.horizon for job in jobs)
+        own = sum(self.demand(job).operations * job.horizon for job in jobs)
+        return (rollout + own) * SECONDS_PER_OPERATION
+
+    def bytes(self, jobs: Sequence[Job]) -> int:
+        """Roughly the memory that one trial of these jobs takes."""
+        own = sum(self.demand(job).numbers for job in jobs)
+        return 8 * (self.rollout_demand(jobs[0]).numbers + own)
+
     def rollout_demand(self, job: Job) -> Demand:
         family = self.cases[job.case].family
         n, p = family.states, family.outputs
-        return Demand(25 * (n + p) + 2 * n * n + 3 * n * p, 200 * (n + p))
-
-
-@cache
-def checkpoint_times(horizon: int, count: int) -> np.ndarray:
-    """Evenly spaced in t/T + log t/log T, and all different if the horizon has room."""
-    position = np.arange(1, count + 1)
-    if horizon <= count:
-        return np.minimum(position, horizon)
-    grid = np.geomspace(1, horizon, 4096)
-    scale = grid / horizon + np.log(grid) / math.log(horizon)
-    times = np.rint(np.interp(np.linspace(2, scale[0], count)[::-1], scale, grid)).astype(np.int64)
-    return np.minimum(np.maximum.accumulate(times - position), horizon - count) + position
+        gains = 100 * n * p * family.per_trial
+        return Demand(25 * (n + p) + 2 * n * n + 3 * n * p, 200 * (n + p) + gains)
