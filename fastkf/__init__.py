@@ -1,0 +1,34 @@
+"""Learn Kalman filters online when the system is unknown, and measure their regret fast."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fastkf.identity import VERSION as __version__
+
+if TYPE_CHECKING:
+    from fastkf.model.riccati import steady_state
+    from fastkf.model.system import LinearSystem
+    from fastkf.online.filter import OnlineFilter
+    from fastkf.online.kalman import kalman_filter
+    from fastkf.sweep.runner import run
+
+__all__ = ["LinearSystem", "OnlineFilter", "kalman_filter", "run", "steady_state"]
+
+# Loaded on first use, so that `fastkf --help` and `fastkf report` start without Numba.
+_HOMES = {
+    "LinearSystem": "model.system",
+    "OnlineFilter": "online.filter",
+    "kalman_filter": "online.kalman",
+    "run": "sweep.runner",
+    "steady_state": "model.riccati",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fastkf' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"fastkf.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -88,8 +88,27 @@ def _driver(parallel: bool) -> Any:
     return compiled(function, signature, numba.njit, parallel=parallel, nogil=True)
 
 
-def available_threads() -> int:
-    return int(numba.config.NUMBA_NUM_THREADS)
+def usable_threads(wanted: int | None = None) -> int:
+    """No more than Numba's pool has: the cores that this process may use, by default."""
+    most = int(numba.config.NUMBA_NUM_THREADS)
+    return min(wanted or most, most)
+
+
+def _is_parallel(threads: int) -> bool:
+    if threads > 1 and not _pool_owner:
+        _pool_owner.append(os.getpid())
+    return threads > 1 and _pool_owner[0] == os.getpid()
+
+
+def prepare(threads: int) -> None:
+    """Compile the driver now, rather than in the first `advance`."""
+    _driver(_is_parallel(threads))
+
+
+def complete(task: Task) -> None:
+    """Run one program to its end, in this thread."""
+    while task.program.clock.min() < task.end:
+        advance([task], 1, 0.25)
 
 
 def advance(tasks: Sequence[Task], threads: int, seconds: float, eager: bool = False) -> None:
@@ -109,10 +128,7 @@ def advance(tasks: Sequence[Task], threads: int, seconds: float, eager: bool = F
         count += len(program.table)
     tiles, halt = np.concatenate(pieces), np.array([0, eager], np.int64)
     stages = np.concatenate([task.program.table for task in tasks])
-    threads = min(threads, len(tiles), available_threads())
-    if threads > 1 and not _pool_owner:
-        _pool_owner.append(os.getpid())
-    parallel = threads > 1 and _pool_owner[0] == os.getpid()
+    parallel, threads = _is_parallel(threads), min(threads, len(tiles))
     run = functools.partial(_driver(parallel), tiles, stages, np.zeros(len(tiles), np.int64), halt)
 
     timer = threading.Timer(seconds, halt.fill, [1])

@@ -90,7 +90,9 @@ def measure(
             mask = to_mask(signals.asked[step], draws)
             for k in range(0, n, 2):
                 word = random.draw(state.generator, mask)
-                draws[k], draws[k + 1] = random.normal_pair(word, random.draw(state.generator, mask))
+                draws[k], draws[k + 1] = random.normal_pair(
+                    word, random.draw(state.generator, mask)
+                )
             for i in range(n):
                 label = signals.path[step, i]
                 for k in range(n):

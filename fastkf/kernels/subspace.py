@@ -52,7 +52,9 @@ class State(NamedTuple):
 
 
 @inline
-def _add_products(settings: Settings, state: State, signals: Signals, first: int, last: int, age: int) -> None:
+def _add_products(
+    settings: Settings, state: State, signals: Signals, first: int, last: int, age: int
+) -> None:
     """`age` is the age of the block's row 0. Outputs from before `begin` count as zero."""
     p, group, sums = settings.outputs, settings.output_group, registers(state.taps)
     newest = settings.window - p
@@ -113,7 +115,9 @@ def _change_basis(settings: Settings, state: State, rows: int) -> None:
         for i in range(size):
             for k in range(size):
                 low, high = min(i, k), max(i, k)
-                image[i] = fma(state.moments[(high * (high + 1) >> 1) + low], direction[k], image[i])
+                image[i] = fma(
+                    state.moments[(high * (high + 1) >> 1) + low], direction[k], image[i]
+                )
         for b in range(a + 1):
             state.gram[a, b] = inner(state.basis[b], image, size)
         for i in range(rows):

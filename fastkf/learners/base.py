@@ -169,7 +169,13 @@ class Learner(Tapped):
         return epochs
 
     def query_stage(
-        self, batch: Batch, seed: int, trials: np.ndarray, epoch: Epoch, asked: Buffer, growth: int = 0
+        self,
+        batch: Batch,
+        seed: int,
+        trials: np.ndarray,
+        epoch: Epoch,
+        asked: Buffer,
+        growth: int = 0,
     ) -> Stage:
         end = float(epoch.begin + epoch.length)
         schedule = queries.Schedule(

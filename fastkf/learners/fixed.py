@@ -12,7 +12,9 @@ from fastkf.model.system import Loop
 from fastkf.settings import FLAG, TABLE
 
 
-def kalman_stage(batch: Batch, loop: Loop, gains: np.ndarray, y: Buffer, steps: int = BLOCK) -> Stage:
+def kalman_stage(
+    batch: Batch, loop: Loop, gains: np.ndarray, y: Buffer, steps: int = BLOCK
+) -> Stage:
     """The Kalman predictor of `y`, with gains of shape (plants, t, size, outputs)."""
     size, p = batch.size(loop.size), batch.size(loop.outputs)
     model = rollout.Filter(

@@ -31,7 +31,9 @@ class Ridge(Learner):
     def demand(self, setting: Setting, epoch: Epoch) -> Demand:
         m, d = epoch.lags * setting.outputs, rows(setting)
         self.prior(setting, 1, setting.outputs)
-        return Demand(d * m + (2.5 * m * m + 2 * d * m) * min(1, 8 / epoch.period), m * (m // 2 + d))
+        return Demand(
+            d * m + (2.5 * m * m + 2 * d * m) * min(1, 8 / epoch.period), m * (m // 2 + d)
+        )
 
     def start(self, batch: Batch, setting: Setting, epoch: Epoch, signals: Signals) -> rls.State:
         m = signals.features

@@ -99,6 +99,9 @@ class Family:
         sequence = np.random.SeedSequence(seed, spawn_key=(trial, PLANT_STREAM))
         return self._preset.plant(horizon, np.random.default_rng(sequence))
 
+    def system(self, horizon: int, seed: int, trial: int) -> LinearSystem:
+        return _system(override(self._draw(horizon, seed, trial), self._stated))
+
     def problem(self, task: str, horizon: int, seed: int, trials: np.ndarray) -> Problem:
         chosen = trials if self.per_trial else trials[:1]
         plants = [override(self._draw(horizon, seed, int(k)), self._stated) for k in chosen]

@@ -32,7 +32,9 @@ class Problem:
 
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
-        return riccati.tabulate(self.loop, riccati.MAX_GAINS + 1 if self.per_trial else self.horizon)
+        return riccati.tabulate(
+            self.loop, riccati.MAX_GAINS + 1 if self.per_trial else self.horizon
+        )
 
     @property
     def gains(self) -> np.ndarray:

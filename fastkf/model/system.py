@@ -90,7 +90,9 @@ def _from_state_space(model: Any, feedback: bool) -> tuple[Any, Any, Any]:
             "with model.sample(dt) or model.to_discrete(dt)."
         )
     if feedback and np.any(model.D):
-        raise InputError("D is not zero, so feedback would enter y directly. Give a model with D = 0.")
+        raise InputError(
+            "D is not zero, so feedback would enter y directly. Give a model with D = 0."
+        )
     return model.A, model.B if np.size(model.B) else None, model.C
 
 

@@ -43,7 +43,9 @@ class Simulation:
     With `tape`, each signal of a unit of one job is also recorded on a tape of that length.
     """
 
-    def __init__(self, study: Study, unit: Unit, saved: np.ndarray | None = None, tape: int = 0) -> None:
+    def __init__(
+        self, study: Study, unit: Unit, saved: np.ndarray | None = None, tape: int = 0
+    ) -> None:
         self.study, self.unit = study, unit
         self.batch = batch = Batch(len(unit.trials), unit.width)
         self._family = study.cases[unit.jobs[0].case].family
@@ -111,7 +113,10 @@ class Simulation:
         return self.batch.each(generator_states(self.study.seed, self.unit.trials, stream))
 
     def _memory_needed(self, job: Job) -> int:
-        method, setting = self.study.cases[job.case].method, self.study.setting(job, self.unit.trials)
+        method, setting = (
+            self.study.cases[job.case].method,
+            self.study.setting(job, self.unit.trials),
+        )
         return max(method.memory(setting, epoch) for epoch in method.epochs(setting, job.horizon))
 
     def _add_job(self, job: Job) -> _Outcome:
@@ -121,7 +126,9 @@ class Simulation:
         for epoch in method.epochs(setting, job.horizon):
             stages = []
             if isinstance(method, Learner) and study.task == "state":
-                stages.append(method.query_stage(batch, study.seed, trials, epoch, self._signals.asked))
+                stages.append(
+                    method.query_stage(batch, study.seed, trials, epoch, self._signals.asked)
+                )
                 stages.append(self._sensor_stage(epoch.number))
                 asked.append(stages[0].state.count)
             past = self._history.from_row(self._memory - epoch.lags)
@@ -145,7 +152,9 @@ class Simulation:
         batch, n, signals = self.batch, self._family.states, self._signals
         sensor = queries.Sensor(batch.size(n), batch.shared(self._family.label_factor))
         wires = queries.SensorSignals(signals.asked, self._path, batch.lanes(n + 1), signals.label)
-        return Stage(queries.measure, sensor, queries.SensorState(self._generator(3 + 2 * epoch)), wires)
+        return Stage(
+            queries.measure, sensor, queries.SensorState(self._generator(3 + 2 * epoch)), wires
+        )
 
     def _add_tapes(self, signals: dict[str, Buffer], length: int) -> None:
         for name, source in signals.items():
@@ -170,7 +179,10 @@ def _noise_stage(batch: Batch, family: Family, generator: Buffer) -> Stage:
 def _plant_stage(batch: Batch, loop: Loop, draws: Buffer, memory: int) -> Stage:
     size, n, p = batch.size(loop.size), batch.size(loop.states), batch.size(loop.outputs)
     factor = np.zeros((max(len(loop.W), len(loop.V)), n + p, n + p))
-    factor[:, :n, :n], factor[:, n:, n:] = matrices.factor(loop.W[:, :n, :n]), matrices.factor(loop.V)
+    factor[:, :n, :n], factor[:, n:, n:] = (
+        matrices.factor(loop.W[:, :n, :n]),
+        matrices.factor(loop.V),
+    )
     plant = rollout.Plant(
         size=size,
         outputs=p,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf.learners.base import Demand, Method
+from fastkf.learners.base import MAX_HORIZON, Demand, Method
 from fastkf.model.family import Family, require_stable
 from fastkf.model.problem import Problem
 
@@ -40,6 +40,12 @@ class Unit(NamedTuple):
     @property
     def tiles(self) -> int:
         return -(-len(self.trials) // self.width)
+
+    def steps(self, clock: np.ndarray) -> float:
+        """The trial-steps of all its jobs, once each tile has reached its `clock`."""
+        lanes = np.minimum(self.width, len(self.trials) - self.width * np.arange(self.tiles))
+        reached = np.minimum(clock[:, None], [job.horizon for job in self.jobs])
+        return float(lanes @ reached.sum(axis=1, dtype=float))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,12 +125,15 @@ class Study:
             demand = method.demand(setting, epoch)
             share = min(epoch.length, job.horizon - epoch.begin) / job.horizon
             operations, numbers = operations + share * demand.operations, numbers + demand.numbers
-        return Demand(operations + 4 * setting.readout.shape[1], int(numbers) + 2 * self.checkpoints)
+        return Demand(
+            operations + 4 * setting.readout.shape[1], int(numbers) + 2 * self.checkpoints
+        )
 
-    def seconds(self, jobs: Sequence[Job]) -> float:
+    def seconds(self, jobs: Sequence[Job], until: int = MAX_HORIZON) -> float:
         """Roughly the time that one trial of these jobs takes, with the rollout that they share."""
-        rollout = self.rollout_demand(jobs[0]).operations * max(job.horizon for job in jobs)
-        own = sum(self.demand(job).operations * job.horizon for job in jobs)
+        steps = [min(job.horizon, until) for job in jobs]
+        rollout = self.rollout_demand(jobs[0]).operations * max(steps)
+        own = sum(self.demand(job).operations * n for job, n in zip(jobs, steps, strict=True))
         return (rollout + own) * SECONDS_PER_OPERATION
 
     def bytes(self, jobs: Sequence[Job]) -> int:

@@ -37,7 +37,9 @@ class Lock:
             except OSError as error:
                 if error.errno not in _UNSUPPORTED:
                     raise
-                _log.warning("%s has no file locks: nothing stops a second writer.", self.path.parent)
+                _log.warning(
+                    "%s has no file locks: nothing stops a second writer.", self.path.parent
+                )
             # The last holder may have removed the file since it was opened.
             if os.path.samestat(os.fstat(descriptor), self.path.stat()):
                 self._descriptor, descriptor = descriptor, None

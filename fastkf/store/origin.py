@@ -71,7 +71,9 @@ class Origin:
                 return f"it has learners.{name}, and this sweep does not"
             systems = before.get("system", old["system"]), after.get("system", new["system"])
             settings = before | {"system": None}, after | {"system": None}
-            if found := _difference("system", *systems) or _difference(f"learners.{name}", *settings):
+            if found := _difference("system", *systems) or _difference(
+                f"learners.{name}", *settings
+            ):
                 return found
         return None
 

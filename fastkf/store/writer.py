@@ -129,13 +129,12 @@ class Writer:
                 f"{free / 1e6:,.1f} MB of space. Make room, or ask for fewer trials or checkpoints."
             )
 
-    def add(self, records: Sequence[Record]) -> None:
-        for record in records:
-            self._unsaved.append(record)
-            self._unsaved_bytes += 2 * record.regret.nbytes + 1000
-            self._behind = True
-            if self._unsaved_bytes > _PART_BYTES:
-                self._save_records()
+    def add(self, record: Record) -> None:
+        self._unsaved.append(record)
+        self._unsaved_bytes += 2 * record.regret.nbytes + 1000
+        self._behind = True
+        if self._unsaved_bytes > _PART_BYTES:
+            self._save_records()
 
     def _save_records(self) -> None:
         if self._other_sweep:
@@ -173,7 +172,9 @@ class Writer:
             except _Abandoned:
                 pass
             except RunError:
-                _log.warning("%s could not be brought up to date. Is the disk full?", self.store.path)
+                _log.warning(
+                    "%s could not be brought up to date. Is the disk full?", self.store.path
+                )
             finally:
                 self.store.mutex.release()
 
@@ -187,13 +188,16 @@ class Writer:
         self._unsaved, self._unsaved_bytes = [], 0
         return complete
 
-    def finish(self) -> None:
-        """The last writer to leave rebuilds the result, and removes the parts if it is complete."""
+    def flush(self) -> None:
+        """Before `finish`. A run too short to have saved anything goes straight to the result."""
         if self._shard.of > 1 or self.store.files("*.h5"):
             self._save_records()
+
+    def finish(self) -> bool:
+        """The last writer to leave rebuilds the result. If it is complete, the parts go."""
         with self.store.mutex:
-            if not self._others():
-                up_to_date = self._shard.of == 1 and not (self._behind or self._other_sweep)
-                if up_to_date or self._rebuild():
-                    self.store.remove_parts()
+            up_to_date = self._shard.of == 1 and not (self._behind or self._other_sweep)
+            if complete := not self._others() and (up_to_date or self._rebuild()):
+                self.store.remove_parts()
             self._lock.release()
+        return complete

@@ -79,7 +79,10 @@ def _axis(key: str, values: Any, learners: dict[str, Any]) -> _Axis:
             )
     elif section != "system" or not path:
         raise InputError(f"grid key '{key}' must be system.KEY or learners.NAME.KEY.")
-    if not isinstance(values, list | tuple | range | np.ndarray) or not 0 < len(values) <= MAX_CASES:
+    if (
+        not isinstance(values, list | tuple | range | np.ndarray)
+        or not 0 < len(values) <= MAX_CASES
+    ):
         raise InputError(f"grid key '{key}' needs a list of values, at most {MAX_CASES:,}.")
     return _Axis(learner, path, {_label(value): value for value in values})
 

@@ -91,7 +91,9 @@ def _assign(table: dict[str, Any], assignment: str) -> None:
         table = table.setdefault(parent, {})
         if not isinstance(table, dict):
             raise InputError(f"--set {key}: {'.'.join(parents[: depth + 1])} is not a table.")
-    table[last] = os.path.abspath(os.path.expanduser(str(_value(text)))) if last == "file" else _value(text)
+    table[last] = (
+        os.path.abspath(os.path.expanduser(str(_value(text)))) if last == "file" else _value(text)
+    )
 
 
 def split_key(key: str, learners: Any) -> list[str]:

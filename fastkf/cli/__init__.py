@@ -1,0 +1,61 @@
+"""The `fastkf` command. Each subcommand imports what it needs when it runs."""
+
+import logging
+import signal
+import sys
+
+import typer
+
+from fastkf.cli import measured, results, sweeps
+from fastkf.cli.output import say
+from fastkf.errors import InputError, RunError
+from fastkf.identity import VERSION
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(sweeps.run)
+app.command()(sweeps.plan)
+app.command()(results.status)
+app.command()(results.collect)
+app.command()(results.report)
+app.command()(results.trace)
+app.command("filter")(measured.filter_file)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"fastkf {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: bool = typer.Option(False, "--version", callback=_version, help="Show the version."),
+) -> None:
+    """Learn Kalman filters online when the system is unknown, and measure their regret."""
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say("Warning: " * (record.levelno >= logging.WARNING) + record.getMessage())
+
+
+def main() -> None:
+    log = logging.getLogger("fastkf")
+    log.handlers, log.propagate = [_Notices()], False
+    log.setLevel(logging.INFO)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a batch job's locale may lack Greek
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="fastkf")  # which turns KeyboardInterrupt into status 130
+    except (InputError, RunError) as error:
+        say(f"Error: {error}")
+        sys.exit(2 if isinstance(error, InputError) else 1)

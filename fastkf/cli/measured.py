@@ -1,0 +1,2 @@
+def filter_file() -> None:
+    pass

@@ -1,0 +1,112 @@
+"""The commands that start from a result: status, collect, report and trace."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fastkf.cli.output import print_table
+from fastkf.errors import InputError
+
+ResultPath = Annotated[Path, typer.Argument(metavar="OUT.h5", help="A result of `fastkf run`.")]
+
+_TABLE_ROWS = 24  # beyond this, only the longest horizon is shown
+
+
+@contextmanager
+def _loaded(path: Path) -> Iterator[Any]:
+    from fastkf_analysis.result import ResultError, load
+
+    try:
+        with load(path) as result:
+            yield result
+    except ResultError as error:
+        raise InputError(str(error)) from None
+
+
+def print_regrets(path: Path) -> None:
+    from fastkf_analysis.averages import average
+    from fastkf_analysis.result import DIVERGED
+    from fastkf_analysis.wording import number, with_error
+
+    rows = []
+    with _loaded(path) as result:
+        shown = slice(None) if result.lags.size <= _TABLE_ROWS else slice(-1, None)
+        for case, status in zip(result.cases, result.status, strict=True):
+            regret, excess = (average([result.final(case, key).T]) for key in ("regret", "excess"))
+            for k in range(len(result.horizons))[shown]:
+                row = [case, f"{result.horizons[k]:,}", with_error(regret.mean[k], regret.error[k])]
+                row += [number(regret.median[k]), with_error(excess.mean[k], excess.error[k])]
+                rows.append([*row, f"{(status[k] == DIVERGED).sum():,}"])
+    print_table(["case", "T", "mean regret ± s.e.", "median", "mean excess", "diverged"], rows)
+
+
+def status(path: ResultPath) -> None:
+    """Say whether a sweep is running, stopped or complete, and how much is done."""
+    from fastkf.store.records import DIVERGED
+    from fastkf.store.store import Store
+
+    store = Store(path.expanduser().resolve())
+    writers = store.writers()
+    if writers and not store.path.exists() and not store.files("*.h5"):
+        print(f"{path}: running, with nothing saved yet")
+        return
+    found = store.survey()
+    finished, runs = int((found.status != 0).sum()), found.status.size
+    state = "running" if writers else "complete" if finished == runs else "stopped"
+    fraction = int(1000 * found.steps_done() / found.steps) / 1000
+    print(f"{path}: {state}, {fraction:.1%} of its steps saved")
+    diverged = int((found.status == DIVERGED).sum())
+    print(
+        f"{finished:,} of {runs:,} runs finished ({diverged:,} diverged), {runs - finished:,} pending"
+    )
+    if state == "stopped":
+        print("To carry on, give the same `fastkf run` again.")
+    if not writers and store.files("done-*.h5"):
+        print(
+            "Some finished runs may be only in the parts. `fastkf collect` adds them to the file."
+        )
+
+
+def collect(path: ResultPath) -> None:
+    """Rebuild a result from its parts, after shards or a kill."""
+    from fastkf.store.store import Store
+
+    store = Store(path.expanduser().resolve())
+    store.collect()
+    finished = store.survey().status != 0
+    print(f"{path} has {finished.sum():,} of its {finished.size:,} runs.")
+
+
+def report(
+    path: ResultPath,
+    out: Annotated[
+        Path | None, typer.Option("-o", "--out", metavar="FOLDER", help="Default: OUT-report.")
+    ] = None,
+) -> None:
+    """Write index.html, figures, summary.json and summary.csv."""
+    with _loaded(path) as result:
+        from fastkf_analysis.report import write_report
+
+        folder = out or path.with_name(f"{path.stem}-report")
+        print(f"Report: {write_report(result, folder.expanduser())}")
+
+
+def trace(
+    path: ResultPath,
+    out: Annotated[Path, typer.Option("-o", "--out", metavar="TRACE.h5", help="Where to write.")],
+    case: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Needed if there are several.")
+    ] = None,
+    horizon: Annotated[
+        float | None, typer.Option(metavar="T", help="Default: the longest.")
+    ] = None,
+    trial: Annotated[int, typer.Option(metavar="K", help="Counted from 0.")] = 0,
+) -> None:
+    """Run one trial again, and write down every step of it."""
+    from fastkf.sweep import trace
+
+    trace.trace(path.expanduser(), case, horizon, trial, out)
+    print(f"Trace: {out}")
