@@ -1,9 +1,12 @@
 """The look of every figure: curves with bands, scales that hold any sign, and plain-text names."""
 
 import textwrap
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -11,7 +14,7 @@ from matplotlib.lines import Line2D
 
 from fastkf_analysis.averages import Average
 
-STYLE: dict[Any, Any] = {
+_STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9.5,
     "axes.spines.top": False,
@@ -33,6 +36,14 @@ MARKERS = "osD^vP<X>h"
 _LARGEST = 1e150  # Matplotlib's ticks overflow beyond about this
 
 
+@contextmanager
+def style() -> Iterator[None]:
+    """Also quietens Matplotlib about glyphs that its font lacks, and axes with nothing on them."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        yield
+
+
 def canvas(rows: int, columns: int, height: float = 2.7) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(7.4, height * rows + 0.5), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
@@ -47,13 +58,16 @@ def band(axes: Axes, x: np.ndarray, rows: Sequence[np.ndarray], number: int, dot
     middle, low, high = map(_drawable, rows)
     colour = COLOURS[number]
     axes.plot(x, middle, color=colour, marker=MARKERS[number] if dots else None)
-    # Bands are left out of the limits: one wide band would flatten every curve.
+    # Only so much of a band counts towards the limits: a wide one would flatten every curve.
     limits = axes.dataLim.frozen()
     if len(x) == 1:
         axes.vlines(x, low, high, color=colour, alpha=0.5)
     else:
         axes.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
     axes.dataLim.set(limits)
+    for edge in (low, high):
+        reach = np.abs(middle) / 2
+        axes.update_datalim(np.column_stack([x, np.clip(edge, middle - reach, middle + reach)]))
 
 
 def curve(

@@ -1,10 +1,7 @@
 """Write a result's report: index.html, figures, summary.json and summary.csv."""
 
 import io
-import warnings
 from pathlib import Path
-
-import matplotlib.style
 
 from fastkf_analysis import drawing, figures, page, summary
 from fastkf_analysis.result import Result, ResultError
@@ -18,9 +15,7 @@ def write_report(result: Result, folder: Path) -> Path:
         "summary.csv": summary.as_csv(result, cases).encode(),
     }
     pictures = []
-    # Matplotlib warns of glyphs that its font lacks, and of axes with nothing on them.
-    with matplotlib.style.context(["default", drawing.STYLE]), warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+    with drawing.style():
         for name, title, caption, figure in figures.draw(result, cases):
             for kind in ("png", "pdf"):
                 figure.savefig(image := io.BytesIO(), format=kind)

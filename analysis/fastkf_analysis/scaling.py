@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkf_analysis.bootstrap import Bootstrap
+from fastkf_analysis.wording import plain
 
 TOLERANCE = 0.05
 """The slope of log(regret/envelope) that still counts as flat."""
@@ -86,17 +87,6 @@ def local_exponents(horizons: np.ndarray, regrets: np.ndarray) -> np.ndarray:
     slopes = np.diff(sample.log_means, axis=1) / np.diff(np.log(horizons))
     rows = [[s[0], *sample.interval(s, slice(k, k + 2))] for k, s in enumerate(slopes.T)]
     return np.reshape(rows, (-1, 3))
-
-
-def plain(value: Any) -> Any:
-    """Python's own types, with None for what JSON cannot hold."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def _checked(horizons: Any, regrets: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ import numpy as np
 from fastkf_analysis import scaling
 from fastkf_analysis.averages import Average, average
 from fastkf_analysis.result import DIVERGED, DONE, PENDING, Result
+from fastkf_analysis.wording import plain
 
 
 @dataclass
@@ -129,7 +130,7 @@ def as_json(result: Result, cases: list[Case]) -> str:
 
     whole = {"task": result.task, "horizons": result.horizons, "trials": result.trials}
     whole["cases"] = {case.name: entry(case) for case in cases}
-    return json.dumps(scaling.plain(whole), indent=1, allow_nan=False) + "\n"
+    return json.dumps(plain(whole), indent=1, allow_nan=False) + "\n"
 
 
 def as_csv(result: Result, cases: list[Case]) -> str:

@@ -159,11 +159,14 @@ class Program:
         for array, saved in zip(arrays, np.hsplit(words, ends[:-1]), strict=True):
             array[...] = saved.reshape(array.shape)
 
+    def addresses(self) -> np.ndarray:
+        """For each stage of the first tile: its own address, and those of its named tuples."""
+        return self.table[:, :4] + np.array([0, 1, 1, 1]) * self.structs.ctypes.data
+
     def call(self, number: int, start: int, first: int, last: int) -> None:
         """Run one stage on the first tile, in this thread."""
-        address, *offsets = self.table[number, :4].tolist()
-        base = self.structs.ctypes.data
-        _STAGE(address)(*[base + offset for offset in offsets], start, first, last)
+        address, *structs = self.addresses()[number].tolist()
+        _STAGE(address)(*structs, start, first, last)
 
 
 def _words(value: Any) -> tuple[tuple[int, int], tuple[int, int]]:

@@ -14,6 +14,9 @@ from fastkf.kernels.linalg import add_multiple, inner
 from fastkf.kernels.simd import Array, Vector, fma, inline, outline, registers, sqrt, to_mask, where
 from fastkf.kernels.taps import Signals
 
+_LEAST_STRENGTH = 1e-3
+_CONTROL_PENALTY = 4.0
+
 
 class Settings(NamedTuple):
     begin: int
@@ -22,7 +25,6 @@ class Settings(NamedTuple):
     future: int  # f
     window: int  # the length of w
     order: int
-    tune: Array
     # Scratch:
     factor: Array  # [window, window]
     rotated: Array  # [f·p, window]
@@ -90,7 +92,6 @@ def _fit_basis(settings: Settings, state: State, m: int, age: int) -> None:
             rotated[i, k] *= factor[m + i, m + i]
         rotated[i, m + i] = 1.0
     linalg.orthogonalise(rotated, size - m, m, size)
-    tune = settings.tune
     for i in range(settings.order):
         past, future = state.basis[i], state.basis[settings.order + i]
         strength = inner(rotated[i], rotated[i], m)  # ρ²/(1 − ρ²)
@@ -100,8 +101,9 @@ def _fit_basis(settings: Settings, state: State, m: int, age: int) -> None:
             future[k] = 0.0 if k < m else rotated[i, k]
         linalg.solve_upper(factor, past, m)
         linalg.solve_upper(factor, future, size)
-        state.penalty[i] = tune[0] + tune[1] / (strength + tune[2])
-        state.penalty[settings.order + i] = tune[3] + tune[4] / (strength + tune[2])
+        # A variate that says little of the future is unlikely to say much of the state.
+        state.penalty[i] = 1.0 / (strength + _LEAST_STRENGTH)
+        state.penalty[settings.order + i] = _CONTROL_PENALTY
 
 
 @outline

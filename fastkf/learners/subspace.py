@@ -2,8 +2,6 @@
 
 from typing import Annotated, ClassVar
 
-import numpy as np
-
 from fastkf.errors import InputError
 from fastkf.kernels import subspace
 from fastkf.kernels.batch import Batch, Stage
@@ -12,8 +10,6 @@ from fastkf.learners.base import Demand, Epoch, Setting
 from fastkf.learners.rls import Ridge
 from fastkf.model.matrices import MAX_SIZE
 from fastkf.settings import whole
-
-TUNE = [1, 0, 1e-3, 4, 0]
 
 
 class Subspace(Ridge):
@@ -57,7 +53,6 @@ class Subspace(Ridge):
             future=future,
             window=window,
             order=order,
-            tune=batch.shared(np.array(TUNE, float)),
             factor=lanes(window, window),
             rotated=lanes(future * p, window),
             system=lanes(both, both),

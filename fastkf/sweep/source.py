@@ -36,9 +36,15 @@ def load(sweep: SweepLike, assignments: Iterable[str] = ()) -> Source:
         source = Source(_read(path), path.name, path.parent)
     else:
         raise InputError(f"The sweep is a {type(sweep).__name__}. Give a path, a name or a dict.")
-    for assignment in assignments:
-        _assign(source.table, assignment)
+    assigned(source.table, assignments)
     return source
+
+
+def assigned(table: dict[str, Any], assignments: Iterable[str]) -> dict[str, Any]:
+    """The same table, changed by each KEY=VALUE."""
+    for assignment in assignments:
+        _assign(table, assignment)
+    return table
 
 
 def _plain(value: Any) -> Any:

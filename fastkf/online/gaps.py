@@ -1,0 +1,50 @@
+"""Stand-ins for the missing outputs of a state estimator, from a predictor of those outputs."""
+
+import numpy as np
+
+from fastkf.online.learning import State
+from fastkf.online.recipe import Recipe
+from fastkf.online.scaling import Scaling
+
+_TRAINING_ROWS = 2048
+_LAGS, _FEATURES = 24, 200  # the most of each
+
+
+class Gaps:
+    """The predictor starts at the first gap, on the rows just before it: whole data cost nothing."""
+
+    def __init__(self, outputs: int, saved: State | None = None) -> None:
+        self._outputs = outputs
+        self._recent = list(saved["recent"]) if saved else [np.empty((0, outputs))]
+        self._predictor = self._start(saved["predictor"]) if saved and saved["predictor"] else None
+
+    def save(self) -> State:
+        return {
+            "recent": list(self._recent),
+            "predictor": self._predictor and self._predictor.save(),
+        }
+
+    def fill(self, y: np.ndarray, learn: bool) -> np.ndarray:
+        """An output that has never been seen stays NaN. Unless `learn`, y is one row."""
+        whole = 0
+        if self._predictor is None:
+            missing = np.isnan(y).any(axis=1)
+            whole = int(missing.argmax()) if missing.any() else len(y)
+            if learn:
+                self._recent.append(y[:whole][-_TRAINING_ROWS:].copy())
+            if whole < len(y) or len(self._recent) > 16:
+                self._recent = [np.concatenate(self._recent)[-_TRAINING_ROWS:]]
+            if whole == len(y):
+                return y
+            self._predictor, before = self._start(None), self._recent.pop()
+            self._predictor.feed(before, before)
+        rest = y[whole:]
+        filled = self._predictor.feed(rest, rest) if learn else self._predictor.predict(rest)
+        return np.concatenate([y[:whole], filled])
+
+    def _start(self, saved: State | None) -> Scaling:
+        lags = min(max(_FEATURES // self._outputs, 1), _LAGS)
+        settings = {"method": "rls", "intercept": True, "scale": True, "current": False, "seed": 0}
+        return Scaling(
+            Recipe({"outputs": self._outputs, "lags": lags} | settings), saved, fill=True
+        )

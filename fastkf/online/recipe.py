@@ -1,0 +1,98 @@
+"""An OnlineFilter's arguments, validated into the simulator's own settings."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+
+from fastkf.errors import InputError
+from fastkf.learners import METHODS, parse_method
+from fastkf.learners.base import MAX_HORIZON, Epoch, Learner
+from fastkf.model.matrices import MAX_SIZE
+from fastkf.settings import FLAG, Table, choice, whole
+
+FOREVER = 2**62
+
+_ALPHA0 = 0.05  # for outputs of unit variance: this much of each is taken to be unpredictable
+
+
+class Options(Table):
+    outputs: Annotated[int, whole(1, MAX_SIZE)]
+    states: Annotated[int | None, whole(1, MAX_SIZE)] = None
+    method: Annotated[str, choice(*(name for name, kind in METHODS.items() if kind.learns))]
+    intercept: Annotated[bool, FLAG]
+    scale: Annotated[bool, FLAG]
+    current: Annotated[bool, FLAG]
+    horizon: Annotated[int | None, whole(1, MAX_HORIZON)] = None
+    seed: Annotated[int, whole(0, 2**128 - 1)]
+
+
+@dataclass(frozen=True)
+class NoModel:
+    """The setting of a learner that has only data."""
+
+    task: str
+    states: int
+    outputs: int
+
+    @property
+    def alpha0(self) -> np.ndarray:
+        return np.array([_ALPHA0])
+
+    @property
+    def sigma_bar(self) -> np.ndarray:
+        raise InputError("there is no model to take it from")
+
+    psi = sigma_bar
+
+
+class Recipe:
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        given = {key: value for key, value in arguments.items() if value is not None}
+        own = {key: given.pop(key) for key in Options.model_fields if key in given}
+        self.options = options = Options.parse(own, "OnlineFilter")
+        task = "state" if options.states else "output"
+        if options.current and task == "output":
+            raise InputError(
+                "current is for state estimates: y_t cannot be used to predict itself."
+            )
+        if options.method == "ogd" and "sigma_bar" not in given:
+            given.setdefault("radius", math.inf)
+        if options.method != "ogd" and options.scale and task == "state":  # labels are few
+            given = {"lag_decay": 0.8} | ({} if "alpha0" in given else {"ridge": 1.0}) | given
+        method = parse_method(given | {"method": options.method}, task)
+        assert isinstance(method, Learner)
+        tuned = task == "output" and getattr(method, "schedule", "") in ("paper", "theorem")
+        if (tuned or isinstance(method.lags, str)) and not options.horizon:
+            if "doubling" in given and not method.doubling:
+                raise InputError("These settings depend on T. Give horizon, or allow doubling.")
+            method = method.model_copy(update={"doubling": True})
+        self.arguments = options.model_dump() | method.resolved(task)
+        """Every setting in force, so that a pickle outlives a change of defaults."""
+
+        self.labels = options.states or options.outputs
+        # `subspace` needs every feature to be a lagged output, so its intercept is one more output.
+        self.constant_output = options.intercept and options.method == "subspace"
+        if self.constant_output:
+            method = method.model_copy(
+                update={"order": (self.arguments.get("order") or self.labels) + 1}
+            )
+        self.method = method
+        self.setting = NoModel(task, self.labels, options.outputs + self.constant_output)
+
+        known = options.horizon and not method.doubling
+        self.epochs = method.epochs(self.setting, known and options.horizon or FOREVER)
+        self.growth = 0
+        if not (known or method.doubling) and method.period == "sqrt":
+            # Blocks of 1, 3, 5, … steps give √t queries by every step t.
+            self.epochs, self.growth = [self.epochs[0]._replace(period=1)], 2
+        self.memory = max(method.memory(self.setting, epoch) for epoch in self.epochs)
+        method.ball(self.setting)
+        method.demand(self.setting, self.epochs[0])
+
+    def epoch(self, step: int) -> tuple[Epoch, int]:
+        """The epoch that holds a step, and its end. The last goes on for ever."""
+        number = sum(epoch.begin <= step for epoch in self.epochs)
+        end = self.epochs[number].begin if number < len(self.epochs) else FOREVER
+        return self.epochs[number - 1], end

@@ -1,0 +1,90 @@
+"""Numbers as people write them: either decimal mark, thousands separators, words for missing."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from fastkf.errors import InputError, shorten
+
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", "--"}
+_TIDY = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'"})
+
+
+def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    whole = rf"([1-9]\d{{0,2}}([{other} ']\d{{3}})+|\d+)"
+    return re.compile(rf"[+-]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def marks_that_fit(cell: str) -> set[str]:
+    """The decimal marks under which this is a number."""
+    cell = cell.translate(_TIDY).strip()
+    return {mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)}
+
+
+class Numbers:
+    def __init__(self, missing: Sequence[str], decimal: str | None) -> None:
+        if decimal not in (None, *_PATTERNS):
+            raise InputError(f"--decimal is {decimal!r}. Give '.' or ','.")
+        self._words = _MISSING | {word.strip().lower() for word in missing}
+        self._markers = [float(w.replace(",", ".")) for w in missing if marks_that_fit(w)]
+        self._mark = decimal
+
+    def is_missing(self, cell: str) -> bool:
+        return cell.strip().lower() in self._words
+
+    def is_text(self, cell: str) -> bool:
+        return not (self.is_missing(cell) or marks_that_fit(cell))
+
+    def settle_mark(self, cells: Iterable[str]) -> None:
+        """Choose the file's decimal mark, at the first cells that have a mark in them."""
+        if self._mark:
+            return
+        cells = [cell for cell in cells if marks_that_fit(cell)]
+        marked = [cell for cell in cells if "." in cell or "," in cell]
+        if sure := [fits.pop() for fits in map(marks_that_fit, marked) if len(fits) == 1]:
+            self._mark = max(_PATTERNS, key=sure.count)
+        elif marked:  # all are like 1,234
+            self._mark = "," if "," in marked[0] else "."
+            hundreds = any(re.fullmatch(r"\s*[+-]?[1-9]\d\d\s*", cell) for cell in cells)
+            if self._mark == "," or (hundreds and not self._markers):
+                raise InputError(
+                    f"{shorten(marked[0])} may have a decimal mark or a thousands separator. "
+                    "Give the decimal mark with --decimal."
+                )
+
+    def parse(self, cells: Sequence[str], name: str, lines: Sequence[int]) -> np.ndarray:
+        mark, other = (",", ".") if self._mark == "," else (".", ",")
+        try:  # the usual case, at C speed
+            if other in (joined := "\n".join(cells)) or "_" in joined:
+                raise ValueError
+            plain = joined.replace(mark, ".").split("\n")
+            values = np.array([cell or "nan" for cell in plain], float).reshape(len(cells))
+        except ValueError:
+            values = np.array([self._one(cell, mark, other) for cell in cells])
+        for row in np.flatnonzero(np.isinf(values)):
+            if not self.is_missing(cells[row]):
+                remedy = "Correct it, or if it marks a missing value, give it with --missing."
+                if marks_that_fit(cells[row]) == {other}:
+                    remedy = (
+                        f"The other numbers have the decimal mark '{mark}': use one throughout."
+                    )
+                raise InputError(
+                    f"Line {lines[row]:,} has {shorten(cells[row])} in column '{name}', which is "
+                    f"not a finite number. {remedy}"
+                )
+        values[np.isin(values, self._markers) | np.isinf(values)] = np.nan
+        return values
+
+    def _one(self, cell: str, mark: str, other: str) -> float:
+        """Infinity for what is no number."""
+        if self.is_missing(cell):
+            return math.nan
+        cell = cell.translate(_TIDY).strip()
+        if not _PATTERNS[mark].fullmatch(cell):
+            return math.inf
+        return float(re.sub(f"[{other} ']", "", cell).replace(mark, "."))

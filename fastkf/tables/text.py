@@ -1,0 +1,123 @@
+"""Delimited text, in any of the ways that people and their programs save it."""
+
+import codecs
+import csv
+import gzip
+import io
+import itertools
+import logging
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fastkf.encoding import marked_encoding
+from fastkf.errors import InputError
+from fastkf.tables import layout
+from fastkf.tables.columns import CHUNK_ROWS, Chunk, Request, Series, find, is_time_name
+from fastkf.tables.layout import Row
+from fastkf.tables.numbers import Numbers
+
+_log = logging.getLogger("fastkf")
+
+MAX_LINE = 2**20
+
+_SAMPLE_LINES = 400
+_UNIT_ROWS = 2
+_FALLBACK = "fastkf-windows"
+
+# Bytes that are not UTF-8 are read as Windows would have written them.
+codecs.register_error(
+    _FALLBACK,
+    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined]
+)
+
+
+def read(file: Any, request: Request) -> Series:
+    lines = _lines(file)
+    sample, filled = [], 0
+    while filled < _SAMPLE_LINES and (line := next(lines, None)) is not None:
+        sample.append(line)
+        filled += not layout.is_blank([line])
+    numbers = Numbers(request.missing, request.decimal)
+    found = layout.detect(sample, request.names, numbers)
+    header = found.header
+    chosen = [find(name, header) for name in request.names]
+    names = [name or str(k) for k, name in enumerate(header)]
+
+    rows = layout.split(itertools.chain(sample, lines), found.separator)
+    rows = (row for row in rows if row.line >= found.first_line and not layout.is_comment(row))
+    opening = _take(rows, len(header))
+    for _ in range(_UNIT_ROWS):
+        if len(opening) > 2 and _holds_units(opening[0], chosen, numbers, opening[-1]):
+            _log.info("Line %d is taken for units, and skipped.", opening.pop(0).line)
+    if not opening:
+        raise InputError("There are no rows of numbers.")
+    time = [find(name, header) for name in request.time]
+    time = time or _time_columns(header, chosen, opening[0], numbers)
+
+    def chunks() -> Iterator[Chunk]:
+        taken = opening
+        while taken:
+            at = [row.line for row in taken]
+            cells = [[row.cells[k] for row in taken] for k in chosen]
+            numbers.settle_mark(itertools.chain(*cells))
+            values = [numbers.parse(c, names[k], at) for c, k in zip(cells, chosen, strict=True)]
+            yield Chunk(
+                [[row.cells[k].strip() for row in taken] for k in time], np.stack(values, 1)
+            )
+            taken = _take(rows, len(header))
+
+    return Series([[names[k]] for k in chosen], [header[k] or "time" for k in time], chunks())
+
+
+def _lines(file: Any) -> Iterator[str]:
+    try:
+        if file.peek(2).startswith(b"\x1f\x8b"):
+            file = gzip.GzipFile(fileobj=file)
+        encoding = marked_encoding(file.peek(400)[:400]) or "utf-8"
+        errors = _FALLBACK if encoding.startswith("utf-8") else "strict"
+        text = io.TextIOWrapper(file, encoding, errors)
+        while line := text.readline(MAX_LINE):
+            if "\0" in line:
+                raise InputError("This is not text, .npy or HDF5. Save it as one of them.")
+            if len(line) == MAX_LINE:
+                raise InputError(f"A line is past the limit of {MAX_LINE:,} characters.")
+            yield line
+    except (OSError, EOFError, UnicodeError, zlib.error) as error:
+        raise InputError(f"The file is damaged or cut short: {error}.") from None
+
+
+def _take(rows: Iterator[Row], width: int) -> list[Row]:
+    """A chunk of rows. One of another width may have its values under the wrong names."""
+    try:
+        taken = list(itertools.islice(rows, CHUNK_ROWS))
+    except csv.Error as error:
+        raise InputError(f"The file is not valid CSV ({error}). Is a quote left open?") from None
+    for line, cells in taken:
+        if len(cells) < width or not layout.is_blank(cells[width:]):
+            raise InputError(
+                f"Line {line:,} has {len(cells)} fields, but the table has {width} columns. "
+                "Look there for a footer, a lost field, or a separator inside a value."
+            )
+        if any("\n" in cell and cell.count("\n") > 20 for cell in cells[-1:]):
+            raise InputError(f"A quote is left open before line {line:,}. Close it.")
+    return taken
+
+
+def _holds_units(row: Row, chosen: list[int], numbers: Numbers, later: Row) -> bool:
+    """Words in every column that holds numbers later on."""
+    numeric = [
+        k for k, cell in enumerate(later.cells[: len(row.cells)]) if not numbers.is_text(cell)
+    ]
+    worded = [
+        numbers.is_text(row.cells[k]) for k in numeric if not numbers.is_missing(row.cells[k])
+    ]
+    return all(worded) and any(numbers.is_text(row.cells[k]) for k in chosen)
+
+
+def _time_columns(header: list[str], chosen: list[int], row: Row, numbers: Numbers) -> list[int]:
+    """Those with a name such as date or time, or else a first column that is not of numbers."""
+    named = [k for k, name in enumerate(header) if is_time_name(name) and k not in chosen]
+    return named or [0] * (0 not in chosen and numbers.is_text(row.cells[0]))
