@@ -83,7 +83,7 @@ def positive(*words: str, most: float | None = None) -> Any:
 
     def convert(value: Any) -> float | None:
         real = _real(value)
-        return real if 0 < real and (real < math.inf if most is None else real <= most) else None
+        return real if real > 0 and (real < math.inf if most is None else real <= most) else None
 
     bound = "" if most is None else ", 'inf'" if most == math.inf else f" up to {most:g}"
     return _or_words(convert, f"a positive number{bound}", words)

@@ -1,5 +1,7 @@
 """The `fastkf` command. Each subcommand imports what it needs when it runs."""
 
+import atexit
+import gc
 import logging
 import signal
 import sys
@@ -46,6 +48,9 @@ class _Notices(logging.Handler):
 
 
 def main() -> None:
+    # Much of a short command's time would go on collecting among the objects of its imports.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     log = logging.getLogger("fastkf")
     log.handlers, log.propagate = [_Notices()], False
     log.setLevel(logging.INFO)

@@ -82,7 +82,7 @@ class Recipe:
         self.setting = NoModel(task, self.labels, options.outputs + self.constant_output)
 
         known = options.horizon and not method.doubling
-        self.epochs = method.epochs(self.setting, known and options.horizon or FOREVER)
+        self.epochs = method.epochs(self.setting, (known and options.horizon) or FOREVER)
         self.growth = 0
         if not (known or method.doubling) and method.period == "sqrt":
             # Blocks of 1, 3, 5, … steps give √t queries by every step t.

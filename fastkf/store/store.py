@@ -57,7 +57,7 @@ class Store:
     def __init__(self, path: Path) -> None:
         self.path, self.folder = path, path.with_name(path.name + ".parts")
         self.mutex = locks.Lock(self.folder / "rebuild.lock")
-        self._damaged: set[Path] = set()
+        self._damaged: set[Path] = set()  # already reported
 
     def files(self, pattern: str) -> list[Path]:
         try:
@@ -72,12 +72,12 @@ class Store:
     def parts(self, pattern: str = "*.h5") -> Iterator[Part]:
         for path in self.files(pattern):
             try:
-                if path not in self._damaged:
-                    yield Part(path)
+                yield Part(path)
             except FileNotFoundError:  # an old snapshot, which its writer has just removed
                 continue
             except (DamagedPart, OSError):
-                _log.warning("%s is damaged or unreadable. Its work counts as not done.", path)
+                if path not in self._damaged:
+                    _log.warning("%s is damaged or unreadable. Its work counts as not done.", path)
                 self._damaged.add(path)
 
     def sources(self) -> Iterator[Part | ResultFile]:

@@ -200,4 +200,9 @@ class Writer:
             if complete := not self._others() and (up_to_date or self._rebuild()):
                 self.store.remove_parts()
             self._lock.release()
+        if not complete and self._shard.of == 1:
+            raise RunError(
+                f"Some parts of {self.store.path} were lost or damaged during the run. "
+                "Give the same command again to compute just those."
+            )
         return complete

@@ -117,15 +117,19 @@ class Backlog:
 
     def _spread(self, bundle: _Bundle, slots: int) -> list[_Bundle]:
         """Repeat the rollout where one tile of all these jobs would outlast everything else."""
-        costs = {job: self._tile_seconds([job]) for job in bundle.jobs}
-        fair = max(self.seconds / slots, *costs.values())
-        count = min(math.ceil(0.95 * self._tile_seconds(bundle.jobs) / fair), len(costs))
-        if count == 1:
-            return [bundle]
-        parts: list[list[Job]] = [[] for _ in range(count)]
-        for job in sorted(costs, key=lambda job: -costs[job]):
-            min(parts, key=lambda jobs: self._tile_seconds(jobs) if jobs else 0).append(job)
-        return [_Bundle(jobs, bundle.trials) for jobs in parts]
+        tiles, whole = _tiles(bundle.trials), self._tile_seconds(bundle.jobs)
+        parts, loads = [bundle.jobs], [whole]
+        jobs = sorted(bundle.jobs, key=lambda job: -self._tile_seconds([job]))
+        while len(parts) < len(jobs):
+            fair = (self.seconds + (sum(loads) - whole) * tiles) / slots
+            if max(loads) <= 1.05 * max(fair, self._tile_seconds(jobs[:1])):
+                break
+            parts, loads = [[] for _ in range(len(parts) + 1)], [0.0] * (len(parts) + 1)
+            for job in jobs:
+                lightest = loads.index(min(loads))
+                parts[lightest].append(job)
+                loads[lightest] = self._tile_seconds(parts[lightest])
+        return [_Bundle(part, bundle.trials) for part in parts]
 
     def _cut(self, bundle: _Bundle) -> Iterator[Unit]:
         jobs, seconds = tuple(bundle.jobs), self._tile_seconds(bundle.jobs)

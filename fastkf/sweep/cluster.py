@@ -59,6 +59,8 @@ class Cluster:
             import distributed
         except ImportError:
             raise InputError("--scheduler needs Dask. Install fastkf[cluster].") from None
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # failures are told once, here
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         self.steps = 0.0
         self._dask, self._address, self._stop = distributed, address, stop
         self._task = functools.partial(_piece, json.dumps(study.table()), identity.build())

@@ -1,10 +1,19 @@
 """Hold Ctrl-C and SIGTERM back until the work in hand has been saved."""
 
+import os
 import signal
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import FrameType
 from typing import Any
+
+
+def _swallows_exceptions(frame: FrameType | None) -> bool:
+    """As LLVM's calls back into Python do, and finalisers."""
+    codes = (caller.f_code for caller, _ in traceback.walk_stack(frame))
+    return any(code.co_name.startswith(("_raw_object_cache", "__del__")) for code in codes)
 
 
 class Stop:
@@ -13,6 +22,7 @@ class Stop:
     def __init__(self) -> None:
         self.asked = 0
         self._at_once = False
+        self._again: threading.Timer | None = None
         self._previous: dict[int, Any] = {}
 
     def __enter__(self) -> "Stop":
@@ -23,15 +33,21 @@ class Stop:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self._again:
+            self._again.cancel()
+            self._again.join()
         for number, handler in self._previous.items():
             signal.signal(number, handler)
         if self.asked and kind in (None, KeyboardInterrupt):
             signal.raise_signal(self.asked)
             raise KeyboardInterrupt
 
-    def _handle(self, number: int, _: object) -> None:
+    def _handle(self, number: int, frame: FrameType | None) -> None:
         self.asked = number
-        if self._at_once:
+        if self._at_once and _swallows_exceptions(frame):
+            self._again = threading.Timer(0.01, os.kill, [os.getpid(), number])
+            self._again.start()
+        elif self._at_once:
             self._at_once = False
             raise KeyboardInterrupt
 

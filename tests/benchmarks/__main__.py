@@ -1,0 +1,105 @@
+"""`make bench`: fastkf beside its peers. With no shapes named, it rewrites docs/performance.md."""
+
+import ctypes
+import re
+import shutil
+import sys
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import claims, peers, timing
+from benchmarks.numba_peer import numba_peer
+from benchmarks.shapes import SHAPES, fastkf_job
+from fastkf.kernels.cache import processor
+
+PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
+
+
+def entries(shape):
+    """Each peer, and the job that it is given: less of it for the slowest, whose rate is steady."""
+    brief = replace(shape, horizon=min(shape.horizon, 4000))
+    return {
+        "C, 8 lanes": (peers.c_peer, shape),
+        "C, 4 lanes": (lambda shape: peers.c_peer(shape, lanes=4), shape),
+        "scalar Numba": (numba_peer, shape),
+        "JAX": (peers.jax_peer, replace(shape, horizon=min(shape.horizon, 20_000))),
+        "NumPy": (peers.numpy_peer, brief),
+        "padasip + filterpy": (peers.library_peer, replace(brief, horizon=1000, trials=6)),
+    }
+
+
+def require_agreement(name, scores, shape, folder):
+    """The peer's trials are other draws, so its means may differ by sampling error."""
+    own = fastkf_job(replace(shape, trials=max(shape.trials, 64)), folder / "check.h5")()()
+    error = own.std(axis=2) * np.sqrt(1 / own.shape[2] + 1 / scores.shape[2])
+    if not (np.abs(scores.mean(axis=2) - own.mean(axis=2)) < 5 * error).all():
+        sys.exit(
+            f"{name} has regret and excess {scores.mean(axis=2)}, but fastkf {own.mean(axis=2)}."
+        )
+
+
+def compare(shape, folder, peak):
+    runs, sizes = {"fastkf": fastkf_job(shape, folder / "out.h5")}, [shape.horizon * shape.trials]
+    for name, (peer, job) in entries(shape).items():
+        if run := peer(job):
+            require_agreement(name, run(), job, folder)
+            runs[name] = run
+            sizes.append(job.horizon * job.trials)
+    rates = np.array(sizes)[:, None] / timing.interleaved(runs.values())
+    rate, ratios = (
+        np.median(rates[0]),
+        dict(zip(runs, np.median(rates[0] / rates, axis=1), strict=True)),
+    )
+    cells = [
+        f"{ratios[name]:,.{1 if ratios[name] < 100 else 0}f}" if name in runs else "–"
+        for name in entries(shape)
+    ]
+    return [f"{rate / 1e6:.1f}", f"{rate * shape.multiply_adds / peak:.0%}", *cells]
+
+
+def peak_rate():
+    peak = peers.compile_c("peak.c").peak
+    peak.restype, peak.argtypes = ctypes.c_long, [ctypes.c_long, ctypes.c_double, ctypes.c_double]
+    return peak(10**8, 0.5, 1) / timing.interleaved([lambda: peak(10**8, 0.5, 1)]).min()
+
+
+def bound(low, high):
+    return f"{low} to {high}" if low and high else f"at least {low}" if low else f"at most {high}"
+
+
+def report(names, folder):
+    def row(*cells):
+        return f"| {' | '.join(cells)} |"
+
+    peak, (name, features) = peak_rate(), processor()
+    vectors = "AVX-512" if "+avx512f" in features else "no AVX-512"
+    yield f"Measured on {peers.threads()} cores of `{name}` ({vectors}), whose peak is {peak / 1e9:.0f}·10⁹ multiply-adds a second.\n"
+    head = ["shape", "10⁶ trial-steps/s", "of peak", *entries(SHAPES["yardstick"])]
+    yield row(*head)
+    yield row("---", *["---:"] * (len(head) - 1))
+    for name, shape in SHAPES.items():
+        if name in names:
+            yield row(name, *compare(shape, folder, peak))
+    if "claims" in names:
+        yield f"\n{row('ratio of times', 'measured', 'aim')}\n{row('---', '---:', '---')}"
+        for name, (first, second, *bounds) in claims.pairs(folder).items():
+            yield row(name, f"{timing.ratio(first, second):.2f}", bound(*bounds))
+
+
+def main():
+    if not shutil.which("gcc"):
+        sys.exit("The C peer and the peak rate need gcc.")
+    lines = []
+    with tempfile.TemporaryDirectory() as folder:
+        for line in report(sys.argv[1:] or [*SHAPES, "claims"], Path(folder)):
+            print(line, flush=True)
+            lines.append(line)
+    if not sys.argv[1:]:
+        tables, between = "\n".join(lines), r"(?s)(?<=<!-- make bench -->\n).*?(?=\n<!-- end -->)"
+        PAGE.write_text(re.sub(between, lambda _: tables, PAGE.read_text()))
+
+
+main()

@@ -1,0 +1,193 @@
+"""What a researcher would write instead of fastkf.
+
+Each peer takes a shape and returns a function that runs it, or None if it does not cover that
+shape. The function returns (regret or excess, learner, trial).
+"""
+
+import ctypes
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+
+def _plain(shape):
+    return shape.task == "output" and shape.method == "ogd" and len(shape.steps) == 1
+
+
+def numpy_peer(shape):
+    """A Python loop over time, vectorised over trials."""
+    A, C, feedback, gains, std = (
+        shape.plant.A,
+        shape.plant.C,
+        shape.feedback,
+        shape.gains,
+        shape.deviation,
+    )
+    (p, n), trials, states, radius = C.shape, shape.trials, shape.task == "state", shape.radius
+
+    def run():
+        rng = np.random.Generator(np.random.SFC64(0))
+        x, kf, z = np.zeros((n, trials)), np.zeros((n, trials)), np.zeros((p * shape.lags, trials))
+        learners = np.zeros((len(shape.steps), n if states else p, *z.shape))
+        scores = np.zeros((2, len(shape.steps), trials))
+        for t in range(shape.horizon):
+            noise = std * rng.standard_normal((n + p, trials))
+            y, known, (j, offset) = C @ x + noise[n:], C @ kf, divmod(t, shape.period)
+            truth, best, label = (x, kf, None) if states else (y, known, y)
+            if states:
+                if offset == 0:
+                    due = rng.integers(shape.period, size=trials)
+                asked = np.flatnonzero(due == offset)
+                label = x[:, asked] + std * rng.standard_normal((n, len(asked)))
+            for own, (taps, step) in enumerate(zip(learners, shape.steps, strict=True)):
+                guess, eta = np.einsum("ilk,lk->ik", taps, z), 2 * step / j if j else 0.0
+                scores[0, own] += ((truth - guess) ** 2 - (truth - best) ** 2).sum(0)
+                scores[1, own] += ((guess - best) ** 2).sum(0)
+                lanes = asked if states else slice(None)
+                moved = taps[..., lanes]
+                moved += eta * (label - guess[:, lanes])[:, None] * z[:, lanes]
+                norm = np.sqrt(np.einsum("ilk,ilk->k", moved, moved))
+                if norm.max(initial=0) > radius:
+                    moved *= radius / np.maximum(norm, radius)
+                if states:
+                    taps[..., lanes] = moved
+            push = feedback @ y if states else 0
+            x, kf = A @ x + noise[:n] + push, A @ kf + gains[min(t, 63)] @ (y - known) + push
+            z = np.concatenate([y, z[:-p]])
+        return scores
+
+    return run if shape.method == "ogd" else None
+
+
+def jax_peer(shape):
+    """lax.scan over time, batched over trials, one XLA device for each core."""
+    import jax
+    import jax.numpy as jnp
+
+    if not _plain(shape):
+        return None
+    if not jax.config.jax_enable_x64:
+        jax.config.update("jax_enable_x64", True)
+        jax.config.update("jax_num_cpu_devices", threads())
+    A, C, gains, radius = shape.plant.A, shape.plant.C, jnp.asarray(shape.gains), shape.radius
+    (p, n), devices, (c,) = C.shape, min(threads(), shape.trials), shape.steps
+    width = -(-shape.trials // devices)
+
+    def shard(key):
+        def step(carry, t):
+            x, kf, z, taps, regret, excess = carry
+            noise = shape.deviation * jax.random.normal(jax.random.fold_in(key, t), (n + p, width))
+            y = C @ x + noise[n:]
+            miss, innovation = y - (taps * z).sum(1), y - C @ kf
+            taps = taps + jnp.where(t > 0, 2 * c / jnp.maximum(t, 1), 0.0) * miss[:, None] * z
+            taps = taps * radius / jnp.maximum(jnp.sqrt((taps**2).sum((0, 1))), radius)
+            return (
+                A @ x + noise[:n],
+                A @ kf + gains[jnp.minimum(t, 63)] @ innovation,
+                jnp.concatenate([y, z[:-p]]),
+                taps,
+                regret + (miss**2 - innovation**2).sum(0),
+                excess + ((miss - innovation) ** 2).sum(0),
+            ), None
+
+        sizes = [(n,), (n,), (p * shape.lags,), (p, p * shape.lags), (), ()]
+        start = tuple(jnp.zeros((*size, width)) for size in sizes)
+        return jax.lax.scan(step, start, jnp.arange(shape.horizon))[0][4:]
+
+    mapped, keys = jax.pmap(shard), jax.random.split(jax.random.key(0), devices)
+    return lambda: np.asarray(mapped(keys)).reshape(2, 1, -1)[..., : shape.trials]
+
+
+def library_peer(shape):
+    """padasip's filters beside filterpy's, one trial after another."""
+    import filterpy.kalman
+    import padasip
+
+    A, C = shape.plant.A, shape.plant.C
+    (p, n), m = C.shape, len(C) * shape.lags
+
+    def learner():
+        if shape.method == "rls":
+            return padasip.filters.FilterRLS(m, mu=1, eps=shape.ridge, w="zeros")
+        return padasip.filters.FilterLMS(m, mu=1, w="zeros")
+
+    def trial(rng):
+        kalman, rows = filterpy.kalman.KalmanFilter(n, p), [learner() for _ in range(p)]
+        kalman.F, kalman.H, kalman.Q, kalman.R = A, C, shape.plant.W, shape.plant.V
+        kalman.x, kalman.P = np.zeros(n), np.zeros((n, n))
+        x, z, scores = np.zeros(n), np.zeros(m), np.zeros(2)
+        for t, noise in enumerate(shape.deviation * rng.standard_normal((shape.horizon, n + p))):
+            y, known, guess = (
+                C @ x + noise[n:],
+                C @ kalman.x,
+                np.array([f.predict(z) for f in rows]),
+            )
+            scores += ((y - guess) ** 2 - (y - known) ** 2).sum(), ((guess - known) ** 2).sum()
+            for row, label in zip(rows, y, strict=True):
+                if shape.method == "ogd":
+                    row.mu = 2 * shape.steps[0] / t if t else 0.0
+                row.adapt(label, z)
+            if (
+                shape.method == "ogd"
+                and (norm := np.linalg.norm([f.w for f in rows])) > shape.radius
+            ):
+                for row in rows:
+                    row.w *= shape.radius / norm
+            kalman.update(y)
+            kalman.predict()
+            x, z = A @ x + noise[:n], np.concatenate([y, z[:-p]])
+        return scores
+
+    def run():
+        return np.transpose(
+            [[trial(np.random.default_rng(k)) for k in range(shape.trials)]], (2, 0, 1)
+        )
+
+    return run if shape.task == "output" and len(shape.steps) == 1 else None
+
+
+def c_peer(shape, lanes=8):
+    """peer.c, compiled for this processor and this shape."""
+    if not (_plain(shape) and shutil.which("gcc")):
+        return None
+    p, n = shape.plant.C.shape
+    library = compile_c("peer.c", LANES=lanes, N=n, P=p, M=p * shape.lags)
+    padded = -(-shape.trials // lanes) * lanes
+    seeds, out = np.random.SFC64(0).random_raw(4 * padded), np.zeros((2, 1, padded))
+
+    def run():
+        library.run(
+            *(array.ctypes for array in (shape.plant.A, shape.plant.C, shape.gains, seeds)),
+            *map(ctypes.c_long, (padded, shape.horizon)),
+            *map(ctypes.c_double, (shape.deviation, shape.steps[0], shape.radius)),
+            *(row.ctypes for row in out),
+        )
+        return out[..., : shape.trials]
+
+    return run
+
+
+def compile_c(name, **macros):
+    flags = [
+        "-O3",
+        "-march=native",
+        "-mprefer-vector-width=512",
+        "-ffast-math",
+        "-fopenmp",
+        "-fPIC",
+    ]
+    flags += [f"-D{key}={value}" for key, value in macros.items()]
+    with tempfile.TemporaryDirectory() as folder:
+        # Linked without -ffast-math, which would switch off denormals for the whole process.
+        source, unit, library = Path(__file__).with_name(name), f"{folder}/a.o", f"{folder}/a.so"
+        subprocess.run(["gcc", *flags, "-c", source, "-o", unit], check=True)
+        subprocess.run(["gcc", "-shared", "-fopenmp", unit, "-lm", "-o", library], check=True)
+        return ctypes.CDLL(library)
+
+
+def threads():
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

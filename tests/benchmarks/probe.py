@@ -1,0 +1,84 @@
+"""Short timings of single kernels and whole runs. Run as a script, it serves them by name."""
+
+import functools
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import fastkf
+from fastkf.kernels import driver
+from fastkf.simulation.simulation import Simulation
+from fastkf.simulation.study import Unit
+from fastkf.sweep.schema import load_study
+
+RANDOM = {"preset": "random"}
+LABELS = {"queries": "periodic", "period": 32}  # one in the block that a lone kernel sees
+SCENES = {
+    "ogd": ("output", RANDOM, {}),
+    "rls": ("output", RANDOM | {"noise": "laplace"}, {"method": "rls"}),
+    "fixed": ("output", RANDOM | {"noise": "sinusoid", "period": 9}, {"method": "truncated"}),
+    "states": ("state", {"preset": "boeing747"}, LABELS),
+    "subspace": ("state", {"preset": "boeing747"}, {"method": "subspace"} | LABELS),
+}
+# A scene, a kernel in it, and steps enough for about ten milliseconds.
+KERNELS = {
+    "ogd noise.gaussian": 2**17,
+    "ogd rollout.simulate": 2**19,
+    "ogd rollout.kalman": 2**19,
+    "ogd ogd.learn": 2**17,
+    "ogd score.score": 2**21,
+    "rls noise.independent": 2**17,
+    "rls rls.learn": 2**13,
+    "fixed noise.sinusoid": 2**18,
+    "fixed taps.fixed": 2**18,
+    "states queries.query": 2**22,
+    "states queries.measure": 2**21,
+    "states ogd.learn": 2**16,
+    "subspace subspace.learn": 2**14,
+}
+WHOLE = ("run", "online")
+
+
+def _sweep(scene, horizon, trials):
+    task, system, learner = SCENES[scene]
+    table = {"task": task, "system": system, "horizons": [horizon], "trials": trials}
+    return table | {"learners": {"a": learner | {"lags": 13}}}
+
+
+@functools.cache
+def _study(scene):
+    return load_study(_sweep(scene, 2**30, 8))
+
+
+def prepare(name):
+    """A function that does the work once, on memory of its own."""
+    if name == "run":
+        return _whole_run
+    if name == "online":
+        y = np.random.default_rng(0).normal(size=(20_000, 2))
+        return lambda: fastkf.OnlineFilter(2, lags=13).run(y)
+    scene, kernel = name.split()
+    study = _study(scene)
+    task = Simulation(study, Unit(tuple(study.jobs), np.arange(8), 8)).task
+    driver.complete(task._replace(end=1024))
+    names = [
+        f"{s.kernel.__module__.split('.')[-1]}.{s.kernel.__name__}" for s in task.program.stages
+    ]
+    task.program.table = task.program.table[[names.index(kernel)]]
+    return functools.partial(driver.complete, task._replace(end=1024 + KERNELS[name]))
+
+
+def _whole_run():
+    with tempfile.TemporaryDirectory() as folder:
+        fastkf.run(_sweep("ogd", 3000, 512), Path(folder, "out.h5"), threads=1)
+
+
+if __name__ == "__main__":
+    for line in sys.stdin:
+        work = prepare(line.strip())
+        began = time.perf_counter()
+        work()
+        print(time.perf_counter() - began, flush=True)

@@ -1,0 +1,95 @@
+"""`make bench-check`: gates on ratios of times that are taken in turn, within one run."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks import peers, probe, timing
+from benchmarks.numba_peer import numba_peer
+from benchmarks.shapes import SHAPES, fastkf_job
+
+HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
+
+SLOWDOWN = 1.22  # halfway, as a ratio, between no change and half as long again
+ATTEMPTS = 3  # noise passes, and a slower kernel does not
+
+
+def git(*arguments):
+    return subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True).stdout
+
+
+@pytest.fixture(scope="class")
+def baseline():
+    """Times a probe on the baseline commit, in a process that shares this one's core."""
+    if not (commit := git("log", "-1", "--format=%H", "--", HERE / "BASELINE").decode().strip()):
+        pytest.skip("the baseline is a commit, and this is not a git checkout")
+    folder = ROOT / ".benchmarks" / commit
+    if not (script := folder / HERE.relative_to(ROOT) / "probe.py").exists():
+        with tarfile.open(fileobj=io.BytesIO(git("archive", commit))) as archive:
+            archive.extractall(folder, filter="data")
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    environment = os.environ | {"PYTHONPATH": str(folder)}
+    with subprocess.Popen([sys.executable, script], env=environment, **pipes) as process:
+
+        def seconds(name):
+            print(name, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield seconds
+    os.sched_setaffinity(0, cores)
+
+
+def slowdown(benchmark, prepare, other, rounds, limit):
+    """The median over pairs of this tree's time to the other's, tried again if past the limit."""
+    theirs = []
+
+    def setup():
+        theirs.append(other())
+        return (prepare(),), {}
+
+    benchmark.pedantic(lambda work: work(), setup=setup, rounds=rounds, warmup_rounds=1)
+    found = np.median(np.divide(benchmark.stats.stats.data, theirs[1:]))
+    for _ in range(ATTEMPTS - 1):
+        if found > limit:
+            found = np.median([timing.seconds(prepare(), 0) / other() for _ in range(2 * rounds)])
+    benchmark.extra_info["ratio"] = found
+    return found
+
+
+class TestBaseline:
+    @pytest.mark.parametrize("name", [*probe.KERNELS, *probe.WHOLE])
+    def test_no_slower(self, name, baseline, benchmark):
+        found = slowdown(
+            benchmark, lambda: probe.prepare(name), lambda: baseline(name), 15, SLOWDOWN
+        )
+        assert found <= SLOWDOWN
+
+
+class TestAheadOfPeers:
+    """Floors for any processor: docs/performance.md has the ratios that are really reached."""
+
+    @pytest.mark.parametrize(
+        ("name", "peer", "lead"),
+        [
+            ("yardstick", peers.c_peer, 1.2),
+            ("yardstick", numba_peer, 3),
+            ("Boeing, states", numba_peer, 2),
+            ("200 lags", numba_peer, 2),
+            ("rls", numba_peer, 2),
+        ],
+    )
+    def test_lead(self, name, peer, lead, benchmark, tmp_path):
+        if not (theirs := peer(SHAPES[name])):
+            pytest.skip("needs gcc")
+        ours = fastkf_job(SHAPES[name], tmp_path / "out.h5")
+        found = slowdown(benchmark, lambda: ours, lambda: timing.seconds(theirs), 3, 1 / lead)
+        assert 1 / found >= lead

@@ -1,0 +1,181 @@
+"""`fastkf filter`, and tables as people save them."""
+
+import gzip
+import json
+import re
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+
+from fastkf import OnlineFilter
+from fastkf.tables import open_series
+from helpers import peak_memory
+
+VALUES = np.random.default_rng(0).normal(size=(60, 3)).cumsum(axis=0).round(4)
+VALUES[[0, 7], 2] = np.nan
+TIMES = [f"2024-03-{1 + k // 24:02} {k % 24:02}:00" for k in range(60)]
+NAMES = ["flow", "Temp °C", "level"]
+CLEAN = pd.DataFrame(VALUES, pd.Index(TIMES, name="date"), NAMES).to_csv(lineterminator="\n")
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def quoted(text, separator=","):
+    return "".join(
+        ",".join(f'"{cell}"' for cell in line.split(separator)) + "\n" for line in text.splitlines()
+    )
+
+
+def after_header(line):
+    return CLEAN.replace("\n", f"\n{line}\n", 1)
+
+
+SAVED = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "windows": GERMAN.replace("\n", "\r\n").encode("cp1252"),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bars": CLEAN.replace(",", " | "),
+    "spaces after commas": CLEAN.replace(",", ", "),
+    "quoted": quoted(CLEAN),
+    "quoted decimal commas": quoted(GERMAN, ";"),
+    "upper case": CLEAN.upper(),
+    "title": "Plant 3: flow, 2024\n\n" + CLEAN,
+    "padded title": "flow;;;\n;;;\n" + GERMAN,
+    "excel's hint": "sep=;\n" + GERMAN,
+    "comments": "# by hand\n# " + after_header("# warm-up"),
+    "units": after_header(",l/s,°C,m"),
+    "empty rows": after_header("\n,,,\n  ") + "\n\n,,,",
+    "stray separators": GERMAN.replace("\n", ";;,,\n") + ";;;;;,,\n",
+    "words for missing": CLEAN.replace(",\n", ",N/A\n"),
+    "a marker for missing": GERMAN.replace(";\n", ";-200,0\n"),
+    "real minus signs": CLEAN.replace(",-", ",−"),
+    "no last line end": CLEAN.rstrip(),
+}
+
+
+def load(content, names=NAMES, **options):
+    Path("data").write_bytes(content if isinstance(content, bytes) else content.encode())
+    with open_series(Path("data"), names, **options) as series:
+        chunks = list(series.chunks)
+    return np.vstack([chunk.values for chunk in chunks]), chunks[0].time
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_every_way_of_saving_gives_the_clean_table(way):
+    values, time = load(SAVED[way], missing=["-200"])
+    np.testing.assert_array_equal(values, VALUES)
+    assert time == [TIMES]
+
+
+@pytest.mark.parametrize("top", ["", "Run 7\n", "# a b c\n", "a b c\n"])
+@pytest.mark.parametrize("mark", ".,")
+def test_columns_are_chosen_by_number(top, mark):
+    text = top + "".join(f"  {a:9.4f} \t{b:9.4f} {c}\n" for a, b, c in VALUES).replace(".", mark)
+    np.testing.assert_array_equal(load(text, ["2", "0"])[0], VALUES[:, [2, 0]])
+
+
+@pytest.mark.parametrize("index", [False, True])
+def test_pandas_numbered_header_is_not_data(index):
+    np.testing.assert_array_equal(
+        load(pd.DataFrame(VALUES).to_csv(index=index), ["1", "2"])[0], VALUES[:, 1:]
+    )
+
+
+def test_single_columns_and_thousands():
+    assert load("y\n1,5\n2,25\n", ["y"])[0].ravel().tolist() == [1.5, 2.25]
+    assert load("a;y\n1;1.234,5\n2;2.000\n", ["y"])[0].ravel().tolist() == [1234.5, 2000]
+    assert load('y\n"1,234"\n987\n', ["y"], decimal=".")[0].ravel().tolist() == [1234, 987]
+
+
+@pytest.mark.parametrize(
+    ("content", "named"),
+    [
+        ("", "empty"),
+        (CLEAN.splitlines()[0], "no rows"),
+        (CLEAN.replace("flow", "flows"), "nearest is 'flows'"),
+        (CLEAN.replace("Temp °C", "flow"), "both named 'flow'"),
+        (CLEAN.replace(".", ","), "Line 2 has 6 fields"),
+        (CLEAN + "2024-03-09,1.5", "Line 62 has 2 fields"),
+        (CLEAN + "2024-03-09,oops,1,1", "Line 62 has 'oops' in column 'flow'"),
+        (CLEAN + "2024-03-09,inf,1,1", "not a finite number"),
+        (GERMAN + "2024-03-09;1.5;1;1", "decimal mark"),
+        ('flow,level\n"1,234",1\n987,2\n', "--decimal"),
+        ("flow,level\n1,\n2,\n", "'level' has no values"),
+        ("\n".join(CLEAN.splitlines()[:1] + CLEAN.splitlines()[:0:-1]), "backwards"),
+        (gzip.compress(CLEAN.encode())[:-30], "cut short"),
+        (b"PK\x03\x04 and so on", "spreadsheet"),
+        (bytes(range(256)), "not text"),
+        ("x" * 2**21, "limit"),
+    ],
+    ids=lambda value: str(value)[:16],
+)
+def test_what_cannot_be_read_is_refused_with_the_cause(content, named, refused):
+    Path("data").write_bytes(content if isinstance(content, bytes) else content.encode())
+    Path("out.csv").write_text("earlier predictions")
+    assert named in refused("filter", "data", "--outputs", "flow,level", "-o", "out.csv")
+
+
+def test_predictions_summary_and_plot(cli, refused, monkeypatch):
+    monkeypatch.setattr("fastkf.tables.text.CHUNK_ROWS", 7)
+    Path("data.csv").write_text(CLEAN.replace("flow", "=$x_$").replace(TIMES[5], "=cmd()"))
+    arguments = ("filter", "data.csv", "--outputs", "=$x_$,LEVEL", "--lags", 3)
+    assert "predicted" in cli(*arguments, "-o", "out.csv")
+    found, y = pd.read_csv("out.csv", converters={1: float, 2: float}), VALUES[:, [0, 2]]
+    assert list(found) == ["date", "'=$x_$_predicted", "level_predicted"]
+    assert found["date"][4:6].tolist() == [TIMES[4], "'=cmd()"]
+    np.testing.assert_array_equal(found.iloc[:, 1:], predicted := OnlineFilter(2, lags=3).run(y))
+    half = json.loads(Path("out-summary.json").read_text())["second_half"]
+    ratio = ((predicted - y)[30:] ** 2).sum(axis=0) / (np.diff(y, axis=0)[29:] ** 2).sum(axis=0)
+    np.testing.assert_allclose(half["squared_error_ratio"], ratio)
+    assert Path("out-plot.png").read_bytes().startswith(b"\x89PNG")
+    assert "overwrite the data" in refused(*arguments, "-o", "data.csv")
+    assert "chosen twice" in refused(*arguments, "--states", "level", "-o", "out.csv")
+    assert "--states" in refused(*arguments, "--current", "-o", "out.csv")
+
+
+def test_a_soft_sensor_learns_from_one_label_a_period(cli):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(9600, 2))
+    x = y @ [1, -2] + 10
+    np.save("data.npy", np.column_stack([y, np.where(rng.random(9600) < 0.3, -200, x)]))
+    options = ("--states", 2, "--current", "--period", 24, "--missing", -200, "--lags", 2)
+    labels = re.search(
+        r"^2 +(\d+)", cli("filter", "data.npy", "--outputs", "0,1", *options, "-o", "o.csv"), re.M
+    )
+    assert 380 < int(labels[1]) <= 400
+    np.testing.assert_allclose(pd.read_csv("o.csv")["2_filtered"][4800:], x[4800:], atol=0.1)
+
+
+def test_npy_and_hdf5():
+    np.save("plain.npy", np.asfortranarray(VALUES))
+    np.save("fields.npy", np.rec.fromarrays(VALUES.T, names="a,b,c"))
+    with h5py.File("data.h5", "w") as file:
+        file.update(
+            {"plant/y": VALUES[:, :2], "level": VALUES[:, 2], "time": np.arange(60), "A": np.eye(2)}
+        )
+    for path, names in {
+        "plain.npy": "012",
+        "fields.npy": "abc",
+        "data.h5": ["/plant/y", "level"],
+    }.items():
+        with open_series(Path(path), names) as series:
+            np.testing.assert_array_equal(next(series.chunks).values, VALUES)
+    assert series.time_names == ["time"]
+
+
+@pytest.mark.parametrize("write", [np.savetxt, np.save])
+def test_a_file_ten_times_longer_needs_no_more_memory(write):
+    OnlineFilter(2).run(np.ones((2, 2)))
+    peaks = []
+    for rows in (30_000, 300_000):
+        write("data.npy", np.random.default_rng(0).normal(size=(rows, 2)))
+        peaks.append(
+            peak_memory("filter", "data.npy", "--outputs", "0,1", "--lags", 2, "-o", "o.csv")
+        )
+    assert peaks[1] < 1.03 * peaks[0]

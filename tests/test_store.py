@@ -1,0 +1,169 @@
+"""The result file, and what may be added to one."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray
+
+import fastkf
+import fastkf_analysis
+from fastkf.store.records import checkpoint_times
+from fastkf.store.store import Inventory
+from fastkf.store.writer import Shard
+from fastkf.sweep.backlog import Backlog
+from fastkf.sweep.runner import origin_of
+from fastkf.sweep.schema import load_study
+from helpers import RANDOM, ROOT, assert_same_bits, read, save, sweep
+
+BASE = sweep(horizons=[50, 400], trials=5, learners={"a": {}, "b": {"schedule": "paper"}})
+KEPT = ROOT / "tests" / "data" / "format-1.h5"
+
+
+def test_the_kept_result_of_format_1_opens_whole(cli):
+    raw = read(shutil.copy(KEPT, "kept.h5"))
+    result = fastkf_analysis.load("kept.h5")
+    assert (result.task, result.cases) == ("state", ["paper", "rls", "überflow"])
+    for name in (
+        "regret",
+        "excess",
+        "status",
+        "queries",
+        "projections",
+        "lags",
+        "period",
+        "radius",
+        "t",
+    ):
+        np.testing.assert_array_equal(getattr(result, name), raw[name])
+    assert [(raw["status"] == code).sum() for code in range(3)] == [0, 15, 3]
+    assert "complete" in cli("status", "kept.h5")
+    cli("report", "kept.h5")
+    cli("collect", "kept.h5")
+    assert_same_bits("kept.h5", KEPT)
+    again = read(fastkf.run(result.sweep, "again.h5"))
+    np.testing.assert_allclose(again["regret"][:2], raw["regret"][:2], rtol=1e-9)
+
+
+def test_xarray_sees_named_axes_and_every_type_is_plain():
+    with xarray.open_dataset(fastkf.run(BASE, "out.h5"), engine="h5netcdf") as data:
+        assert data.regret.dims == ("case", "horizon", "trial", "checkpoint")
+        assert data.t.dims == ("horizon", "checkpoint")
+        assert data.lags.sel(case="b", horizon=400) == 5
+        assert data.attrs["format_version"] == 1
+        assert {variable.dtype.kind for variable in data.values()} == {"i", "f"}
+
+
+@pytest.mark.parametrize("horizon", [1, 63, 64, 65, 3000, 10**12])
+def test_checkpoints_end_at_the_horizon_and_suit_both_kinds_of_axis(horizon):
+    t = checkpoint_times(horizon, 64)
+    assert (t[0], t[-1], len(set(t))) == (1, horizon, min(horizon, 64))
+    assert np.diff(t).max() <= max(1, horizon / 20)
+    assert (t[1:] / t[:-1]).max() <= 3
+
+
+def test_an_extension_computes_only_what_is_missing(cli):
+    cli("run", save(BASE), "-o", "out.h5", "--no-report")
+    with h5py.File("out.h5", "a") as file:
+        file.attrs["note"] = "mine"
+    more = BASE | {"trials": 12, "horizons": [50, 200, 400]}
+    more["learners"] = {"new": {"method": "rls"}} | BASE["learners"]
+    missing = 3 * 12 * 650 - 2 * 5 * 450
+    assert f"({missing:,} steps" in cli("run", save(more), "-o", "out.h5", "--no-report")
+    assert_same_bits("out.h5", fastkf.run(more, "whole.h5"))
+    assert "nothing left to run" in cli("run", save(more), "-o", "out.h5", "--no-report")
+    with h5py.File("out.h5") as file:
+        assert file.attrs["note"] == "mine"
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"seed": 1}, "seed is 0 there and 1 here"),
+        ({"task": "state"}, "task"),
+        ({"checkpoints": 8}, "checkpoints"),
+        ({"trials": 4}, "trials"),
+        ({"horizons": [400]}, "horizons include 50"),
+        ({"system": RANDOM | {"W": 0.3}}, "system.W"),
+        ({"system": RANDOM | {"noise": "uniform"}}, "system.noise"),
+        ({"learners": {"a": {}}}, "learners.b"),
+        ({"learners": BASE["learners"] | {"a": {"step": 2}}}, "learners.a.step"),
+    ],
+)
+def test_any_other_change_is_refused_by_name(change, named, refused, cli):
+    fastkf.run(BASE, "out.h5")
+    assert named in refused("run", save(BASE | change), "-o", "out.h5")
+    cli("run", "sweep.toml", "-o", "out.h5", "--overwrite", "--no-report")
+    assert_same_bits("out.h5", fastkf.run(BASE | change, "fresh.h5"))
+
+
+def test_work_from_other_kernels_is_kept_only_if_it_can_be_reproduced(refused):
+    fastkf.run(BASE, "out.h5")
+    with h5py.File("out.h5", "a") as file:
+        file.attrs["builds"] = "another"
+    for name in ("last-bit.h5", "numerics.h5"):
+        shutil.copy("out.h5", name)
+    with h5py.File("last-bit.h5", "a") as file:
+        file["excess"][1] = np.nextafter(file["excess"][1], 0)
+    with h5py.File("numerics.h5", "a") as file:
+        file.attrs["numerics"] = 0
+    more = save(BASE | {"trials": 9})
+    for name in ("last-bit.h5", "numerics.h5"):
+        assert "other numbers" in refused("run", more, "-o", name)
+    assert_same_bits(fastkf.run(more, "out.h5"), fastkf.run(more, "whole.h5"))
+
+
+def test_files_that_are_not_results_are_left_alone(refused):
+    Path("notes.h5").write_text("my notes")
+    Path("cut.h5").write_bytes(fastkf.run(BASE, "newer.h5").read_bytes()[:5000])
+    with h5py.File("newer.h5", "a") as file:
+        file.attrs["format_version"] = 2
+    with h5py.File("theirs.h5", "w") as file:
+        file["x"] = 1
+    for name in ("notes.h5", "cut.h5", "newer.h5", "theirs.h5"):
+        assert name in refused("run", save(BASE), "-o", name)
+        for command in ("status", "collect", "report"):
+            assert name in refused(command, name)
+    for command in ("status", "collect", "report"):
+        assert "absent.h5" in refused(command, "absent.h5")
+    assert "cannot be written" in refused("run", "sweep.toml", "-o", "notes.h5/out.h5")
+    assert "is a folder" in refused("run", "sweep.toml", "-o", ".")
+    assert "sweep file itself" in refused("run", "sweep.toml", "-o", "sweep.toml", "--overwrite")
+
+
+@pytest.mark.skipif(os.geteuid() == 0, reason="root can write anywhere")
+def test_an_unwritable_folder_is_refused(refused):
+    Path("locked").mkdir(0o555)
+    assert "cannot be written" in refused("run", save(BASE), "-o", "locked/out.h5")
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ([], "--case is missing"),
+        (["--case", "bb"], "nearest is 'b'"),
+        (["--case", "a", "--horizon", "4e3"], "nearest is 400"),
+        (["--case", "a", "--trial", "5"], "from 0 to 4"),
+        (["--case", "a", "-o", "out.h5"], "result of a sweep"),
+    ],
+)
+def test_a_trace_of_something_that_is_not_there(options, named, refused):
+    fastkf.run(BASE, "out.h5")
+    assert named in refused("trace", "out.h5", "-o", "trace.h5", *options)
+
+
+def test_the_stored_sweep_is_enough_to_run_it_again():
+    grid = {"system.rho": [0.5, 0.9], "learners.a.lags": [1, 2]}
+    with h5py.File(fastkf.run(BASE | {"grid": grid}, "out.h5")) as file:
+        assert_same_bits(fastkf.run(json.loads(file.attrs["sweep"]), "again.h5"), "out.h5")
+
+
+def test_many_cores_finish_few_trials_in_the_time_of_the_longest():
+    study = load_study(sweep(horizons=np.linspace(1e5, 2e5, 41), trials=16))
+    backlog = Backlog(study, Inventory.empty(origin_of(study)), Shard(), slots=64, pooled=True)
+    assert backlog.has(48)
+    assert backlog.longest <= 1.05 * 8 * study.seconds(study.jobs[-1:])
