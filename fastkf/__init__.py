@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from fastkf.identity import VERSION as __version__
+from fastkf.identity import VERSION
 
 if TYPE_CHECKING:
     from fastkf.model.riccati import steady_state
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from fastkf.online.kalman import kalman_filter
     from fastkf.sweep.runner import run
 
+__version__ = VERSION
 __all__ = ["LinearSystem", "OnlineFilter", "kalman_filter", "run", "steady_state"]
 
 # Loaded on first use, so that `fastkf --help` and `fastkf report` start without Numba.

@@ -30,7 +30,7 @@ class Table(BaseModel):
             return cls.model_validate(dict(table))
         except ValidationError as failure:
             error = failure.errors()[0]
-        key = error["loc"][0]
+        key = str(error["loc"][0])
         if error["type"] == "missing":
             raise InputError(f"{key} is missing, and {owner} needs it.")
         reason = error.get("ctx", {}).get("error", error["msg"])

@@ -1,5 +1,6 @@
 """Slow, obvious NumPy versions of everything that the kernels do. They share no code with them."""
 
+import itertools
 import math
 
 import numpy as np
@@ -171,7 +172,7 @@ def subspace(y, labels, begin, lags, penalties, settings):
 def epochs(horizon, doubling):
     """The first step of each, and the T that it is tuned for."""
     edges = [0, 2, 4, 16, 256, 65536, 2**32] if doubling else [0, horizon]
-    return [(a, b - a) for a, b in zip(edges, edges[1:], strict=False) if a < horizon]
+    return [(a, b - a) for a, b in itertools.pairwise(edges) if a < horizon]
 
 
 def predict(trace, task, settings):

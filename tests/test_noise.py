@@ -47,7 +47,9 @@ def test_raw_words_equal_numpys(monkeypatch):
 
 
 def test_normals_agree_with_libm():
-    for lane, found in enumerate(draw(noise.gaussian, 200_000)):
+    values = draw(noise.gaussian, 200_000)
+    np.testing.assert_array_equal(draw(noise.gaussian_in_passes, 200_000), values)
+    for lane, found in enumerate(values):
         np.testing.assert_allclose(found, naive.normals(naive.words(0, lane, 0, 200_000)), 0, 6e-15)
 
 

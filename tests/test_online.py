@@ -22,7 +22,7 @@ def series(steps, channels=2, seed=0):
 
 def messy(steps=2600):
     """Offsets, gaps, a channel that wakes late, and labels that go missing one at a time."""
-    rng, y = np.random.default_rng(1), series(steps, 3) + [100, 0, -5]
+    rng, y = np.random.default_rng(1), series(steps, 3) + np.array([100, 0, -5])
     states = y[:, :2] @ [[1, 2], [3, -1]] + rng.normal(size=(steps, 2))
     y[:2200, 2] = 0
     y[300:][rng.random((steps - 300, 3)) < 0.05] = y[700:740] = np.nan

@@ -80,7 +80,7 @@ def curve(
 
 
 def fit_scale(axes: Axes, ratio: float = 8) -> None:
-    """Linear, unless the curves' sizes differ by `ratio`. Logarithmic then, through zero if need be."""
+    """Linear, or if sizes differ by `ratio`, logarithmic: through zero if need be."""
     curves = [y[np.isfinite(y)] for line in axes.lines if len(y := np.asarray(line.get_ydata()))]
     values = np.concatenate([[], *curves])
     sizes = [np.abs(y).max() for y in curves if y.any()]

@@ -1,8 +1,8 @@
 """The report's figures."""
 
-import os.path
+import re
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -31,7 +31,7 @@ class Drawn(NamedTuple):
 def draw(result: Result, cases: list[Case]) -> Iterator[Drawn]:
     colours = len(drawing.COLOURS)
     several = len(result.horizons) > 1
-    kinds = (
+    kinds: tuple[tuple[Any, Sequence[Any], int], ...] = (
         (_regret, cases, colours),
         (_exponent, cases * several, colours),
         (_decomposition, [case for case in cases if case.parts], 4),
@@ -39,7 +39,7 @@ def draw(result: Result, cases: list[Case]) -> Iterator[Drawn]:
     )
     for name, (function, items, size) in zip(NAMES, kinds, strict=True):
         for suffix, page, remark in _pages(items, size):
-            title, caption, figure = function(result, page)  # type: ignore[operator]
+            title, caption, figure = function(result, page)
             yield Drawn(name + suffix, title, caption + remark, figure)
 
 
@@ -146,8 +146,9 @@ def _decomposition(result: Result, cases: Sequence[Case]) -> tuple[str, str, Fig
         axes.remove()
     drawing.legend(figure, [part.replace("_", " ") for part in parts])
     caption = (
-        "Learning is the learner less the truncated steady filter; truncation, that less the steady "
-        f"filter; steady state, that less the time-varying filter. They sum to the regret. {_BANDS}"
+        "The parts sum to the regret. Learning is the learner's loss less the truncated filter's; "
+        "truncation is that less the steady filter's; steady state is that less the time-varying "
+        f"filter's. {_BANDS}"
     )
     return "Where the regret comes from", caption, figure
 
@@ -160,10 +161,8 @@ def _queries(result: Result, families: Sequence[list[Case]]) -> tuple[str, str, 
         family = sorted(family, key=lambda case: case.queries[row])
         points = Average(*np.array([[v[row] for v in case.regret] for case in family]).T)
         drawing.curve(axes, np.array([case.queries[row] for case in family]), points, number)
-        names = [case.name for case in family]
-        start = os.path.commonprefix(names).rstrip("0123456789")
-        end = os.path.commonprefix([name[len(start) :][::-1] for name in names])[::-1]
-        labels.append(f"{start}…{end.lstrip('0123456789')}" if start else ", ".join(names))
+        names = (re.sub(r"period=[^,\]]*", "period=…", case.name) for case in family)
+        labels.append(", ".join(dict.fromkeys(names)))
     if any(case.queries[row] > 0 for family in families for case in family):
         axes.set_xscale("log")
     if any(case.queries[row] == 0 for family in families for case in family):

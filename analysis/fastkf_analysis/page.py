@@ -17,7 +17,8 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
 h2 { margin-top: 2.2rem; font-size: 1.2rem }
 .scroll { overflow-x: auto }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
-th, td { padding: .3rem .7rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
+th, td { padding: .3rem .7rem; text-align: right; border-bottom: 1px solid #ddd;
+         white-space: nowrap }
 th:first-child, td:first-child { text-align: left; padding-left: 0; white-space: normal;
                                  min-width: 9rem }
 .within { color: #006b4e; font-weight: 600 } .exceeds { color: #b34700; font-weight: 600 }
@@ -77,8 +78,9 @@ def _verdicts(result: Result, cases: list[Case]) -> str:
         + '<p class="method">The exponent is the slope of log mean regret against log T, over the '
         "top two decades of horizons. Regret is <i>within</i> an envelope if the 95% interval of "
         f"the slope of log(regret/envelope) lies below {TOLERANCE}, and <i>exceeds</i> it if the "
-        "interval lies above. Intervals come from a bootstrap over whole trials. A verdict speaks "
-        "of the measured range, not of the limit.</p>" + (f"<ul>{notes}</ul>" if notes else "")
+        "interval lies above. Intervals come from a bootstrap over whole trials. A verdict "
+        "speaks of the measured range, not of the limit.</p>"
+        + (f"<ul>{notes}</ul>" if notes else "")
     )
 
 
@@ -104,8 +106,10 @@ def _details(result: Result, case: Case) -> str:
     )
     head = ["T", *case.counts, "regret", "excess", "queries", "projections", "lags"]
     return (
-        f"<details{' open' * (len(result.cases) <= 4)}><summary><b>{escape(case.name)}</b></summary>"
-        f"{_table(['law', 'c [95%]', 'power [95%]', 'misfit'], laws)}<br>{_table(head, rows)}<br>"
+        f"<details{' open' * (len(result.cases) <= 4)}>"
+        f"<summary><b>{escape(case.name)}</b></summary>"
+        f"{_table(['law', 'c [95%]', 'power [95%]', 'misfit'], laws)}<br>"
+        f"{_table(head, rows)}<br>"
         "</details>"
     )
 
@@ -136,7 +140,8 @@ def render(result: Result, cases: list[Case], pictures: list[Picture]) -> str:
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{name}: fastkf report</title><style>{_STYLE}</style></head><body><h1>{name}</h1>",
-        f"<p>{task}; {span}; trials of each: {result.trials:,}; fastkf {escape(result.version)}.</p>",
+        f"<p>{task}; {span}; trials of each: {result.trials:,};",
+        f"fastkf {escape(result.version)}.</p>",
         *warnings,
         "<h2>Verdicts</h2>",
         _verdicts(result, cases),

@@ -58,13 +58,13 @@ def filter_file(
     kind = "filtered" if settings["current"] else "predicted"
 
     with open_series(data, measured + labelled, _split(time), missing or (), decimal) as series:
-        p, names = sum(map(len, series.names[: len(measured)])), sum(series.names, [])  # noqa: RUF017
+        p = sum(map(len, series.names[: len(measured)]))
+        names = [name for group in series.names for name in group]
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"Column '{twice[0]}' is chosen twice. Choose each column once.")
         names = names[p:] or names
-        learner = OnlineFilter(
-            **settings | {"outputs": p, "states": len(names) if labelled else None}
-        )
+        settings |= {"outputs": p, "states": len(names) if labelled else None}
+        learner = OnlineFilter(**settings)
         ration = files.Rationing(learner, len(names)) if settings["period"] else None
         paths = [destination(path) for path in targets]
         if any(path.exists() and path.samefile(data) for path in paths):

@@ -60,7 +60,8 @@ def status(path: ResultPath) -> None:
     print(f"{path}: {state}, {fraction:.1%} of its steps saved")
     diverged = int((found.status == DIVERGED).sum())
     print(
-        f"{finished:,} of {runs:,} runs finished ({diverged:,} diverged), {runs - finished:,} pending"
+        f"{finished:,} of {runs:,} runs finished ({diverged:,} diverged), "
+        f"{runs - finished:,} pending"
     )
     if state == "stopped":
         print("To carry on, give the same `fastkf run` again.")

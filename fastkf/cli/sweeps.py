@@ -117,9 +117,8 @@ def plan(sweep: Sweep, assignments: Assignments = None, threads: Threads = None)
     )
 
     needs = forecast.needs(study, threads)
-    print(
-        f"\nTime:   about {duration(needs.seconds)} with --threads {threads}, for {needs.steps:.3g} steps"
-    )
+    print(f"\nSteps:  {needs.steps:.3g}")
+    print(f"Time:   about {duration(needs.seconds)} with --threads {threads}")
     print(f"Memory: about {amount(needs.memory, 'B')}")
     print(f"Disk:   {amount(needs.disk, 'B')}, and up to three times that during the run")
     for warning in forecast.warnings(study):

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numba import types
 
-from fastkf.kernels.cache import compiled, processor
+from fastkf.kernels.cache import compiled, has_avx512
 from fastkf.kernels.simd import ArrayType, StructType, VectorType
 
 BLOCK = 32
@@ -21,7 +21,7 @@ BLOCK = 32
 WIDTH = 8
 """Trials in a tile. Any width gives the same bits."""
 
-_ALIGNMENT = 64
+_LINE, _PAGE, _SLAB = 8, 512, 4096  # in words
 _STAGE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
 
 
@@ -62,24 +62,28 @@ class Batch:
     def tiles(self) -> int:
         return -(-self.trials // self.width)
 
+    @functools.cached_property
+    def _arena(self) -> "_Arena":
+        return _Arena(self.tiles)
+
     def size(self, value: int) -> int:
         """A size of the plant, compiled in if this batch specialises."""
         return Fixed(value) if self.specialise else int(value)
 
     def group(self, rows: int, sums: int = 1) -> Fixed:
         """How many of `rows` rows a kernel should take at once, with `sums` registers for each."""
-        doubles = 128 if "+avx512f" in processor()[1] else 32  # half of the vector registers
+        doubles = 128 if has_avx512() else 32  # half of the vector registers
         most = min(max(doubles // (self.width * sums), 1), 4) if self.specialise else 1
         return Fixed(math.ceil(rows / math.ceil(rows / most)))
 
     def lanes(self, *shape: int, dtype: type = np.float64) -> Buffer:
         """Zeros for each trial."""
-        data = _aligned_zeros((self.tiles, *shape, self.width), dtype)
+        data = self._arena.zeros((*shape, self.width), dtype)
         return Buffer(data, self.width, shape[1] if len(shape) == 2 else None)
 
     def integers(self, count: int) -> Buffer:
         """Zeros for each tile."""
-        return Buffer(_aligned_zeros((self.tiles, count), np.int64), None, None)
+        return Buffer(self._arena.zeros((count,), np.int64), None, None)
 
     def each(self, values: np.ndarray) -> Buffer:
         """Values by trial, along the first axis, which may be 1 if all trials agree."""
@@ -101,13 +105,24 @@ class Batch:
         return self.shared(stack[0]) if len(stack) == 1 else self.each(stack)
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """Each tile starts on its own cache line, so threads never share one."""
-    tiles, words, line = shape[0], math.prod(shape[1:]), _ALIGNMENT // 8
-    padded = -(-words // line) * line
-    space: np.ndarray = np.zeros(tiles * padded + line, dtype)
-    skip = -space.ctypes.data % _ALIGNMENT // 8
-    return space[skip : skip + tiles * padded].reshape(tiles, padded)[:, :words].reshape(shape)
+class _Arena:
+    """Keeps each tile's buffers together, and a page away from the next tile's. Otherwise one
+    core's prefetcher reads on into lines that another core is writing.
+    """
+
+    def __init__(self, tiles: int) -> None:
+        self._free = np.empty((tiles, 0))
+
+    def zeros(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        words = math.prod(shape)
+        padded = -(-words // _LINE) * _LINE
+        if padded > self._free.shape[1]:
+            tiles, room = len(self._free), max(padded, _SLAB)
+            space = np.zeros(tiles * (room + _PAGE) + _LINE)
+            skip = -space.ctypes.data // 8 % _LINE
+            self._free = space[skip : skip - _LINE].reshape(tiles, -1)[:, :room]
+        taken, self._free = self._free[:, :words], self._free[:, padded:]
+        return taken.view(dtype).reshape(len(taken), *shape)
 
 
 class Stage(NamedTuple):
@@ -182,6 +197,7 @@ def _words(value: Any) -> tuple[tuple[int, int], tuple[int, int]]:
 def _describe(part: Any) -> tuple[Any, ...]:
     """All that the compiler needs to know of a named tuple, cheap to build and to hash."""
     fields = []
+    kind: tuple[str, int | None, bool | None]
     for name, value in zip(getattr(part, "_fields", ()), part, strict=True):
         if isinstance(value, Buffer):
             kind = (value.data.dtype.type.__name__, value.width, value.stride is not None)

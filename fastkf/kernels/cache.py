@@ -34,6 +34,11 @@ def processor() -> tuple[str, str]:
     return numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(), features
 
 
+def has_avx512() -> bool:
+    """Its registers hold four times as much as AVX2's."""
+    return "+avx512f" in processor()[1]
+
+
 @functools.cache
 def _root() -> Path | None:
     """The first writable cache folder, or None: every process then compiles for itself."""

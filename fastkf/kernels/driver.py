@@ -36,7 +36,9 @@ class Task(NamedTuple):
 
 @register_jitable
 def _run_slice(tile: Any, stages: np.ndarray) -> None:
-    stop = min(tile.clock + tile.slice, tile.end)
+    """A tile far from its end takes a longer slice, as changing cores empties its cache."""
+    slices = min(1 + (tile.end - tile.clock) // (8 * tile.slice), 8)
+    stop = min(tile.clock + slices * tile.slice, tile.end)
     for start in range(tile.clock, stop, BLOCK):
         for k in range(tile.first, tile.last):
             first, last = max(stages[k, 4] - start, 0), min(stages[k, 5] - start, BLOCK)

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from fastkf.kernels import random
-from fastkf.kernels.simd import Array, floor, fma, reinterpret, sqrt, where
+from fastkf.kernels.simd import Array, floor, fma, inline, reinterpret, sqrt, where
 
 UNIFORM, RADEMACHER, LAPLACE = range(3)
 
@@ -25,6 +25,12 @@ class Signals(NamedTuple):
     draws: Array  # [step, channel]
 
 
+@inline
+def _finish_pair(draws: Array, k: int) -> None:
+    """From a squared radius and a word, to two normals in their place."""
+    draws[k], draws[k + 1] = random.rotate(sqrt(draws[k]), reinterpret(draws[k + 1]))
+
+
 def gaussian(
     settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
 ) -> None:
@@ -38,9 +44,24 @@ def gaussian(
             word, generator = random.next_word(generator)
             draws[2 * pair + 1] = reinterpret(word)
         if pair >= _DELAY:
-            k = 2 * (pair - _DELAY)
-            draws[k], draws[k + 1] = random.rotate(sqrt(draws[k]), reinterpret(draws[k + 1]))
+            _finish_pair(draws, 2 * (pair - _DELAY))
     stored[0], stored[1], stored[2], stored[3] = generator
+
+
+def gaussian_in_passes(
+    settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
+) -> None:
+    """The same bits, faster where the registers are too few for all the constants at once."""
+    draws, stored, pairs = signals.draws[0], state.generator, last * settings.channels // 2
+    generator = stored[0], stored[1], stored[2], stored[3]
+    for k in range(2 * pairs):
+        word, generator = random.next_word(generator)
+        draws[k] = reinterpret(word)
+    stored[0], stored[1], stored[2], stored[3] = generator
+    for pair in range(pairs):
+        draws[2 * pair] = random.squared_radius(reinterpret(draws[2 * pair]))
+    for pair in range(pairs):
+        _finish_pair(draws, 2 * pair)
 
 
 def independent(

@@ -5,7 +5,7 @@ entry of D is only ever multiplied by a positive number, so rounding cannot make
 asymmetric or indefinite.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fastkf.kernels import taps
 from fastkf.kernels.simd import Array, Vector, fma, inline, outline, where
@@ -46,10 +46,11 @@ def _project_columns(upper: Array, z: Array, f: Array, j: int) -> None:
 
 
 @outline
-def absorb(state: State, z: Array, count: int, mask: Vector, gain: Array) -> Vector:
+def absorb(state: Any, z: Array, count: int, mask: Vector, gain: Array) -> Vector:
     """Add z zᵀ to the Gram matrix. The gain is `gain` times the number returned.
 
-    Columns go in pairs, which halves the traffic in `gain`; an odd count leaves column 0 over.
+    `state` has `upper` and `diagonal`. Columns go in pairs, which halves the traffic in `gain`;
+    an odd count leaves column 0 over.
     """
     upper, odd = state.upper, count & 1
     for pair in range(count >> 1):

@@ -141,8 +141,8 @@ def _feed(stream: Stream, y: Any, labels: Any, out: Any, mode: int) -> tuple[int
 @functools.cache
 def feeder() -> Any:
     whole, real = numba.int64, numba.float64
-    fields = (whole[::1], whole[::1], numba.from_dtype(OUTPUT)[::1], real[:, ::1], real[::1])
-    fields += (whole[::1], whole[:, :, ::1], real[:, ::1], whole[::1], real[::1], real[::1])
+    fields = [whole[::1], whole[::1], numba.from_dtype(OUTPUT)[::1], real[:, ::1], real[::1]]
+    fields += [whole[::1], whole[:, :, ::1], real[:, ::1], whole[::1], real[::1], real[::1]]
     rows = real[:, ::1]
     signature = (numba.types.NamedTuple(fields, Stream), rows, rows, rows, whole)
     return compiled(_feed, signature, numba.njit, nogil=True, _nrt=False)

@@ -82,7 +82,7 @@ class StructType(types.Type):
     """A pointer to a named tuple laid out as two 64-bit words a field: value and stride."""
 
     def __init__(self, fields: tuple[Field, ...]) -> None:
-        self.fields = {name: (slot, *rest) for slot, (name, *rest) in enumerate(fields)}
+        self.fields = {field[0]: (slot, *field[1:]) for slot, field in enumerate(fields)}
         super().__init__("struct_" + hashlib.sha256(repr(fields).encode()).hexdigest()[:20])
 
 

@@ -2,7 +2,8 @@
 
 import csv
 import warnings
-from typing import IO
+from collections.abc import Iterable
+from typing import IO, Any
 
 import numpy as np
 
@@ -57,7 +58,7 @@ def filter_series(
         if not np.isfinite(predicted).all():
             row = card.rows + np.flatnonzero(~np.isfinite(predicted).all(axis=1))[0]
             raise InputError(f"The learner overflows at row {row:,}. Give it a smaller step.")
-        stamps = [map(_as_text, column) for column in time] or [
+        stamps: list[Iterable[Any]] = [map(_as_text, column) for column in time] or [
             range(card.rows, card.rows + len(y))
         ]
         writer.writerows(zip(*stamps, *predicted.T.tolist(), strict=True))

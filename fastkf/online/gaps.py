@@ -11,7 +11,7 @@ _LAGS, _FEATURES = 24, 200  # the most of each
 
 
 class Gaps:
-    """The predictor starts at the first gap, on the rows just before it: whole data cost nothing."""
+    """The predictor starts at the first gap, on the rows before it: whole data cost nothing."""
 
     def __init__(self, outputs: int, saved: State | None = None) -> None:
         self._outputs = outputs

@@ -9,7 +9,6 @@ from fastkf.kernels.batch import Batch, Program, Stage
 from fastkf.learners.base import blank_signals
 from fastkf.online.recipe import Recipe
 
-_BATCH = Batch(1, 1, specialise=False)
 _CARRIED = ("clock", "outputs", "window", "origin", "owner")
 
 State = dict[str, Any]
@@ -22,10 +21,11 @@ class Learning:
 
     def __init__(self, recipe: Recipe, fill: bool) -> None:
         self._recipe, options = recipe, recipe.options
+        batch = Batch(1, 1, specialise=False)
         # One more row holds the intercept's 1, straight after the newest output.
-        self._history = _BATCH.lanes(recipe.memory + 1, recipe.setting.outputs)
+        self._history = batch.lanes(recipe.memory + 1, recipe.setting.outputs)
         self._history.data[...] = 1
-        self._signals = signals = blank_signals(_BATCH, recipe.labels, self._history, steps=1)
+        self._signals = signals = blank_signals(batch, recipe.labels, self._history, steps=1)
         outputs = np.zeros(options.outputs, series.OUTPUT)
         outputs["low"], outputs["high"], outputs["gain"] = np.inf, -np.inf, not options.scale
         centred = options.scale and options.intercept
@@ -97,13 +97,13 @@ class Learning:
             features=epoch.lags * recipe.setting.outputs + constant,
             past=self._history.from_row(recipe.memory - epoch.lags),
         )
-        programs = []
+        programs, batch = [], Batch(1, 1, specialise=False)
         for fields in learners:
-            learn = recipe.method.stage(_BATCH, recipe.setting, epoch, signals)
+            learn = recipe.method.stage(batch, recipe.setting, epoch, signals)
             for name, values in fields.items():
                 getattr(learn.state, name).data[...] = values
             predict = Stage(taps.fixed, taps.Frozen(learn.state.taps), (), signals)
-            programs.append(Program(_BATCH, [learn, predict]))
+            programs.append(Program(batch, [learn, predict]))
         calls = np.array([program.addresses() for program in programs])
         self._programs, self.stream = programs, self.stream._replace(calls=calls)
 

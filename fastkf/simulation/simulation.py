@@ -6,6 +6,7 @@ import numpy as np
 
 from fastkf.kernels import noise, queries, rollout, score
 from fastkf.kernels.batch import BLOCK, Batch, Buffer, Fixed, Program, Stage
+from fastkf.kernels.cache import has_avx512
 from fastkf.kernels.driver import Task
 from fastkf.kernels.seeds import generator_states
 from fastkf.kernels.taps import SPAN
@@ -107,7 +108,7 @@ class Simulation:
             for buffer in buffers:
                 total += buffer.by_trial()[: len(trials), 0].astype(np.int64)
         status = np.where(finite[:, -1], DONE, DIVERGED).astype(np.int8)
-        return Record(*job, trials, status, regret, excess, counts[0], counts[1], *outcome.used)
+        return Record._make([*job, trials, status, regret, excess, *counts, *outcome.used])
 
     def _generator(self, stream: int) -> Buffer:
         return self.batch.each(generator_states(self.study.seed, self.unit.trials, stream))
@@ -170,7 +171,8 @@ class Simulation:
 
 def _noise_stage(batch: Batch, family: Family, generator: Buffer) -> Stage:
     channels = family.states + family.outputs
-    kernel = {"gaussian": noise.gaussian, "sinusoid": noise.sinusoid}.get(family.noise)
+    gaussian = noise.gaussian if has_avx512() else noise.gaussian_in_passes
+    kernel = {"gaussian": gaussian, "sinusoid": noise.sinusoid}.get(family.noise)
     settings = noise.Settings(channels, _KINDS.get(family.noise, 0), family.period or 0.0)
     signals = noise.Signals(batch.lanes(BLOCK, channels))
     return Stage(kernel or noise.independent, settings, noise.State(generator), signals)

@@ -1,5 +1,6 @@
 """The result file, format version 1. docs/result-file.md describes it."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -110,7 +111,7 @@ def write_result(
 
 def _put(datasets: dict[str, h5py.Dataset], cell: tuple[int, int], record: Record) -> None:
     breaks = [0, *(np.flatnonzero(np.diff(record.trial) > 1) + 1), len(record.trial)]
-    for begin, end in zip(breaks, breaks[1:], strict=False):
+    for begin, end in itertools.pairwise(breaks):
         trials = slice(record.trial[begin], record.trial[end - 1] + 1)
         for key in (*COUNTS, *CURVES):
             datasets[key][*cell, trials] = getattr(record, key)[begin:end]
@@ -125,7 +126,7 @@ def _create(file: h5py.File, origin: Origin) -> dict[str, h5py.Dataset]:
         np.arange(table["trials"]),
         np.arange(count),
     )
-    scales = {}
+    scales, sizes = {}, dict(zip(_AXES, map(len, coordinates), strict=True))
     for axis, values in zip(_AXES, coordinates, strict=True):
         scales[axis] = file.create_dataset(axis, data=values)
         scales[axis].make_scale(axis)
@@ -133,10 +134,10 @@ def _create(file: h5py.File, origin: Origin) -> dict[str, h5py.Dataset]:
     datasets = {}
 
     def add(name: str, axes: tuple[str, ...], dtype: type, **options: object) -> None:
-        shape = tuple(len(scales[axis]) for axis in axes)
+        shape = tuple(sizes[axis] for axis in axes)
         datasets[name] = dataset = file.create_dataset(name, shape, dtype, **options)
-        for dimension, axis in zip(dataset.dims, axes, strict=True):
-            dimension.attach_scale(scales[axis])
+        for number, axis in enumerate(axes):
+            h5py.h5ds.attach_scale(dataset.id, scales[axis].id, number)
 
     # Random doubles do not compress, and a chunk that is still pending takes no room.
     chunks = (1, 1, _chunk_trials(origin), count)

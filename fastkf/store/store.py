@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -99,13 +100,14 @@ class Store:
 
     def inventory(self, origin: Origin, admit: Callable[[Part | ResultFile], None]) -> Inventory:
         """`admit` raises for work that does not belong to `origin`."""
-        status, snapshots = np.zeros(origin.shape, np.int8), []
+        status: np.ndarray = np.zeros(origin.shape, np.int8)
+        snapshots: list[Snapshot] = []
         for source in self.sources():
             admit(source)
             if isinstance(source, ResultFile):
                 cases = [origin.cases[case] for case in source.origin.cases]
                 horizons = [origin.horizons[horizon] for horizon in source.origin.horizons]
-                index = *np.ix_(cases, horizons), slice(source.origin.shape[2])
+                index: Any = *np.ix_(cases, horizons), slice(source.origin.shape[2])
                 status[index] = np.maximum(status[index], source.status)
                 continue
             for record in source.records():

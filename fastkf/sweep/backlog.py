@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkf.kernels.batch import WIDTH
+from fastkf.kernels.cache import has_avx512
 from fastkf.learners.base import Tapped
 from fastkf.simulation.study import Job, Study, Unit
 from fastkf.store.records import PENDING, Snapshot
@@ -20,7 +21,8 @@ UNIT_BYTES = 2**23
 _UNIT_SECONDS = 10.0  # for each thread that works on the unit
 _MAX_JOBS = 64  # in a unit
 _NARROW = WIDTH // 2
-_WORTH_COMPILING = 5.0  # seconds that a tile must take before a narrower one pays
+_WORTH_COMPILING = 0.2  # seconds of work, below which a second width of tile never pays
+_LONG_FILTER = 2000  # multiply-adds a step
 
 
 class Work(NamedTuple):
@@ -59,8 +61,8 @@ class Backlog:
         self._next: deque[Work] = deque()
         for snapshot in inventory.snapshots:
             if inventory.claim(snapshot, todo).any():
-                jobs = tuple(Job(*job) for job in snapshot.jobs)
-                self._next.append(Work(Unit(jobs, snapshot.trials, snapshot.width), snapshot.state))
+                unit = Unit(tuple(map(Job._make, snapshot.jobs)), snapshot.trials, snapshot.width)
+                self._next.append(Work(unit, snapshot.state))
                 self.steps_done += self._next[-1].steps
 
         bundles = []
@@ -131,10 +133,18 @@ class Backlog:
                 loads[lightest] = self._tile_seconds(parts[lightest])
         return [_Bundle(part, bundle.trials) for part in parts]
 
+    def _suits_narrow_tiles(self, bundle: _Bundle) -> bool:
+        """Where wide ones would leave lanes or threads idle, or long filters short of registers."""
+        if self._tile_seconds(bundle.jobs) * _tiles(bundle.trials) < _WORTH_COMPILING:
+            return False
+        rollout = self._study.rollout_demand(bundle.jobs[0]).operations
+        least = min(self._study.demand(job).operations for job in bundle.jobs)
+        cramped = least > max(5 * rollout, _LONG_FILTER) and not has_avx512()
+        return cramped or self._idle or len(bundle.trials) <= _NARROW
+
     def _cut(self, bundle: _Bundle) -> Iterator[Unit]:
         jobs, seconds = tuple(bundle.jobs), self._tile_seconds(bundle.jobs)
-        narrow = seconds > _WORTH_COMPILING and (self._idle or len(bundle.trials) <= _NARROW)
-        width = _NARROW if narrow else WIDTH
+        width = _NARROW if self._suits_narrow_tiles(bundle) else WIDTH
         most = min(UNIT_BYTES / (self._study.bytes(jobs) * WIDTH), self._unit_seconds / seconds)
         tiles = _tiles(bundle.trials, width)
         size = width * math.ceil(tiles / math.ceil(tiles / max(int(most), 1)))

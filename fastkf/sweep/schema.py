@@ -65,8 +65,9 @@ def _validate(sweep: _Sweep, folder: Path) -> Study:
     jobs = len(variants) * len(horizons)
     if jobs > MAX_JOBS or jobs * sweep.trials > MAX_RUNS:
         raise InputError(
-            f"{len(variants):,} cases × {len(horizons):,} horizons × {sweep.trials:,} trials is past "
-            f"the limit of {MAX_JOBS:,} for the first two or {MAX_RUNS:,} in all. Split the sweep."
+            f"{len(variants):,} cases × {len(horizons):,} horizons × {sweep.trials:,} trials is "
+            f"past the limit of {MAX_JOBS:,} for the first two or {MAX_RUNS:,} in all. "
+            "Split the sweep."
         )
 
     families: dict[bytes, Family] = {}

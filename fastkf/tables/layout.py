@@ -75,7 +75,8 @@ def _width(cells: Sequence[str]) -> int:
 
 def _try(
     separator: str, rows: list[Row], names: Sequence[str], numbers: Numbers
-) -> tuple[tuple[float, ...], Layout]:
+) -> tuple[tuple[int, ...], Layout]:
+    """A score, and the layout."""
     body = [row for row in rows if not is_comment(row)] or rows
     body = body[len(body) // 2 :][:50]
     width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
@@ -83,41 +84,35 @@ def _try(
     numeric = [k for k, cells in enumerate(columns) if any(map(marks_that_fit, cells))]
     text = sum(any(map(numbers.is_text, cells)) and not is_blank(cells) for cells in columns)
 
-    def is_data(row: Row) -> bool:
-        cells = [row.cells[k] for k in numeric if k < len(row.cells)]
-        whole = not is_comment(row) and len(cells) == len(numeric)
-        return whole and not any(map(numbers.is_text, cells)) and not is_blank(cells)
-
     wanted = {fold(name) for name in names if not name.isdecimal()}
     matches = [len(wanted & set(map(fold, _names(row)))) for row in rows]
-    if max(matches):
-        # A title may name a column too, so the header is the fullest such row.
+    if max(matches):  # a title may name a column too, so the header is the fullest such row
         at = max(range(len(rows)), key=lambda k: (matches[k], min(_width(rows[k].cells), width)))
     else:
-        first = next((k for k, row in enumerate(rows) if is_data(row)), 1)
+        first = next((k for k, row in enumerate(rows) if _is_data(row, numeric, numbers)), 1)
         first += _counts_columns(rows[first:], numeric)
-        titled = [k for k in range(first) if _is_header(_names(rows[k]), numeric, numbers)]
-        if not titled:
-            return (0, True, -text, len(numeric)), Layout(
-                separator, [""] * width, rows[min(first, len(rows) - 1)].line
-            )
-        at = titled[-1]
+        at = max((k for k in range(first) if _names_most(rows[k], numeric)), default=-1)
+        if at < 0:
+            line = rows[min(first, len(rows) - 1)].line
+            return (0, True, -text, len(numeric)), Layout(separator, [""] * width, line)
     header = _names(rows[at])
     if separator != " " and rows[at].cells[0].strip() in ("#", "%"):  # a column of row numbers
         header.insert(0, "#")
     header = header[: _width(header)]
     fits = len(header) <= width and all(map(is_blank, columns[len(header) :]))
-    score = (max(matches), fits, -text, len(numeric))
-    return score, Layout(separator, header, rows[at].line + 1)
+    return (max(matches), fits, -text, len(numeric)), Layout(separator, header, rows[at].line + 1)
 
 
-def _is_header(cells: list[str], numeric: list[int], numbers: Numbers) -> bool:
-    named = [k for k in numeric if k < len(cells) and cells[k]]
-    return (
-        bool(cells)
-        and len(named) >= max(len(numeric) - 1, 1) * bool(numeric)
-        and len(cells) > max(numeric, default=0)
-    )
+def _is_data(row: Row, numeric: list[int], numbers: Numbers) -> bool:
+    cells = [row.cells[k] for k in numeric if k < len(row.cells)]
+    whole = not is_comment(row) and len(cells) == len(numeric)
+    return whole and not any(map(numbers.is_text, cells)) and not is_blank(cells)
+
+
+def _names_most(row: Row, numeric: list[int]) -> bool:
+    """Whether it heads every column of numbers, except perhaps an index in the first."""
+    names = _names(row)
+    return len(names) > max(numeric, default=0) and all(names[k] for k in numeric if k)
 
 
 def _counts_columns(rows: list[Row], numeric: list[int]) -> bool:

@@ -66,7 +66,7 @@ class Numbers:
             values = np.array([cell or "nan" for cell in plain], float).reshape(len(cells))
         except ValueError:
             values = np.array([self._one(cell, mark, other) for cell in cells])
-        for row in np.flatnonzero(np.isinf(values)):
+        for row in np.flatnonzero(np.isinf(values)).tolist():
             if not self.is_missing(cells[row]):
                 remedy = "Correct it, or if it marks a missing value, give it with --missing."
                 if marks_that_fit(cells[row]) == {other}:

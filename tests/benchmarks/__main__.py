@@ -1,6 +1,6 @@
 """`make bench`: fastkf beside its peers. With no shapes named, it rewrites docs/performance.md."""
 
-import ctypes
+import functools
 import re
 import shutil
 import sys
@@ -13,21 +13,20 @@ import numpy as np
 from benchmarks import claims, peers, timing
 from benchmarks.numba_peer import numba_peer
 from benchmarks.shapes import SHAPES, fastkf_job
-from fastkf.kernels.cache import processor
+from fastkf.kernels.cache import has_avx512, processor
 
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 
 
 def entries(shape):
     """Each peer, and the job that it is given: less of it for the slowest, whose rate is steady."""
-    brief = replace(shape, horizon=min(shape.horizon, 4000))
+    brief = replace(shape, horizon=1000)
     return {
-        "C, 8 lanes": (peers.c_peer, shape),
-        "C, 4 lanes": (lambda shape: peers.c_peer(shape, lanes=4), shape),
+        "C": (peers.c_peer, shape),
         "scalar Numba": (numba_peer, shape),
-        "JAX": (peers.jax_peer, replace(shape, horizon=min(shape.horizon, 20_000))),
+        "JAX": (peers.jax_peer, brief),
         "NumPy": (peers.numpy_peer, brief),
-        "padasip + filterpy": (peers.library_peer, replace(brief, horizon=1000, trials=6)),
+        "padasip + filterpy": (peers.library_peer, replace(brief, trials=2)),
     }
 
 
@@ -61,22 +60,26 @@ def compare(shape, folder, peak):
 
 
 def peak_rate():
-    peak = peers.compile_c("peak.c").peak
-    peak.restype, peak.argtypes = ctypes.c_long, [ctypes.c_long, ctypes.c_double, ctypes.c_double]
-    return peak(10**8, 0.5, 1) / timing.interleaved([lambda: peak(10**8, 0.5, 1)]).min()
+    run = functools.partial(peers.multiply_adds, 10**8, peers.threads())
+    return run() / timing.interleaved([run]).min()
 
 
 def bound(low, high):
-    return f"{low} to {high}" if low and high else f"at least {low}" if low else f"at most {high}"
+    if low and high:
+        return f"{low} to {high}"
+    return f"at least {low}" if low else f"at most {high}" if high else ""
 
 
 def report(names, folder):
     def row(*cells):
         return f"| {' | '.join(cells)} |"
 
-    peak, (name, features) = peak_rate(), processor()
-    vectors = "AVX-512" if "+avx512f" in features else "no AVX-512"
-    yield f"Measured on {peers.threads()} cores of `{name}` ({vectors}), whose peak is {peak / 1e9:.0f}·10⁹ multiply-adds a second.\n"
+    peak, name = peak_rate(), processor()[0]
+    vectors = "AVX-512" if has_avx512() else "no AVX-512"
+    yield (
+        f"Measured on {peers.threads()} cores of `{name}` ({vectors}), "
+        f"whose peak is {peak / 1e9:.0f}·10⁹ multiply-adds a second.\n"
+    )
     head = ["shape", "10⁶ trial-steps/s", "of peak", *entries(SHAPES["yardstick"])]
     yield row(*head)
     yield row("---", *["---:"] * (len(head) - 1))

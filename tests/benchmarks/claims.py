@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 import fastkf
+from benchmarks import peers
 from benchmarks.shapes import SHAPES, YARDSTICK, fastkf_job
 
 
@@ -41,6 +42,12 @@ def pairs(folder):
             job(threads=1, trials=2048),
             job(threads=2, trials=2048),
             1.8,
+            None,
+        ),
+        "the same for bare multiply-adds: this machine's limit": (
+            lambda: peers.multiply_adds(2 * 10**8, threads=1),
+            lambda: peers.multiply_adds(10**8, threads=2),
+            None,
             None,
         ),
         "4 `ogd` learners / 1": (job(SHAPES["4 learners"]), job(), None, 3),

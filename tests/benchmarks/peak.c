@@ -1,4 +1,4 @@
-/* Nothing but independent fused multiply-adds, on every core. Returns how many it did. */
+/* Nothing but independent fused multiply-adds. Returns how many it did. */
 #ifdef __AVX512F__
 enum { LANES = 8 };
 #else
@@ -9,9 +9,9 @@ typedef double vec __attribute__((vector_size(8 * LANES)));
 
 volatile double sink;
 
-long peak(long turns, double scale, double shift) {
+long peak(int threads, long turns, double scale, double shift) {
     long count = 0;
-#pragma omp parallel reduction(+ : count)
+#pragma omp parallel num_threads(threads) reduction(+ : count)
     {
         vec sums[CHAINS];
         for (int k = 0; k < CHAINS; k++) sums[k] = (vec){0} + sink + k;

@@ -5,13 +5,17 @@ shape. The function returns (regret or excess, learner, trial).
 """
 
 import ctypes
+import functools
 import os
 import shutil
 import subprocess
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+
+from benchmarks import timing
 
 
 def _plain(shape):
@@ -150,12 +154,21 @@ def library_peer(shape):
     return run if shape.task == "output" and len(shape.steps) == 1 else None
 
 
-def c_peer(shape, lanes=8):
-    """peer.c, compiled for this processor and this shape."""
+def c_peer(shape):
+    """peer.c, compiled for this processor and this shape, with 8 lanes or 4: whichever is faster.
+
+    Without AVX-512, gcc splits vectors of 8 very badly.
+    """
     if not (_plain(shape) and shutil.which("gcc")):
         return None
     p, n = shape.plant.C.shape
-    library = compile_c("peer.c", LANES=lanes, N=n, P=p, M=p * shape.lags)
+    built = [(compile_c("peer.c", LANES=k, N=n, P=p, M=p * shape.lags), k) for k in (8, 4)]
+    brief = replace(shape, horizon=shape.horizon // 50)
+    times = timing.interleaved([_c_job(brief, *choice) for choice in built], rounds=3)
+    return _c_job(shape, *built[times.min(axis=1).argmin()])
+
+
+def _c_job(shape, library, lanes):
     padded = -(-shape.trials // lanes) * lanes
     seeds, out = np.random.SFC64(0).random_raw(4 * padded), np.zeros((2, 1, padded))
 
@@ -171,6 +184,19 @@ def c_peer(shape, lanes=8):
     return run
 
 
+@functools.cache
+def _peak():
+    peak = compile_c("peak.c").peak
+    peak.restype = ctypes.c_long
+    peak.argtypes = [ctypes.c_int, ctypes.c_long, ctypes.c_double, ctypes.c_double]
+    return peak
+
+
+def multiply_adds(turns, threads):
+    """Does nothing else, and returns how many it did."""
+    return _peak()(threads, turns, 0.5, 1)
+
+
 def compile_c(name, **macros):
     flags = [
         "-O3",
@@ -180,7 +206,7 @@ def compile_c(name, **macros):
         "-fopenmp",
         "-fPIC",
     ]
-    flags += [f"-D{key}={value}" for key, value in macros.items()]
+    flags += ["-Wno-psabi", *(f"-D{key}={value}" for key, value in macros.items())]
     with tempfile.TemporaryDirectory() as folder:
         # Linked without -ffast-math, which would switch off denormals for the whole process.
         source, unit, library = Path(__file__).with_name(name), f"{folder}/a.o", f"{folder}/a.so"

@@ -92,8 +92,8 @@ def fastkf_job(shape, path, threads=None):
 YARDSTICK = Shape({"preset": "random"})
 SHAPES = {
     "yardstick": YARDSTICK,
-    "Boeing, states": Shape({"preset": "boeing747"}, "state", 9, (0.3,), 587.0),
-    "scalar plant": Shape({"A": 0.9, "C": 1, "W": 0.25, "V": 0.25}, lags=9, horizon=50_000),
+    "Boeing, states": Shape({"preset": "boeing747"}, "state", 9, (0.3,), 587.0, horizon=40_000),
+    "scalar plant": Shape({"A": 0.9, "C": 1, "W": 0.25, "V": 0.25}, lags=9, horizon=100_000),
     "n = 32, p = 8": Shape(
         {"preset": "random", "states": 32, "outputs": 8}, steps=(1e-4,), trials=128
     ),
