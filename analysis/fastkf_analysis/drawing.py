@@ -91,14 +91,19 @@ def fit_scale(axes: Axes, ratio: float = 8) -> None:
     least = min(sizes)
     if axes.get_xscale() == "log":
         least = max(np.abs(values[values != 0]).min(), 1e-4 * least)
-    if max(sizes) > ratio * least:
-        if values.min() > 0:
-            axes.set_yscale("log")
-        else:
-            linear = 10 ** np.floor(np.log10(max(least, 1e-8 * max(sizes))))
-            axes.set_yscale("symlog", linthresh=linear)
-            axes.set_ylim(values.min() * 2 - linear / 2, values.max() * 2 + linear / 2)
-            axes.yaxis.get_major_locator().set_params(numticks=9)  # type: ignore[call-arg]
+    if max(sizes) <= ratio * least:
+        return
+    if values.min() >= 0 and len(sizes) == sum(y.size > 0 for y in curves):
+        axes.set_yscale("log", nonpositive="mask")
+        axes.set_ylim(bottom=max(values[values > 0].min(), least / 1000) / 2, top=2 * values.max())
+    else:
+        # A little above a power of ten, or rounding can put a tick right beside zero.
+        linear = 1.001 * 10 ** np.floor(
+            np.log10(max(least, 1e-5 * np.median(sizes), 1e-14 * max(sizes)))
+        )
+        axes.set_yscale("symlog", linthresh=linear)
+        axes.set_ylim(values.min() * 2 - linear / 2, values.max() * 2 + linear / 2)
+        axes.yaxis.get_major_locator().set_params(numticks=9)  # type: ignore[call-arg]
 
 
 def literal(text: Any, words: str, width: int) -> None:

@@ -89,7 +89,10 @@ def _regret(result: Result, cases: Sequence[Case]) -> tuple[str, str, Figure]:
         if axes in panels[:2]:
             axes.set(xlabel="step t", ylabel=f"R(T){divisor}".replace("T", "t"))
             axes.set_title(f"Within a run of T = {T[row]:,}")
+            axes.locator_params(axis="x", nbins=4)
             drawing.fit_scale(axes, ratio=30)
+            if axes.get_yscale() != "linear":
+                axes.set(xscale="log", xlim=(min(10, t[-1] / 2), t[-1] * 1.3))
         else:
             axes.set(xlabel="horizon T", ylabel=f"R(T){divisor}", title="Across horizons")
             axes.set(xscale="log", xlim=(T[0] / 1.3, T[-1] * 1.3))

@@ -40,7 +40,7 @@ def _power(found: dict[str, Any], key: str) -> str:
     if found[key] is None:
         return "–"
     low, high = found[f"{key}_interval"]
-    style = ".3g" if key == "c" else ".2f"
+    style = ".3g" if key == "c" else "z.2f"
     interval = "" if None in (low, high) else f" [{low:{style}}, {high:{style}}]"
     return f"{found[key]:{style}}{interval}"
 

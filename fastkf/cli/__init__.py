@@ -61,6 +61,6 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="fastkf")  # which turns KeyboardInterrupt into status 130
-    except (InputError, RunError) as error:
+    except (InputError, RunError, OSError) as error:
         say(f"Error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(abspath $(VENV))/bin
+
+# Each sweep of docs/findings.md and docs/learners.md, and the figure of it that they show.
+FINDINGS = paper-output/regret paper-state/regret scaling-output/exponent scaling-state/exponent \
+	lower-bound/regret query-tradeoff/queries doubling/exponent unstable/decomposition \
+	noise-kinds/regret learners-output/exponent learners-state/exponent
+
+.PHONY: demo test lint bench bench-check findings
+
+demo: $(VENV)/.base
+	$(BIN)/fastkf run paper-output -o results/paper-output.h5
+	$(BIN)/fastkf run paper-state -o results/paper-state.h5
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 8 -p no:benchmark
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	cd tests && $(BIN)/python -m benchmarks
+
+bench-check: $(VENV)/.dev
+	$(BIN)/pytest -q tests/benchmarks --benchmark-columns=median,rounds $(ARGS)
+
+findings: $(VENV)/.base
+	set -e; for item in $(FINDINGS); do sweep=$${item%/*}; \
+		$(BIN)/fastkf run $$sweep -o results/$$sweep.h5; \
+		cp results/$$sweep-report/$${item#*/}.png docs/figures/$$sweep.png; \
+	done
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
