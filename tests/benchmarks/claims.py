@@ -38,9 +38,9 @@ def pairs(folder):
         folder / "t.h5",
     ]
     return {
-        "1 thread / 2 threads": (
-            job(threads=1, trials=2048),
-            job(threads=2, trials=2048),
+        "1 thread / 2 threads, T = 2·10⁵": (
+            job(threads=1, horizon=200_000),
+            job(threads=2, horizon=200_000),
             1.8,
             None,
         ),

@@ -24,44 +24,45 @@ def _plain(shape):
 
 def numpy_peer(shape):
     """A Python loop over time, vectorised over trials."""
-    A, C, feedback, gains, std = (
-        shape.plant.A,
-        shape.plant.C,
-        shape.feedback,
-        shape.gains,
-        shape.deviation,
-    )
+    A, C, gains, std = shape.plant.A, shape.plant.C, shape.gains, shape.deviation
     (p, n), trials, states, radius = C.shape, shape.trials, shape.task == "state", shape.radius
+    feedback, period, m = shape.feedback, shape.period, len(C) * shape.lags
 
     def run():
         rng = np.random.Generator(np.random.SFC64(0))
-        x, kf, z = np.zeros((n, trials)), np.zeros((n, trials)), np.zeros((p * shape.lags, trials))
-        learners = np.zeros((len(shape.steps), n if states else p, *z.shape))
+        x, kf, past = np.zeros((n, trials)), np.zeros((n, trials)), np.zeros((m + 16 * p, trials))
         scores = np.zeros((2, len(shape.steps), trials))
+        tables = np.zeros((len(shape.steps), n if states else p, m, trials))
+        learners, outer = list(zip(tables, *scores, shape.steps, strict=True)), tables[0].copy()
         for t in range(shape.horizon):
-            noise = std * rng.standard_normal((n + p, trials))
-            y, known, (j, offset) = C @ x + noise[n:], C @ kf, divmod(t, shape.period)
-            truth, best, label = (x, kf, None) if states else (y, known, y)
+            noise, at, j = std * rng.standard_normal((n + p, trials)), t % 16 * p, t // period
+            if at == 0:
+                past[:m] = past[-m:]
+            y, known, z = C @ x + noise[n:], C @ kf, past[at : at + m]
+            innovation, past[at + m : at + m + p] = y - known, y
+            truth, best = (x, x - kf) if states else (y, innovation)
             if states:
-                if offset == 0:
-                    due = rng.integers(shape.period, size=trials)
-                asked = np.flatnonzero(due == offset)
-                label = x[:, asked] + std * rng.standard_normal((n, len(asked)))
-            for own, (taps, step) in enumerate(zip(learners, shape.steps, strict=True)):
-                guess, eta = np.einsum("ilk,lk->ik", taps, z), 2 * step / j if j else 0.0
-                scores[0, own] += ((truth - guess) ** 2 - (truth - best) ** 2).sum(0)
-                scores[1, own] += ((guess - best) ** 2).sum(0)
-                lanes = asked if states else slice(None)
-                moved = taps[..., lanes]
-                moved += eta * (label - guess[:, lanes])[:, None] * z[:, lanes]
-                norm = np.sqrt(np.einsum("ilk,ilk->k", moved, moved))
-                if norm.max(initial=0) > radius:
-                    moved *= radius / np.maximum(norm, radius)
+                if t % period == 0:
+                    due = t + rng.integers(period, size=trials)
+                asked = np.flatnonzero(due == t)
+                error = std * rng.standard_normal((n, len(asked)))
+            for taps, regret, excess, step in learners:
+                miss, eta = truth - np.einsum("ilk,lk->ik", taps, z), 2 * step / j if j else 0.0
+                gap = miss - best
+                regret += np.einsum("ik,ik->k", gap, miss + best)
+                excess += np.einsum("ik,ik->k", gap, gap)
                 if states:
-                    taps[..., lanes] = moved
-            push = feedback @ y if states else 0
-            x, kf = A @ x + noise[:n] + push, A @ kf + gains[min(t, 63)] @ (y - known) + push
-            z = np.concatenate([y, z[:-p]])
+                    moved = taps[..., asked] + eta * (miss[:, asked] + error)[:, None] * z[:, asked]
+                else:
+                    moved = np.add(taps, np.multiply(eta * miss[:, None], z, outer), taps)
+                size = np.einsum("ilk,ilk->k", moved, moved)
+                if size.max(initial=0) > radius**2:
+                    moved *= radius / np.maximum(np.sqrt(size), radius)
+                if states:
+                    taps[..., asked] = moved
+            x, kf = A @ x + noise[:n], A @ kf + gains[min(t, 63)] @ innovation
+            if states:
+                x, kf = x + feedback @ y, kf + feedback @ y
         return scores
 
     return run if shape.method == "ogd" else None
