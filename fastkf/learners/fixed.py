@@ -12,18 +12,26 @@ from fastkf.model.system import Loop
 from fastkf.settings import FLAG, TABLE
 
 
+def loop_fields(batch: Batch, loop: Loop) -> dict[str, Any]:
+    """What the plant's kernel and the filter's both know of a loop."""
+    return {
+        "size": batch.size(loop.size),
+        "outputs": batch.size(loop.outputs),
+        "size_group": batch.group(loop.size),
+        "output_group": batch.group(loop.outputs),
+        "F": batch.matrix(loop.F),
+        "H": batch.matrix(loop.H),
+    }
+
+
 def kalman_stage(
     batch: Batch, loop: Loop, gains: np.ndarray, y: Buffer, steps: int = BLOCK
 ) -> Stage:
     """The Kalman predictor of `y`, with gains of shape (plants, t, size, outputs)."""
-    size, p = batch.size(loop.size), batch.size(loop.outputs)
+    shared = loop_fields(batch, loop)
+    size, p = shared["size"], shared["outputs"]
     model = rollout.Filter(
-        size=size,
-        outputs=p,
-        size_group=batch.group(size),
-        output_group=batch.group(p),
-        F=batch.matrix(loop.F),
-        H=batch.matrix(loop.H),
+        **shared,
         gains=batch.matrix(gains.reshape(len(gains), -1, p)),
         last_gain=gains.shape[1] - 1,
     )

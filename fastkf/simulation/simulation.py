@@ -11,7 +11,7 @@ from fastkf.kernels.driver import Task
 from fastkf.kernels.seeds import generator_states
 from fastkf.kernels.taps import SPAN
 from fastkf.learners.base import Learner, blank_signals, rows
-from fastkf.learners.fixed import estimate, kalman_stage
+from fastkf.learners.fixed import estimate, kalman_stage, loop_fields
 from fastkf.model import matrices
 from fastkf.model.family import Family
 from fastkf.model.system import Loop
@@ -186,12 +186,7 @@ def _plant_stage(batch: Batch, loop: Loop, draws: Buffer, memory: int) -> Stage:
         matrices.factor(loop.V),
     )
     plant = rollout.Plant(
-        size=size,
-        outputs=p,
-        size_group=batch.group(size),
-        output_group=batch.group(p),
-        F=batch.matrix(loop.F),
-        H=batch.matrix(loop.H),
+        **loop_fields(batch, loop),
         G=batch.matrix(loop.G),
         feedback=Fixed(loop.G.any()),
         states=n,

@@ -67,7 +67,8 @@ def prepare(name):
     names = [
         f"{s.kernel.__module__.split('.')[-1]}.{s.kernel.__name__}" for s in task.program.stages
     ]
-    task.program.table = task.program.table[[names.index(kernel)]]
+    task.program.table = task.program.table[[name.startswith(kernel) for name in names]]
+    assert len(task.program.table) == 1
     return functools.partial(driver.complete, task._replace(end=1024 + KERNELS[name]))
 
 

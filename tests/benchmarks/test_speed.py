@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tarfile
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -34,18 +35,25 @@ def baseline():
     if not (script := folder / HERE.relative_to(ROOT) / "probe.py").exists():
         with tarfile.open(fileobj=io.BytesIO(git("archive", commit))) as archive:
             archive.extractall(folder, filter="data")
-    cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(cores)})
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     environment = os.environ | {"PYTHONPATH": str(folder)}
-    with subprocess.Popen([sys.executable, script], env=environment, **pipes) as process:
+    with one_core(), subprocess.Popen([sys.executable, script], env=environment, **pipes) as other:
 
         def seconds(name):
-            print(name, file=process.stdin, flush=True)
-            return float(process.stdout.readline())
+            print(name, file=other.stdin, flush=True)
+            return float(other.stdout.readline())
 
         yield seconds
-    os.sched_setaffinity(0, cores)
+
+
+@contextmanager
+def one_core():
+    """Where the system can pin a process."""
+    with ExitStack() as stack:
+        if hasattr(os, "sched_setaffinity"):
+            stack.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
+            os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        yield
 
 
 def slowdown(benchmark, prepare, other, rounds, limit):
