@@ -94,7 +94,7 @@ def fit_scale(axes: Axes, ratio: float = 8) -> None:
     if max(sizes) <= ratio * least:
         return
     if values.min() >= 0 and len(sizes) == sum(y.size > 0 for y in curves):
-        axes.set_yscale("log", nonpositive="mask")
+        axes.set_yscale("log")
         axes.set_ylim(bottom=max(values[values > 0].min(), least / 1000) / 2, top=2 * values.max())
     else:
         # A little above a power of ten, or rounding can put a tick right beside zero.
