@@ -139,6 +139,7 @@ def test_predictions_summary_and_plot(cli, refused, monkeypatch):
     assert Path("out-plot.png").read_bytes().startswith(b"\x89PNG")
     assert "overwrite the data" in refused(*arguments, "-o", "data.csv")
     assert "chosen twice" in refused(*arguments, "--states", "level", "-o", "out.csv")
+    assert "give --current" in refused(*arguments, "--set", "current=False", "-o", "out.csv")
     assert "--states" in refused(*arguments, "--current", "-o", "out.csv")
 
 

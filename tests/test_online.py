@@ -147,6 +147,15 @@ def test_mixed_scales_and_offsets_are_as_good_as_standardised_data():
         assert ((plain - y)[1000:] ** 2).mean() < 1.1
 
 
+@pytest.mark.parametrize("wakes", [1000, 2046, 3000])
+def test_an_output_that_wakes_late_still_gets_its_scale(wakes):
+    y = series(wakes + 4000)
+    y[: wakes + 2, 0] = np.arange(wakes + 2) // wakes
+    y[wakes + 2 :, 0] *= 1e9
+    errors = (OnlineFilter(2, lags=4, method="ogd").run(y) - y)[-2000:] / [1e9, 1]
+    assert (errors**2).mean() < 1.1
+
+
 def test_missing_values_cost_the_other_channel_nothing():
     y = series(6000)
     holed = y.copy()

@@ -54,8 +54,10 @@ def filter_file(
     if not labelled and (period or current):
         raise InputError(f"--{'period' if period else 'current'} is for estimating --states.")
     targets = [out, *(out.parent / f"{out.stem}-{end}" for end in ("summary.json", "plot.png"))]
-    settings = assigned({"lags": lags, "period": period, "current": current}, assignments or ())
-    kind = "filtered" if settings["current"] else "predicted"
+    settings = assigned({"lags": lags, "period": period}, assignments or ())
+    if flags := sorted(settings.keys() & {"outputs", "states", "current"}):
+        raise InputError(f"--set {flags[0]}: give --{flags[0]} instead.")
+    kind = "filtered" if current else "predicted"
 
     with open_series(data, measured + labelled, _split(time), missing or (), decimal) as series:
         p = sum(map(len, series.names[: len(measured)]))
@@ -63,7 +65,7 @@ def filter_file(
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"Column '{twice[0]}' is chosen twice. Choose each column once.")
         names = names[p:] or names
-        settings |= {"outputs": p, "states": len(names) if labelled else None}
+        settings |= {"outputs": p, "states": len(names) if labelled else None, "current": current}
         learner = OnlineFilter(**settings)
         ration = files.Rationing(learner, len(names)) if settings["period"] else None
         paths = [destination(path) for path in targets]

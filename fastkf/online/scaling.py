@@ -24,15 +24,18 @@ class Scaling:
         self._labels = recipe.labels
         self._mode = series.WATCH if recipe.options.scale else series.LEARN
         self._start: State | None = None  # where the probation began
+        self._until = PROBATION  # the step at which it ends
         self._rows: list[tuple[np.ndarray, np.ndarray]] = []
         if saved:
             self.learning.restore(saved["learning"])
             self._start, self._rows = saved["start"], list(saved["rows"])
+            self._until = saved["until"]
         elif recipe.options.scale:
             self._begin()
 
     def save(self) -> State:
-        return {"learning": self.learning.save(), "start": self._start, "rows": list(self._rows)}
+        probation = {"start": self._start, "until": self._until, "rows": list(self._rows)}
+        return {"learning": self.learning.save(), **probation}
 
     def predict(self, y: np.ndarray) -> np.ndarray:
         out = np.empty((1, self._labels))
@@ -55,8 +58,7 @@ class Scaling:
         return out
 
     def _left(self) -> int:
-        assert self._start
-        return int(self._start["clock"][0]) + PROBATION - self.learning.step
+        return self._until - self.learning.step
 
     def _begin(self) -> None:
         """An output that has never varied has fed the learner only zeros: any scale will do."""
@@ -70,6 +72,8 @@ class Scaling:
         assert self._start
         stream, then = self.learning.stream, self._start["outputs"]
         ready = (stream.outputs["open"] > 0) & (stream.outputs["size"] > 0)
+        if not then["gain"][ready].all():  # an output has only now varied
+            self._until = self.learning.step + PROBATION
         then["gain"][ready] = 1 / stream.outputs["size"][ready]
         then["centre"][ready] = stream.outputs["mean"][ready] * stream.options[1]
         self.learning.restore(self._start)
