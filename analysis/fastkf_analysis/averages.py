@@ -9,6 +9,8 @@ import numpy as np
 MEDIAN_NUMBERS = 2**21
 """The median of a stream is that of its first trials, up to this many numbers."""
 
+_UNIT = 2.0**16  # of the spread, which would otherwise overflow before the values do
+
 
 class Average(NamedTuple):
     trials: np.ndarray
@@ -19,7 +21,8 @@ class Average(NamedTuple):
     def band(self) -> tuple[np.ndarray, np.ndarray]:
         """The 95% interval of the mean."""
         reach = student(self.trials) * self.error
-        return self.mean - reach, self.mean + reach
+        with np.errstate(over="ignore"):
+            return self.mean - reach, self.mean + reach
 
 
 def student(trials: np.ndarray | int) -> np.ndarray:
@@ -38,13 +41,13 @@ def average(pieces: Iterable[np.ndarray]) -> Average:
             finite = np.isfinite(piece)
             added = finite.sum(axis=0)
             centre = np.sum(piece / np.maximum(added, 1), axis=0, where=finite)
-            own = np.hypot.reduce(np.where(finite, piece - centre, 0), axis=0, initial=0)
+            own = np.hypot.reduce(np.where(finite, piece - centre, 0) / _UNIT, axis=0, initial=0)
             share, shift = added / np.maximum(count + added, 1), centre - mean
-            spread = np.hypot(np.hypot(spread, own), shift * np.sqrt(count * share))
+            spread = np.hypot(np.hypot(spread, own), shift / _UNIT * np.sqrt(count * share))
             count, mean = count + added, mean + share * shift
             if finite.any() and sum(part.size for part in kept) < MEDIAN_NUMBERS:
                 kept.append(piece[finite.any(axis=1)])
         mean = np.where(count > 0, mean, np.nan)
-        error = np.where(count > 1, spread / np.sqrt(count * (count - 1)), np.nan)
+        error = np.where(count > 1, spread / np.sqrt(count * (count - 1)) * _UNIT, np.nan)
         median = np.nanmedian(np.concatenate(kept), axis=0) if kept else mean
     return Average(count.astype(np.int64), mean, error, median)

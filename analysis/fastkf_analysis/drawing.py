@@ -88,7 +88,9 @@ def fit_scale(axes: Axes, ratio: float = 8) -> None:
         axes.text(0.5, 0.5, "nothing to draw", transform=axes.transAxes, ha="center")
     if not sizes:
         return
-    least = min(sizes)
+    # A case that explodes runs off the top, rather than flatten the rest.
+    least, top = min(sizes), 1e15 * max(min(sizes), 1)
+    values, sizes = values.clip(-top, top), np.minimum(sizes, top).tolist()
     if axes.get_xscale() == "log":
         least = max(np.abs(values[values != 0]).min(), 1e-4 * least)
     if max(sizes) <= ratio * least:

@@ -117,11 +117,12 @@ def _exponent(result: Result, cases: Sequence[Case]) -> tuple[str, str, Figure]:
         drawing.band(slopes, middles, list(case.local_exponents.T), number, dots=True)
         drawing.curve(excess, T, case.excess, number)
     x = np.geomspace(T[0], T[-1], 50).clip(1.5)
-    for name, y in {"T": 1 + 0 * x, "√T": 0.5 + 0 * x, "log⁴T": 4 / np.log(x)}.items():
-        slopes.plot(x, y, color="grey", linestyle=":", linewidth=1, zorder=1)
-        slopes.annotate(f" {name}", (x[-1], y[-1]), color="grey", va="center")
+    laws = {"T": 1 + 0 * x, "√T": 0.5 + 0 * x, "log⁴T": 4 / np.log(x)}
+    for (name, y), dashes in zip(laws.items(), ("--", "-.", ":"), strict=True):
+        slopes.plot(x, y, color="grey", linestyle=dashes, linewidth=0.9, zorder=1, label=name)
+    slopes.legend(loc="upper right", ncols=3, fontsize=8, columnspacing=1, borderpad=0)
     seen = np.concatenate([[0, 1], *(case.local_exponents[:, 0] for case in cases)])
-    slopes.set_ylim(max(np.nanmin(seen), -1) - 0.08, min(np.nanmax(seen), 2.5) + 0.12)
+    slopes.set_ylim(max(np.nanmin(seen), -1) - 0.08, min(np.nanmax(seen), 2.5) + 0.25)
     slopes.set(ylabel="d log R / d log T", title="Local exponent of the regret")
     excess.set(ylabel="Σ ‖prediction − comparator‖²", title="Excess")
     for axes in (slopes, excess):
@@ -130,7 +131,7 @@ def _exponent(result: Result, cases: Sequence[Case]) -> tuple[str, str, Figure]:
     drawing.legend(figure, [_label(case) for case in cases])
     caption = (
         "Left: the slope of log mean regret between neighbouring horizons, with bootstrap 95% "
-        "bands, and gaps where a mean is not positive. Dotted lines are the slopes of three laws. "
+        "bands, and gaps where a mean is not positive. Grey lines are the slopes of three laws. "
         f"Right: the excess, which is never negative. {_BANDS}"
     )
     return "Local exponent and excess", caption, figure

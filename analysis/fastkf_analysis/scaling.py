@@ -115,7 +115,7 @@ def _doubts(T: np.ndarray, regrets: np.ndarray, sample: Bootstrap, interval: Any
         return ["An interval needs at least two trials."]
     if np.isnan(interval).any():
         return ["The mean is too near zero, beside its scatter, for an interval. Run more trials."]
-    share = np.nanmax(np.abs(regrets[-1])) / np.nansum(np.abs(regrets[-1]))
+    share = 1 / np.nansum(np.abs(regrets[-1]) / np.nanmax(np.abs(regrets[-1])))
     if regrets.shape[1] >= 10 and share > 0.5:
         return [f"One trial is {share:.0%} of the last mean: the intervals may be too narrow."]
     return []
