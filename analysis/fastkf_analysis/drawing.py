@@ -82,15 +82,20 @@ def curve(
 def fit_scale(axes: Axes, ratio: float = 8) -> None:
     """Linear, or if sizes differ by `ratio`, logarithmic: through zero if need be."""
     curves = [y[np.isfinite(y)] for line in axes.lines if len(y := np.asarray(line.get_ydata()))]
+    # A case that explodes is left out of the limits, or it would flatten the rest.
+    top = 1e15 * max(min((np.abs(y).max() for y in curves if y.any()), default=1), 1)
+    tame = [y for y in curves if np.abs(y).max(initial=0) < top]
+    exploded, curves = len(tame) < len(curves), tame
     values = np.concatenate([[], *curves])
     sizes = [np.abs(y).max() for y in curves if y.any()]
     if not values.size:
         axes.text(0.5, 0.5, "nothing to draw", transform=axes.transAxes, ha="center")
     if not sizes:
         return
-    # A case that explodes runs off the top, rather than flatten the rest.
-    least, top = min(sizes), 1e15 * max(min(sizes), 1)
-    values, sizes = values.clip(-top, top), np.minimum(sizes, top).tolist()
+    if exploded:
+        axes.set_ylim(min(1.1 * values.min(), 0), max(1.1 * values.max(), 0))
+        axes.text(0.02, 0.93, "a case is off the scale", transform=axes.transAxes, color="grey")
+    least = min(sizes)
     if axes.get_xscale() == "log":
         least = max(np.abs(values[values != 0]).min(), 1e-4 * least)
     if max(sizes) <= ratio * least:
