@@ -3,14 +3,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from fastkf.identity import VERSION
+from fastkf.common.identity import VERSION
 
 if TYPE_CHECKING:
+    from fastkf.engine.runner import run
     from fastkf.model.riccati import steady_state
     from fastkf.model.system import LinearSystem
     from fastkf.online.filter import OnlineFilter
     from fastkf.online.kalman import kalman_filter
-    from fastkf.sweep.runner import run
 
 __version__ = VERSION
 __all__ = ["LinearSystem", "OnlineFilter", "kalman_filter", "run", "steady_state"]
@@ -20,7 +20,7 @@ _HOMES = {
     "LinearSystem": "model.system",
     "OnlineFilter": "online.filter",
     "kalman_filter": "online.kalman",
-    "run": "sweep.runner",
+    "run": "engine.runner",
     "steady_state": "model.riccati",
 }
 

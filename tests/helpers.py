@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from fastkf.sweep.trace import trace
+from fastkf.engine.trace import trace
 
 ROOT = Path(__file__).parents[1]
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import fastkf
-from fastkf.errors import RunError
-from fastkf.sweep import cluster
+from fastkf.common.errors import RunError
+from fastkf.engine import cluster
 from helpers import BOEING, assert_same_bits, finish, parts, save, start, sweep, wait_for
 
 TABLE = sweep("state", BOEING, [100, 2_000_000], 20, {"a": {}, "b": {"method": "rls"}})

@@ -41,7 +41,7 @@ def test_threads_trials_checkpoints_and_company_change_no_bit(table):
 def test_a_narrow_tile_changes_no_bit(monkeypatch):
     table = OUTPUT | {"trials": 3}
     fastkf.run(table, "wide.h5")
-    monkeypatch.setattr("fastkf.sweep.backlog._WORTH_COMPILING", 0)
+    monkeypatch.setattr("fastkf.engine.backlog._WORTH_COMPILING", 0)
     assert_same_bits(fastkf.run(table, "narrow.h5"), "wide.h5")
 
 

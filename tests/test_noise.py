@@ -5,9 +5,11 @@ import scipy.stats
 
 import fastkf
 import naive
-from fastkf.kernels import noise, random
-from fastkf.kernels.batch import Batch, Program, Stage
-from fastkf.kernels.seeds import generator_states
+from fastkf.lanes import random
+from fastkf.lanes.memory import Batch
+from fastkf.lanes.program import Program, Stage
+from fastkf.lanes.seeds import generator_states
+from fastkf.simulation import noise
 from helpers import BOEING, RANDOM, UNSTABLE, sweep, traced
 
 
@@ -41,7 +43,7 @@ def test_raw_words_equal_numpys(monkeypatch):
     def uncached(function, signature, jit, **options):
         return numba.cfunc(signature, **options)(function)
 
-    monkeypatch.setattr("fastkf.kernels.batch.compiled", uncached)
+    monkeypatch.setattr("fastkf.lanes.memory.compiled", uncached)
     for lane, found in enumerate(draw(raw_words, 1000, seed=5, stream=2, dtype=np.uint64)):
         np.testing.assert_array_equal(found, naive.words(5, lane, 2, 1000))
 

@@ -12,12 +12,12 @@ import xarray
 
 import fastkf
 import fastkf_analysis
-from fastkf.store.records import checkpoint_times
+from fastkf.engine.backlog import Backlog
+from fastkf.engine.runner import origin_of
+from fastkf.simulation.units import checkpoint_times
 from fastkf.store.store import Inventory
 from fastkf.store.writer import Shard
-from fastkf.sweep.backlog import Backlog
-from fastkf.sweep.runner import origin_of
-from fastkf.sweep.schema import load_study
+from fastkf.sweep.schema import load_sweep
 from helpers import RANDOM, ROOT, assert_same_bits, read, save, sweep
 
 BASE = sweep(horizons=[50, 400], trials=5, learners={"a": {}, "b": {"schedule": "paper"}})
@@ -163,7 +163,9 @@ def test_the_stored_sweep_is_enough_to_run_it_again():
 
 
 def test_many_cores_finish_few_trials_in_the_time_of_the_longest():
-    study = load_study(sweep(horizons=np.linspace(1e5, 2e5, 41), trials=16))
-    backlog = Backlog(study, Inventory.empty(origin_of(study)), Shard(), slots=64, pooled=True)
+    resolved = load_sweep(sweep(horizons=np.linspace(1e5, 2e5, 41), trials=16))
+    backlog = Backlog(
+        resolved, Inventory.empty(origin_of(resolved)), Shard(), slots=64, pooled=True
+    )
     assert backlog.has(48)
-    assert backlog.longest <= 1.05 * 8 * study.seconds(study.jobs[-1:])
+    assert backlog.longest <= 1.05 * 8 * resolved.seconds(resolved.jobs[-1:])

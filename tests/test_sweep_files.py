@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 
 import fastkf
-from fastkf.sweep.schema import load_study
+from fastkf.sweep.schema import load_sweep
 from fastkf.sweep.source import ready_sweeps
 from helpers import RANDOM, SCALAR, python, read, save, sweep, toml
 
@@ -17,7 +17,7 @@ PLANT = {"A": [[0.5, 0.3], [0, 0.6]], "C": [[1, 2]], "W": [[1, 0], [0, 2]], "V":
 
 
 def resolved(source, *assignments):
-    return load_study(source, assignments).table()
+    return load_sweep(source, assignments).table()
 
 
 @pytest.mark.parametrize(

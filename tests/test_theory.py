@@ -5,9 +5,9 @@ import pytest
 
 import fastkf
 import fastkf_analysis
-from fastkf.simulation.study import Job
+from fastkf.simulation.units import Job
 from fastkf.sweep import forecast
-from fastkf.sweep.schema import load_study
+from fastkf.sweep.schema import load_sweep
 from helpers import BOEING, RANDOM, SCALAR, UNSTABLE, read, sweep
 
 LEARNERS = {
@@ -65,9 +65,11 @@ def test_reference_values(task, horizon, trials):
 
 
 def test_the_floor_and_lags_of_the_boeing_plant():
-    study = load_study(sweep("state", BOEING, [3000], learners={"a": {}, "b": {"lags": "theorem"}}))
-    assert forecast.floors(study, Job("a", 3000)).best == pytest.approx(3.1017e-5, rel=1e-4)
-    assert any("τ = 54 is below the lags h = 204" in text for text in forecast.warnings(study))
+    resolved = load_sweep(
+        sweep("state", BOEING, [3000], learners={"a": {}, "b": {"lags": "theorem"}})
+    )
+    assert forecast.floors(resolved, Job("a", 3000)).best == pytest.approx(3.1017e-5, rel=1e-4)
+    assert any("τ = 54 is below the lags h = 204" in text for text in forecast.warnings(resolved))
 
 
 @pytest.mark.parametrize("task", ["output", "state"])
@@ -81,7 +83,7 @@ def test_exact_floors_agree_with_simulation(system, task):
     table = sweep(task, system, [200_000], 16, learners)
     stored, exact = (
         read(fastkf.run(table, "out.h5")),
-        forecast.floors(load_study(table), Job("rls", 200_000)),
+        forecast.floors(load_sweep(table), Job("rls", 200_000)),
     )
     late = np.diff(stored["excess"][:, 0][..., [-10, -1]])[..., 0] / np.diff(
         stored["t"][0, [-10, -1]]
@@ -91,7 +93,7 @@ def test_exact_floors_agree_with_simulation(system, task):
 
 
 def test_the_lower_bound_is_a_quarter_a_step_until_queries_are_allowed():
-    table = load_study("lower-bound", ["horizons=[200, 2000, 20000]"]).table()
+    table = load_sweep("lower-bound", ["horizons=[200, 2000, 20000]"]).table()
     result = fastkf_analysis.load(fastkf.run(table, "out.h5"))
     assert_mean(result.final("no-queries")[1] / 2000, 0.25)
     assert_mean(result.final("zero")[1] / 2000, 7 / 24)

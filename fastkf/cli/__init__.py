@@ -8,10 +8,11 @@ import sys
 
 import typer
 
-from fastkf.cli import measured, results, sweeps
+from fastkf.cli import plan, results, run
+from fastkf.cli.filter import filter_file
 from fastkf.cli.output import say
-from fastkf.errors import InputError, RunError
-from fastkf.identity import VERSION
+from fastkf.common.errors import InputError, RunError
+from fastkf.common.identity import VERSION
 
 app = typer.Typer(
     add_completion=False,
@@ -20,13 +21,13 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(sweeps.run)
-app.command()(sweeps.plan)
+app.command()(run.run)
+app.command()(plan.plan)
 app.command()(results.status)
 app.command()(results.collect)
 app.command()(results.report)
 app.command()(results.trace)
-app.command("filter")(measured.filter_file)
+app.command("filter")(filter_file)
 
 
 def _version(asked: bool) -> None:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from fastkf.cli.output import print_table
-from fastkf.errors import InputError
+from fastkf.common.errors import InputError
 
 ResultPath = Annotated[Path, typer.Argument(metavar="OUT.h5", help="A result of `fastkf run`.")]
 
@@ -45,7 +45,7 @@ def print_regrets(path: Path) -> None:
 
 def status(path: ResultPath) -> None:
     """Say whether a sweep is running, stopped or complete, and how much is done."""
-    from fastkf.store.records import DIVERGED
+    from fastkf.simulation.units import DIVERGED
     from fastkf.store.store import Store
 
     store = Store(path.expanduser().resolve())
@@ -107,7 +107,7 @@ def trace(
     trial: Annotated[int, typer.Option(metavar="K", help="Counted from 0.")] = 0,
 ) -> None:
     """Run one trial again, and write down every step of it."""
-    from fastkf.sweep import trace
+    from fastkf.engine import trace
 
     trace.trace(path.expanduser(), case, horizon, trial, out)
     print(f"Trace: {out}")

@@ -1,14 +1,15 @@
-"""Each method's settings, and how they bind its kernel to memory."""
+"""One file or folder for each method, with its keys, its maths and its cost."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any
 
+from fastkf.common.settings import Table, choice
 from fastkf.learners.base import Method
-from fastkf.learners.fixed import Kalman, Truncated, Zero
+from fastkf.learners.fixed import Truncated, Zero
+from fastkf.learners.kalman import Kalman
 from fastkf.learners.ogd import GradientDescent
 from fastkf.learners.rls import LeastSquares
 from fastkf.learners.subspace import Subspace
-from fastkf.settings import Table, choice
 
 METHODS: dict[str, type[Method]] = {
     "ogd": GradientDescent,

@@ -5,20 +5,19 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from fastkf.errors import InputError
-from fastkf.kernels import queries
-from fastkf.kernels.batch import BLOCK, Batch, Buffer, Fixed, Stage
-from fastkf.kernels.seeds import generator_states
-from fastkf.kernels.taps import SPAN, Signals
-from fastkf.settings import FLAG, Table, choice, positive, whole
+from fastkf.common.errors import InputError
+from fastkf.common.settings import FLAG, Table, choice, positive, whole
+from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
+from fastkf.lanes.program import Stage
+from fastkf.learners.taps import SPAN, Signals
 
 MAX_HORIZON = 10**12
 EPOCH_ENDS = (2, 4, 16, 256, 2**16, 2**32, 2**64)
-SCHEMES = {"block": queries.BLOCK, "bernoulli": queries.BERNOULLI, "periodic": queries.PERIODIC}
+SCHEMES = ("block", "bernoulli", "periodic")
 QUERY_KEYS = ("period", "queries")
 
 
-class Setting(Protocol):
+class ProblemLike(Protocol):
     """What a learner may know: the sizes, and constants with one entry or one for each trial."""
 
     @property
@@ -35,8 +34,8 @@ class Setting(Protocol):
     def psi(self) -> np.ndarray: ...
 
 
-def rows(setting: Setting) -> int:
-    return setting.outputs if setting.task == "output" else setting.states
+def rows(problem: ProblemLike) -> int:
+    return problem.outputs if problem.task == "output" else problem.states
 
 
 class Epoch(NamedTuple):
@@ -70,22 +69,22 @@ class Method(Table):
         table = self.model_dump(exclude_none=True, exclude=set(QUERY_KEYS * (task == "output")))
         return {key: "inf" if value == math.inf else value for key, value in table.items()}
 
-    def epochs(self, setting: Setting, horizon: int) -> list[Epoch]:
+    def epochs(self, problem: ProblemLike, horizon: int) -> list[Epoch]:
         return [Epoch(0, 0, horizon)]
 
-    def memory(self, setting: Setting, epoch: Epoch) -> int:
+    def memory(self, problem: ProblemLike, epoch: Epoch) -> int:
         """How many past outputs the kernel reads."""
         return epoch.lags
 
-    def ball(self, setting: Setting) -> np.ndarray:
+    def ball(self, problem: ProblemLike) -> np.ndarray:
         """The radius of the projection."""
         return np.array([math.inf])
 
-    def demand(self, setting: Setting, epoch: Epoch) -> Demand:
-        size = rows(setting) * epoch.lags * setting.outputs
+    def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
+        size = rows(problem) * epoch.lags * problem.outputs
         return Demand(size, size)
 
-    def stage(self, batch: Batch, setting: Any, epoch: Epoch, signals: Signals) -> Stage:
+    def stage(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> Stage:
         """A fresh learner."""
         raise NotImplementedError
 
@@ -102,19 +101,19 @@ class Tapped(Method):
     sigma_bar: Annotated[float | None, positive()] = None
     max_features: ClassVar[int] = 20_000
 
-    def constant(self, setting: Setting, name: str, user: str) -> np.ndarray:
+    def constant(self, problem: ProblemLike, name: str, user: str) -> np.ndarray:
         """The stated constant, or else the plant's. `user` is the key that needs it."""
         if (stated := getattr(self, name)) is not None:
             return np.array([stated])
         try:
-            return np.asarray(getattr(setting, name))
+            return np.asarray(getattr(problem, name))
         except InputError as error:
             reason = str(error).rstrip(".")
             raise InputError(f"{user} needs {name}, but {reason}. State {name}.") from None
 
-    def contraction(self, setting: Setting, user: str) -> np.ndarray:
+    def contraction(self, problem: ProblemLike, user: str) -> np.ndarray:
         """1 − γ = α₀/(2σ̄)."""
-        alpha0, sigma_bar = (self.constant(setting, n, user) for n in ("alpha0", "sigma_bar"))
+        alpha0, sigma_bar = (self.constant(problem, n, user) for n in ("alpha0", "sigma_bar"))
         if (alpha0 >= 2 * sigma_bar).any():
             raise InputError(
                 f"{user} needs alpha0 below 2·sigma_bar, but they are {alpha0.max():.4g} and "
@@ -122,23 +121,23 @@ class Tapped(Method):
             )
         return alpha0 / (2 * sigma_bar)
 
-    def lags_by_trial(self, setting: Setting, length: int) -> np.ndarray:
+    def lags_by_trial(self, problem: ProblemLike, length: int) -> np.ndarray:
         if isinstance(self.lags, int):
             lags = np.array([float(self.lags)])
         else:
             rate = np.ones(1)
             if self.lags == "theorem":
-                rate = -np.log1p(-self.contraction(setting, "lags = 'theorem'"))
+                rate = -np.log1p(-self.contraction(problem, "lags = 'theorem'"))
             lags = np.maximum(1, np.floor(math.log(length) / rate))
-        if lags.max() * setting.outputs > self.max_features:
+        if lags.max() * problem.outputs > self.max_features:
             raise InputError(
-                f"lags = {self.lags!r} gives {lags.max():,.0f} lags of {setting.outputs} outputs, "
+                f"lags = {self.lags!r} gives {lags.max():,.0f} lags of {problem.outputs} outputs, "
                 f"past the limit of {self.max_features:,} numbers for '{self.method}'. Give fewer."
             )
         return lags.astype(np.int64)
 
-    def epochs(self, setting: Setting, horizon: int) -> list[Epoch]:
-        return [Epoch(0, 0, horizon, int(self.lags_by_trial(setting, horizon).max()))]
+    def epochs(self, problem: ProblemLike, horizon: int) -> list[Epoch]:
+        return [Epoch(0, 0, horizon, int(self.lags_by_trial(problem, horizon).max()))]
 
 
 class Learner(Tapped):
@@ -157,33 +156,16 @@ class Learner(Tapped):
                     "Remove it."
                 )
 
-    def epochs(self, setting: Setting, horizon: int) -> list[Epoch]:
+    def epochs(self, problem: ProblemLike, horizon: int) -> list[Epoch]:
         ends = EPOCH_ENDS if self.doubling else (horizon,)
         epochs = []
         for number, (begin, end) in enumerate(zip((0, *ends), ends, strict=False)):
             if begin < horizon:
-                lags = int(self.lags_by_trial(setting, end - begin).max())
+                lags = int(self.lags_by_trial(problem, end - begin).max())
                 period = self.period if isinstance(self.period, int) else math.isqrt(end - begin)
-                period = period if setting.task == "state" else 1
+                period = period if problem.task == "state" else 1
                 epochs.append(Epoch(number, begin, end - begin, lags, period))
         return epochs
-
-    def query_stage(
-        self,
-        batch: Batch,
-        seed: int,
-        trials: np.ndarray,
-        epoch: Epoch,
-        asked: Buffer,
-        growth: int = 0,
-    ) -> Stage:
-        end = float(epoch.begin + epoch.length)
-        schedule = queries.Schedule(
-            SCHEMES[self.queries], epoch.begin, end, float(epoch.period), float(growth)
-        )
-        generator = batch.each(generator_states(seed, trials, 2 + 2 * epoch.number))
-        state = queries.ScheduleState(generator, batch.lanes(1), batch.lanes(1), batch.lanes(1))
-        return Stage(queries.query, schedule, state, queries.Asked(asked))
 
 
 def blank_signals(batch: Batch, rows: int, past: Buffer, steps: int = BLOCK) -> Signals:

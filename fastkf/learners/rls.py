@@ -1,14 +1,109 @@
-"""`rls`: exact ridge regression, one label at a time."""
+"""`rls`: after each label, Θ is the ridge solution on all labels so far.
 
-from typing import Annotated, ClassVar
+The inverse Gram matrix is kept as U D Uᵀ with U unit upper triangular (Bierman's update). Each
+entry of D is only ever multiplied by a positive number, so rounding cannot make the matrix
+asymmetric or indefinite.
+"""
+
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from fastkf.kernels import rls
-from fastkf.kernels.batch import Batch, Stage
-from fastkf.kernels.taps import Signals
-from fastkf.learners.base import Demand, Epoch, Learner, Setting, rows
-from fastkf.settings import positive
+from fastkf.common.settings import positive
+from fastkf.lanes.memory import Batch
+from fastkf.lanes.program import Stage
+from fastkf.lanes.simd import Array, Vector, fma, inline, outline, where
+from fastkf.learners import taps
+from fastkf.learners.base import Demand, Epoch, Learner, ProblemLike, rows
+from fastkf.learners.taps import Signals
+
+
+class Settings(NamedTuple):
+    prior: Array  # D at the start: one over each feature's penalty
+    forgetting: float
+    gain: Array  # scratch, with one row
+
+
+class State(NamedTuple):
+    taps: Array
+    upper: Array  # U above its diagonal, column after column
+    diagonal: Array
+
+
+@inline
+def _pivot(state: State, j: int, f: Vector, total: Vector, inverse: Vector) -> tuple[Vector, ...]:
+    """Update D_j from f = (Uᵀz)_j. `total` is 1 + Σ D f² over earlier columns."""
+    weighted = state.diagonal[j] * f
+    updated = fma(weighted, f, total)
+    reciprocal = 1.0 / updated
+    state.diagonal[j] *= total * reciprocal
+    return weighted, -f * inverse, updated, reciprocal
+
+
+@inline
+def _project_columns(upper: Array, z: Array, f: Array, j: int) -> None:
+    """Entries j and j + 1 of Uᵀz."""
+    left = j * (j - 1) >> 1
+    right = left + j
+    f0, f1 = z[j], fma(upper[right + j], z[j], z[j + 1])
+    for i in range(j):
+        f0, f1 = fma(upper[left + i], z[i], f0), fma(upper[right + i], z[i], f1)
+    f[j], f[j + 1] = f0, f1
+
+
+@outline
+def absorb(state: Any, z: Array, count: int, mask: Vector, gain: Array) -> Vector:
+    """Add z zᵀ to the Gram matrix. The gain is `gain` times the number returned.
+
+    `state` has `upper` and `diagonal`. Columns go in pairs, which halves the traffic in `gain`;
+    an odd count leaves column 0 over.
+    """
+    upper, odd = state.upper, count & 1
+    for pair in range(count >> 1):
+        _project_columns(upper, z, gain, odd + 2 * pair)
+    total = inverse = 1.0
+    if odd:
+        gain[0], _, total, inverse = _pivot(state, 0, where(mask, z[0], 0.0), total, inverse)
+    for pair in range(count >> 1):
+        j = odd + 2 * pair
+        v0, c0, total, inverse = _pivot(state, j, where(mask, gain[j], 0.0), total, inverse)
+        v1, c1, total, inverse = _pivot(state, j + 1, where(mask, gain[j + 1], 0.0), total, inverse)
+        left = j * (j - 1) >> 1
+        right = left + j
+        for i in range(j):
+            u0, u1, before = upper[left + i], upper[right + i], gain[i]
+            between = fma(u0, v0, before)
+            upper[left + i], upper[right + i] = fma(c0, before, u0), fma(c1, between, u1)
+            gain[i] = fma(u1, v1, between)
+        corner = upper[right + j]
+        upper[right + j] = fma(c1, v0, corner)
+        gain[j], gain[j + 1] = fma(corner, v1, v0), v1
+    return inverse
+
+
+@inline
+def _forget(settings: Settings, state: State, count: int, mask: Vector) -> None:
+    """D never exceeds the prior, so a direction that the data leave alone cannot wind up."""
+    growth = where(mask, 1.0 / settings.forgetting, 1.0)
+    for j in range(count):
+        grown = state.diagonal[j] * growth
+        state.diagonal[j] = where(grown < settings.prior[j], grown, settings.prior[j])
+
+
+def learn(
+    settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
+) -> None:
+    while first < last:
+        step = taps.predict_to_label(state.taps, signals, first, last)
+        if step == last:
+            break
+        mask = taps.labelled(signals, step)
+        if settings.forgetting < 1.0:
+            _forget(settings, state, signals.features, mask)
+        scale = absorb(state, signals.past[step], signals.features, mask, settings.gain[0])
+        taps.set_push(signals, step, 0, mask, scale)
+        taps.apply_pushes(state.taps, signals, settings.gain, 0, 1)
+        first = step + 1
 
 
 class Ridge(Learner):
@@ -18,33 +113,33 @@ class Ridge(Learner):
     lag_decay: Annotated[float, positive(most=1)] = 1.0
     max_features: ClassVar[int] = 2000
 
-    def prior(self, setting: Setting, lags: int, features: int) -> np.ndarray:
+    def prior(self, problem: ProblemLike, lags: int, features: int) -> np.ndarray:
         """One over each feature's penalty. A feature beyond the lags is an intercept."""
-        m = lags * setting.outputs
+        m = lags * problem.outputs
         if self.ridge is None:
-            ridge = m * self.constant(setting, "alpha0", "ridge, if left out,")
+            ridge = m * self.constant(problem, "alpha0", "ridge, if left out,")
         else:
             ridge = np.array([self.ridge])
-        weights = np.repeat(self.lag_decay ** (2.0 * np.arange(lags)[::-1]), setting.outputs)
+        weights = np.repeat(self.lag_decay ** (2.0 * np.arange(lags)[::-1]), problem.outputs)
         return np.append(weights, [1e4] * (features - m)) / ridge[:, None]
 
-    def demand(self, setting: Setting, epoch: Epoch) -> Demand:
-        m, d = epoch.lags * setting.outputs, rows(setting)
-        self.prior(setting, 1, setting.outputs)
+    def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
+        m, d = epoch.lags * problem.outputs, rows(problem)
+        self.prior(problem, 1, problem.outputs)
         return Demand(
             d * m + (2.5 * m * m + 2 * d * m) * min(1, 8 / epoch.period), m * (m // 2 + d)
         )
 
-    def start(self, batch: Batch, setting: Setting, epoch: Epoch, signals: Signals) -> rls.State:
+    def start(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> State:
         m = signals.features
-        diagonal = batch.each(self.prior(setting, epoch.lags, m))
-        return rls.State(batch.lanes(signals.rows, m), batch.lanes(m * (m - 1) // 2 + 1), diagonal)
+        diagonal = batch.each(self.prior(problem, epoch.lags, m))
+        return State(batch.lanes(signals.rows, m), batch.lanes(m * (m - 1) // 2 + 1), diagonal)
 
 
 class LeastSquares(Ridge):
     forgetting: Annotated[float, positive(most=1)] = 1.0
 
-    def stage(self, batch: Batch, setting: Setting, epoch: Epoch, signals: Signals) -> Stage:
-        prior = batch.each(self.prior(setting, epoch.lags, signals.features))
-        settings = rls.Settings(prior, self.forgetting, batch.lanes(1, signals.features))
-        return Stage(rls.learn, settings, self.start(batch, setting, epoch, signals), signals)
+    def stage(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> Stage:
+        prior = batch.each(self.prior(problem, epoch.lags, signals.features))
+        settings = Settings(prior, self.forgetting, batch.lanes(1, signals.features))
+        return Stage(learn, settings, self.start(batch, problem, epoch, signals), signals)

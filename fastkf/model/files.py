@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.errors import InputError
+from fastkf.common.errors import InputError
 from fastkf.model.matrices import MAX_SIZE
 
 _PLANT = ("A", "B", "C", "K", "W", "V", "query_noise", "query_sensor")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.errors import InputError
+from fastkf.common.errors import InputError
 
 MAX_SIZE = 512
 """The most states, outputs or inputs."""

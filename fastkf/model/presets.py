@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from fastkf.common.settings import Table, choice, positive, whole
 from fastkf.model.matrices import MAX_SIZE, spectral_radius
-from fastkf.settings import Table, choice, positive, whole
 
 
 class Preset(Table):

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastkf.errors import InputError
+from fastkf.common.errors import InputError
 from fastkf.model import matrices, riccati
 from fastkf.model.system import LinearSystem, Loop
 

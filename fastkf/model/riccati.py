@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastkf.errors import InputError
+from fastkf.common.errors import InputError
 from fastkf.model import matrices
 from fastkf.model.system import LinearSystem, Loop, close_loop
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf.errors import InputError
+from fastkf.common.errors import InputError
 from fastkf.model import matrices
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.errors import InputError
+from fastkf.common.errors import InputError
 
 
 def _floats(name: str, value: Any) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.errors import InputError
+from fastkf.common.errors import InputError
 from fastkf.online.arrays import as_row, as_rows
 from fastkf.online.gaps import Gaps
 from fastkf.online.recipe import Recipe

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.errors import InputError
-from fastkf.kernels.batch import Batch, Program
-from fastkf.learners.fixed import kalman_stage
+from fastkf.common.errors import InputError
+from fastkf.lanes.memory import Batch
+from fastkf.lanes.program import Program
+from fastkf.learners.kalman import kalman_stage
 from fastkf.model import matrices, riccati
 from fastkf.model.system import LinearSystem, Loop, close_loop
 from fastkf.online.arrays import as_rows

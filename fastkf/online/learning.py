@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.kernels import series, taps
-from fastkf.kernels.batch import Batch, Program, Stage
+from fastkf.lanes.memory import Batch
+from fastkf.lanes.program import Program, Stage
+from fastkf.learners import taps
 from fastkf.learners.base import blank_signals
+from fastkf.online import series
 from fastkf.online.recipe import Recipe
 
 _CARRIED = ("clock", "outputs", "window", "origin", "owner")
@@ -23,7 +25,7 @@ class Learning:
         self._recipe, options = recipe, recipe.options
         batch = Batch(1, 1, specialise=False)
         # One more row holds the intercept's 1, straight after the newest output.
-        self._history = batch.lanes(recipe.memory + 1, recipe.setting.outputs)
+        self._history = batch.lanes(recipe.memory + 1, recipe.problem.outputs)
         self._history.data[...] = 1
         self._signals = signals = blank_signals(batch, recipe.labels, self._history, steps=1)
         outputs = np.zeros(options.outputs, series.OUTPUT)
@@ -78,7 +80,7 @@ class Learning:
         stream, lags, p = self.stream, self._lags, len(self.stream.outputs)
         tables = [program.stages[0].state.taps.data[0, :, :, 0] for program in self._programs]
         inner = np.array([tables[learner][row] for row, learner in enumerate(stream.owner)])
-        count = lags * self._recipe.setting.outputs
+        count = lags * self._recipe.problem.outputs
         by_lag = inner[:, :count].reshape(len(inner), lags, -1)[:, ::-1]
         raw = by_lag[..., :p] * stream.outputs["gain"]
         constant = by_lag[..., p:].sum(axis=(1, 2)) + inner[:, count:].sum(axis=1)
@@ -94,12 +96,12 @@ class Learning:
         self._lags = epoch.lags
         constant = recipe.options.intercept and not recipe.constant_output
         signals = self._signals._replace(
-            features=epoch.lags * recipe.setting.outputs + constant,
+            features=epoch.lags * recipe.problem.outputs + constant,
             past=self._history.from_row(recipe.memory - epoch.lags),
         )
         programs, batch = [], Batch(1, 1, specialise=False)
         for fields in learners:
-            learn = recipe.method.stage(batch, recipe.setting, epoch, signals)
+            learn = recipe.method.stage(batch, recipe.problem, epoch, signals)
             for name, values in fields.items():
                 getattr(learn.state, name).data[...] = values
             predict = Stage(taps.fixed, taps.Frozen(learn.state.taps), (), signals)

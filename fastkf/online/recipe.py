@@ -6,13 +6,12 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from fastkf.errors import InputError
+from fastkf.common.errors import InputError
+from fastkf.common.settings import FLAG, Table, choice, whole
+from fastkf.lanes.program import FOREVER
 from fastkf.learners import METHODS, parse_method
 from fastkf.learners.base import MAX_HORIZON, Epoch, Learner
 from fastkf.model.matrices import MAX_SIZE
-from fastkf.settings import FLAG, Table, choice, whole
-
-FOREVER = 2**62
 
 _ALPHA0 = 0.05  # for outputs of unit variance: this much of each is taken to be unpredictable
 
@@ -30,7 +29,7 @@ class Options(Table):
 
 @dataclass(frozen=True)
 class NoModel:
-    """The setting of a learner that has only data."""
+    """The problem, as a learner with only data sees it."""
 
     task: str
     states: int
@@ -79,17 +78,17 @@ class Recipe:
                 update={"order": (self.arguments.get("order") or self.labels) + 1}
             )
         self.method = method
-        self.setting = NoModel(task, self.labels, options.outputs + self.constant_output)
+        self.problem = NoModel(task, self.labels, options.outputs + self.constant_output)
 
         known = options.horizon and not method.doubling
-        self.epochs = method.epochs(self.setting, (known and options.horizon) or FOREVER)
+        self.epochs = method.epochs(self.problem, (known and options.horizon) or FOREVER)
         self.growth = 0
         if not (known or method.doubling) and method.period == "sqrt":
             # Blocks of 1, 3, 5, … steps give √t queries by every step t.
             self.epochs, self.growth = [self.epochs[0]._replace(period=1)], 2
-        self.memory = max(method.memory(self.setting, epoch) for epoch in self.epochs)
-        method.ball(self.setting)
-        method.demand(self.setting, self.epochs[0])
+        self.memory = max(method.memory(self.problem, epoch) for epoch in self.epochs)
+        method.ball(self.problem)
+        method.demand(self.problem, self.epochs[0])
 
     def epoch(self, step: int) -> tuple[Epoch, int]:
         """The epoch that holds a step, and its end. The last goes on for ever."""

@@ -6,7 +6,7 @@ for a probation that begins when it first varies, and each change replays the ro
 
 import numpy as np
 
-from fastkf.kernels import series
+from fastkf.online import series
 from fastkf.online.learning import Learning, State
 from fastkf.online.recipe import Recipe
 

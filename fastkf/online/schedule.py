@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from fastkf.kernels.batch import Batch, Program
+from fastkf.lanes.memory import Batch
+from fastkf.lanes.program import Program
 from fastkf.online.recipe import Recipe
+from fastkf.simulation.queries import query_stage
 
 _CHUNK = 4096
 
@@ -15,8 +17,14 @@ class Schedule:
         self._recipe, batch = recipe, Batch(1, 1, specialise=False)
         asked, trial = batch.integers(_CHUNK), np.zeros(1, np.int64)
         stages = [
-            recipe.method.query_stage(
-                batch, recipe.options.seed, trial, epoch, asked, recipe.growth
+            query_stage(
+                batch,
+                recipe.method.queries,
+                recipe.options.seed,
+                trial,
+                epoch,
+                asked,
+                recipe.growth,
             )
             for epoch in recipe.epochs
         ]

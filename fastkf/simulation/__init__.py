@@ -1,1 +1,1 @@
-"""From a validated study to the stages that simulate one unit of it."""
+"""From a validated sweep to the stages that simulate one unit of it."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.errors import shorten
+from fastkf.common.errors import shorten
 
 
 @dataclass(frozen=True)

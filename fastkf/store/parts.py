@@ -10,9 +10,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fastkf.atomic import replacing
+from fastkf.common.atomic import replacing
+from fastkf.simulation.units import COUNTS, CURVES, USED, Job, Record, Unit
 from fastkf.store.origin import Origin
-from fastkf.store.records import COUNTS, CURVES, USED, Record, Snapshot
 
 _BY_TRIAL = ("trial", *COUNTS, *CURVES)
 
@@ -42,11 +42,9 @@ def write_records(stem: Path, temporary: Path, origin: Origin, records: Sequence
     return _write(stem, temporary, origin, {"records": index}, arrays)
 
 
-def write_snapshots(
-    stem: Path, temporary: Path, origin: Origin, snapshots: Sequence[Snapshot]
-) -> Path:
-    index = [[s.jobs, len(s.trials), s.width, s.state.shape] for s in snapshots]
-    words = np.concatenate([array for s in snapshots for array in (s.trials, s.state.ravel())])
+def write_snapshots(stem: Path, temporary: Path, origin: Origin, snapshots: Sequence[Unit]) -> Path:
+    index = [[s.jobs, len(s.trials), s.width, np.asarray(s.state).shape] for s in snapshots]
+    words = np.concatenate([a for s in snapshots for a in (s.trials, np.asarray(s.state).ravel())])
     return _write(stem, temporary, origin, {"snapshots": index}, {"words": words})
 
 
@@ -69,8 +67,8 @@ class Part:
             yield Record(case, horizon, **arrays, **dict(zip(USED, used, strict=True)))
             at += count
 
-    def snapshots(self) -> Iterator[Snapshot]:
+    def snapshots(self) -> Iterator[Unit]:
         rest = self._arrays.get("words", np.empty(0))
         for jobs, count, width, (tiles, words) in self._index.get("snapshots", ()):
             trials, state, rest = np.split(rest, [count, count + tiles * words])
-            yield Snapshot(tuple(map(tuple, jobs)), trials, width, state.reshape(tiles, words))
+            yield Unit(tuple(map(Job._make, jobs)), trials, width, state.reshape(tiles, words))

@@ -8,10 +8,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from fastkf.atomic import new_hdf5
-from fastkf.errors import InputError
+from fastkf.common.atomic import new_hdf5
+from fastkf.common.errors import InputError
+from fastkf.simulation.units import COUNTS, CURVES, PENDING, USED, Record, checkpoint_times
 from fastkf.store.origin import Origin
-from fastkf.store.records import COUNTS, CURVES, PENDING, USED, Record, checkpoint_times
 
 FORMAT_VERSION = 1
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.errors import InputError
+from fastkf.common.errors import InputError
+from fastkf.simulation.units import PENDING, Record, Unit
 from fastkf.store import locks
 from fastkf.store.origin import Origin
 from fastkf.store.parts import DamagedPart, Part
-from fastkf.store.records import PENDING, Record, Snapshot
 from fastkf.store.result import ResultFile, open_result, write_result
 
 _log = logging.getLogger("fastkf")
@@ -25,7 +25,7 @@ class Inventory:
 
     origin: Origin
     status: np.ndarray  # (case, horizon, trial)
-    snapshots: list[Snapshot]  # furthest first
+    snapshots: list[Unit]  # furthest first
 
     @classmethod
     def empty(cls, origin: Origin) -> "Inventory":
@@ -43,10 +43,11 @@ class Inventory:
         total = float(steps.sum())
         for snapshot in self.snapshots:
             for job, claimed in zip(snapshot.jobs, self.claim(snapshot, unclaimed), strict=True):
-                total += np.minimum(snapshot.clock[claimed], job[1]).sum(dtype=float)
+                clock = np.repeat(snapshot.clock, snapshot.width)[: len(claimed)]
+                total += np.minimum(clock[claimed], job.horizon).sum(dtype=float)
         return total
 
-    def claim(self, snapshot: Snapshot, unclaimed: np.ndarray) -> np.ndarray:
+    def claim(self, snapshot: Unit, unclaimed: np.ndarray) -> np.ndarray:
         """Strike the snapshot's trials from a mask, and return which were there, by job."""
         cells = np.array([self.origin.cell(*job) for job in snapshot.jobs])
         index = cells[:, :1], cells[:, 1:], snapshot.trials
@@ -101,7 +102,7 @@ class Store:
     def inventory(self, origin: Origin, admit: Callable[[Part | ResultFile], None]) -> Inventory:
         """`admit` raises for work that does not belong to `origin`."""
         status: np.ndarray = np.zeros(origin.shape, np.int8)
-        snapshots: list[Snapshot] = []
+        snapshots: list[Unit] = []
         for source in self.sources():
             admit(source)
             if isinstance(source, ResultFile):
@@ -114,7 +115,7 @@ class Store:
                 status[origin.cell(record.case, record.horizon)][record.trial] = record.status
             if source.origin.builds[0] == origin.builds[0]:  # others may lay out their state anew
                 snapshots += source.snapshots()
-        snapshots.sort(key=lambda snapshot: -snapshot.clock.sum(dtype=float))
+        snapshots.sort(key=lambda snapshot: -snapshot.steps())
         return Inventory(origin, status, snapshots)
 
     def survey(self) -> Inventory:

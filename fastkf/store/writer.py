@@ -9,11 +9,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from fastkf.atomic import unwritable
-from fastkf.errors import InputError, RunError
+from fastkf.common.atomic import unwritable
+from fastkf.common.errors import InputError, RunError
+from fastkf.simulation.units import Record, Unit
 from fastkf.store import locks, parts
 from fastkf.store.origin import Origin
-from fastkf.store.records import Record, Snapshot
 from fastkf.store.result import ResultFile, size_in_bytes
 from fastkf.store.store import Inventory, Store
 
@@ -145,7 +145,7 @@ class Writer:
             parts.write_records(stem, self._temporary, self.origin, self._unsaved)
             self._unsaved, self._unsaved_bytes = [], 0
 
-    def save(self, snapshots: Sequence[Snapshot]) -> None:
+    def save(self, snapshots: Sequence[Unit]) -> None:
         """`snapshots` replace this writer's earlier ones, but for a spare in case of damage."""
         self._save_records()
         earlier = self.store.files(f"state-{self._name}-*.h5")

@@ -1,1 +1,1 @@
-"""Sweep files, and running them here or on a cluster."""
+"""What to run: the sweep file, its schema, its grid, and the resolved sweep."""

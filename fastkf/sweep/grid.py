@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf.errors import InputError, nearest
-from fastkf.model.family import override
+from fastkf.common.errors import InputError, nearest
+from fastkf.model.table import override
 from fastkf.sweep.source import split_key
 
 MAX_CASES = 5000

@@ -1,4 +1,4 @@
-"""Validate a sweep into a study. Nothing after this finds fault with the input."""
+"""Validate a sweep into a sweep. Nothing after this finds fault with the input."""
 
 import pickle
 from collections.abc import Iterable, Mapping
@@ -7,13 +7,14 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from fastkf.errors import InputError, shorten, within
+from fastkf.common.errors import InputError, shorten, within
+from fastkf.common.settings import TABLE, Table, choice, whole
 from fastkf.learners import parse_method
 from fastkf.learners.base import MAX_HORIZON
-from fastkf.model.family import Family, override, with_file
-from fastkf.settings import TABLE, Table, choice, whole
-from fastkf.simulation.study import Case, Study
+from fastkf.model.table import SystemTable, override, with_file
+from fastkf.simulation.cases import Case
 from fastkf.sweep import grid, source
+from fastkf.sweep.resolved import Sweep
 
 MAX_HORIZONS = 5000
 MAX_JOBS = 50_000  # cases × horizons
@@ -22,7 +23,7 @@ MAX_RUNS = 10**8  # cases × horizons × trials
 _Horizon = Annotated[int, whole(1, MAX_HORIZON)]
 
 
-class _Sweep(Table):
+class _Keys(Table):
     task: Annotated[str, choice("output", "state")]
     horizons: Any
     trials: Annotated[int, whole(1, 10**7)]
@@ -43,17 +44,17 @@ class _Horizons(Table):
     horizons: list[_Horizon]
 
 
-def load_study(sweep: source.SweepLike, assignments: Iterable[str] = ()) -> Study:
+def load_sweep(sweep: source.SweepLike, assignments: Iterable[str] = ()) -> Sweep:
     table, name, folder = source.load(sweep, assignments)
     with within(f"{name}: "):
-        return _validate(_Sweep.parse(table, "a sweep"), folder)
+        return _validate(_Keys.parse(table, "a sweep"), folder)
 
 
-def _validate(sweep: _Sweep, folder: Path) -> Study:
-    horizons = _horizons(sweep.horizons)
-    if not sweep.learners:
+def _validate(given: _Keys, folder: Path) -> Sweep:
+    horizons = _horizons(given.horizons)
+    if not given.learners:
         raise InputError("learners is empty. Add a table such as [learners.mine].")
-    for name, keys in sweep.learners.items():
+    for name, keys in given.learners.items():
         if not isinstance(keys, dict):
             raise InputError(
                 f"learners.{name} is {shorten(keys)}, not a table. "
@@ -61,36 +62,36 @@ def _validate(sweep: _Sweep, folder: Path) -> Study:
             )
         if not name.strip() or any(c < " " or "\ud800" <= c <= "\udfff" for c in name):
             raise InputError(f"The learner's name {name!r} is blank or has a control character.")
-    variants = list(grid.expand(sweep.system, sweep.learners, sweep.grid))
+    variants = list(grid.expand(given.system, given.learners, given.grid))
     jobs = len(variants) * len(horizons)
-    if jobs > MAX_JOBS or jobs * sweep.trials > MAX_RUNS:
+    if jobs > MAX_JOBS or jobs * given.trials > MAX_RUNS:
         raise InputError(
-            f"{len(variants):,} cases × {len(horizons):,} horizons × {sweep.trials:,} trials is "
+            f"{len(variants):,} cases × {len(horizons):,} horizons × {given.trials:,} trials is "
             f"past the limit of {MAX_JOBS:,} for the first two or {MAX_RUNS:,} in all. "
             "Split the sweep."
         )
 
-    families: dict[bytes, Family] = {}
+    systems: dict[bytes, SystemTable] = {}
     cases = {}
     for variant in variants:
         if variant.name in cases:
             raise InputError(f"Two cases are named '{variant.name}'. Rename a learner.")
-        if (key := pickle.dumps(variant.system)) not in families:
+        if (key := pickle.dumps(variant.system)) not in systems:
             with within("system."):
-                families[key] = Family(with_file(variant.system, folder))
+                systems[key] = SystemTable(with_file(variant.system, folder))
         with within(f"learners.{variant.learner}."):
-            method = parse_method(variant.keys, sweep.task)
+            method = parse_method(variant.keys, given.task)
             model = getattr(method, "model", None)
-            belief = _belief(sweep.task, families[key], model, folder)
-        cases[variant.name] = Case(families[key], method, belief)
+            belief = _belief(given.task, systems[key], model, folder)
+        cases[variant.name] = Case(systems[key], method, belief)
 
-    study = Study(sweep.task, horizons, sweep.trials, sweep.seed, sweep.checkpoints, cases)
-    for job in study.jobs:
+    sweep = Sweep(given.task, horizons, given.trials, given.seed, given.checkpoints, cases)
+    for job in sweep.jobs:
         with within("system: "):
-            study.truth(job, study.sample)
+            sweep.truth(job, sweep.sample)
         with within(f"learners.{job.case}: "):
-            study.demand(job)
-    return study
+            sweep.demand(job)
+    return sweep
 
 
 def _horizons(value: Any) -> tuple[int, ...]:
@@ -106,17 +107,19 @@ def _horizons(value: Any) -> tuple[int, ...]:
     return tuple(sorted(set(_Horizons.parse({"horizons": list(value)}, "a sweep").horizons)))
 
 
-def _belief(task: str, family: Family, model: dict[str, Any] | None, folder: Path) -> Family:
+def _belief(
+    task: str, system: SystemTable, model: dict[str, Any] | None, folder: Path
+) -> SystemTable:
     """A wrong model takes from the true plant whatever it does not state, or name a preset for."""
     if model is None:
-        return family
+        return system
     with within("model."):
         model = with_file(model, folder)
-        inherited = {k: v for k, v in family.table.items() if not k.startswith("query_")}
-        belief = Family(model if "preset" in model else override(inherited, model))
-    if belief.outputs != family.outputs or (task == "state" and belief.states != family.states):
+        inherited = {k: v for k, v in system.table.items() if not k.startswith("query_")}
+        belief = SystemTable(model if "preset" in model else override(inherited, model))
+    if belief.outputs != system.outputs or (task == "state" and belief.states != system.states):
         raise InputError(
             f"model has {belief.states} states and {belief.outputs} outputs, but the plant has "
-            f"{family.states} and {family.outputs}. Give a model of the plant's size."
+            f"{system.states} and {system.outputs}. Give a model of the plant's size."
         )
     return belief

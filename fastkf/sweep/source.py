@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fastkf.encoding import marked_encoding
-from fastkf.errors import InputError, nearest
+from fastkf.common.encoding import marked_encoding
+from fastkf.common.errors import InputError, nearest
 
 MAX_FILE_BYTES = 32 * 2**20
 

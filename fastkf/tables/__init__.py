@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from fastkf.errors import InputError, within
+from fastkf.common.errors import InputError, within
 from fastkf.tables.columns import Request, Series
 
 _FOREIGN = {

@@ -6,7 +6,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from fastkf.errors import InputError
+from fastkf.common.errors import InputError
 from fastkf.model.matrices import MAX_SIZE
 from fastkf.tables.columns import CHUNK_ROWS, Chunk, Request, Series, find, is_time_name
 

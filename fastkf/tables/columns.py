@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkf.errors import InputError, nearest
+from fastkf.common.errors import InputError, nearest
 
 CHUNK_ROWS = 4096
 

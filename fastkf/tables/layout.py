@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from fastkf.errors import InputError
+from fastkf.common.errors import InputError
 from fastkf.tables.columns import fold
 from fastkf.tables.numbers import Numbers, marks_that_fit
 

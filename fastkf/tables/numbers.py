@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from fastkf.errors import InputError, shorten
+from fastkf.common.errors import InputError, shorten
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", "--"}
 _TIDY = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'"})

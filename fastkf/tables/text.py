@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.encoding import marked_encoding
-from fastkf.errors import InputError
+from fastkf.common.encoding import marked_encoding
+from fastkf.common.errors import InputError
 from fastkf.tables import layout
 from fastkf.tables.columns import CHUNK_ROWS, Chunk, Request, Series, find, is_time_name
 from fastkf.tables.layout import Row

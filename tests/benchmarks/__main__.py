@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks import claims, peers, timing
 from benchmarks.numba_peer import numba_peer
 from benchmarks.shapes import SHAPES, fastkf_job
-from fastkf.kernels.cache import has_avx512, processor
+from fastkf.lanes.cache import has_avx512, processor
 
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 

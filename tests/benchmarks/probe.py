@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 
 import fastkf
-from fastkf.kernels import driver
-from fastkf.simulation.simulation import Simulation
-from fastkf.simulation.study import Unit
-from fastkf.sweep.schema import load_study
+from fastkf.lanes import driver
+from fastkf.simulation.units import Unit
+from fastkf.sweep.schema import load_sweep
 
 RANDOM = {"preset": "random"}
 LABELS = {"queries": "periodic", "period": 32}  # one in the block that a lone kernel sees
@@ -27,8 +26,8 @@ SCENES = {
 KERNELS = {
     "ogd noise.gaussian": 2**17,
     "ogd rollout.simulate": 2**19,
-    "ogd rollout.kalman": 2**19,
-    "ogd ogd.learn": 2**17,
+    "ogd kalman.kalman": 2**19,
+    "ogd blocked.learn": 2**17,
     "ogd score.score": 2**21,
     "rls noise.independent": 2**17,
     "rls rls.learn": 2**13,
@@ -36,8 +35,8 @@ KERNELS = {
     "fixed taps.fixed": 2**18,
     "states queries.query": 2**22,
     "states queries.measure": 2**21,
-    "states ogd.learn": 2**16,
-    "subspace subspace.learn": 2**14,
+    "states algorithm.learn": 2**16,
+    "subspace algorithm.learn": 2**14,
 }
 WHOLE = ("run", "online")
 
@@ -49,8 +48,8 @@ def _sweep(scene, horizon, trials):
 
 
 @functools.cache
-def _study(scene):
-    return load_study(_sweep(scene, 2**30, 8))
+def _resolved(scene):
+    return load_sweep(_sweep(scene, 2**30, 8))
 
 
 def prepare(name):
@@ -61,15 +60,13 @@ def prepare(name):
         y = np.random.default_rng(0).normal(size=(20_000, 2))
         return lambda: fastkf.OnlineFilter(2, lags=13).run(y)
     scene, kernel = name.split()
-    study = _study(scene)
-    task = Simulation(study, Unit(tuple(study.jobs), np.arange(8), 8)).task
-    driver.complete(task._replace(end=1024))
-    names = [
-        f"{s.kernel.__module__.split('.')[-1]}.{s.kernel.__name__}" for s in task.program.stages
-    ]
-    task.program.table = task.program.table[[name.startswith(kernel) for name in names]]
-    assert len(task.program.table) == 1
-    return functools.partial(driver.complete, task._replace(end=1024 + KERNELS[name]))
+    resolved = _resolved(scene)
+    program = resolved.simulation(Unit(tuple(resolved.jobs), np.arange(8), 8)).program
+    driver.complete(program, 1024)
+    names = [f"{stage.kernel.__module__}.{stage.kernel.__name__}" for stage in program.stages]
+    program.table = program.table[[f".{kernel}" in name for name in names]]
+    assert len(program.table) == 1
+    return functools.partial(driver.complete, program, 1024 + KERNELS[name])
 
 
 def _whole_run():

@@ -8,7 +8,7 @@ import numpy as np
 
 import fastkf
 import fastkf_analysis
-from fastkf.model.family import Family
+from fastkf.model.table import SystemTable
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Shape:
 
     @cached_property
     def plant(self):
-        return Family(self.system).system(self.horizon, 0, 0)
+        return SystemTable(self.system).plant(self.horizon, 0, 0)
 
     @property
     def deviation(self):

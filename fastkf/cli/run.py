@@ -1,0 +1,79 @@
+"""`fastkf run`."""
+
+import itertools
+import os
+import re
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fastkf.cli import results
+from fastkf.cli.arguments import Assignments, SweepName, Threads
+from fastkf.cli.output import Progress, duration, say
+from fastkf.common.errors import InputError
+
+_RUN_WARNINGS = 5
+
+
+def run(
+    source: SweepName,
+    out: Annotated[
+        Path | None,
+        typer.Option("-o", "--out", metavar="OUT.h5", help="Default: the sweep's name, with .h5."),
+    ] = None,
+    assignments: Assignments = None,
+    threads: Threads = None,
+    no_report: Annotated[bool, typer.Option("--no-report", help="Skip the report.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Discard OUT.h5.")] = False,
+    shard: Annotated[
+        str, typer.Option(metavar="I/N", help="Run part I of N, from 0.", show_default=False)
+    ] = "0/1",
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
+) -> None:
+    """Run a sweep, or carry on with it, and write its report."""
+    from fastkf.engine import runner
+    from fastkf.store.writer import Shard
+    from fastkf.sweep import forecast, schema
+
+    match = re.fullmatch(r"\s*(\d{1,6})\s*/\s*(\d{1,6})\s*", shard)
+    if not match or int(match[1]) >= int(match[2]):
+        raise InputError(f"--shard is {shard!r}. Give I/N with I from 0 to N − 1, such as 0/4.")
+    part = Shard(int(match[1]), int(match[2]))
+    sweep = schema.load_sweep(source, assignments or ())
+    out = (out or Path(Path(source).name.removesuffix(".toml") + ".h5")).expanduser()
+    if os.path.isfile(source) and os.path.exists(out) and out.samefile(source):
+        raise InputError(f"{out} is the sweep file itself. Choose another -o.")
+
+    def warn() -> None:
+        for warning in itertools.islice(forecast.warnings(sweep), _RUN_WARNINGS):
+            say(f"Warning: {warning}")
+
+    began = time.monotonic()
+    try:
+        with Progress() as progress:
+            complete = runner.run_sweep(
+                sweep,
+                out,
+                threads=threads,
+                overwrite=overwrite,
+                shard=part,
+                scheduler=scheduler,
+                accepted=warn,
+                progress=progress,
+            )
+    except KeyboardInterrupt:
+        again = "the same command" + " without --overwrite" * overwrite
+        say(f"Stopped. To carry on, give {again}.")
+        raise
+    took = f"{progress.steps:,.0f} steps in {duration(time.monotonic() - began)}"
+    if not complete:
+        print(f"Shard {shard} is done: {took}. The last shard to finish completes {out}.")
+        return
+    results.print_regrets(out)
+    print(f"Result: {out} ({took if progress.steps else 'there was nothing left to run'})")
+    if not no_report:
+        results.report(out)

@@ -1,0 +1,1 @@
+"""Running a sweep: units of work, threads, Dask and signals."""

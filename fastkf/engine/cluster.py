@@ -1,0 +1,161 @@
+"""Run units on a Dask cluster, as short pieces that carry their state there and back."""
+
+import functools
+import json
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from fastkf.common import identity
+from fastkf.common.errors import InputError, RunError
+from fastkf.engine.backlog import Backlog
+from fastkf.engine.stopping import Stop
+from fastkf.lanes import driver
+from fastkf.simulation.units import Record, Unit
+from fastkf.sweep.resolved import Sweep
+from fastkf.sweep.schema import load_sweep
+
+_log = logging.getLogger("fastkf")
+
+_CONNECT_SECONDS = 10
+_PIECE_SECONDS = 5.0
+_ATTEMPTS = 3  # each of which Dask itself has tried on several workers
+
+
+@functools.lru_cache(maxsize=4)
+def _resolved(table: str) -> Sweep:
+    return load_sweep(json.loads(table))
+
+
+def _piece(table: str, build: str, unit: Unit, seconds: float) -> tuple[Unit, list[Record]]:
+    """Runs on one of a worker's threads, and starts no other."""
+    if identity.build() != build:
+        raise RunError(
+            f"it runs the build {identity.build()}, and this machine {build}. "
+            "Install the same fastkf, NumPy and SciPy everywhere."
+        )
+    simulation = _resolved(table).simulation(unit)
+    driver.advance([simulation.program], 1, seconds)
+    return simulation.snapshot(), simulation.harvest()
+
+
+@dataclass
+class _Submission:
+    unit: Unit
+    future: Any = None
+    failures: int = 0
+    reported: set[tuple[str, int]] = field(default_factory=set)
+
+
+class Cluster:
+    pooled = False
+
+    def __init__(self, sweep: Sweep, address: str, stop: Stop) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise InputError("--scheduler needs Dask. Install fastkf[cluster].") from None
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # failures are told once, here
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
+        self.steps = 0.0
+        self._dask, self._address, self._stop = distributed, address, stop
+        self._piece = functools.partial(_piece, json.dumps(sweep.table()), identity.build())
+        self._submissions: list[_Submission] = []
+        self._warned = False
+        with stop.at_once():
+            try:
+                self._client = distributed.Client(
+                    address, timeout=_CONNECT_SECONDS, set_as_default=False
+                )
+            except (OSError, ValueError, TypeError) as error:
+                raise InputError(
+                    f"No Dask scheduler answers at {address} ({error}). "
+                    "Start one with `dask scheduler`, and give the address that it prints."
+                ) from None
+            self._counted, self.slots = 0.0, 0
+            while not self._count_slots():
+                time.sleep(0.2)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._submissions)
+
+    def snapshots(self) -> list[Unit]:
+        return [
+            submission.unit for submission in self._submissions if submission.unit.state is not None
+        ]
+
+    def advance(self, backlog: Backlog, seconds: float) -> Iterator[Record]:
+        with self._stop.at_once():
+            self._count_slots()
+        while len(self._submissions) < 2 * self.slots and backlog.has():
+            self._submissions.append(_Submission(backlog.pop()))
+        with self._stop.at_once():
+            for submission in self._submissions:
+                submission.future = submission.future or self._submit(submission.unit, seconds)
+            futures = [submission.future for submission in self._submissions]
+            deadline = time.monotonic() + 0.25
+            while not any(f.done() for f in futures) and time.monotonic() < deadline:
+                time.sleep(0.01)
+        for submission in [
+            submission for submission in self._submissions if submission.future.done()
+        ]:
+            yield from self._collect(submission)
+
+    def close(self) -> None:
+        with suppress(Exception):  # the scheduler may have gone
+            self._client.close(timeout=0.5)
+
+    def _submit(self, unit: Unit, seconds: float) -> Any:
+        seconds = min(seconds, _PIECE_SECONDS)
+        try:
+            # Dask would take a named tuple in the arguments apart.
+            piece = functools.partial(self._piece, unit, seconds)
+            return self._client.submit(piece, key=f"fastkf-{id(self)}-{time.time_ns()}", pure=False)
+        except Exception:
+            raise self._lost() from None
+
+    def _collect(self, submission: _Submission) -> Iterator[Record]:
+        future, submission.future = submission.future, None
+        try:
+            with self._stop.at_once():
+                unit, records = future.result()
+        except self._dask.KilledWorker:
+            submission.failures += 1
+            if submission.failures < _ATTEMPTS:
+                return
+            raise RunError("Workers keep dying on one unit. Give them more memory.") from None
+        except Exception as error:
+            if future.status != "error":
+                raise self._lost() from None
+            raise RunError(f"A worker failed: {error}") from None
+        self.steps += unit.steps() - submission.unit.steps()
+        submission.unit, submission.failures = unit, 0
+        for record in records:
+            if (record.case, record.horizon) not in submission.reported:
+                submission.reported.add((record.case, record.horizon))
+                yield record
+        if len(submission.reported) == len(unit.jobs):
+            self._submissions = [other for other in self._submissions if other is not submission]
+
+    def _count_slots(self) -> int:
+        """Workers come and go."""
+        if not self.slots or time.monotonic() > self._counted + 2:
+            try:
+                self.slots = sum(self._client.nthreads(callback_timeout=_CONNECT_SECONDS).values())
+            except Exception:
+                raise self._lost() from None
+            self._counted = time.monotonic()
+            if not self.slots and not self._warned:
+                _log.warning("The scheduler has no workers. Waiting for `dask worker` to join.")
+            self._warned = not self.slots
+        return self.slots
+
+    def _lost(self) -> RunError:
+        return RunError(
+            f"The scheduler at {self._address} has gone. Work so far is saved: "
+            "give the same command again once it is back."
+        )

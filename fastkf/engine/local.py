@@ -1,0 +1,69 @@
+"""Run units on this machine's threads."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastkf.engine.backlog import Backlog
+from fastkf.engine.stopping import Stop
+from fastkf.lanes import driver
+from fastkf.simulation.simulation import Simulation
+from fastkf.simulation.units import Record, Unit
+from fastkf.sweep.resolved import Sweep
+
+_ROUND = 0.25  # seconds between looks at signals and progress
+
+
+class Local:
+    pooled = True
+
+    def __init__(self, sweep: Sweep, threads: int | None, stop: Stop) -> None:
+        self.slots = driver.usable_threads(threads)
+        self.steps = 0.0
+        self._sweep, self._stop = sweep, stop
+        self._active: list[Simulation] = []
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._active)
+
+    def snapshots(self) -> list[Unit]:
+        return [simulation.snapshot() for simulation in self._active]
+
+    def advance(self, backlog: Backlog, seconds: float) -> Iterator[Record]:
+        seconds, left = min(seconds, _ROUND), self._seconds_left()
+        if not left.size or (len(left) < self.slots and left.max() > seconds):
+            self._admit(backlog, len(left))
+            left = self._seconds_left()
+        before, eager = self._steps_taken(), left.max(initial=0) > seconds and backlog.has()
+        driver.advance(
+            [simulation.program for simulation in self._active], self.slots, seconds, eager
+        )
+        self.steps += self._steps_taken() - before
+        for simulation in self._active:
+            yield from simulation.harvest()
+        self._active = [simulation for simulation in self._active if not simulation.finished]
+
+    def close(self) -> None:
+        self._active = []
+
+    def _admit(self, backlog: Backlog, tiles: int) -> None:
+        """A wave of tiles, which end together. A tail too thin for all threads joins it."""
+        with self._stop.at_once():
+            driver.prepare(self.slots)
+        while True:
+            with self._stop.at_once():
+                if not backlog.has() or (tiles >= 2 * self.slots and backlog.has(self.slots)):
+                    return
+                simulation = self._sweep.simulation(backlog.peek())
+            self._active.append(simulation)
+            tiles += backlog.pop().tiles
+
+    def _seconds_left(self) -> np.ndarray:
+        """For each tile that has not finished."""
+        programs = (simulation.program for simulation in self._active)
+        left = np.concatenate([[], *((p.end - p.clock) * p.cost for p in programs)])
+        return left[left > 0]
+
+    def _steps_taken(self) -> float:
+        return sum(simulation.unit.steps(simulation.program.clock) for simulation in self._active)

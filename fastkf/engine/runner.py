@@ -1,0 +1,135 @@
+"""Run a sweep to its end, or to a signal, saving as it goes."""
+
+import json
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Annotated, Protocol
+
+from fastkf.common import identity
+from fastkf.common.atomic import destination
+from fastkf.common.errors import RunError
+from fastkf.common.settings import Table, positive, whole
+from fastkf.engine.audit import Auditor
+from fastkf.engine.backlog import Backlog
+from fastkf.engine.local import Local
+from fastkf.engine.stopping import Stop
+from fastkf.simulation.units import Record, Unit
+from fastkf.store.origin import Origin
+from fastkf.store.writer import Shard, Writer
+from fastkf.sweep.resolved import Sweep
+from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.source import SweepLike
+
+Progress = Callable[[float, float], None]
+"""Told the trial-steps done, and how many there are."""
+
+_FIRST_SAVE = 2.0  # seconds; the gaps double from here
+
+
+class Options(Table):
+    threads: Annotated[int | None, whole(1, 100_000)] = None
+    FASTKF_SAVE_SECONDS: Annotated[float, positive()] = 30.0
+
+    @classmethod
+    def given(cls, threads: int | None) -> "Options":
+        keys = {"threads": threads, "FASTKF_SAVE_SECONDS": os.environ.get("FASTKF_SAVE_SECONDS")}
+        return cls.parse({k: v for k, v in keys.items() if v not in (None, "")}, "a run")
+
+
+class Engine(Protocol):
+    pooled: bool  # whether its threads share memory
+    slots: int  # threads
+    steps: float  # trial-steps taken
+
+    @property
+    def busy(self) -> bool: ...
+    def advance(self, backlog: Backlog, seconds: float) -> Iterator[Record]: ...
+    def snapshots(self) -> list[Unit]: ...
+    def close(self) -> None: ...
+
+
+def run(
+    sweep: SweepLike,
+    out: str | os.PathLike[str],
+    *,
+    threads: int | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Run a sweep (a path, the name of a ready sweep, or a dict) into the HDF5 file `out`.
+
+    Only what `out` lacks is computed. The result of another sweep is refused with a ValueError,
+    unless `overwrite`. Returns the path.
+    """
+    run_sweep(load_sweep(sweep), Path(out), threads=threads, overwrite=overwrite)
+    return Path(out).expanduser()
+
+
+def origin_of(sweep: Sweep) -> Origin:
+    table = json.dumps(sweep.table())
+    return Origin(table, identity.NUMERICS, (identity.build(),), identity.versions())
+
+
+def run_sweep(
+    sweep: Sweep,
+    out: Path,
+    *,
+    threads: int | None = None,
+    overwrite: bool = False,
+    shard: Shard = Shard(),  # noqa: B008 (immutable)
+    scheduler: str | None = None,
+    accepted: Callable[[], None] = lambda: None,
+    progress: Progress = lambda done, total: None,
+) -> bool:
+    """Returns whether the result is complete. `accepted` is called once nothing can refuse it."""
+    options = Options.given(threads)
+    with Stop() as stop:
+        engine: Engine
+        if scheduler is None:
+            engine = Local(sweep, options.threads, stop)
+        else:
+            from fastkf.engine.cluster import Cluster
+
+            engine = Cluster(sweep, scheduler, stop)
+        with closing(engine), Writer(destination(out), origin_of(sweep), shard) as writer:
+            with stop.at_once():
+                long = sweep.seconds(sweep.jobs) * sweep.trials > 1
+                inventory = writer.begin(overwrite, Auditor(sweep).agrees, announce=long)
+                backlog = Backlog(sweep, inventory, shard, engine.slots, engine.pooled)
+                accepted()
+            del inventory
+            try:
+                _work(engine, backlog, writer, stop, options.FASTKF_SAVE_SECONDS, progress)
+            except BaseException as error:
+                with suppress(*[RunError] * isinstance(error, Exception)):  # tell the first cause
+                    _save_and_leave(engine, backlog, writer)
+                raise
+            writer.flush()
+            with stop.at_once():
+                return writer.finish()
+
+
+def _work(
+    engine: Engine, backlog: Backlog, writer: Writer, stop: Stop, most: float, progress: Progress
+) -> None:
+    gap, saved = min(_FIRST_SAVE, most), time.monotonic()
+    while True:
+        progress(min(backlog.steps_done + engine.steps, backlog.steps), backlog.steps)
+        with stop.at_once():
+            if not (engine.busy or backlog.has()):
+                return
+        if time.monotonic() - saved >= gap and engine.steps:
+            writer.save(engine.snapshots() + backlog.snapshots())
+            writer.refresh(give_up=lambda: bool(stop.asked))
+            gap, saved = min(2 * gap, most), time.monotonic()
+        for record in engine.advance(backlog, gap):
+            writer.add(record)
+
+
+def _save_and_leave(engine: Engine, backlog: Backlog, writer: Writer) -> None:
+    if engine.steps:
+        deadline = time.monotonic() + 0.7
+        writer.save(engine.snapshots() + backlog.snapshots())
+        writer.refresh(give_up=lambda: time.monotonic() > deadline, urgent=True)

@@ -1,1 +1,0 @@
-"""The compiled code. docs/architecture.md explains stages, tiles and lanes."""

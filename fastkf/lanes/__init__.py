@@ -1,0 +1,1 @@
+"""The toolkit for running trials in SIMD lanes. It knows nothing of Kalman filters."""

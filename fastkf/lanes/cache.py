@@ -1,0 +1,88 @@
+"""Compile a kernel once, for all later processes.
+
+Numba's own cache misses edits to helpers in other files, and two processes that add different
+signatures to one index can cross their entries. So each signature gets a folder of its own,
+named after all kernel sources and the processor, in the user's cache folder.
+"""
+
+import functools
+import hashlib
+import logging
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+from numba.core.compiler_lock import global_compiler_lock
+
+from fastkf.common.identity import source_digest
+
+_log = logging.getLogger("fastkf")
+
+
+@functools.cache
+def processor() -> tuple[str, str]:
+    """The name and features of the processor that Numba compiles for."""
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = llvmlite.binding.get_host_cpu_features().flatten()
+    return numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(), features
+
+
+def has_avx512() -> bool:
+    """Its registers hold four times as much as AVX2's."""
+    return "+avx512f" in processor()[1]
+
+
+@functools.cache
+def _root() -> Path | None:
+    """The first writable cache folder, or None: every process then compiles for itself."""
+    named = os.environ.get("FASTKF_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
+    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for base in filter(None, [named, os.path.join(user, "fastkf")]):
+        folder = Path(base, source_digest())
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return folder
+    _log.warning("No cache folder is writable, so every run compiles. Set FASTKF_CACHE_DIR.")
+    return None
+
+
+@functools.cache
+def _announce() -> None:
+    _log.info("Compiling kernels for this shape of plant. Later runs reuse them.")
+
+
+@global_compiler_lock
+def compiled(function: Callable[..., Any], signature: Any, jit: Any, **options: Any) -> Any:
+    """`jit(signature, **options)(function)`, through the cache."""
+
+    def build(cache: bool) -> Any:
+        return jit(signature, cache=cache, error_model="numpy", **options)(function)
+
+    if (root := _root()) is None:
+        _announce()
+        return build(cache=False)
+    key = (str(signature), function.__code__.co_filename, processor(), numba.__version__)
+    digest = hashlib.sha256(repr((key, sys.version)).encode()).hexdigest()[:20]
+    folder = root / f"{function.__name__}-{digest}"
+    if not folder.exists():
+        _announce()
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        return build(cache=True)
+    except numba.core.errors.NumbaError:
+        raise
+    except Exception:  # A damaged entry can fail to unpickle in any way; a full disk, to save.
+        shutil.rmtree(folder, ignore_errors=True)
+        return build(cache=False)
+    finally:
+        numba.config.CACHE_DIR = previous

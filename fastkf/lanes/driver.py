@@ -1,0 +1,156 @@
+"""Run programs block by block, with `prange` over tiles of trials.
+
+Stages are called by address, so the driver is compiled once, whatever the plant and learners.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+
+from fastkf.lanes.cache import compiled
+from fastkf.lanes.memory import BLOCK
+from fastkf.lanes.program import ENTRY, FOREVER, Program
+from fastkf.lanes.simd import call, exchange
+
+_SLICE_SECONDS = 2e-3
+_NOW, _WHEN_IDLE = range(2)  # the flags that halt the threads
+_TILE = np.dtype(
+    [(name, np.int64) for name in ("first", "last", "structs", "clock", "end", "slice")]
+    + [("cost", np.float64)]
+)
+
+# Numba's fallback thread pool aborts if entered twice, and its OpenMP pool if used after a fork.
+_pool = threading.Lock()
+_pool_owner: list[int] = []
+
+
+@register_jitable
+def _run_slice(tile: Any, stages: np.ndarray) -> None:
+    """A tile far from its end takes a longer slice, as changing cores empties its cache."""
+    slices = min(1 + (tile.end - tile.clock) // (8 * tile.slice), 8)
+    stop = min(tile.clock + slices * tile.slice, tile.end)
+    for start in range(tile.clock, stop, BLOCK):
+        for k in range(tile.first, tile.last):
+            stage = stages[k]
+            first, last = max(stage.begin - start, 0), min(stage.end - start, BLOCK)
+            if first < last:
+                settings, state = tile.structs + stage.settings, tile.structs + stage.state
+                signals = tile.structs + stage.signals
+                call(stage.address, (settings, state, signals, start, first, last))
+    tile.clock = stop
+
+
+@register_jitable
+def _work(tiles: np.ndarray, stages: np.ndarray, busy: np.ndarray, halt: np.ndarray) -> None:
+    """Keep giving a slice of time to the free tile with most left, so that all end together."""
+    while True:
+        choice, most = -1, 0.0
+        for k in range(len(tiles)):
+            left = (tiles[k].end - tiles[k].clock) * tiles[k].cost
+            if left > most and not busy[k]:
+                choice, most = k, left
+        if choice < 0:
+            halt[_NOW] |= halt[_WHEN_IDLE]
+            return
+        if not exchange(busy, choice, 1):
+            _run_slice(tiles[choice], stages)
+            exchange(busy, choice, 0)
+            if halt[_NOW]:
+                return
+
+
+def _serial(tiles: Any, stages: Any, busy: Any, halt: Any, threads: int) -> None:
+    _work(tiles, stages, busy, halt)
+
+
+def _parallel(tiles: Any, stages: Any, busy: Any, halt: Any, threads: int) -> None:
+    for _ in numba.prange(threads):
+        _work(tiles, stages, busy, halt)
+
+
+@functools.cache
+def _driver(parallel: bool) -> Any:
+    whole = numba.int64
+    signature = numba.void(
+        numba.from_dtype(_TILE)[::1], numba.from_dtype(ENTRY)[::1], whole[::1], whole[::1], whole
+    )
+    function = _parallel if parallel else _serial
+    return compiled(function, signature, numba.njit, parallel=parallel, nogil=True)
+
+
+def usable_threads(wanted: int | None = None) -> int:
+    """No more than Numba's pool has: the cores that this process may use, by default."""
+    most = int(numba.config.NUMBA_NUM_THREADS)
+    return min(wanted or most, most)
+
+
+def _is_parallel(threads: int) -> bool:
+    if threads > 1 and not _pool_owner:
+        _pool_owner.append(os.getpid())
+    return threads > 1 and _pool_owner[0] == os.getpid()
+
+
+def prepare(threads: int) -> None:
+    """Compile the driver now, rather than in the first `advance`."""
+    _driver(_is_parallel(threads))
+
+
+def complete(program: Program, until: int = FOREVER) -> None:
+    """Run one program to its end, or to step `until`, in this thread."""
+    while program.clock.min() < min(program.end, until):
+        advance([program], 1, 0.25, until=until)
+
+
+def advance(
+    programs: Sequence[Program],
+    threads: int,
+    seconds: float,
+    eager: bool = False,
+    until: int = FOREVER,
+) -> None:
+    """Move each program's clock towards its end, and return within about `seconds`.
+
+    If `eager`, return as soon as a thread has nothing to do.
+    """
+    pieces, count = [], 0
+    for program in programs:
+        end, cost = min(program.end, until), program.cost
+        piece = np.zeros(len(program.clock), _TILE)
+        piece["first"], piece["last"] = count, count + len(program.table)
+        piece["structs"] = program.structs.ctypes.data
+        piece["structs"] += np.arange(len(piece)) * program.structs.strides[0]
+        piece["clock"], piece["end"], piece["cost"] = program.clock, end, cost
+        piece["slice"] = BLOCK * max(1, int(_SLICE_SECONDS / (cost * BLOCK)))
+        pieces.append(piece)
+        count += len(program.table)
+    tiles, halt = np.concatenate(pieces), np.array([0, eager], np.int64)
+    stages = np.concatenate([program.table for program in programs])
+    parallel, threads = _is_parallel(threads), min(threads, len(tiles))
+    run = functools.partial(_driver(parallel), tiles, stages, np.zeros(len(tiles), np.int64), halt)
+
+    timer = threading.Timer(seconds, halt.fill, [1])
+    timer.start()
+    try:
+        if parallel:
+            with _pool:
+                previous = numba.get_num_threads()
+                numba.set_num_threads(threads)
+                try:
+                    run(threads)
+                finally:
+                    numba.set_num_threads(previous)
+        else:
+            run(1)
+    finally:
+        timer.cancel()
+        # Even if a KeyboardInterrupt has arrived, the clocks must match the state.
+        count = 0
+        for program in programs:
+            program.clock[:] = tiles["clock"][count : count + len(program.clock)]
+            count += len(program.clock)

@@ -1,0 +1,117 @@
+"""Memory for tiles of trials."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastkf.lanes.cache import has_avx512
+
+BLOCK = 32
+"""Steps that each stage takes at a time. Scores are summed by block, so this fixes their bits."""
+
+WIDTH = 8
+"""Trials in a tile. Any width gives the same bits."""
+
+_LINE, _PAGE, _SLAB = 8, 512, 4096  # in words
+
+
+class Fixed(int):
+    """An integer that is compiled into the kernel: each value costs one compilation."""
+
+
+@dataclass(frozen=True)
+class Buffer:
+    """A kernel's array. The axes of `data` are (tile, [row,] item, [lane])."""
+
+    data: np.ndarray
+    width: int | None  # None where an item is a scalar
+    stride: int | None  # items in a row; None where there are no rows
+
+    @property
+    def rows(self) -> int:
+        return self.data.shape[1]
+
+    def from_row(self, row: int) -> "Buffer":
+        """The same memory, with `row` as its row 0."""
+        return Buffer(self.data[:, row:], self.width, self.stride)
+
+    def by_trial(self) -> np.ndarray:
+        """A copy with one leading axis over all the lanes of all the tiles."""
+        return np.moveaxis(self.data, -1, 1).reshape(-1, *self.data.shape[1:-1])
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Allocates for `trials` trials, in tiles of `width` lanes. Spare lanes repeat a trial."""
+
+    trials: int
+    width: int
+    specialise: bool = True
+
+    @property
+    def tiles(self) -> int:
+        return -(-self.trials // self.width)
+
+    @functools.cached_property
+    def _arena(self) -> "_Arena":
+        return _Arena(self.tiles)
+
+    def size(self, value: int) -> int:
+        """A size of the plant, compiled in if this batch specialises."""
+        return Fixed(value) if self.specialise else int(value)
+
+    def group(self, rows: int, sums: int = 1) -> Fixed:
+        """How many of `rows` rows a kernel should take at once, with `sums` registers for each."""
+        doubles = 128 if has_avx512() else 32  # half of the vector registers
+        most = min(max(doubles // (self.width * sums), 1), 4) if self.specialise else 1
+        return Fixed(math.ceil(rows / math.ceil(rows / most)))
+
+    def lanes(self, *shape: int, dtype: type = np.float64) -> Buffer:
+        """Zeros for each trial."""
+        data = self._arena.zeros((*shape, self.width), dtype)
+        return Buffer(data, self.width, shape[1] if len(shape) == 2 else None)
+
+    def integers(self, count: int) -> Buffer:
+        """Zeros for each tile."""
+        return Buffer(self._arena.zeros((count,), np.int64), None, None)
+
+    def each(self, values: np.ndarray) -> Buffer:
+        """Values by trial, along the first axis, which may be 1 if all trials agree."""
+        shape = values.shape[1:] or (1,)
+        if len(shape) == 2:
+            shape = (shape[0], self.size(shape[1]))
+        buffer = self.lanes(*shape, dtype=values.dtype.type)
+        order = np.minimum(np.arange(self.tiles * self.width), len(values) - 1)
+        buffer.data[...] = np.moveaxis(values[order].reshape(-1, self.width, *shape), 1, -1)
+        return buffer
+
+    def shared(self, values: np.ndarray) -> Buffer:
+        """One vector or matrix of scalars for all trials."""
+        stride = self.size(values.shape[1]) if values.ndim == 2 else None
+        return Buffer(np.ascontiguousarray(values)[None], None, stride)
+
+    def matrix(self, stack: np.ndarray) -> Buffer:
+        """A stack of matrices: one for all trials, or one for each."""
+        return self.shared(stack[0]) if len(stack) == 1 else self.each(stack)
+
+
+class _Arena:
+    """Keeps each tile's buffers together, and a page away from the next tile's. Otherwise one
+    core's prefetcher reads on into lines that another core is writing.
+    """
+
+    def __init__(self, tiles: int) -> None:
+        self._free = np.empty((tiles, 0))
+
+    def zeros(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        words = math.prod(shape)
+        padded = -(-words // _LINE) * _LINE
+        if padded > self._free.shape[1]:
+            tiles, room = len(self._free), max(padded, _SLAB)
+            space = np.zeros(tiles * (room + _PAGE) + _LINE)
+            skip = -space.ctypes.data // 8 % _LINE
+            self._free = space[skip : skip - _LINE].reshape(tiles, -1)[:, :room]
+        taken, self._free = self._free[:, :words], self._free[:, padded:]
+        return taken.view(dtype).reshape(len(taken), *shape)

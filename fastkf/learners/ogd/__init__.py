@@ -1,0 +1,60 @@
+"""`ogd`: the paper's projected online gradient descent. `algorithm` has its steps."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+
+from fastkf.common.settings import choice, positive
+from fastkf.lanes.memory import Batch, Fixed
+from fastkf.lanes.program import Stage
+from fastkf.learners.base import Demand, Epoch, Learner, ProblemLike, rows
+from fastkf.learners.ogd import algorithm, blocked
+from fastkf.learners.taps import SPAN, Signals
+
+
+class GradientDescent(Learner):
+    schedule: Annotated[str, choice("paper", "theorem", "inverse", "sqrt", "implicit")] = "implicit"
+    step: Annotated[float, positive()] = 1.0
+    radius: Annotated[float | str, positive("theorem", most=math.inf)] = "theorem"
+    psi: Annotated[float | None, positive()] = None
+
+    def ball(self, problem: ProblemLike) -> np.ndarray:
+        if not isinstance(self.radius, str):
+            return np.array([self.radius])
+        user = "radius = 'theorem'"
+        radius = 1 / (2 * self.contraction(problem, user) ** 2)  # κ²/(1 − γ)
+        if problem.task == "output":
+            return math.sqrt(problem.outputs) * self.constant(problem, "psi", user) * radius
+        return math.sqrt(min(problem.outputs, problem.states)) * radius
+
+    def coefficient(self, problem: ProblemLike, epoch: Epoch) -> np.ndarray:
+        """The limit of j η_j, or of √j η_j under the `sqrt` schedule."""
+        value = np.array([self.step])
+        if self.schedule in ("theorem", "implicit"):
+            value = value / self.constant(problem, "alpha0", f"schedule = '{self.schedule}'")
+            value *= 2 if self.schedule == "theorem" else 0.5
+        if self.schedule in ("paper", "theorem") and problem.task == "output":
+            value /= math.log(max(epoch.length, 2)) ** 2  # a run of one step never uses it
+        return value
+
+    def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
+        self.coefficient(problem, epoch)
+        size = rows(problem) * epoch.lags * problem.outputs
+        return Demand(size + (1.5 * size + 40) * min(1, 8 / epoch.period), size)
+
+    def stage(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> Stage:
+        schedule = {"sqrt": algorithm.SQRT, "implicit": algorithm.IMPLICIT}.get(
+            self.schedule, algorithm.INVERSE
+        )
+        constant, radius = self.coefficient(problem, epoch), self.ball(problem)
+        constant = 0.5 / constant if schedule == algorithm.IMPLICIT else constant
+        settings = algorithm.Settings(
+            schedule=schedule,
+            constant=batch.each(constant),
+            radius=batch.each(radius),
+            overlaps=batch.lanes(signals.label.rows, Fixed(SPAN)),
+        )
+        taps = batch.lanes(signals.rows, signals.features)
+        state = algorithm.State(taps, batch.lanes(1), batch.lanes(1), batch.lanes(1))
+        return Stage(blocked.learn if signals.dense else algorithm.learn, settings, state, signals)

@@ -1,0 +1,110 @@
+"""Algorithms 1 and 2: predict Θ z_t, and at each labelled step Θ ← Π(Θ + 2 η_j e zᵀ).
+
+They differ only in their labels: y_t at every step, or a noisy x_t at the steps that
+`simulation/queries.py` chooses. The gradient step is push · zᵀ, with push = 2 η e.
+"""
+
+import math
+from typing import NamedTuple
+
+from fastkf.lanes.linalg import dot
+from fastkf.lanes.simd import Array, Vector, fma, inline, outline, sqrt, to_flags, where
+from fastkf.learners import taps
+from fastkf.learners.taps import Signals
+
+INVERSE, SQRT, IMPLICIT = range(3)
+
+_REFRESH = 1024  # steps between exact evaluations of ‖Θ‖²
+
+
+class Settings(NamedTuple):
+    schedule: int
+    constant: Array  # c, with the schedule's factors of α₀ and log²T; α₀/c if implicit
+    radius: Array
+    overlaps: Array  # scratch of `blocked`: [step, d] is z_t · z_{t+d}
+
+
+class State(NamedTuple):
+    taps: Array
+    updates: Array  # j
+    size: Array  # ‖Θ‖², with the waiting pushes
+    projections: Array
+
+
+def learn(
+    settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
+) -> None:
+    measure_size(state, signals, start + first)
+    while first < last:
+        step = taps.predict_to_label(state.taps, signals, first, last)
+        if step == last:
+            break
+        z, mask = signals.past[step], taps.labelled(signals, step)
+        gradient_step(settings, state, signals, step, 0, mask, dot(z, z, signals.features))
+        lanes = outside(settings, state, mask)
+        if to_flags(lanes):
+            project(settings, state, signals, 1, lanes)
+        taps.apply_pushes(state.taps, signals, signals.past, step, 1)
+        first = step + 1
+
+
+@inline
+def twice_step_size(settings: Settings, j: Vector, power: Vector) -> Vector:
+    """2 η_j, where `power` is ‖z‖²."""
+    if settings.schedule == IMPLICIT:
+        return 1.0 / fma(settings.constant[0], j + 1.0, power)
+    clock = sqrt(j) if settings.schedule == SQRT else j
+    return where(j > 0.0, 2.0 * settings.constant[0] / clock, 0.0)
+
+
+@inline
+def gradient_step(
+    settings: Settings,
+    state: State,
+    signals: Signals,
+    step: int,
+    slot: int,
+    mask: Vector,
+    power: Vector,
+) -> None:
+    """push[slot] = 2 η e, by which ‖Θ‖² will grow by push · (2 Θz + ‖z‖² push)."""
+    size, j = state.size[0], state.updates[0]
+    taps.set_push(signals, step, slot, mask, twice_step_size(settings, j, power))
+    for i in range(signals.rows):
+        push, prediction = signals.push[slot, i], signals.prediction[step, i]
+        size = fma(push, fma(push, power, prediction + prediction), size)
+    state.updates[0], state.size[0] = j + where(mask, 1.0, 0.0), size
+
+
+@inline
+def outside(settings: Settings, state: State, mask: Vector) -> Vector:
+    """The lanes of `mask` whose Θ has left the ball."""
+    radius = settings.radius[0]
+    return mask & (radius < math.inf) & ~(state.size[0] <= radius * radius)
+
+
+@outline
+def project(
+    settings: Settings, state: State, signals: Signals, pushes: int, lanes: Vector
+) -> Vector:
+    """Scale Θ and its waiting pushes by radius/‖Θ‖, which is returned.
+
+    If ‖Θ‖² overflows, the trial has diverged.
+    """
+    size, radius, entries = state.size[0], settings.radius[0], state.taps[0]
+    scale = where(lanes, where(size < math.inf, radius / sqrt(size), math.nan), 1.0)
+    state.size[0] = where(lanes, radius * radius, size)
+    state.projections[0] += where(lanes, 1.0, 0.0)
+    for k in range(signals.rows * signals.features):
+        entries[k] *= scale
+    for slot in range(pushes):
+        for i in range(signals.rows):
+            signals.push[slot, i] *= scale
+    return scale
+
+
+@inline
+def measure_size(state: State, signals: Signals, step: int) -> None:
+    """Now and then, so that rounding cannot build up in ‖Θ‖²."""
+    if step % _REFRESH == 0:
+        state.size[0] = dot(state.taps[0], state.taps[0], signals.rows * signals.features)

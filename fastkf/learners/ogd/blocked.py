@@ -1,0 +1,70 @@
+"""The recursion of `algorithm`, with a quarter of its memory traffic, where every step has a label.
+
+SPAN steps share one pass over Θ: their pushes wait, and each prediction adds what the waiting
+ones would have given it, Σ push_r (z_r · z).
+"""
+
+from fastkf.lanes.simd import fma, inline, registers, to_flags
+from fastkf.learners import taps
+from fastkf.learners.ogd.algorithm import (
+    Settings,
+    State,
+    gradient_step,
+    measure_size,
+    outside,
+    project,
+)
+from fastkf.learners.taps import SPAN, Signals
+
+
+def learn(
+    settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
+) -> None:
+    measure_size(state, signals, start + first)
+    _slide_overlaps(settings, signals, first, last)
+    mask = taps.labelled(signals, first)
+    for begin in range(first, last, SPAN):
+        taps.predict_steps(state.taps, signals, begin, SPAN)
+        for slot in range(SPAN):
+            step = begin + slot
+            if step < last:  # else the learner's time is up, and Θ is never used again
+                _add_waiting_pushes(settings, signals, step, slot)
+                gradient_step(
+                    settings, state, signals, step, slot, mask, settings.overlaps[step, 0]
+                )
+                lanes = outside(settings, state, mask)
+                if to_flags(lanes):
+                    scale = project(settings, state, signals, slot + 1, lanes)
+                    for later in range(1, SPAN - slot):
+                        for i in range(signals.rows):
+                            signals.prediction[step + later, i] *= scale
+        taps.apply_pushes(state.taps, signals, signals.past, begin, SPAN)
+
+
+@inline
+def _slide_overlaps(settings: Settings, signals: Signals, first: int, last: int) -> None:
+    """From one step to the next, an output leaves each window and an output enters it."""
+    m, past, sums = signals.features, signals.past, registers(signals.past)
+    for d in range(SPAN):
+        sums[d] = 0.0
+    for k in range(m):
+        for d in range(SPAN):
+            sums[d] = fma(past[first, k], past[first + d, k], sums[d])
+    for step in range(first, last):
+        for d in range(SPAN):
+            settings.overlaps[step, d] = sums[d]
+        for k in range(signals.rows):
+            for d in range(SPAN):
+                left = fma(-past[step, k], past[step + d, k], sums[d])
+                sums[d] = fma(past[step, m + k], past[step + d, m + k], left)
+
+
+@inline
+def _add_waiting_pushes(settings: Settings, signals: Signals, step: int, slot: int) -> None:
+    for i in range(signals.rows):
+        total = signals.prediction[step, i]
+        for r in range(SPAN - 1):
+            if r < slot:
+                overlap = settings.overlaps[step - slot + r, slot - r]
+                total = fma(signals.push[r, i], overlap, total)
+        signals.prediction[step, i] = total

@@ -1,0 +1,108 @@
+"""The truncated filter Θ z_t, which every learner predicts with.
+
+z_t runs from the oldest output to the newest, so that it is a window sliding over the history.
+Each prediction adds its terms in that order, however many steps are taken together.
+"""
+
+from typing import NamedTuple
+
+from fastkf.lanes.simd import Array, Vector, fma, inline, outline, registers, to_mask, where
+
+SPAN = 4
+"""Steps that share one pass over Θ."""
+
+
+class Signals(NamedTuple):
+    """All that a learner sees."""
+
+    rows: int  # of Θ
+    group: int  # rows to keep in registers
+    features: int  # columns of Θ
+    dense: int  # 1 if every lane has a label at every step, which is that step's output
+    past: Array  # past[step] is z_t
+    asked: Array  # [step]: the flags of the lanes that have a label
+    label: Array
+    prediction: Array
+    push: Array  # scratch, [SPAN, row]
+
+
+class Frozen(NamedTuple):
+    taps: Array
+
+
+@inline
+def predict_steps(taps: Array, signals: Signals, step: int, count: int) -> None:
+    """`count` is a literal, at most SPAN."""
+    group, sums = signals.group, registers(signals.past)
+    for part in range((signals.rows + group - 1) // group):
+        row = min(part * group, signals.rows - group)
+        for i in range(count * group):
+            sums[i] = 0.0
+        for k in range(signals.features):
+            for s in range(count):
+                z = signals.past[step + s, k]
+                for i in range(group):
+                    sums[s * group + i] = fma(taps[row + i, k], z, sums[s * group + i])
+        for s in range(count):
+            for i in range(group):
+                signals.prediction[step + s, row + i] = sums[s * group + i]
+
+
+@outline
+def predict(taps: Array, signals: Signals, first: int, last: int) -> None:
+    while first + SPAN <= last:
+        predict_steps(taps, signals, first, SPAN)
+        first += SPAN
+    for step in range(first, last):
+        predict_steps(taps, signals, step, 1)
+
+
+@inline
+def predict_to_label(taps: Array, signals: Signals, first: int, last: int) -> int:
+    """Return the next labelled step, or `last`, with every step up to it predicted."""
+    step = first
+    if not signals.dense:
+        while step < last and not signals.asked[step]:
+            step += 1
+        predict(taps, signals, first, min(step + 1, last))
+    else:
+        predict_steps(taps, signals, step, 1)
+    return step
+
+
+@inline
+def labelled(signals: Signals, step: int) -> Vector:
+    return to_mask(-1 if signals.dense else signals.asked[step], signals.past)
+
+
+@inline
+def set_push(signals: Signals, step: int, slot: int, mask: Vector, scale: Vector) -> None:
+    """push[slot] = scale · (label − prediction), and zero in the lanes without a label."""
+    for i in range(signals.rows):
+        error = signals.label[step, i] - signals.prediction[step, i]
+        signals.push[slot, i] = where(mask, scale * error, 0.0)
+
+
+@inline
+def apply_pushes(taps: Array, signals: Signals, directions: Array, first: int, count: int) -> None:
+    """Θ ← Θ + Σ push[s] · directions[first + s]ᵀ over s < `count`, a literal."""
+    group, push, along = signals.group, registers(signals.past), registers(signals.past)
+    for part in range((signals.rows + group - 1) // group):
+        row = min(part * group, signals.rows - group)
+        for s in range(count):
+            for i in range(group):  # the last group may overlap the one before it
+                push[s * group + i] = signals.push[s, row + i] if row + i >= part * group else 0.0
+        for k in range(signals.features):
+            for s in range(count):
+                along[s] = directions[first + s, k]
+            for i in range(group):
+                tap = taps[row + i, k]
+                for s in range(count):
+                    tap = fma(push[s * group + i], along[s], tap)
+                taps[row + i, k] = tap
+
+
+def fixed(
+    settings: Frozen, state: tuple[()], signals: Signals, start: int, first: int, last: int
+) -> None:
+    predict(settings.taps, signals, first, last)

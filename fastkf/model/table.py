@@ -1,0 +1,142 @@
+"""A `[system]` table: one plant, or a rule that gives one for each trial and horizon."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+
+from fastkf.common.errors import InputError
+from fastkf.common.settings import Table, choice, positive
+from fastkf.model import matrices, presets
+from fastkf.model.files import read_plant
+from fastkf.model.problem import Problem
+from fastkf.model.system import LinearSystem, close_loop
+
+NOISES = ("gaussian", "uniform", "rademacher", "laplace", "sinusoid")
+PLANT_STREAM = 1
+
+_MATRICES = ("A", "C", "W", "V", "B", "K", "controller")
+
+
+class _Source(Table):
+    preset: Annotated[str | None, presets.NAME] = None
+
+
+class _Keys(_Source):
+    file: Any = None
+    A: Any = None
+    C: Any = None
+    W: Any = None
+    V: Any = None
+    B: Any = None
+    K: Any = None
+    controller: Any = None
+    noise: Annotated[str, choice(*NOISES)] = "gaussian"
+    period: Annotated[float | None, positive()] = None
+    query_noise: Any = None
+    query_sensor: Any = None
+
+
+def override(base: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with `keys` in place of its own. Either kind of feedback replaces the other."""
+    dropped = ("K", "controller") if "K" in keys or "controller" in keys else ()
+    return {key: value for key, value in base.items() if key not in dropped} | dict(keys)
+
+
+def with_file(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The table with its `file` replaced by that file's matrices."""
+    keys = {key: value for key, value in table.items() if value is not None}
+    if (file := keys.pop("file", None)) is None:
+        return keys
+    if not isinstance(file, str | Path):
+        raise InputError(f"file is {file!r}. Give the path of a .npz or .mat file.")
+    return override(read_plant(folder / Path(file).expanduser()), keys)
+
+
+class SystemTable:
+    """Validated from a table without `file`. `table` is its resolved form, fit for JSON."""
+
+    def __init__(self, table: Mapping[str, Any]) -> None:
+        keys = dict(table)
+        source = {"preset": keys["preset"]} if "preset" in keys else {}
+        name = _Source.parse(source, "a system").preset
+        kind = presets.PRESETS.get(name or "", presets.Preset)
+        own = {key: keys.pop(key) for key in kind.model_fields if key in keys}
+        self._preset = kind.parse(own, f"the preset '{name}'")
+        owner = f"a system with the preset '{name}'" if name else "a system without a preset"
+        given = _Keys.parse(keys, owner, also=tuple(kind.model_fields))
+        if (given.noise == "sinusoid") != (given.period is not None):
+            raise InputError("period is the period of noise = 'sinusoid'. Give both or neither.")
+        if given.period is not None and given.period <= 2:
+            raise InputError(f"period is {given.period:g}. A sinusoid needs more than 2 steps.")
+        self.name, self.noise, self.period = name, given.noise, given.period
+        self._stated = {key: keys[key] for key in _MATRICES if key in keys}
+        self.per_trial, self.per_horizon = self._preset.per_trial, self._preset.per_horizon
+
+        example = override(self._draw(1, 0, 0), keys)
+        plant = _plant(example)
+        self.states, self.outputs = len(plant.A), len(plant.C)
+        sensor, noise = _sensor(example, self.states)
+        inverse = np.linalg.pinv(sensor)
+        self.label_factor = matrices.factor(inverse @ noise @ inverse.T)
+
+        self.table = ({"preset": name} if name else {}) | self._preset.model_dump()
+        for key in self._stated if self.per_trial or self.per_horizon else _MATRICES:
+            if key == "controller" and plant.controller:
+                self.table[key] = {k: v.tolist() for k, v in plant.controller._asdict().items()}
+            elif getattr(plant, key) is not None:
+                self.table[key] = getattr(plant, key).tolist()
+        self.table |= {"noise": self.noise, "query_noise": noise.tolist()}
+        self.table |= {"period": self.period} if self.period else {}
+        self.table |= {"query_sensor": sensor.tolist()} if "query_sensor" in example else {}
+        self.key = json.dumps(self.table)
+
+    def _draw(self, horizon: int, seed: int, trial: int) -> dict[str, Any]:
+        if self.name is None:
+            return {}
+        sequence = np.random.SeedSequence(seed, spawn_key=(trial, PLANT_STREAM))
+        return self._preset.plant(horizon, np.random.default_rng(sequence))
+
+    def plant(self, horizon: int, seed: int, trial: int) -> LinearSystem:
+        return _plant(override(self._draw(horizon, seed, trial), self._stated))
+
+    def problem(self, task: str, horizon: int, seed: int, trials: np.ndarray) -> Problem:
+        chosen = trials if self.per_trial else trials[:1]
+        plants = [override(self._draw(horizon, seed, int(k)), self._stated) for k in chosen]
+        # Whatever is drawn is a new array each time. Numbers and stated matrices are shared.
+        stacks = {
+            name: np.array([plant[name] for plant in plants])
+            for name in "ACWV"
+            if self.per_trial and name not in self._stated and np.ndim(plants[0][name]) == 2
+        }
+        return Problem(task, close_loop(_plant(plants[0]), **stacks), self.per_trial, horizon)
+
+
+def require_stable(problem: Problem) -> None:
+    radius = problem.loop.radius
+    if not radius < 1 - 1e-12:
+        what = "closed loop" if problem.loop.G.any() else "matrix A"
+        raise InputError(
+            f"The plant is not stable: its {what} has spectral radius {radius:.6g}. "
+            "A sweep needs less than 1: change A, or add B with a stabilising K or controller."
+        )
+
+
+def _plant(keys: Mapping[str, Any]) -> LinearSystem:
+    return LinearSystem(**{key: keys.get(key) for key in _MATRICES})
+
+
+def _sensor(keys: Mapping[str, Any], states: int) -> tuple[np.ndarray, np.ndarray]:
+    """S and Ṽ."""
+    sensor, why = np.eye(states), f"the plant has {states} states"
+    if "query_sensor" in keys:
+        sensor = matrices.shaped("query_sensor", keys["query_sensor"], None, states, why)
+        why = f"query_sensor has {len(sensor)} rows"
+        if len(sensor) < states or not np.linalg.cond(sensor) < 1e12:
+            raise InputError(
+                "query_sensor does not have full column rank, so it cannot reveal the state. "
+                f"Give it {states} independent rows."
+            )
+    return sensor, matrices.covariance("query_noise", keys.get("query_noise", 0), len(sensor), why)

@@ -1,0 +1,122 @@
+"""Algorithm 2's queries: when each trial asks for its state, and the label that it gets."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkf.lanes import random
+from fastkf.lanes.memory import Batch, Buffer
+from fastkf.lanes.program import Stage
+from fastkf.lanes.seeds import generator_states
+from fastkf.lanes.simd import Array, Vector, floor, fma, inline, to_flags, to_mask, where
+from fastkf.learners.base import SCHEMES, Epoch
+
+BLOCK, BERNOULLI, PERIODIC = range(len(SCHEMES))
+
+
+class Schedule(NamedTuple):
+    scheme: int
+    begin: int
+    end: float  # a block that runs past this has no query
+    period: float
+    growth: float  # steps added to each block over the one before
+
+
+class ScheduleState(NamedTuple):
+    generator: Array
+    due: Array  # the step of the next query
+    block_end: Array
+    count: Array
+
+
+class Asked(NamedTuple):
+    asked: Array  # [step]: the flags of the lanes that query
+
+
+class Sensor(NamedTuple):
+    states: int
+    factor: Array  # of the label's error
+
+
+class SensorState(NamedTuple):
+    generator: Array
+
+
+class SensorSignals(NamedTuple):
+    asked: Array
+    path: Array
+    draws: Array  # scratch
+    label: Array
+
+
+@inline
+def _choose_next(schedule: Schedule, state: ScheduleState, mask: Vector, now: int) -> None:
+    """In the lanes of `mask`, choose the next query, at step `now` or later."""
+    word = random.draw(state.generator, mask)
+    if schedule.scheme == BERNOULLI:  # the gap is geometric
+        rate = -2.0 * math.log1p(-1.0 / schedule.period)
+        due = floor(random.squared_radius(word) / rate) + now
+    else:
+        length = fma(state.count[0], schedule.growth, schedule.period)
+        end = state.block_end[0] + length
+        due = end - 1.0
+        if schedule.scheme == BLOCK:
+            due = state.block_end[0] + floor((random.one_to_two(word) - 1.0) * length)
+        due = where(end <= schedule.end, due, math.inf)
+        state.block_end[0] = where(mask, end, state.block_end[0])
+    state.due[0] = where(mask, due, state.due[0])
+
+
+def query(
+    schedule: Schedule, state: ScheduleState, signals: Asked, start: int, first: int, last: int
+) -> None:
+    if start + first == schedule.begin:
+        state.block_end[0] = schedule.begin
+        _choose_next(schedule, state, to_mask(-1, state.due), schedule.begin)
+    for step in range(first, last):
+        signals.asked[step] = 0
+    step = first
+    while to_flags(state.due[0] < start + last):
+        while not to_flags(state.due[0] == start + step):
+            step += 1
+        mask = state.due[0] == start + step
+        signals.asked[step] = to_flags(mask)
+        state.count[0] += where(mask, 1.0, 0.0)
+        _choose_next(schedule, state, mask, start + step + 1)
+
+
+def measure(
+    sensor: Sensor, state: SensorState, signals: SensorSignals, start: int, first: int, last: int
+) -> None:
+    """The label is x + ṽ. Lanes that did not ask get a value that nothing may use."""
+    n, draws = sensor.states, signals.draws
+    for step in range(first, last):
+        if signals.asked[step]:
+            mask = to_mask(signals.asked[step], draws)
+            for k in range(0, n, 2):
+                word = random.draw(state.generator, mask)
+                draws[k], draws[k + 1] = random.normal_pair(
+                    word, random.draw(state.generator, mask)
+                )
+            for i in range(n):
+                label = signals.path[step, i]
+                for k in range(n):
+                    label = fma(sensor.factor[i, k], draws[k], label)
+                signals.label[step, i] = label
+
+
+def query_stage(
+    batch: Batch,
+    scheme: str,
+    seed: int,
+    trials: np.ndarray,
+    epoch: Epoch,
+    asked: Buffer,
+    growth: int = 0,
+) -> Stage:
+    end = float(epoch.begin + epoch.length)
+    schedule = Schedule(SCHEMES.index(scheme), epoch.begin, end, float(epoch.period), float(growth))
+    generator = batch.each(generator_states(seed, trials, 2 + 2 * epoch.number))
+    state = ScheduleState(generator, batch.lanes(1), batch.lanes(1), batch.lanes(1))
+    return Stage(query, schedule, state, Asked(asked))

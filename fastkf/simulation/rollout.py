@@ -1,0 +1,119 @@
+"""The plant, as a closed loop in ξ = (state, controller's state):
+
+    y = H ξ + v        ξ ← F ξ + G v + w
+
+Rows are taken a group at a time, to keep their sums in registers. The last group may overlap
+the one before it, which repeats a few rows and needs no second loop for a remainder.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkf.lanes.linalg import add_product, copy
+from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
+from fastkf.lanes.program import Stage
+from fastkf.lanes.simd import Array, fma, inline, registers
+from fastkf.learners.kalman import loop_fields
+from fastkf.learners.taps import SPAN
+from fastkf.model import matrices
+from fastkf.model.system import Loop
+
+
+class Plant(NamedTuple):
+    size: int  # of ξ
+    outputs: int
+    size_group: int
+    output_group: int
+    F: Array
+    H: Array
+    G: Array
+    feedback: int  # 0 if G is zero
+    states: int
+    factor: Array  # from draws to (w, v)
+    diagonal: int  # 1 if the factor is
+    memory: int  # past outputs to keep
+
+
+class PlantState(NamedTuple):
+    now: Array
+    history: Array  # [memory + step, output]
+
+
+class PlantSignals(NamedTuple):
+    draws: Array
+    noise: Array  # scratch: one step's (w, v), where they are correlated
+    path: Array  # ξ, with one more row than the block
+
+
+@inline
+def _colour(plant: Plant, draws: Array, noise: Array) -> None:
+    """Give one step's draws the covariances W and V."""
+    for begin, end in ((0, plant.states), (plant.states, plant.states + plant.outputs)):
+        for i in range(begin, end):
+            total = 0.0
+            for k in range(begin, end):
+                total = fma(plant.factor[i, k], draws[k], total)
+            noise[i] = total
+
+
+@inline
+def _noise(plant: Plant, signals: PlantSignals, step: int, channel: int) -> Array:
+    if plant.diagonal:
+        return plant.factor[channel, channel] * signals.draws[step, channel]
+    return signals.noise[channel]
+
+
+def simulate(
+    plant: Plant, state: PlantState, signals: PlantSignals, start: int, first: int, last: int
+) -> None:
+    n, p, size, sums = plant.states, plant.outputs, plant.size, registers(state.now)
+    copy(state.history[0], state.history[last], plant.memory * p)
+    copy(signals.path[0], state.now, size)
+    for step in range(last):
+        now, y = signals.path[step], state.history[plant.memory + step]
+        if not plant.diagonal:
+            _colour(plant, signals.draws[step], signals.noise)
+        group = plant.output_group
+        for part in range((p + group - 1) // group):
+            row = min(part * group, p - group)
+            for i in range(group):
+                sums[i] = _noise(plant, signals, step, n + row + i)
+                if plant.feedback:
+                    signals.noise[n + row + i] = sums[i]
+            add_product(sums, group, plant.H, row, now, 0, n)
+            for i in range(group):
+                y[row + i] = sums[i]
+        group = plant.size_group
+        for part in range((size + group - 1) // group):
+            row = min(part * group, size - group)
+            for i in range(group):
+                sums[i] = _noise(plant, signals, step, row + i) if row + i < n else 0.0
+            if plant.feedback:
+                add_product(sums, group, plant.G, row, signals.noise, n, n + p)
+            add_product(sums, group, plant.F, row, now, 0, size)
+            for i in range(group):
+                signals.path[step + 1, row + i] = sums[i]
+    copy(state.now, signals.path[last], size)
+
+
+def plant_stage(batch: Batch, loop: Loop, draws: Buffer, memory: int) -> Stage:
+    size, n, p = batch.size(loop.size), batch.size(loop.states), batch.size(loop.outputs)
+    factor = np.zeros((max(len(loop.W), len(loop.V)), n + p, n + p))
+    factor[:, :n, :n], factor[:, n:, n:] = (
+        matrices.factor(loop.W[:, :n, :n]),
+        matrices.factor(loop.V),
+    )
+    plant = Plant(
+        **loop_fields(batch, loop),
+        G=batch.matrix(loop.G),
+        feedback=Fixed(loop.G.any()),
+        states=n,
+        factor=batch.matrix(factor),
+        diagonal=Fixed(matrices.is_diagonal(factor)),
+        memory=memory,
+    )
+    state = PlantState(batch.lanes(size), batch.lanes(memory + BLOCK + SPAN, p))
+    draws = Buffer(draws.data, draws.width, batch.size(n + p))
+    signals = PlantSignals(draws, batch.lanes(n + p), batch.lanes(BLOCK + 1, size))
+    return Stage(simulate, plant, state, signals)

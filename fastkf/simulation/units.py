@@ -1,0 +1,78 @@
+"""Units of work, and the records that come of them."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+PENDING, DONE, DIVERGED = range(3)
+
+CURVES = ("regret", "excess")
+COUNTS = ("status", "queries", "projections")
+USED = ("lags", "period", "radius")
+
+
+class Job(NamedTuple):
+    case: str
+    horizon: int
+
+
+class Unit(NamedTuple):
+    """Jobs that share a plant, and so one rollout of each of these trials.
+
+    A unit that was stopped part of the way has a `state`, and is called a snapshot.
+    """
+
+    jobs: tuple[Job, ...]
+    trials: np.ndarray
+    width: int
+    state: np.ndarray | None = None  # a row for each tile, beginning with the tile's clock
+
+    @property
+    def horizon(self) -> int:
+        return max(job.horizon for job in self.jobs)
+
+    @property
+    def tiles(self) -> int:
+        return -(-len(self.trials) // self.width)
+
+    @property
+    def clock(self) -> np.ndarray:
+        """The step that each tile has reached."""
+        return np.zeros(self.tiles, np.int64) if self.state is None else self.state[:, 0]
+
+    def steps(self, clock: np.ndarray | None = None) -> float:
+        """The trial-steps of all its jobs, once each tile has reached `clock`, or else its own."""
+        clock = self.clock if clock is None else clock
+        lanes = np.minimum(self.width, len(self.trials) - self.width * np.arange(self.tiles))
+        reached = np.minimum(clock[:, None], [job.horizon for job in self.jobs])
+        return float(lanes @ reached.sum(axis=1, dtype=float))
+
+
+class Record(NamedTuple):
+    """Some finished trials of one case at one horizon."""
+
+    case: str
+    horizon: int
+    trial: np.ndarray  # ascending
+    status: np.ndarray
+    regret: np.ndarray  # (trial, checkpoint)
+    excess: np.ndarray
+    queries: np.ndarray
+    projections: np.ndarray
+    lags: int
+    period: int
+    radius: float
+
+
+@lru_cache(maxsize=256)
+def checkpoint_times(horizon: int, count: int) -> np.ndarray:
+    """Evenly spaced in t/T + log t/log T, and all different if the horizon has room."""
+    position = np.arange(1, count + 1)
+    if horizon <= count:
+        return np.minimum(position, horizon)
+    grid = np.geomspace(1, horizon, 4096)
+    scale = grid / horizon + np.log(grid) / math.log(horizon)
+    times = np.rint(np.interp(np.linspace(2, scale[0], count)[::-1], scale, grid)).astype(np.int64)
+    return np.minimum(np.maximum.accumulate(times - position), horizon - count) + position
