@@ -138,6 +138,7 @@ def render(result: Result, cases: list[Case], pictures: list[Picture]) -> str:
     )
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="generator" content="fastkf">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{name}: fastkf report</title><style>{_STYLE}</style></head><body><h1>{name}</h1>",
         f"<p>{task}; {span}; trials of each: {result.trials:,};",
