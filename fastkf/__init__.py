@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from fastkf.common.identity import VERSION
 
 if TYPE_CHECKING:
+    from fastkf.engine.replay import trace
     from fastkf.engine.runner import run
     from fastkf.model.riccati import steady_state
     from fastkf.model.system import LinearSystem
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from fastkf.online.kalman import kalman_filter
 
 __version__ = VERSION
-__all__ = ["LinearSystem", "OnlineFilter", "kalman_filter", "run", "steady_state"]
+__all__ = ["LinearSystem", "OnlineFilter", "kalman_filter", "run", "steady_state", "trace"]
 
 # Loaded on first use, so that `fastkf --help` and `fastkf report` start without Numba.
 _HOMES = {
@@ -22,6 +23,7 @@ _HOMES = {
     "kalman_filter": "online.kalman",
     "run": "engine.runner",
     "steady_state": "model.riccati",
+    "trace": "engine.replay",
 }
 
 

@@ -4,16 +4,21 @@ import json
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
+import distributed
 import pytest
 
 import fastkf
 from fastkf.common.errors import RunError
-from fastkf.engine import cluster
+from fastkf.engine import cluster, connection
 from helpers import BOEING, assert_same_bits, finish, parts, save, start, sweep, wait_for
 
 TABLE = sweep("state", BOEING, [100, 2_000_000], 20, {"a": {}, "b": {"method": "rls"}})
+
+SHORT = TABLE | {"horizons": [100, 2000]}
+LOCAL = {"n_workers": 1, "processes": False, "dashboard_address": None, "host": "127.0.0.1"}
 
 
 @pytest.fixture
@@ -53,7 +58,8 @@ def test_a_cluster_that_loses_a_process_gives_the_bits_of_a_local_run(victim, da
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(refused, monkeypatch):
-    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr(connection, "_ANSWER_SECONDS", 0.2)
+    monkeypatch.setattr(connection, "_PATIENCE", 0.1)
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unheard.getsockname()[1]}"
@@ -63,3 +69,44 @@ def test_an_unreachable_scheduler_is_a_clear_error(refused, monkeypatch):
 def test_a_worker_with_other_kernels_refuses():
     with pytest.raises(RunError, match="Install the same"):
         cluster._piece("{}", "another build", None, 1)
+
+
+def test_a_scheduler_that_starts_late_is_waited_for(monkeypatch, caplog):
+    monkeypatch.setattr(connection, "_ANSWER_SECONDS", 0.5)
+    monkeypatch.setattr(connection, "_QUIET_SECONDS", 0.1)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port, started = probe.getsockname()[1], []
+
+    def start_scheduler():
+        monkeypatch.setattr(connection, "_ANSWER_SECONDS", 10)
+        started.append(distributed.LocalCluster(protocol="tcp", scheduler_port=port, **LOCAL))
+
+    (late := threading.Timer(0.8, start_scheduler)).start()
+    try:
+        fastkf.run(SHORT, "out.h5", scheduler=f"tcp://127.0.0.1:{port}")
+    finally:
+        late.join()
+        started[0].close()
+    assert "Waiting up to 60 s" in caplog.text
+    assert_same_bits("out.h5", fastkf.run(SHORT, "local.h5"))
+
+
+def test_the_users_client_is_left_open_and_other_versions_are_named(monkeypatch):
+    with (
+        distributed.LocalCluster(protocol="tcp", scheduler_port=0, **LOCAL) as local,
+        distributed.Client(local) as client,
+    ):
+        fastkf.run(SHORT, "out.h5", scheduler=client)
+        assert client.submit(abs, -1).result() == 1
+        assert_same_bits("out.h5", fastkf.run(SHORT, "local.h5"))
+        theirs = distributed.__version__
+        monkeypatch.setattr(distributed, "__version__", "2024.1.0")
+        monkeypatch.setattr(client, "submit", None)
+        newer = {"packages": {"distributed": theirs}}
+        monkeypatch.setitem(local.scheduler.handlers, "versions", lambda: newer)
+        with pytest.raises(RunError, match=f"has Dask {theirs}, and this machine has 2024.1.0"):
+            fastkf.run(SHORT, "other.h5", scheduler=client)
+    for scheduler in (client, 8786):
+        with pytest.raises(ValueError, match="Client"):
+            fastkf.run(SHORT, "other.h5", scheduler=scheduler)

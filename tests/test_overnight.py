@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import fastkf
+from fastkf.engine.local import Local
 from helpers import (
     BOEING,
     RANDOM,
@@ -84,7 +85,7 @@ def test_kills_at_random_moments(undisturbed, cli):
     assert not Path("out.h5.parts").exists()
 
 
-@pytest.mark.parametrize("temporary", ["0of1.tmp", "result.tmp"], ids=["part", "result"])
+@pytest.mark.parametrize("temporary", ["part-*.tmp", "result-*.tmp"], ids=["part", "result"])
 def test_a_kill_in_the_middle_of_a_write(temporary, undisturbed):
     def caught_writing():
         if not (parts("done-*.h5") and parts(temporary)):
@@ -101,17 +102,24 @@ def test_a_kill_in_the_middle_of_a_write(temporary, undisturbed):
     assert_same_bits(fastkf.run(WIDE, "out.h5"), undisturbed["output"])
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_saves_and_stops(number, undisturbed, cli):
-    process = start("run", save(LONG), "-o", "out.h5", "--threads", 1)
-    wait_for(Path("out.h5").exists, process)
-    time.sleep(0.8)
-    process.send_signal(number)
-    assert "Stopped" in finish(process, status=130)
-    assert 0 < saved_share(cli) < 100
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_saves_and_stops(number, undisturbed, cli, monkeypatch):
+    def advance_until_signalled(engine, backlog, _):
+        yield from advance(engine, backlog, 0.03)
+        if engine.steps > 1e6:
+            os.kill(os.getpid(), number)
+
+    advance = Local.advance
+    with monkeypatch.context() as patch:
+        patch.setattr(Local, "advance", advance_until_signalled)
+        assert "Stopped" in cli("run", save(LONG), "-o", "out.h5", status=130)
+    assert 0 < (share := saved_share(cli)) < 100
+    if number != signal.SIGTERM:
+        return
     cli("report", "out.h5")
     assert "still pending" in Path("out-report/index.html").read_text()
-    assert_same_bits(fastkf.run(LONG, "out.h5"), undisturbed["state"])
+    assert f"from {share}%" in cli("run", "sweep.toml", "-o", "out.h5", "--no-report")
+    assert_same_bits("out.h5", undisturbed["state"])
 
 
 def test_a_second_writer_is_refused_and_a_reader_disturbs_nothing(undisturbed, cli):

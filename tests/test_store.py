@@ -15,10 +15,11 @@ import fastkf_analysis
 from fastkf.engine.backlog import Backlog
 from fastkf.engine.runner import origin_of
 from fastkf.simulation.units import checkpoint_times
-from fastkf.store.store import Inventory
+from fastkf.store import result as result_file
+from fastkf.store.inventory import Inventory
 from fastkf.store.writer import Shard
 from fastkf.sweep.schema import load_sweep
-from helpers import RANDOM, ROOT, assert_same_bits, read, save, sweep
+from helpers import RANDOM, ROOT, assert_same_bits, parts, read, save, sweep
 
 BASE = sweep(horizons=[50, 400], trials=5, learners={"a": {}, "b": {"schedule": "paper"}})
 KEPT = ROOT / "tests" / "data" / "format-1.h5"
@@ -47,6 +48,82 @@ def test_the_kept_result_of_format_1_opens_whole(cli):
     assert_same_bits("kept.h5", KEPT)
     again = read(fastkf.run(result.sweep, "again.h5"))
     np.testing.assert_allclose(again["regret"][:2], raw["regret"][:2], rtol=1e-9)
+
+
+def test_the_kept_result_extends_with_the_bits_of_a_fresh_run():
+    with fastkf_analysis.load(shutil.copy(KEPT, "kept.h5")) as result:
+        table = result.sweep
+    assert fastkf.run(table, "kept.h5").read_bytes() == KEPT.read_bytes()
+    more = table | {"trials": 11, "horizons": [*table["horizons"], 777]}
+    assert_same_bits(fastkf.run(more, "kept.h5"), fastkf.run(more, "fresh.h5"))
+
+
+@pytest.mark.parametrize("change", [{}, {"trials": 30}], ids=["resumed", "extended"])
+def test_the_kept_stopped_run_carries_on_with_the_bits_of_a_fresh_one(change, cli):
+    shutil.copytree(KEPT.with_name("stopped-1"), ".", dirs_exist_ok=True)
+    assert parts("state-*.h5") and parts("done-*.h5")
+    with fastkf_analysis.load("out.h5") as result:
+        table, in_file = result.sweep | change, np.count_nonzero(result.status)
+    assert "stopped" in cli("status", "out.h5")
+    if change:
+        cli("collect", "out.h5")
+        assert 0 < in_file < np.count_nonzero(read("out.h5")["status"])
+    assert "Carrying on" in cli("run", save(table), "-o", "out.h5", "--no-report")
+    assert_same_bits("out.h5", fastkf.run(table, "fresh.h5"))
+    assert not Path("out.h5.parts").exists()
+
+
+def test_the_owners_additions_outlive_an_extension():
+    links = {
+        "soft": h5py.SoftLink("/regret"),
+        "dangling": h5py.SoftLink("/nothing"),
+        "notes/outside": h5py.ExternalLink("absent.h5", "/x"),
+        "outside": h5py.ExternalLink("absent.h5", "/x"),
+    }
+    with h5py.File(fastkf.run(BASE, "out.h5"), "a") as file:
+        file.update(links)
+        file["notes/hard"], file["notes/loop"] = file["excess"], file["notes"]
+        file["notes/pointers"] = np.array([file["t"].ref], h5py.ref_dtype)
+        file["notes"].attrs.update(
+            about=file["status"].ref, tag=np.bytes_("x"), none=h5py.Empty("f")
+        )
+        file["regret"].attrs["units"] = "m²"
+    with h5py.File(fastkf.run(BASE | {"trials": 9}, "out.h5")) as file:
+        for name, link in links.items():
+            assert repr(file.get(name, getlink=True)) == repr(link)
+        assert file["soft"] == file["regret"]
+        assert (file["notes/hard"], file["notes/loop"]) == (file["excess"], file["notes"])
+        assert file[file["notes"].attrs["about"]] == file["status"]
+        assert file[file["notes/pointers"][0]] == file["t"]
+        assert (file["regret"].attrs["units"], file["notes"].attrs["tag"]) == ("m²", b"x")
+
+
+def test_xarray_opens_an_extended_result_that_it_has_added_to():
+    fastkf.run(BASE, "out.h5")
+    added = xarray.Dataset({"cost": (("case", "run"), np.eye(2))}, {"run": [7, 8]})
+    added.to_netcdf("out.h5", mode="a", engine="h5netcdf")
+    with h5py.File("out.h5", "a") as file:
+        file["alias"] = h5py.SoftLink("/regret")
+    with xarray.open_dataset(fastkf.run(BASE | {"trials": 9}, "out.h5"), engine="h5netcdf") as data:
+        assert data.cost.sel(case="b", run=8) == 1
+        assert data.alias.sizes["trial"] == 9
+
+
+def test_a_dataset_that_fastkf_comes_to_write_is_told_from_the_owners(monkeypatch, caplog):
+    with h5py.File(shutil.copy(KEPT, "out.h5"), "a") as file:
+        file["novel"], table = "mine", json.loads(file.attrs["sweep"])
+    create = result_file._create
+
+    def create_more(file, origin):
+        file["novel"] = origin.shape
+        return create(file, origin)
+
+    monkeypatch.setattr(result_file, "_create", create_more)
+    for trials in (7, 8):
+        found = read(fastkf.run(table | {"trials": trials}, "out.h5"))
+        assert (found["novel"][2], found["novel_user"]) == (trials, b"mine")
+        assert sum(name.startswith("novel") for name in found) == 2
+    assert caplog.text.count("kept as 'novel_user'") == 1
 
 
 def test_xarray_sees_named_axes_and_every_type_is_plain():

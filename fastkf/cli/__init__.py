@@ -10,9 +10,10 @@ import typer
 
 from fastkf.cli import plan, results, run
 from fastkf.cli.filter import filter_file
-from fastkf.cli.output import say
+from fastkf.cli.output import say, sturdy_streams
 from fastkf.common.errors import InputError, RunError
 from fastkf.common.identity import VERSION
+from fastkf.engine.stopping import SIGNALS
 
 app = typer.Typer(
     add_completion=False,
@@ -55,13 +56,12 @@ def main() -> None:
     log = logging.getLogger("fastkf")
     log.handlers, log.propagate = [_Notices()], False
     log.setLevel(logging.INFO)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a batch job's locale may lack Greek
-            stream.reconfigure(errors="backslashreplace")
-    try:
-        app(prog_name="fastkf")  # which turns KeyboardInterrupt into status 130
-    except (InputError, RunError, OSError) as error:
-        say(f"Error: {error}")
-        sys.exit(2 if isinstance(error, InputError) else 1)
+    for number in SIGNALS:
+        if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
+            signal.signal(number, signal.default_int_handler)
+    with sturdy_streams():
+        try:
+            app(prog_name="fastkf")  # which turns KeyboardInterrupt into status 130
+        except (InputError, RunError, OSError) as error:
+            say(f"Error: {error}")
+            sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,18 +1,71 @@
-"""Tables on standard output; notices and progress on standard error."""
+"""Tables on standard output; notices on standard error."""
 
+import errno
+import os
 import sys
-import time
 import unicodedata
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from typing import Any
 
-_LOG_SECONDS = 5.0  # before the first line of progress in a log; the gaps grow to five minutes
+from fastkf.common.wording import amount, duration
+
+__all__ = ["amount", "duration", "print_table", "say", "sturdy_streams"]
+
+_NO_READER = (errno.EPIPE, errno.EIO, errno.EBADF, errno.EINVAL)  # the last is Windows' EPIPE
+
+
+class _Sturdy:
+    """A stream that falls silent when it fails, so that the command still does its work."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream or open(os.devnull, "w")  # noqa: SIM115 (for the process's life)
+        self.failure: OSError | None = None
+        if hasattr(self._stream, "reconfigure"):  # a batch job's locale may lack Greek
+            self._stream.reconfigure(errors="backslashreplace")
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        self._attempt(self._stream.write, text)
+        return len(text)
+
+    def flush(self) -> None:
+        self._attempt(self._stream.flush)
+
+    def _attempt(self, action: Any, *arguments: str) -> None:
+        try:
+            action(*arguments)
+        except OSError as error:
+            self.failure = self.failure or error
+
+    def finish(self) -> None:
+        self.flush()
+        if self.failure:  # or Python would try what is left again at exit, and fail
+            with suppress(OSError), open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+
+
+@contextmanager
+def sturdy_streams() -> Iterator[None]:
+    """Output that nobody reads is no error. Output lost to a full disk is one, at the end."""
+    out: Any = _Sturdy(sys.stdout)
+    errors: Any = _Sturdy(sys.stderr)
+    with redirect_stdout(out), redirect_stderr(errors):
+        try:
+            yield
+        finally:
+            out.finish()
+            if lost := out.failure and out.failure.errno not in _NO_READER:
+                say(f"Error: the output could not be printed: {out.failure.strerror}.")
+            errors.finish()
+            if lost:
+                sys.exit(1)
 
 
 def say(message: str) -> None:
-    with suppress(OSError):  # a closed terminal or a full log must not end a run
-        print(message, file=sys.stderr, flush=True)
+    print(message, file=sys.stderr, flush=True)
 
 
 def print_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -27,66 +80,3 @@ def print_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         gaps = [" " * (most - width(text)) for text, most in zip(line, widths, strict=True)]
         cells = [gap + text for gap, text in zip(gaps, line, strict=True)]
         print("  ".join([line[0] + gaps[0], *cells[1:]]).rstrip())
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.1f} {unit}"
-    return f"{seconds:.1f} s"
-
-
-def amount(value: float, unit: str) -> str:
-    for prefix, size in (("T", 1e12), ("G", 1e9), ("M", 1e6), ("k", 1e3)):
-        if value >= size:
-            return f"{value / size:,.1f} {prefix}{unit}"
-    return f"{value:.0f} {unit.strip()}"
-
-
-class Progress:
-    """Call it with the trial-steps done and in all: a bar on a terminal, lines in a log."""
-
-    def __init__(self) -> None:
-        self.steps = 0.0  # taken by this process
-        self._before: float | None = None
-        self._since: tuple[float, float] | None = None  # time and steps, once compiling is over
-        self._gap, self._shown = _LOG_SECONDS, time.monotonic()
-        self._bar: Any = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._bar:
-            self._bar.stop()
-
-    def __call__(self, done: float, total: float) -> None:
-        now = time.monotonic()
-        if self._before is None:
-            self._before = done
-            if 0 < done < total:
-                say(f"Carrying on from {done / total:.1%}.")
-        self.steps = done - self._before
-        if self._since is None:
-            self._since = (now, done) if self.steps else None
-        elif done > self._since[1]:
-            rate = (done - self._since[1]) / (now - self._since[0])
-            text = f"{amount(rate, ' steps/s')}, {duration((total - done) / rate)} left"
-            if sys.stderr.isatty():
-                self._draw(done / total, text)
-            elif now - self._shown > self._gap:
-                say(f"{done / total:.1%} done, {text}")
-                self._gap, self._shown = min(1.5 * self._gap, 300), now
-
-    def _draw(self, fraction: float, text: str) -> None:
-        if self._bar is None:
-            from rich import console, progress
-
-            columns = progress.BarColumn(), progress.TaskProgressColumn(), "{task.description}"
-            self._bar = progress.Progress(
-                *columns, console=console.Console(stderr=True), auto_refresh=False, transient=True
-            )
-            self._bar.add_task(text, total=1)
-            self._bar.start()
-        with suppress(OSError):
-            self._bar.update(0, completed=fraction, description=text, refresh=True)

@@ -8,7 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from fastkf.cli.output import print_table
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, RunError
+from fastkf.common.wording import percent
 
 ResultPath = Annotated[Path, typer.Argument(metavar="OUT.h5", help="A result of `fastkf run`.")]
 
@@ -46,26 +47,27 @@ def print_regrets(path: Path) -> None:
 def status(path: ResultPath) -> None:
     """Say whether a sweep is running, stopped or complete, and how much is done."""
     from fastkf.simulation.units import DIVERGED
-    from fastkf.store.store import Store
+    from fastkf.store.store import DONE, PARTS, WRITERS, Store
 
     store = Store(path.expanduser().resolve())
     writers = store.writers()
-    if writers and not store.path.exists() and not store.files("*.h5"):
+    if writers and not store.path.exists() and not store.files(PARTS):
         print(f"{path}: running, with nothing saved yet")
         return
     found = store.survey()
     finished, runs = int((found.status != 0).sum()), found.status.size
     state = "running" if writers else "complete" if finished == runs else "stopped"
-    fraction = int(1000 * found.steps_done() / found.steps) / 1000
-    print(f"{path}: {state}, {fraction:.1%} of its steps saved")
+    print(f"{path}: {state}, {percent(found.steps_done(), found.steps)} of its steps saved")
     diverged = int((found.status == DIVERGED).sum())
     print(
         f"{finished:,} of {runs:,} runs finished ({diverged:,} diverged), "
         f"{runs - finished:,} pending"
     )
     if state == "stopped":
+        if store.files(WRITERS):
+            print("It was killed, unless it is still going where its locks cannot be seen.")
         print("To carry on, give the same `fastkf run` again.")
-    if not writers and store.files("done-*.h5"):
+    if not writers and store.files(DONE):
         print(
             "Some finished runs may be only in the parts. `fastkf collect` adds them to the file."
         )
@@ -73,12 +75,30 @@ def status(path: ResultPath) -> None:
 
 def collect(path: ResultPath) -> None:
     """Rebuild a result from its parts, after shards or a kill."""
+    from fastkf.store import rebuild
     from fastkf.store.store import Store
 
-    store = Store(path.expanduser().resolve())
-    store.collect()
-    finished = store.survey().status != 0
+    finished = rebuild.collect(Store(path.expanduser().resolve())).status != 0
     print(f"{path} has {finished.sum():,} of its {finished.size:,} runs.")
+
+
+def _report_folder(path: Path) -> Path:
+    return path.with_name(f"{path.stem}-report")
+
+
+def require_room_for_report(path: Path) -> None:
+    """Before a run, so that a night's work does not end in a refusal."""
+    from fastkf_analysis.folder import _OPENINGS, _is_own
+
+    if path.is_dir():  # which the run refuses
+        return
+    folder = _report_folder(path)
+    theirs = [folder / name for name in _OPENINGS if not _is_own(folder / name, b"")]
+    if theirs := [folder] if folder.is_file() else theirs:
+        raise InputError(
+            f"{theirs[0]} is not part of a fastkf report, and is in the way of this one. "
+            "Move it, choose another -o, or give --no-report."
+        )
 
 
 def report(
@@ -86,13 +106,24 @@ def report(
     out: Annotated[
         Path | None, typer.Option("-o", "--out", metavar="FOLDER", help="Default: OUT-report.")
     ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace files even if they are not a report's.")
+    ] = False,
 ) -> None:
     """Write index.html, figures, summary.json and summary.csv."""
     with _loaded(path) as result:
         from fastkf_analysis.report import write_report
 
-        folder = out or path.with_name(f"{path.stem}-report")
-        print(f"Report: {write_report(result, folder.expanduser())}")
+        folder = (out or _report_folder(path)).expanduser()
+        try:
+            page = write_report(result, folder, overwrite=overwrite)
+        except OSError as error:
+            raise RunError(
+                f"The report could not be written to {folder}: {error.strerror or error}. The "
+                "result and any earlier report are safe. Make room, or give `fastkf report` "
+                "another folder with -o."
+            ) from None
+    print(f"Report: {page}")
 
 
 def trace(
@@ -105,9 +136,12 @@ def trace(
         float | None, typer.Option(metavar="T", help="Default: the longest.")
     ] = None,
     trial: Annotated[int, typer.Option(metavar="K", help="Counted from 0.")] = 0,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace TRACE.h5 even if it is not a trace.")
+    ] = False,
 ) -> None:
     """Run one trial again, and write down every step of it."""
     from fastkf.engine import trace
 
-    trace.trace(path.expanduser(), case, horizon, trial, out)
+    trace.trace(path.expanduser(), case, horizon, trial, out, overwrite)
     print(f"Trace: {out}")

@@ -11,8 +11,11 @@ import typer
 
 from fastkf.cli import results
 from fastkf.cli.arguments import Assignments, SweepName, Threads
-from fastkf.cli.output import Progress, duration, say
-from fastkf.common.errors import InputError
+from fastkf.cli.output import say
+from fastkf.common.blas import one_blas_thread
+from fastkf.common.errors import InputError, RunError
+from fastkf.common.wording import duration
+from fastkf.engine.progress import meter
 
 _RUN_WARNINGS = 5
 
@@ -26,7 +29,9 @@ def run(
     assignments: Assignments = None,
     threads: Threads = None,
     no_report: Annotated[bool, typer.Option("--no-report", help="Skip the report.")] = False,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Discard OUT.h5.")] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Discard OUT.h5, and whatever its report replaces.")
+    ] = False,
     shard: Annotated[
         str, typer.Option(metavar="I/N", help="Run part I of N, from 0.", show_default=False)
     ] = "0/1",
@@ -43,10 +48,13 @@ def run(
     if not match or int(match[1]) >= int(match[2]):
         raise InputError(f"--shard is {shard!r}. Give I/N with I from 0 to N − 1, such as 0/4.")
     part = Shard(int(match[1]), int(match[2]))
-    sweep = schema.load_sweep(source, assignments or ())
+    with one_blas_thread():
+        sweep = schema.load_sweep(source, assignments or ())
     out = (out or Path(Path(source).name.removesuffix(".toml") + ".h5")).expanduser()
     if os.path.isfile(source) and os.path.exists(out) and out.samefile(source):
         raise InputError(f"{out} is the sweep file itself. Choose another -o.")
+    if not (no_report or overwrite):
+        results.require_room_for_report(out)
 
     def warn() -> None:
         for warning in itertools.islice(forecast.warnings(sweep), _RUN_WARNINGS):
@@ -54,7 +62,7 @@ def run(
 
     began = time.monotonic()
     try:
-        with Progress() as progress:
+        with meter(None, log=True) as progress:
             complete = runner.run_sweep(
                 sweep,
                 out,
@@ -76,4 +84,7 @@ def run(
     results.print_regrets(out)
     print(f"Result: {out} ({took if progress.steps else 'there was nothing left to run'})")
     if not no_report:
-        results.report(out)
+        try:
+            results.report(out, overwrite=overwrite)
+        except InputError as error:  # its folder has changed during the run
+            raise RunError(f"The result is safe, but `fastkf report` says: {error}") from None

@@ -1,7 +1,9 @@
 """Write a file so that it appears whole or not at all."""
 
+import errno
 import io
 import os
+import secrets
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -9,6 +11,21 @@ from pathlib import Path
 from typing import Any
 
 from fastkf.common.errors import InputError, RunError
+
+GONE = (errno.ENOENT, errno.ESTALE)
+"""What using a file gives after another process, here or on another machine, has removed it."""
+
+
+class Vanished(RunError):
+    """Another process removed or replaced a file that was in use."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(f"{path} was moved or removed while in use. Give the same command again.")
+
+
+def private(folder: Path, kind: str) -> Path:
+    """A temporary name that no other process has. Process numbers repeat across machines."""
+    return folder / f"{kind}-{secrets.token_hex(8)}.tmp"
 
 
 def destination(path: str | os.PathLike[str]) -> Path:
@@ -30,18 +47,20 @@ def unwritable(path: Path, error: OSError) -> InputError:
 @contextmanager
 def replacing(path: Path, temporary: Path | None = None) -> Iterator[Path]:
     """Yields a path to write to, which takes the place of `path` if all goes well."""
-    temporary = temporary or path.with_name(f".fastkf-{os.getpid()}.tmp")
+    temporary = temporary or private(path.parent, ".fastkf")
     try:
         yield temporary
-        _sync(temporary)
+        _sync(temporary, os.O_RDWR)
         with suppress(OSError):
             shutil.copymode(path, temporary)
         temporary.replace(path)
         with suppress(OSError):  # some file systems cannot sync a folder
-            _sync(path.parent)
+            _sync(path.parent, os.O_RDONLY)
     except PermissionError as error:
         raise unwritable(path, error) from None
     except OSError as error:
+        if error.errno in GONE:
+            raise Vanished(path) from None
         raise RunError(
             f"{path} could not be written: {error.strerror or error}. Earlier work is safe. "
             "Make room, and give the same command again."
@@ -51,8 +70,8 @@ def replacing(path: Path, temporary: Path | None = None) -> Iterator[Path]:
             temporary.unlink()
 
 
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+def _sync(path: Path, flags: int) -> None:
+    descriptor = os.open(path, flags)
     try:
         os.fsync(descriptor)
     finally:

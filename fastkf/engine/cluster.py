@@ -5,13 +5,14 @@ import json
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from fastkf.common import identity
-from fastkf.common.errors import InputError, RunError
+from fastkf.common.blas import one_blas_thread
+from fastkf.common.errors import RunError
 from fastkf.engine.backlog import Backlog
+from fastkf.engine.connection import Connection
 from fastkf.engine.stopping import Stop
 from fastkf.lanes import driver
 from fastkf.simulation.units import Record, Unit
@@ -20,7 +21,6 @@ from fastkf.sweep.schema import load_sweep
 
 _log = logging.getLogger("fastkf")
 
-_CONNECT_SECONDS = 10
 _PIECE_SECONDS = 5.0
 _ATTEMPTS = 3  # each of which Dask itself has tried on several workers
 
@@ -37,7 +37,8 @@ def _piece(table: str, build: str, unit: Unit, seconds: float) -> tuple[Unit, li
             f"it runs the build {identity.build()}, and this machine {build}. "
             "Install the same fastkf, NumPy and SciPy everywhere."
         )
-    simulation = _resolved(table).simulation(unit)
+    with one_blas_thread():
+        simulation = _resolved(table).simulation(unit)
     driver.advance([simulation.program], 1, seconds)
     return simulation.snapshot(), simulation.harvest()
 
@@ -53,31 +54,20 @@ class _Submission:
 class Cluster:
     pooled = False
 
-    def __init__(self, sweep: Sweep, address: str, stop: Stop) -> None:
-        try:
-            import distributed
-        except ImportError:
-            raise InputError("--scheduler needs Dask. Install fastkf[cluster].") from None
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # failures are told once, here
-        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
-        self.steps = 0.0
-        self._dask, self._address, self._stop = distributed, address, stop
+    def __init__(self, sweep: Sweep, scheduler: Any, stop: Stop) -> None:
+        self.steps, self._stop = 0.0, stop
         self._piece = functools.partial(_piece, json.dumps(sweep.table()), identity.build())
         self._submissions: list[_Submission] = []
-        self._warned = False
-        with stop.at_once():
-            try:
-                self._client = distributed.Client(
-                    address, timeout=_CONNECT_SECONDS, set_as_default=False
-                )
-            except (OSError, ValueError, TypeError) as error:
-                raise InputError(
-                    f"No Dask scheduler answers at {address} ({error}). "
-                    "Start one with `dask scheduler`, and give the address that it prints."
-                ) from None
-            self._counted, self.slots = 0.0, 0
-            while not self._count_slots():
-                time.sleep(0.2)
+        self._warned, self._counted, self.slots = False, 0.0, 0
+        self._connection = Connection(scheduler)
+        try:
+            with stop.at_once():
+                self._client = self._connection.open()
+                while not self._count_slots():
+                    time.sleep(0.2)
+        except BaseException:
+            self.close()
+            raise
 
     @property
     def busy(self) -> bool:
@@ -106,8 +96,8 @@ class Cluster:
             yield from self._collect(submission)
 
     def close(self) -> None:
-        with suppress(Exception):  # the scheduler may have gone
-            self._client.close(timeout=0.5)
+        self._submissions = []  # Dask cancels a piece whose future is dropped
+        self._connection.close()
 
     def _submit(self, unit: Unit, seconds: float) -> Any:
         seconds = min(seconds, _PIECE_SECONDS)
@@ -115,23 +105,25 @@ class Cluster:
             # Dask would take a named tuple in the arguments apart.
             piece = functools.partial(self._piece, unit, seconds)
             return self._client.submit(piece, key=f"fastkf-{id(self)}-{time.time_ns()}", pure=False)
-        except Exception:
-            raise self._lost() from None
+        except Exception as error:
+            raise self._connection.lost(error) from None
 
     def _collect(self, submission: _Submission) -> Iterator[Record]:
         future, submission.future = submission.future, None
         try:
             with self._stop.at_once():
                 unit, records = future.result()
-        except self._dask.KilledWorker:
+        except self._connection.dask.KilledWorker:
             submission.failures += 1
             if submission.failures < _ATTEMPTS:
                 return
             raise RunError("Workers keep dying on one unit. Give them more memory.") from None
         except Exception as error:
             if future.status != "error":
-                raise self._lost() from None
-            raise RunError(f"A worker failed: {error}") from None
+                raise self._connection.lost(error) from None
+            raise RunError(
+                f"A worker failed: {error} {self._connection.mismatch}".strip()
+            ) from None
         self.steps += unit.steps() - submission.unit.steps()
         submission.unit, submission.failures = unit, 0
         for record in records:
@@ -145,17 +137,11 @@ class Cluster:
         """Workers come and go."""
         if not self.slots or time.monotonic() > self._counted + 2:
             try:
-                self.slots = sum(self._client.nthreads(callback_timeout=_CONNECT_SECONDS).values())
-            except Exception:
-                raise self._lost() from None
+                self.slots = self._connection.threads()
+            except Exception as error:
+                raise self._connection.lost(error) from None
             self._counted = time.monotonic()
             if not self.slots and not self._warned:
                 _log.warning("The scheduler has no workers. Waiting for `dask worker` to join.")
             self._warned = not self.slots
         return self.slots
-
-    def _lost(self) -> RunError:
-        return RunError(
-            f"The scheduler at {self._address} has gone. Work so far is saved: "
-            "give the same command again once it is back."
-        )

@@ -4,26 +4,29 @@ import json
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from pathlib import Path
-from typing import Annotated, Protocol
+from typing import Annotated, Any, Protocol
 
 from fastkf.common import identity
 from fastkf.common.atomic import destination
-from fastkf.common.errors import RunError
+from fastkf.common.blas import one_blas_thread
+from fastkf.common.errors import InputError, RunError, shorten
 from fastkf.common.settings import Table, positive, whole
 from fastkf.engine.audit import Auditor
 from fastkf.engine.backlog import Backlog
 from fastkf.engine.local import Local
+from fastkf.engine.progress import meter
 from fastkf.engine.stopping import Stop
 from fastkf.simulation.units import Record, Unit
+from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
 from fastkf.store.writer import Shard, Writer
 from fastkf.sweep.resolved import Sweep
 from fastkf.sweep.schema import load_sweep
 from fastkf.sweep.source import SweepLike
 
-Progress = Callable[[float, float], None]
+Progress = Callable[[float, float], object]
 """Told the trial-steps done, and how many there are."""
 
 _FIRST_SAVE = 2.0  # seconds; the gaps double from here
@@ -51,19 +54,37 @@ class Engine(Protocol):
     def close(self) -> None: ...
 
 
+@one_blas_thread()
 def run(
     sweep: SweepLike,
     out: str | os.PathLike[str],
     *,
     threads: int | None = None,
     overwrite: bool = False,
+    progress: bool | Progress | None = None,
+    scheduler: Any = None,
 ) -> Path:
     """Run a sweep (a path, the name of a ready sweep, or a dict) into the HDF5 file `out`.
 
     Only what `out` lacks is computed. The result of another sweep is refused with a ValueError,
-    unless `overwrite`. Returns the path.
+    unless `overwrite`. An interrupt saves the work first. Returns the path.
+
+    `progress` is None for a bar on a terminal or in a notebook, True or False to insist, or a
+    function of the trial-steps done and in all. `scheduler` is a Dask scheduler's address, or a
+    `Client`, which is left open.
     """
-    run_sweep(load_sweep(sweep), Path(out), threads=threads, overwrite=overwrite)
+    if not (callable(progress) or progress in (None, True, False)):
+        raise InputError(f"progress is {shorten(progress)}. Give True, False or a function.")
+    resolved = load_sweep(sweep)
+    with nullcontext(progress) if callable(progress) else meter(progress) as tell:
+        run_sweep(
+            resolved,
+            Path(out),
+            threads=threads,
+            overwrite=overwrite,
+            scheduler=scheduler,
+            progress=tell,
+        )
     return Path(out).expanduser()
 
 
@@ -72,6 +93,7 @@ def origin_of(sweep: Sweep) -> Origin:
     return Origin(table, identity.NUMERICS, (identity.build(),), identity.versions())
 
 
+@one_blas_thread()
 def run_sweep(
     sweep: Sweep,
     out: Path,
@@ -79,7 +101,7 @@ def run_sweep(
     threads: int | None = None,
     overwrite: bool = False,
     shard: Shard = Shard(),  # noqa: B008 (immutable)
-    scheduler: str | None = None,
+    scheduler: Any = None,
     accepted: Callable[[], None] = lambda: None,
     progress: Progress = lambda done, total: None,
 ) -> bool:
@@ -99,9 +121,14 @@ def run_sweep(
                 inventory = writer.begin(overwrite, Auditor(sweep).agrees, announce=long)
                 backlog = Backlog(sweep, inventory, shard, engine.slots, engine.pooled)
                 accepted()
+            before = _steps_done(backlog, inventory)
             del inventory
+
+            def report() -> None:
+                progress(min(before + engine.steps, backlog.steps), backlog.steps)
+
             try:
-                _work(engine, backlog, writer, stop, options.FASTKF_SAVE_SECONDS, progress)
+                _work(engine, backlog, writer, stop, options.FASTKF_SAVE_SECONDS, report)
             except BaseException as error:
                 with suppress(*[RunError] * isinstance(error, Exception)):  # tell the first cause
                     _save_and_leave(engine, backlog, writer)
@@ -111,12 +138,24 @@ def run_sweep(
                 return writer.finish()
 
 
+def _steps_done(backlog: Backlog, inventory: Inventory) -> float:
+    """As `fastkf status` counts them: a snapshot also carries runs that have finished."""
+    snapshots = backlog.snapshots()
+    finished = backlog.steps_done - sum(snapshot.steps() for snapshot in snapshots)
+    return finished + inventory.steps_under_way(snapshots)
+
+
 def _work(
-    engine: Engine, backlog: Backlog, writer: Writer, stop: Stop, most: float, progress: Progress
+    engine: Engine,
+    backlog: Backlog,
+    writer: Writer,
+    stop: Stop,
+    most: float,
+    report: Callable[[], None],
 ) -> None:
     gap, saved = min(_FIRST_SAVE, most), time.monotonic()
     while True:
-        progress(min(backlog.steps_done + engine.steps, backlog.steps), backlog.steps)
+        report()
         with stop.at_once():
             if not (engine.busy or backlog.has()):
                 return

@@ -1,6 +1,5 @@
-"""Hold Ctrl-C and SIGTERM back until the work in hand has been saved."""
+"""Hold Ctrl-C, SIGTERM and SIGHUP back until the work in hand has been saved."""
 
-import os
 import signal
 import threading
 import traceback
@@ -8,6 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 from typing import Any
+
+SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
 
 
 def _swallows_exceptions(frame: FrameType | None) -> bool:
@@ -27,7 +30,7 @@ class Stop:
 
     def __enter__(self) -> "Stop":
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in SIGNALS:
                 if signal.getsignal(number) not in (signal.SIG_IGN, None):
                     self._previous[number] = signal.signal(number, self._handle)
         return self
@@ -45,7 +48,7 @@ class Stop:
     def _handle(self, number: int, frame: FrameType | None) -> None:
         self.asked = number
         if self._at_once and _swallows_exceptions(frame):
-            self._again = threading.Timer(0.01, os.kill, [os.getpid(), number])
+            self._again = threading.Timer(0.01, signal.raise_signal, [number])
             self._again.start()
         elif self._at_once:
             self._at_once = False

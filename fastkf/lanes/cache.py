@@ -20,6 +20,7 @@ import llvmlite.binding
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 
+from fastkf.common.errors import InputError
 from fastkf.common.identity import source_digest
 
 _log = logging.getLogger("fastkf")
@@ -64,6 +65,11 @@ def _announce() -> None:
 @global_compiler_lock
 def compiled(function: Callable[..., Any], signature: Any, jit: Any, **options: Any) -> Any:
     """`jit(signature, **options)(function)`, through the cache."""
+    if numba.config.DISABLE_JIT:
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, but fastkf's kernels are vector code that runs only when "
+            "compiled. Unset it."
+        )
 
     def build(cache: bool) -> Any:
         return jit(signature, cache=cache, error_model="numpy", **options)(function)

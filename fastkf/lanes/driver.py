@@ -7,6 +7,7 @@ import functools
 import os
 import threading
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
@@ -90,15 +91,19 @@ def usable_threads(wanted: int | None = None) -> int:
     return min(wanted or most, most)
 
 
-def _is_parallel(threads: int) -> bool:
+def _owns_pool(threads: int) -> bool:
+    """Only if fastkf started it in this process: any other may have come through a fork."""
     if threads > 1 and not _pool_owner:
-        _pool_owner.append(os.getpid())
-    return threads > 1 and _pool_owner[0] == os.getpid()
+        try:
+            numba.threading_layer()
+        except ValueError:  # nobody has started it
+            _pool_owner.append(os.getpid())
+    return threads > 1 and _pool_owner[:1] == [os.getpid()]
 
 
 def prepare(threads: int) -> None:
     """Compile the driver now, rather than in the first `advance`."""
-    _driver(_is_parallel(threads))
+    _driver(_owns_pool(threads))
 
 
 def complete(program: Program, until: int = FOREVER) -> None:
@@ -131,7 +136,7 @@ def advance(
         count += len(program.table)
     tiles, halt = np.concatenate(pieces), np.array([0, eager], np.int64)
     stages = np.concatenate([program.table for program in programs])
-    parallel, threads = _is_parallel(threads), min(threads, len(tiles))
+    parallel, threads = _owns_pool(threads), min(threads, len(tiles))
     run = functools.partial(_driver(parallel), tiles, stages, np.zeros(len(tiles), np.int64), halt)
 
     timer = threading.Timer(seconds, halt.fill, [1])
@@ -145,6 +150,11 @@ def advance(
                     run(threads)
                 finally:
                     numba.set_num_threads(previous)
+        elif threads > 1:
+            with ThreadPoolExecutor(threads - 1) as helpers:
+                for _ in range(threads - 1):
+                    helpers.submit(run, 1)
+                run(1)
         else:
             run(1)
     finally:

@@ -51,6 +51,10 @@ class Origin:
         builds = tuple(attributes["builds"].split())
         return cls(str(attributes["sweep"]), int(attributes["numerics"]), builds, versions)
 
+    def covers(self, other: "Origin") -> bool:
+        """Whether a result of this origin has a place for the other's work, and may take it."""
+        return other.builds[0] in self.builds and self.obstacle(other) is None
+
     def obstacle(self, earlier: "Origin") -> str | None:
         """Why this is not `earlier` with more trials, horizons or learners, if it is not."""
         if earlier.numerics != self.numerics:

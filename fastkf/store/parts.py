@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fastkf.common.atomic import replacing
+from fastkf.common.atomic import private, replacing
 from fastkf.simulation.units import COUNTS, CURVES, USED, Job, Record, Unit
 from fastkf.store.origin import Origin
 
@@ -25,27 +25,27 @@ def _hash(image: bytes | memoryview) -> str:
     return hashlib.sha256(image).hexdigest()[:20]
 
 
-def _write(stem: Path, temporary: Path, origin: Origin, index: Any, arrays: dict[str, Any]) -> Path:
+def _write(stem: Path, origin: Origin, index: Any, arrays: dict[str, Any]) -> Path:
     image = io.BytesIO()
     with h5py.File(image, "w") as file:
         file.attrs.update(origin.attributes(), index=json.dumps(index))
         file.update(arrays)
     path = stem.with_name(f"{stem.name}-{_hash(image.getbuffer())}.h5")
-    with replacing(path, temporary):
+    with replacing(path, private(path.parent, "part")) as temporary:
         temporary.write_bytes(image.getbuffer())
     return path
 
 
-def write_records(stem: Path, temporary: Path, origin: Origin, records: Sequence[Record]) -> Path:
+def write_records(stem: Path, origin: Origin, records: Sequence[Record]) -> Path:
     index = [[r.case, r.horizon, len(r.trial), *(getattr(r, key) for key in USED)] for r in records]
     arrays = {key: np.concatenate([getattr(r, key) for r in records]) for key in _BY_TRIAL}
-    return _write(stem, temporary, origin, {"records": index}, arrays)
+    return _write(stem, origin, {"records": index}, arrays)
 
 
-def write_snapshots(stem: Path, temporary: Path, origin: Origin, snapshots: Sequence[Unit]) -> Path:
+def write_snapshots(stem: Path, origin: Origin, snapshots: Sequence[Unit]) -> Path:
     index = [[s.jobs, len(s.trials), s.width, np.asarray(s.state).shape] for s in snapshots]
     words = np.concatenate([a for s in snapshots for a in (s.trials, np.asarray(s.state).ravel())])
-    return _write(stem, temporary, origin, {"snapshots": index}, {"words": words})
+    return _write(stem, origin, {"snapshots": index}, {"words": words})
 
 
 class Part:

@@ -1,30 +1,51 @@
 """The result file, format version 1. docs/result-file.md describes it."""
 
+import errno
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import h5py
 import numpy as np
 
-from fastkf.common.atomic import new_hdf5
+from fastkf.common.atomic import Vanished
 from fastkf.common.errors import InputError
 from fastkf.simulation.units import COUNTS, CURVES, PENDING, USED, Record, checkpoint_times
+from fastkf.store import additions
 from fastkf.store.origin import Origin
 
 FORMAT_VERSION = 1
 
 _AXES = ("case", "horizon", "trial", "checkpoint")
+_FIRST_DATASETS = (  # of the results that do not list their own
+    "case horizon trial checkpoint regret excess status queries projections lags period radius t"
+)
 _CHUNK_BYTES = 2**19
 
 
 class ResultFile:
-    def __init__(self, file: h5py.File) -> None:
-        self.file = file
+    def __init__(self, file: h5py.File, raw: BinaryIO) -> None:
+        self.file, self._raw = file, raw
         self.origin = Origin.from_attributes(file.attrs)
+        self.own = set(file.attrs.get("fastkf_datasets", _FIRST_DATASETS).split())
+        """The datasets that fastkf wrote. Any other, whatever its name, is the owner's."""
         self.status = file["status"][()]
         self._used = [file[key][()] for key in USED]
+
+    def is_in_place(self) -> bool:
+        """Opening the path, unlike `stat`, makes a network file system ask its server."""
+        try:
+            with open(self._raw.name, "rb") as now:
+                return os.path.sameopenfile(now.fileno(), self._raw.fileno())
+        except OSError:
+            return False
+
+    def holds(self, record: Record) -> bool:
+        status = self.status[self.origin.cell(record.case, record.horizon)]
+        return bool(status[record.trial].all())
 
     def record(self, case: str, horizon: int, trials: slice) -> Record:
         """The finished trials in a range."""
@@ -47,26 +68,30 @@ class ResultFile:
 @contextmanager
 def open_result(path: Path) -> Iterator[ResultFile]:
     """Through a Python file, so that HDF5 neither takes a lock nor minds another program's."""
+    with ExitStack() as stack:
+        with _reading(path, ""):
+            raw = stack.enter_context(path.open("rb"))
+        with _reading(path, "is not an HDF5 file, or it is damaged"):
+            file = stack.enter_context(h5py.File(raw, "r"))
+        with _reading(path, "is not a fastkf result, or it is damaged"):
+            version = int(file.attrs["format_version"])
+            result = ResultFile(file, raw) if version <= FORMAT_VERSION else None
+            if result and result.status.shape != result.origin.shape:
+                raise ValueError
+        if result is None:
+            raise InputError(f"{path} has format version {version}, from a newer fastkf.")
+        yield result
+
+
+@contextmanager
+def _reading(path: Path, fault: str) -> Iterator[None]:
     try:
-        raw = path.open("rb")
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    with raw:
-        try:
-            file = h5py.File(raw, "r")
-        except (OSError, ValueError, OverflowError):
-            raise InputError(f"{path} is not an HDF5 file, or it is damaged.") from None
-        with file:
-            try:
-                version = int(file.attrs["format_version"])
-                result = ResultFile(file) if version <= FORMAT_VERSION else None
-                if result and result.status.shape != result.origin.shape:
-                    raise ValueError
-            except (KeyError, OSError, TypeError, ValueError):
-                raise InputError(f"{path} is not a fastkf result, or it is damaged.") from None
-            if result is None:
-                raise InputError(f"{path} has format version {version}, from a newer fastkf.")
-            yield result
+        yield
+    except (AttributeError, KeyError, OSError, OverflowError, TypeError, ValueError) as error:
+        if getattr(error, "errno", None) == errno.ESTALE:  # another machine has replaced it
+            raise Vanished(path) from None
+        fault = fault or f"cannot be read: {getattr(error, 'strerror', error)}"
+        raise InputError(f"{path} {fault}.") from None
 
 
 def size_in_bytes(shape: tuple[int, int, int], checkpoints: int) -> int:
@@ -79,33 +104,23 @@ def _chunk_trials(origin: Origin) -> int:
 
 
 def write_result(
-    path: Path,
-    temporary: Path,
-    origin: Origin,
-    records: Iterable[Record],
-    previous: ResultFile | None,
-    poll: Callable[[], None],
+    file: h5py.File, origin: Origin, records: Iterable[Record], previous: ResultFile | None
 ) -> bool:
-    """Replace `path`, unless `poll` raises. Returns whether the result is complete."""
-    with new_hdf5(path, temporary) as (file, check):
-        datasets = _create(file, origin)
-        finished = np.zeros(origin.shape, bool)
-        used = np.full((len(USED), *origin.shape[:2]), np.nan)
-        for record in records:
-            cell = origin.cell(record.case, record.horizon)
-            used[:, *cell] = np.fmax(used[:, *cell], [getattr(record, key) for key in USED])
-            if not finished[cell][record.trial].all():
-                finished[cell][record.trial] = True
-                _put(datasets, cell, record)
-            check()
-            poll()
-        datasets["lags"][...], datasets["period"][...] = np.nan_to_num(used[:2]).astype(np.int64)
-        datasets["radius"][...] = used[2]
-        if previous:  # whatever its owner has added
-            for key in previous.file.attrs.keys() - file.attrs.keys():
-                file.attrs[key] = previous.file.attrs[key]
-            for key in previous.file.keys() - file.keys():
-                previous.file.copy(key, file)
+    """Fill an empty file. Returns whether the result is complete."""
+    datasets = _create(file, origin)
+    finished = np.zeros(origin.shape, bool)
+    used = np.full((len(USED), *origin.shape[:2]), np.nan)
+    for record in records:
+        cell = origin.cell(record.case, record.horizon)
+        used[:, *cell] = np.fmax(used[:, *cell], [getattr(record, key) for key in USED])
+        if not finished[cell][record.trial].all():
+            finished[cell][record.trial] = True
+            _put(datasets, cell, record)
+    datasets["lags"][...], datasets["period"][...] = np.nan_to_num(used[:2]).astype(np.int64)
+    datasets["radius"][...] = used[2]
+    file.attrs["fastkf_datasets"] = " ".join(file)
+    if previous:
+        additions.carry_over(previous.file, previous.own, file)
     return bool(finished.all())
 
 

@@ -1,86 +1,88 @@
-"""OUT.h5 and OUT.h5.parts/ taken together: what they hold, and rebuilding one from the other."""
+"""OUT.h5 and OUT.h5.parts/ taken together, and what they hold."""
 
+import errno
 import logging
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fastkf.common.atomic import GONE
 from fastkf.common.errors import InputError
-from fastkf.simulation.units import PENDING, Record, Unit
+from fastkf.simulation.units import Unit
 from fastkf.store import locks
+from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
 from fastkf.store.parts import DamagedPart, Part
-from fastkf.store.result import ResultFile, open_result, write_result
+from fastkf.store.result import ResultFile, open_result
 
 _log = logging.getLogger("fastkf")
 
+# The names of fastkf's files among the parts. Any other file there is left alone.
+DONE = r"done-[0-9a-f]{20}\.h5"
+PARTS = r"(done|state-\d+of\d+-\d+)-[0-9a-f]{20}\.h5"
+UNWRITTEN_PARTS = r"(part-[0-9a-f]{16}|\d+of\d+)\.tmp"
+DRAFTS = r"result(-[0-9a-f]{16})?\.tmp"
+WRITERS = r"writer-\d+of\d+\.lock"
 
-@dataclass
-class Inventory:
-    """What has been done of a sweep."""
 
-    origin: Origin
-    status: np.ndarray  # (case, horizon, trial)
-    snapshots: list[Unit]  # furthest first
-
-    @classmethod
-    def empty(cls, origin: Origin) -> "Inventory":
-        return cls(origin, np.zeros(origin.shape, np.int8), [])
-
-    @property
-    def steps(self) -> float:
-        """Trial-steps in the whole sweep."""
-        cases, _, trials = self.status.shape
-        return float(cases * trials * sum(self.origin.horizons))
-
-    def steps_done(self) -> float:
-        horizons = np.array(list(self.origin.horizons), float)
-        steps, unclaimed = np.count_nonzero(self.status, axis=2) @ horizons, self.status == PENDING
-        total = float(steps.sum())
-        for snapshot in self.snapshots:
-            for job, claimed in zip(snapshot.jobs, self.claim(snapshot, unclaimed), strict=True):
-                clock = np.repeat(snapshot.clock, snapshot.width)[: len(claimed)]
-                total += np.minimum(clock[claimed], job.horizon).sum(dtype=float)
-        return total
-
-    def claim(self, snapshot: Unit, unclaimed: np.ndarray) -> np.ndarray:
-        """Strike the snapshot's trials from a mask, and return which were there, by job."""
-        cells = np.array([self.origin.cell(*job) for job in snapshot.jobs])
-        index = cells[:, :1], cells[:, 1:], snapshot.trials
-        claimed, unclaimed[index] = unclaimed[index], False
-        return claimed
+def remove(path: Path) -> None:
+    """For tidying, which may fail."""
+    with suppress(OSError):
+        path.unlink()
 
 
 class Store:
     def __init__(self, path: Path) -> None:
         self.path, self.folder = path, path.with_name(path.name + ".parts")
         self.mutex = locks.Lock(self.folder / "rebuild.lock")
-        self._damaged: set[Path] = set()  # already reported
+        self._origins: dict[Path, Origin | None] = {}  # of the parts read so far; None if damaged
+        self._reported: set[Path] = set()
 
     def files(self, pattern: str) -> list[Path]:
         try:
-            return sorted(self.folder.glob(pattern))
-        except FileNotFoundError:  # a run has just finished
-            return []
+            names = os.listdir(self.folder)
+        except OSError as error:
+            if error.errno in (*GONE, errno.ENOTDIR):  # a run has just finished, or none has begun
+                return []
+            raise
+        return [self.folder / name for name in sorted(names) if re.fullmatch(pattern, name)]
 
     def writers(self) -> list[Path]:
-        """The locks of the processes that are running this sweep."""
-        return [path for path in self.files("writer-*.lock") if locks.is_held(path)]
+        """The locks of the processes that can be seen to be running this sweep."""
+        return [path for path in self.files(WRITERS) if locks.is_held(path)]
 
-    def parts(self, pattern: str = "*.h5") -> Iterator[Part]:
-        for path in self.files(pattern):
-            try:
-                yield Part(path)
-            except FileNotFoundError:  # an old snapshot, which its writer has just removed
-                continue
-            except (DamagedPart, OSError):
-                if path not in self._damaged:
-                    _log.warning("%s is damaged or unreadable. Its work counts as not done.", path)
-                self._damaged.add(path)
+    def parts(self, pattern: str = PARTS) -> Iterator[Part]:
+        return filter(None, map(self._read, self.files(pattern)))
+
+    def _read(self, path: Path) -> Part | None:
+        try:
+            part = Part(path)
+        except (DamagedPart, OSError) as error:
+            if isinstance(error, DamagedPart):
+                self._origins[path] = None
+            if getattr(error, "errno", None) not in GONE and path not in self._reported:
+                _log.warning("%s is damaged or unreadable. Its work counts as not done.", path)
+                self._reported.add(path)
+            return None
+        # Parts share one copy of their sweep, which may be large.
+        known = (origin for origin in self._origins.values() if origin == part.origin)
+        self._origins[path] = part.origin = next(known, part.origin)
+        return part
+
+    def remove_parts(self, needless: Callable[[Origin], bool]) -> None:
+        """Those whose origin is `needless`, and the damaged."""
+        for path in self.files(PARTS):
+            if path not in self._origins:
+                self._read(path)
+            if path in self._origins:
+                origin = self._origins[path]
+                if origin is None or needless(origin):
+                    remove(path)
 
     def sources(self) -> Iterator[Part | ResultFile]:
         """The parts come first, as whatever leaves them meanwhile is then in the result."""
@@ -129,38 +131,3 @@ class Store:
             obstacle = "it comes from other kernels, which only `fastkf run` can check"
         if obstacle:
             raise InputError(f"{self.folder} has a part that does not belong: {obstacle}.")
-
-    def rebuild(
-        self,
-        origin: Origin,
-        unsaved: Iterable[Record] = (),
-        poll: Callable[[], None] = lambda: None,
-        afresh: bool = False,
-    ) -> bool:
-        """With the mutex held. Returns whether the result is complete."""
-
-        def records() -> Iterator[Record]:
-            yield from previous.records() if previous else ()
-            for part in self.parts("done-*.h5"):
-                self._require_own(part, origin)
-                yield from part.records()
-            yield from unsaved
-
-        with ExitStack() as stack:
-            keep = not afresh and self.path.exists()
-            previous = stack.enter_context(open_result(self.path)) if keep else None
-            temporary = self.folder / "result.tmp"
-            return write_result(self.path, temporary, origin, records(), previous, poll)
-
-    def remove_parts(self) -> None:
-        """With the mutex held, and no other writer."""
-        dead = set(self.files("writer-*.lock")) - set(self.writers())
-        for path in (*self.files("*.h5"), *self.files("*.tmp"), *dead):
-            with suppress(FileNotFoundError):
-                path.unlink()
-
-    def collect(self) -> None:
-        self.origin()
-        with self.mutex:
-            if self.rebuild(self.origin()) and not self.writers():
-                self.remove_parts()

@@ -9,18 +9,22 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from fastkf.common.atomic import unwritable
+from fastkf.common.atomic import Vanished, unwritable
 from fastkf.common.errors import InputError, RunError
 from fastkf.simulation.units import Record, Unit
-from fastkf.store import locks, parts
+from fastkf.store import locks, parts, rebuild
+from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
+from fastkf.store.rebuild import Discard, persist
 from fastkf.store.result import ResultFile, size_in_bytes
-from fastkf.store.store import Inventory, Store
+from fastkf.store.store import PARTS, Store, remove
 
 _log = logging.getLogger("fastkf")
 
 _PART_BYTES = 2**22
 _REBUILD_SHARE = 0.02  # of the run's time
+
+Agrees = Callable[[parts.Part | ResultFile], bool]
 
 
 class Shard(NamedTuple):
@@ -37,20 +41,14 @@ class Writer:
         self.store, self.origin, self._shard = Store(path), origin, shard
         self._name = f"{shard.number}of{shard.of}"
         self._lock = locks.Lock(self.store.folder / f"writer-{self._name}.lock")
-        self._temporary = self.store.folder / f"{self._name}.tmp"
         self._unsaved: list[Record] = []
         self._unsaved_bytes = 0
-        self._afresh = False  # the result on disk is to be discarded
+        self._discard = Discard.NOTHING
         self._other_sweep = True  # it is missing, or does not yet describe this sweep
         self._behind = True  # it lacks some finished trials
         self._rebuild_seconds = 0.0
 
     def __enter__(self) -> "Writer":
-        try:
-            if not self._lock.acquire(patience=0.3):
-                raise self._busy()
-        except OSError as error:
-            raise unwritable(self.store.path, error) from None
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -64,45 +62,65 @@ class Writer:
     def _others(self) -> list[Path]:
         return [path for path in self.store.writers() if path != self._lock.path]
 
-    def begin(
-        self, overwrite: bool, agrees: Callable[[parts.Part | ResultFile], bool], announce: bool
-    ) -> Inventory:
+    def begin(self, overwrite: bool, agrees: Agrees, announce: bool) -> Inventory:
         """Take stock. `agrees` says whether these kernels reproduce another build's numbers.
 
         Unless `announce`, the result is not written until there is something to save.
         """
-        with self.store.mutex:
-            others = self._others()
-            if any(not path.stem.endswith(f"of{self._shard.of}") for path in others):
+        try:
+            self._refuse_rivals()  # without waiting for the rival's rebuild
+            with self.store.mutex:
+                self._refuse_rivals()
+                if not self._lock.acquire(patience=0.3):
+                    raise self._busy()
+                return self._begin(overwrite, agrees, announce)
+        except OSError as error:
+            raise unwritable(self.store.path, error) from None
+
+    def _refuse_rivals(self) -> None:
+        for path in self.store.writers():
+            if path == self._lock.path or not path.stem.endswith(f"of{self._shard.of}"):
                 raise self._busy()
-            inventory = None
-            if not overwrite or self._shard.of > 1:  # a shard must spare its fellows' work
-                try:
-                    inventory = self._take_stock(agrees)
-                except InputError as error:
-                    if not overwrite or others:
-                        remedy = "Choose another -o, or discard it with --overwrite."
-                        raise InputError(f"{error} {remedy}") from None
-            if others and self._other_sweep:
-                raise self._busy()
-            if inventory is None:
-                inventory = Inventory.empty(self.origin)
-                self._afresh = self._other_sweep = self._behind = True
-            self._check_room(inventory)
-            if self._afresh:
-                self.store.remove_parts()
-            if self._other_sweep and (announce or self._shard.of > 1):
-                self._rebuild()
+
+    def _begin(self, overwrite: bool, agrees: Agrees, announce: bool) -> Inventory:
+        others, inventory, alone = self._others(), None, self._shard.of == 1
+        if not (overwrite and alone):  # a shard must spare its fellows' work
+            try:
+                inventory = persist(self.store, lambda: self._take_stock(agrees))
+            except InputError as error:
+                if not overwrite or others:
+                    remedy = "Choose another -o, or discard it with --overwrite."
+                    raise InputError(f"{error} {remedy}") from None
+        if others and self._other_sweep:
+            raise self._busy()
+        if inventory is None:
+            inventory = Inventory.empty(self.origin)
+            self._discard = Discard.EVERYTHING if alone else Discard.OTHER_SWEEPS
+        with suppress(OSError):
+            rebuild.revoke_drafts(self.store)  # those of killed processes take room
+        self._check_room(inventory)
+        if self._discard is Discard.EVERYTHING:
+            for path in self.store.files(PARTS):
+                path.unlink(missing_ok=True)
+        elif self._discard is Discard.OTHER_SWEEPS:
+            self.store.remove_parts(lambda origin: not self.origin.covers(origin))
+        if self._other_sweep and (announce or not alone):
+            self._announce()
         return inventory
 
-    def _take_stock(self, agrees: Callable[[parts.Part | ResultFile], bool]) -> Inventory:
+    def _take_stock(self, agrees: Agrees) -> Inventory:
         builds, stored = list(self.origin.builds), []
 
         def admit(source: parts.Part | ResultFile) -> None:
             obstacle = self.origin.obstacle(source.origin)
             if not obstacle and source.origin.builds[0] != builds[0] and not agrees(source):
                 version = source.origin.versions.get("fastkf")
-                obstacle = f"its kernels (fastkf {version}) gave other numbers than these do"
+                obstacle = (
+                    f"fastkf {version} gave other numbers for it than this installation does. "
+                    "Other libraries, another kind of processor or, on a large plant, several "
+                    "BLAS threads change the last digits, so only the installation that began it "
+                    "can carry on"
+                )
             if obstacle:
                 raise InputError(f"{self.store.path} cannot be continued: {obstacle}.")
             builds.extend(build for build in source.origin.builds if build not in builds)
@@ -122,7 +140,7 @@ class Writer:
         """The parts and the rebuilt result each take the full size, beside the result there is."""
         whole = size_in_bytes(self.origin.shape, self.origin.table["checkpoints"])
         pending = 1 - (inventory.status != 0).mean()
-        needed, free = whole * (1 + pending), shutil.disk_usage(self.store.folder).free
+        needed, free = whole * (1 + pending), shutil.disk_usage(self.store.path.parent).free
         if pending and needed > free:
             raise InputError(
                 f"{self.store.path} needs {needed / 1e6:,.1f} MB, but its disk has only "
@@ -139,24 +157,32 @@ class Writer:
     def _save_records(self) -> None:
         if self._other_sweep:
             with self.store.mutex:
-                self._rebuild()
+                self._announce()
         if self._unsaved:
             stem = self.store.folder / "done"
-            parts.write_records(stem, self._temporary, self.origin, self._unsaved)
+            persist(self.store, lambda: parts.write_records(stem, self.origin, self._unsaved))
             self._unsaved, self._unsaved_bytes = [], 0
+
+    def _announce(self) -> None:
+        """Make the result describe this sweep for good, before any part of it appears."""
+        began = time.monotonic()
+        rebuild.announce(self.store, self.origin, self._unsaved, self._discard)
+        self._rebuild_seconds = time.monotonic() - began
+        self._discard, self._other_sweep = Discard.NOTHING, False
+        self._unsaved, self._unsaved_bytes, self._behind = [], 0, False
 
     def save(self, snapshots: Sequence[Unit]) -> None:
         """`snapshots` replace this writer's earlier ones, but for a spare in case of damage."""
         self._save_records()
-        earlier = self.store.files(f"state-{self._name}-*.h5")
+        earlier = self.store.files(rf"state-{self._name}-\d+-\w+\.h5")
         if snapshots:
             stem = self.store.folder / f"state-{self._name}-{time.time_ns()}"
-            parts.write_snapshots(stem, self._temporary, self.origin, snapshots)
+            persist(self.store, lambda: parts.write_snapshots(stem, self.origin, snapshots))
             for path in earlier[:-1]:
-                path.unlink(missing_ok=True)
+                remove(path)
 
     def refresh(self, give_up: Callable[[], bool], urgent: bool = False) -> None:
-        """Bring the result up to date, if that is due and can be done."""
+        """After `save`. Bring the result up to date, if that is due and can be done."""
 
         def poll() -> None:
             if give_up():
@@ -167,38 +193,29 @@ class Writer:
             if not self._behind or (not urgent and age * _REBUILD_SHARE < self._rebuild_seconds):
                 return
         if self.store.mutex.acquire(patience=0):
+            began = time.monotonic()
             try:
-                self._rebuild(poll)
-            except _Abandoned:
+                rebuild.rebuild(self.store, self.origin, poll=poll)
+                self._behind = False
+            except (_Abandoned, Vanished):
                 pass
-            except RunError:
-                _log.warning(
-                    "%s could not be brought up to date. Is the disk full?", self.store.path
-                )
+            except (InputError, RunError) as error:
+                _log.warning("The run goes on, saving to its parts, though %s", error)
             finally:
+                self._rebuild_seconds = time.monotonic() - began
                 self.store.mutex.release()
-
-    def _rebuild(self, poll: Callable[[], None] = lambda: None) -> bool:
-        began = time.monotonic()
-        try:
-            complete = self.store.rebuild(self.origin, self._unsaved, poll, self._afresh)
-        finally:
-            self._rebuild_seconds = time.monotonic() - began
-        self._afresh = self._other_sweep = self._behind = False
-        self._unsaved, self._unsaved_bytes = [], 0
-        return complete
 
     def flush(self) -> None:
         """Before `finish`. A run too short to have saved anything goes straight to the result."""
-        if self._shard.of > 1 or self.store.files("*.h5"):
+        if self._shard.of > 1 or self.store.files(PARTS):
             self._save_records()
 
     def finish(self) -> bool:
         """The last writer to leave rebuilds the result. If it is complete, the parts go."""
         with self.store.mutex:
-            up_to_date = self._shard.of == 1 and not (self._behind or self._other_sweep)
-            if complete := not self._others() and (up_to_date or self._rebuild()):
-                self.store.remove_parts()
+            complete = not self._others() and rebuild.conclude(
+                self.store, self.origin, self._unsaved, self._discard
+            )
             self._lock.release()
         if not complete and self._shard.of == 1:
             raise RunError(

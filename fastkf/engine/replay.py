@@ -1,0 +1,128 @@
+"""Run one trial of a result again, keeping every step of it."""
+
+import json
+import logging
+import numbers
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastkf.common import identity
+from fastkf.common.blas import one_blas_thread
+from fastkf.common.errors import InputError, nearest, shorten
+from fastkf.lanes import driver
+from fastkf.lanes.memory import BLOCK, WIDTH
+from fastkf.simulation.units import Job, Record, Unit, checkpoint_times
+from fastkf.store.result import open_result
+from fastkf.sweep.resolved import Sweep
+from fastkf.sweep.schema import load_sweep
+
+_log = logging.getLogger("fastkf")
+
+_TAPE = 128 * BLOCK
+
+
+def trace(
+    result: Any, case: str | None = None, horizon: float | None = None, trial: int = 0
+) -> dict[str, np.ndarray]:
+    """Run one trial of a result again, and return the arrays that `fastkf trace` writes.
+
+    `result` is a path, or what `fastkf_analysis.load` gave. `case` may be left out if there is
+    only one, and `horizon` for the longest.
+    """
+    import psutil
+
+    replay = Replay(result, case, horizon, trial)
+    if replay.bytes > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"The trace would take {replay.bytes / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of "
+            "memory is free. Trace a shorter horizon, or write it to a file with `fastkf trace`."
+        )
+    arrays = {name: np.empty(shape) for name, shape in replay.shapes.items()}
+    replay.play(arrays)
+    return arrays
+
+
+class Replay:
+    @one_blas_thread()
+    def __init__(self, result: Any, case: str | None, horizon: float | None, trial: int) -> None:
+        path = getattr(result, "path", result)
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"result is {shorten(result)}. Give a path, or a loaded result.")
+        path = Path(path).expanduser()
+        with open_result(path) as stored:
+            origin = stored.origin
+            if origin.numerics != identity.NUMERICS:
+                raise InputError(
+                    f"{path} was made by fastkf {origin.versions.get('fastkf')}, whose kernels "
+                    "give other numbers. Trace it with that version."
+                )
+            loaded = getattr(result, "sweep", None)
+            if loaded and origin.obstacle(replace(origin, sweep=json.dumps(loaded))):
+                raise InputError(f"{path} holds another sweep than it did. Load it again.")
+            self.sweep = load_sweep(origin.table)
+            self.job, self.trial = _choose(self.sweep, case, horizon, trial), int(trial)
+            self._stored = stored.record(*self.job, slice(self.trial, self.trial + 1))
+        self._system = self.sweep.cases[self.job.case].system
+        n, p = self._system.states, self._system.outputs
+        d = p if self.sweep.task == "output" else n
+        columns = {"x": n, "y": p, "kalman": n, "prediction": d, "label": d}
+        self.shapes = {name: (self.job.horizon, count) for name, count in columns.items()}
+        self.bytes = 8 * self.job.horizon * sum(columns.values())
+
+    @one_blas_thread()
+    def play(self, arrays: Any, check: Callable[[], None] = lambda: None) -> Record:
+        """Fill the `shapes` in a dict or an HDF5 file, and add the scores and the plant."""
+        sweep, horizon, system = self.sweep, self.job.horizon, self._system
+        simulation = sweep.simulation(Unit((self.job,), np.array([self.trial]), WIDTH), tape=_TAPE)
+        for begin in range(0, horizon, _TAPE):
+            end = min(begin + _TAPE, horizon)
+            driver.complete(simulation.program, end)
+            tapes = {name: tape.data[0, : end - begin] for name, tape in simulation.tapes.items()}
+            for name, (_, count) in self.shapes.items():
+                values = tapes[name][:, :count, 0]
+                if name == "label" and sweep.task == "state":
+                    values = np.where(tapes["asked"] & 1, values, np.nan)
+                arrays[name][begin:end] = values
+            check()
+        (record,) = simulation.harvest()
+        plant = system.plant(sweep.plant_key(system, horizon)[1], sweep.seed, self.trial)
+        rest = {"regret": record.regret[0], "excess": record.excess[0]}
+        rest |= {"t": checkpoint_times(horizon, sweep.checkpoints)}
+        rest |= {name: getattr(plant, name) for name in "ACWVBK"}
+        rest |= dict(zip(("A_K", "B_K", "C_K"), plant.controller or (), strict=False))
+        arrays.update({name: np.array(value) for name, value in rest.items() if value is not None})
+        _compare(record, self._stored)
+        return record
+
+
+def _choose(sweep: Sweep, case: str | None, horizon: float | None, trial: int) -> Job:
+    cases = ", ".join(f"'{name}'" for name in list(sweep.cases)[:12])
+    if case is None and len(sweep.cases) > 1:
+        raise InputError(f"--case is missing. The cases include {cases}.")
+    if case is not None and case not in sweep.cases:
+        raise InputError(
+            f"There is no case '{case}'. The nearest is '{nearest(str(case), sweep.cases)}'."
+        )
+    if not isinstance(horizon, numbers.Real | None):
+        raise InputError(f"horizon is {shorten(horizon)}. Give one number.")
+    if horizon is not None and horizon not in sweep.horizons:
+        closest = min(sweep.horizons, key=lambda other: abs(other - horizon))
+        raise InputError(f"There is no horizon {horizon:.15g}. The nearest is {closest}.")
+    if not (isinstance(trial, numbers.Real) and 0 <= trial < sweep.trials and trial % 1 == 0):
+        raise InputError(f"There is no trial {trial}. They run from 0 to {sweep.trials - 1}.")
+    return Job(str(case or next(iter(sweep.cases))), int(horizon or sweep.horizons[-1]))
+
+
+def _compare(record: Record, stored: Record) -> None:
+    if len(stored.trial) and not np.array_equal(record.regret, stored.regret, equal_nan=True):
+        _log.warning(
+            "The trace's regret is %r, but the result has %r. "
+            "Another machine's linear algebra can change the last digits.",
+            float(record.regret[0, -1]),
+            float(stored.regret[0, -1]),
+        )

@@ -1,0 +1,73 @@
+"""Carry whatever its owner has added to a result into the file that replaces it."""
+
+import logging
+from typing import Any
+
+import h5py
+import numpy as np
+
+_log = logging.getLogger("fastkf")
+
+# HDF5's and netCDF's records of axes, which hold only within one file.
+_AXIS_KEYS = {"DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Coordinates", "_Netcdf4Dimid"}
+
+
+def carry_over(old: h5py.File, own: set[str], new: h5py.File) -> None:
+    """`own` names the datasets that fastkf wrote in `old`. `new` has only fastkf's so far."""
+    twins = {old[name]: new[name] for name in own if name in old and name in new}
+    rebuilt = set(twins)
+    twins[old["/"]] = new["/"]
+    for name in [name for name in old if name not in own]:
+        free = name
+        while free in list(new) or (free != name and free in list(old)):
+            free += "_user"
+        if free != name:
+            _log.warning("fastkf now writes a dataset '%s'. Yours is kept as '%s'.", name, free)
+        _copy(old, name, new, free, twins)
+
+    for source, target in twins.items():
+        for key in source.attrs.keys() - target.attrs.keys() - _AXIS_KEYS:
+            dtype = source.attrs.get_id(key).dtype
+            target.attrs.create(key, _repointed(source.attrs[key], old, twins), dtype=dtype)
+        if isinstance(source, h5py.Dataset) and source not in rebuilt:
+            if h5py.check_ref_dtype(source.dtype) is h5py.Reference:
+                target[()] = _repointed(source[()], old, twins)
+            _attach_axes(source, target, twins)
+
+
+def _copy(old: h5py.Group, name: str, new: h5py.Group, to: str, twins: dict[Any, Any]) -> None:
+    """Links stay links, and are never followed. `twins` has the copy of each object so far."""
+    link = old.get(name, getlink=True)
+    if not isinstance(link, h5py.HardLink):
+        new[to] = link
+    elif (source := old[name]) in twins:
+        new[to] = twins[source]
+    elif isinstance(source, h5py.Group):
+        twins[source] = new.create_group(to)
+        for member in source:
+            _copy(source, member, twins[source], member, twins)
+    else:
+        old.copy(name, new, to, without_attrs=True)
+        twins[source] = new[to]
+
+
+def _repointed(value: Any, old: h5py.File, twins: dict[Any, Any]) -> Any:
+    """A reference is an address in its own file."""
+    if isinstance(value, np.ndarray) and h5py.check_ref_dtype(value.dtype) is h5py.Reference:
+        items = [_repointed(item, old, twins) for item in value.flat]
+        return np.array(items, value.dtype).reshape(value.shape)
+    if type(value) is h5py.Reference and value:
+        try:
+            return twins[old[value]].ref
+        except (KeyError, ValueError):  # its object has been deleted
+            return h5py.Reference()
+    return value
+
+
+def _attach_axes(source: h5py.Dataset, target: h5py.Dataset, twins: dict[Any, Any]) -> None:
+    """All or none, as xarray requires. An axis that has been extended no longer fits."""
+    if "DIMENSION_LIST" in source.attrs:
+        axes = [(k, scale) for k, axis in enumerate(source.dims) for scale in axis.values()]
+        if all(scale in twins and np.array_equal(scale, twins[scale]) for _, scale in axes):
+            for k, scale in axes:
+                target.dims[k].attach_scale(twins[scale])
