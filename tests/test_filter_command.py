@@ -1,5 +1,6 @@
 """`fastkf filter`, and tables as people save them."""
 
+import errno
 import gzip
 import json
 import re
@@ -9,10 +10,14 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 from fastkf import OnlineFilter
+from fastkf.cli.filter.scorecard import Scorecard
+from fastkf.cli.filter.suspects import Extremes
 from fastkf.tables import open_series
-from helpers import peak_memory
+from fastkf_analysis import drawing
+from helpers import files, peak_memory
 
 VALUES = np.random.default_rng(0).normal(size=(60, 3)).cumsum(axis=0).round(4)
 VALUES[[0, 7], 2] = np.nan
@@ -110,7 +115,6 @@ def test_single_columns_and_thousands():
         ('flow,level\n"1,234",1\n987,2\n', "--decimal"),
         ('flow,level,note\n1,2,"open\n3,4,x\n5,6,x\n', "quote is left open"),
         ("flow,level\n1,\n2,\n", "'level' has no values"),
-        ("\n".join(CLEAN.splitlines()[:1] + CLEAN.splitlines()[:0:-1]), "backwards"),
         (gzip.compress(CLEAN.encode())[:-30], "cut short"),
         (b"PK\x03\x04 and so on", "spreadsheet"),
         (bytes(range(256)), "not text"),
@@ -120,7 +124,7 @@ def test_single_columns_and_thousands():
 )
 def test_what_cannot_be_read_is_refused_with_the_cause(content, named, refused):
     Path("data").write_bytes(content if isinstance(content, bytes) else content.encode())
-    Path("out.csv").write_text("earlier predictions")
+    Path("out.csv").write_text("row,flow_predicted\n0,1.5\n")
     assert named in refused("filter", "data", "--outputs", "flow,level", "-o", "out.csv")
 
 
@@ -173,13 +177,122 @@ def test_npy_and_hdf5():
     assert series.time_names == ["time"]
 
 
-@pytest.mark.parametrize("write", [np.savetxt, np.save])
-def test_a_file_ten_times_longer_needs_no_more_memory(write):
+def outputs(stem="out"):
+    return [Path(stem + end) for end in (".csv", "-summary.json", "-plot.png")]
+
+
+@pytest.fixture
+def small(monkeypatch):
+    """The arguments of a quick run, with a figure that is quick to draw."""
+    monkeypatch.setitem(drawing._STYLE, "savefig.dpi", 20)
+    Path("data.csv").write_text(CLEAN)
+    return "filter", "data.csv", "--outputs", "flow,level", "--lags", 3, "-o", "out.csv"
+
+
+def test_newest_first_gives_the_same_files(cli, small, monkeypatch):
+    monkeypatch.setattr("fastkf.tables.text.CHUNK_ROWS", 7)
+    cli(*small)
+    before = outputs()[0].read_bytes(), json.loads(outputs()[1].read_text())["second_half"]
+    top, *rows = CLEAN.splitlines()
+    Path("data.csv").write_text("\n".join([top, *rows[::-1]]))
+    assert "newest row comes first" in cli(*small)
+    assert before == (
+        outputs()[0].read_bytes(),
+        json.loads(outputs()[1].read_text())["second_half"],
+    )
+
+
+def test_only_its_own_output_is_replaced(cli, refused, small):
+    cli(*small)
+    theirs = b"time,flow,flow_predicted\n0,1,2\n", b'{"rows": 3}', b"\x89PNG Matplotlib"
+    for path, content in zip(outputs(), theirs, strict=True):
+        own = path.read_bytes()
+        path.write_bytes(content)
+        assert re.search(f"{path} exists.* --overwrite", refused(*small))
+        path.write_bytes(own)
+    outputs()[0].write_bytes(b"\x89HDF\r\n\x1a\n\0")
+    assert "--overwrite" in refused(*small)
+    cli(*small, "--overwrite")
+    assert outputs()[0].read_text().startswith("date,flow_predicted")
+    assert "overwrite the data" in refused(*small, "-o", "data.csv", "--overwrite")
+
+
+def test_the_output_of_version_1_0_is_its_own(cli, small):
+    outputs()[0].write_text("site,x_filtered\nA,0.0\n")
+    keys = dict.fromkeys(["rows", "labels_used", "all", "second_half"])
+    outputs()[1].write_text(json.dumps({"kind": "filtered", "columns": ["x"], **keys}))
+    Figure(figsize=(7.4, 0.1)).savefig(outputs()[2], dpi=200)
+    cli(*small)
+    assert outputs()[0].read_text().startswith("date,flow_predicted")
+
+
+@pytest.mark.parametrize("step", ["fastkf.cli.filter.plot.draw", "os.fsync"])
+def test_a_full_disk_leaves_all_the_earlier_output(step, cli, small, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    for path in outputs():
+        path.write_text("earlier")
+    before = files()
+    monkeypatch.setattr("fastkf.cli.filter.plot.draw", lambda *arguments: arguments[-1].touch())
+    monkeypatch.setattr(step, full)
+    assert "No space" in cli(*small, "--overwrite", status=1)
+    assert files() == before
+
+
+def test_a_marker_and_a_loss_are_named_with_what_to_try(cli, small):
+    y = np.random.default_rng(0).normal(size=(400, 2)) + 5
+    y[150, 1] = -9999
+    pd.DataFrame(y, columns=["flow", "level"]).to_csv("data.csv", index=False)
+    printed, summary = cli(*small), json.loads(outputs()[1].read_text())
+    assert re.search("Warning: Line 152 has -9999 in column 'level'.* --missing -9999", printed)
+    assert re.search("last value did better than the filter for 'level' .* --method auto", printed)
+    assert summary["second_half"]["last_value_better"] == [False, True]
+    assert len(summary["warnings"]) == 2
+    assert "Warning" not in cli(*small, "--missing", -9999)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_markers_are_suspect_and_ordinary_signals_are_not(seed):
+    rng = np.random.default_rng(seed)
+    noise, idle = rng.normal(size=3000), np.arange(3000) < 2000
+    plain = [noise, noise.cumsum(), np.where(idle, 4, 50 + noise), np.where(idle, 0, 99.0)]
+    plain += [rng.exponential(size=3000) * (noise > 1), noise > 2, rng.integers(100, size=3000)]
+    for y in plain:
+        for marker, count in ((None, 0), (-9999, 1), (9999.9, 900), (-32768, 5), (123456.7, 2)):
+            values, rows = y.astype(float), np.sort(rng.choice(3000, count, replace=False))
+            values[rows], seen = marker, Extremes(1)
+            for piece in np.split(np.arange(3000), 3):
+                seen.add(values[piece, None], piece)
+            if marker != 123456.7 or len(set(y)) > 8:  # an odd value among a few may be a level
+                found = [(one.value, one.place, one.rows) for one in seen.suspects()]
+                assert found == [(marker, row, count) for row in rows[:1]]
+
+
+@pytest.mark.parametrize("ahead", [1, 2, 9])
+def test_the_baseline_is_the_last_value_known_so_many_rows_before(ahead):
+    y = np.where(np.random.default_rng(0).random((60, 3)) < 0.3, np.nan, VALUES)
+    card = Scorecard(3, ahead)
+    for piece in np.array_split(y, 13):
+        card.add(piece, piece, np.zeros_like(piece))
+    errors = y - pd.DataFrame(y).ffill().shift(ahead)
+    np.testing.assert_allclose(card.errors()["last_value_rmse"], (errors**2).mean() ** 0.5)
+    np.testing.assert_array_equal(card.errors()["rows_scored"], errors.count())
+
+
+def test_the_method_is_passed_on(refused, small):
+    assert "rsl" in refused(*small, "--method", "rsl")
+    assert "rsl" in refused(*small, "--set", "method=rsl")
+
+
+def test_a_file_ten_times_longer_needs_no_more_memory():
+    """It is newest first, so every row is read before the first is run."""
     OnlineFilter(2).run(np.ones((2, 2)))
     peaks = []
     for rows in (30_000, 300_000):
-        write("data.npy", np.random.default_rng(0).normal(size=(rows, 2)))
-        peaks.append(
-            peak_memory("filter", "data.npy", "--outputs", "0,1", "--lags", 2, "-o", "o.csv")
+        y = np.random.default_rng(0).integers(1000, size=(rows, 2)).tolist()
+        Path("data").write_text(
+            "t,a,b\n" + "".join(f"{-k},{a},{b}\n" for k, (a, b) in enumerate(y))
         )
+        peaks.append(peak_memory("filter", "data", "--outputs", "a,b", "--lags", 2, "-o", "o.csv"))
     assert peaks[1] < 1.03 * peaks[0]

@@ -1,5 +1,7 @@
-"""Series in .npy and HDF5 files, where rows are time."""
+"""Series in files of named arrays, where rows are time."""
 
+import posixpath
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -8,30 +10,42 @@ import numpy as np
 
 from fastkf.common.errors import InputError
 from fastkf.model.matrices import MAX_SIZE
-from fastkf.tables.columns import CHUNK_ROWS, Chunk, Request, Series, find, is_time_name
+from fastkf.tables.columns import CHUNK_ROWS, Block, Request, Table, choose, flat
 
 
-class _Column(NamedTuple):
+class Column(NamedTuple):
     name: str
-    group: str  # the name of its array, which stands for all of that array's columns
+    array: str  # the name of its array, which stands for all of that array's columns
     length: int
     read: Callable[[slice], np.ndarray]
+    is_time: bool = False  # by the format's own account
+    along: str = ""  # the dimension of its rows, where the format names them
 
 
-def _columns(name: str, shape: tuple[int, ...], dtype: Any, read: Any) -> list[_Column]:
-    if dtype.names and len(shape) == 1:
-        return [_Column(f, name, shape[0], lambda s, f=f: read(s)[f]) for f in dtype.names]  # type: ignore[misc]
-    if len(shape) == 1:
-        return [_Column(name, name, shape[0], read)]
-    if len(shape) != 2 or shape[1] > 8 * MAX_SIZE:
+def columns_of(
+    name: str, shape: tuple[int, ...], dtype: Any, read: Callable[[Any], Any], axis: int = 0
+) -> list[Column]:
+    """Time runs along `axis`. At most one other axis may be longer than 1."""
+    across = [k for k, size in enumerate(shape) if k != axis and size != 1]
+    if not shape or len(across) > 1 or any(shape[k] > 8 * MAX_SIZE for k in across):
         return []
-    return [
-        _Column(name and f"{name}[{k}]", name, shape[0], lambda s, k=k: read((s, k)))  # type: ignore[misc]
-        for k in range(shape[1])
-    ]
+
+    def column(label: str, channel: int = 0, field: str | None = None) -> Column:
+        def rows(span: slice) -> np.ndarray:
+            index = (span if k == axis else channel * (k in across) for k in range(len(shape)))
+            found = read(tuple(index))
+            return found[field] if field else found
+
+        return Column(label, name, shape[axis], rows)
+
+    if dtype.names and not across:
+        return [column(field, field=field) for field in dtype.names]
+    if len(shape) == 1:
+        return [column(name)]
+    return [column(name and f"{name}[{k}]", k) for k in range(shape[across[0]] if across else 1)]
 
 
-def read_npy(path: Path, request: Request) -> Series:
+def read_npy(path: Path, request: Request) -> Table:
     def mapped() -> np.ndarray:  # afresh for each chunk, so that pages already read are let go
         return np.load(path, mmap_mode="r", allow_pickle=False)
 
@@ -39,75 +53,94 @@ def read_npy(path: Path, request: Request) -> Series:
         shape, dtype = mapped().shape, mapped().dtype
     except (ValueError, OSError, EOFError):
         raise InputError("This .npy file is cut short, or holds Python objects.") from None
-    if not (columns := _columns("", shape, dtype, lambda index: np.array(mapped()[index]))):
+    if not (columns := columns_of("", shape, dtype, lambda index: np.array(mapped()[index]))):
         raise InputError(
             f"The array has shape {shape}. Give a row for each step, as (T, channels)."
         )
-    return _series(columns, request)
+    return table(columns, request)
 
 
-def read_hdf5(file: IO[bytes], request: Request) -> Series:
-    import h5py
-
-    columns: list[_Column] = []
-
-    def visit(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape:
-            columns.extend(_columns(name, item.shape, item.dtype, item.__getitem__))
+def read_mat(file: IO[bytes], request: Request) -> Table:
+    """MATLAB's formats before 7.3, which can only be loaded whole."""
+    from scipy.io import loadmat
 
     try:
-        h5py.File(file, "r").visititems(visit)
-    except (OSError, RuntimeError, OverflowError):
-        raise InputError("This HDF5 file is damaged.") from None
+        variables = loadmat(file, squeeze_me=True)
+    except Exception as error:  # SciPy raises many kinds
+        raise InputError(f"This MATLAB file is damaged ({error}).") from None
+    columns = []
+    for name, array in variables.items():
+        if isinstance(array, np.ndarray) and array.dtype.kind in "biuf" and name[0] != "_":
+            columns += columns_of(name, array.shape, array.dtype, array.__getitem__)
+    return table(columns, request)
+
+
+def table(columns: list[Column], request: Request) -> Table:
     if not columns:
-        raise InputError("No dataset is a series. Give a row for each step, as (T, channels).")
-    return _series(columns, request)
-
-
-def _series(columns: list[_Column], request: Request) -> Series:
+        raise InputError("No array is a series. Give a row for each step, as (T, channels).")
     header = [column.name for column in columns]
+
+    def whole(name: str) -> list[int]:
+        return [k for k, column in enumerate(columns) if column.array == name]
+
+    chosen, time = (
+        choose([name.strip("/") for name in names], header, whole)
+        for names in (request.names, request.time)
+    )
     columns = [column._replace(name=column.name or str(k)) for k, column in enumerate(columns)]
-
-    def chosen(name: str) -> list[_Column]:
-        whole = [column for column in columns if column.group == name.strip("/")]
-        return whole or [columns[find(name.strip("/"), header)]]
-
-    groups = [chosen(name) for name in request.names]
-    values = [column for group in groups for column in group]
-    time = [column for name in request.time for column in chosen(name)] or [
-        column
-        for column in columns
-        if is_time_name(column.name) and column.length == values[0].length and column not in values
-    ]
-    for column in values + time:
-        if column.length != values[0].length:
+    first = columns[chosen[0][0]]
+    for column in (columns[k] for k in flat(chosen + time)):
+        if column.length != first.length:
             raise InputError(
-                f"'{column.name}' has {column.length:,} rows, but '{values[0].name}' has "
-                f"{values[0].length:,}. Choose columns of one length."
+                f"'{column.name}' has {column.length:,} rows, but '{first.name}' has "
+                f"{first.length:,}. Choose columns of one length."
             )
-    names = [[column.name for column in group] for group in groups]
-    return Series(names, [column.name for column in time], _chunks(values, time, request))
+    beside = [k for k, column in enumerate(columns) if _goes_with(column, first)]
+    beside.sort(key=lambda k: -columns[k].array.count("/"))  # the nearest group first
+    declared = [k for k in beside if columns[k].is_time]
+    blocks, own_names = _blocks(columns, flat(chosen), request), [*map(posixpath.basename, header)]
+    return Table(header, chosen, flat(time), beside, blocks, "row", declared, own_names)
 
 
-def _chunks(values: list[_Column], time: list[_Column], request: Request) -> Iterator[Chunk]:
+def _goes_with(column: Column, chosen: Column) -> bool:
+    """It has the same rows, and is in the same group or one above."""
+    group = posixpath.join(posixpath.dirname(column.array), "")
+    named_apart = column.along and chosen.along and column.along != chosen.along
+    return column.length == chosen.length and chosen.array.startswith(group) and not named_apart
+
+
+def _blocks(columns: list[Column], chosen: list[int], request: Request) -> Iterator[Block]:
     try:
         missing = [float(text) for text in request.missing]
     except ValueError:
         raise InputError("This file holds numbers, so --missing must be a number.") from None
-    for first in range(0, values[0].length, CHUNK_ROWS):
-        rows = slice(first, first + CHUNK_ROWS)
-        try:
-            stored, stamps = ([column.read(rows) for column in part] for part in (values, time))
-        except OSError:
-            raise InputError(f"The file is damaged after row {first:,}.") from None
-        for column, array in zip(values, stored, strict=True):
-            if array.dtype.kind not in "biuf" or array.ndim != 1 or np.isinf(array).any():
-                raise InputError(f"Column '{column.name}' holds more than finite numbers and NaN.")
-        numbers = np.stack(stored, axis=1, dtype=float)
-        for marker in missing:  # compared in the stored precision
-            numbers[np.stack([array == marker for array in stored], axis=1)] = np.nan
-        yield Chunk([[_text(stamp) for stamp in column] for column in stamps], numbers)
+    length = columns[chosen[0]].length
+    for first in range(0, length, CHUNK_ROWS):
+        rows = slice(first, min(first + CHUNK_ROWS, length))
+        values = [as_numbers(columns[k].read(rows), columns[k].name, missing) for k in chosen]
+
+        def cells(k: int, rows: slice = rows) -> list[str]:
+            return as_text(columns[k].read(rows))
+
+        yield Block(np.arange(rows.start, rows.stop), np.stack(values, axis=1), cells)
 
 
-def _text(stamp: Any) -> str:
-    return stamp.decode(errors="replace") if isinstance(stamp, bytes) else str(stamp)
+def as_numbers(stored: np.ndarray, name: str, missing: list[float]) -> np.ndarray:
+    if stored.dtype.kind in "biuf" and stored.ndim == 1:
+        numbers = stored.astype(float)
+        with np.errstate(over="ignore"):
+            for marker in missing:  # compared in the stored precision
+                numbers[stored == marker] = np.nan
+        if not np.isinf(numbers).any():
+            return numbers
+    raise InputError(f"Column '{name}' holds more than finite numbers and NaN.")
+
+
+def as_text(stored: np.ndarray) -> list[str]:
+    if stored.dtype.kind == "M":
+        return [without_idle_zeros(stamp) for stamp in np.datetime_as_string(stored).tolist()]
+    return [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in stored]
+
+
+def without_idle_zeros(stamp: str) -> str:
+    return re.sub(r"(?<=:\d\d)\.0+(?!\d)", "", stamp)

@@ -1,8 +1,10 @@
 """What is asked of a table and what comes back, whatever its format."""
 
+import importlib
+import re
 import unicodedata
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from fastkf.common.errors import InputError, nearest
 
 CHUNK_ROWS = 4096
 
-_TIME_NAMES = {"t", "time", "date", "datetime", "date time", "timestamp", "step", "seconds"}
+_MOST_COMMAS = 8  # in one column's name
 
 
 class Request(NamedTuple):
@@ -18,26 +20,86 @@ class Request(NamedTuple):
     time: Sequence[str]
     missing: Sequence[str]
     decimal: str | None
+    sheet: str | None
+
+
+class Block(NamedTuple):
+    """Some rows, in the file's order."""
+
+    places: np.ndarray  # the line or row of each, for messages
+    values: np.ndarray  # (row, chosen column), with NaN where one is missing
+    cells: Callable[[int], list[str]]  # any column, as text
+
+
+class Table(NamedTuple):
+    """What the reader of each format gives."""
+
+    header: list[str]  # blank where a column has no name
+    chosen: list[list[int]]  # the columns for each name asked for
+    time: list[int]  # the columns asked for as time
+    beside: Sequence[int]  # all the columns whose rows go with those chosen
+    blocks: Iterator[Block]
+    place: str  # what `Block.places` counts: "line" or "row"
+    declared: Collection[int] = ()  # the columns that the format itself marks as time
+    own_names: Sequence[str] = ()  # without their groups, where the header holds paths
 
 
 class Chunk(NamedTuple):
+    """Some rows, oldest first."""
+
     time: list[list[str]]  # [column][row]
-    values: np.ndarray  # (row, column), with NaN where one is missing
+    values: np.ndarray
+    places: np.ndarray
 
 
 class Series(NamedTuple):
     names: list[list[str]]  # the file's own, for each name asked for
     time_names: list[str]
     chunks: Iterator[Chunk]
+    place: str
 
 
 def fold(name: str) -> str:
     """Names match whatever their case and spacing."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+    words = unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split()
+    return re.sub(" ?, ?", ",", " ".join(words))
 
 
-def is_time_name(name: str) -> bool:
-    return fold(name.partition("(")[0].partition("[")[0]) in _TIME_NAMES
+def spellings(names: Sequence[str]) -> set[str]:
+    """Every name that may be meant, since a list is split at the commas inside a name too."""
+    spans = ((k, k + 1 + more) for k in range(len(names)) for more in range(_MOST_COMMAS))
+    return {fold(",".join(names[first:stop])) for first, stop in spans}
+
+
+def choose(
+    names: Sequence[str], header: Sequence[str], whole: Callable[[str], list[int]] = lambda _: []
+) -> list[list[int]]:
+    """The columns for each name. `whole` gives those of an array that has the name.
+
+    Neighbours that only make sense as one name with commas are joined, and the first gets it.
+    """
+    known, chosen = set(map(fold, header)), list[list[int]]()
+    while rest := names[len(chosen) :]:
+        sizes = range(min(len(rest), _MOST_COMMAS), 1, -1)
+        joins = (rest[:n] for n in sizes if fold(",".join(rest[:n])) in known)
+        pieces = next((join for join in joins if not known >= set(map(fold, join))), rest[:1])
+        name = ",".join(pieces)
+        chosen += [whole(name) or [find(name, header)], *([] for _ in pieces[1:])]
+    return chosen
+
+
+def flat(groups: Sequence[Sequence[int]]) -> list[int]:
+    return [k for group in groups for k in group]
+
+
+def optional(module: str, kind: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"Reading {kind} needs {module.partition('.')[0]}. Install it with "
+            "pip install 'fastkf[tables]', or save the data as CSV."
+        ) from None
 
 
 def find(name: str, header: Sequence[str]) -> int:

@@ -1,50 +1,34 @@
 """Work out a text table's separator, header and first row from its opening lines."""
 
 import csv
+import itertools
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from fastkf.common.errors import InputError
-from fastkf.tables.columns import fold
+from fastkf.tables.header import Body, by_looks, by_name, names_in
 from fastkf.tables.numbers import Numbers, marks_that_fit
+from fastkf.tables.rows import Row, filled_width, is_blank, is_comment, split
+from fastkf.tables.time import stamps
+from fastkf.tables.time.names import role
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")  # a space stands for any run of white space
-_BLANK = " \t\r\n,;|\x1a\xa0\ufeff"
-_WORD = re.compile(r'"([^"]*)"|(\S+)')
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
+_SEPARATORS = ("\t", ";", "|", ",", " ")  # the earlier are the less likely inside a cell
+_REMARKS = re.compile(r"comment|remark|note|event|flag|status|message|kommentar|bemerkung", re.I)
+_UNIT_ROWS = 2
 
 
 class Layout(NamedTuple):
     separator: str
     header: list[str]  # blank where a column has no name
     first_line: int  # of the data
+    least: int  # fields in a row: it may leave off those after them
+    notices: list[str]
 
 
-def is_blank(cells: Iterable[str]) -> bool:
-    """Stray separators of any kind count as nothing."""
-    return not "".join(cells).strip(_BLANK)
-
-
-def split(lines: Iterable[str], separator: str) -> Iterator[Row]:
-    """The rows that have something in them."""
-    rows: Iterator[Row]
-    if separator == " ":
-        words = ([quoted or bare for quoted, bare in _WORD.findall(line)] for line in lines)
-        rows = (Row(*pair) for pair in enumerate(words, 1))
-    else:
-        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-        rows = (Row(reader.line_num, cells) for cells in reader)
-    return (row for row in rows if not is_blank(row.cells))
-
-
-def is_comment(row: Row) -> bool:
-    return row.cells[0].startswith(("#", "%")) and not re.match(r"#[A-Z/0]+[!?A]$", row.cells[0])
+Scored = tuple[tuple[int, ...], Layout]
 
 
 def detect(lines: Sequence[str], names: Sequence[str], numbers: Numbers) -> Layout:
@@ -53,7 +37,7 @@ def detect(lines: Sequence[str], names: Sequence[str], numbers: Numbers) -> Layo
     for separator in _SEPARATORS:
         try:
             if rows := list(split(lines, separator)):
-                found.append(_try(separator, rows, names, numbers))
+                found.append(of_rows(rows, names, numbers, separator, lines))
         except csv.Error:
             continue
     if not found:
@@ -61,66 +45,95 @@ def detect(lines: Sequence[str], names: Sequence[str], numbers: Numbers) -> Layo
     return max(found, key=lambda pair: pair[0])[1]
 
 
-def _names(row: Row) -> list[str]:
-    """Without the comment sign that NumPy and MATLAB put before a header."""
-    cells = [cell.strip() for cell in row.cells]
-    if cells[0] in ("#", "%") and len(cells) > 1:
-        return cells[1:]
-    return [cells[0].lstrip("#% "), *cells[1:]]
+def of_rows(
+    rows: list[Row],
+    names: Sequence[str],
+    numbers: Numbers,
+    separator: str = "",
+    lines: Sequence[str] = (),
+) -> Scored:
+    """A score, and the layout. A sheet's rows come with no separator and no lines."""
+    body, notices, place = Body(rows, numbers), [], "line" if separator else "row"
+    at: int | None
+    matches, at = by_name(rows, names, body)
+    at, first = (at, at + 1) if matches else by_looks(rows, body)
+    if at is None and first and separator and not is_comment(top := rows[first - 1]):
+        named = _row_names(names_in(top), rows[first:], separator, lines[rows[first].line - 1])
+        at = first - 1 if named and not any(map(marks_that_fit, top.cells)) else None
+    header = [""] * body.width if at is None else _header(rows[at], separator)
+    above = [row for row in rows[: first if at is None else at] if not is_comment(row)]
+    if above and not matches:
+        taken = "the first of the data" if at is None else "the header"
+        line = rows[first if at is None else at].line
+        notices.append(f"{place.title()} {line} is taken for {taken}. Those above it are skipped.")
+    below = [row for row in rows[first:] if not is_comment(row)]
+    start = rows[at].line + 1 if at is not None else rows[first].line
+    for row in itertools.takewhile(body.holds_units, below[:-2][:_UNIT_ROWS]):
+        notices.append(f"{place.title()} {row.line} is taken for units, and skipped.")
+        start = row.line + 1
+    data = [row for row in below if row.line >= start]
 
-
-def _width(cells: Sequence[str]) -> int:
-    return max((k + 1 for k, cell in enumerate(cells) if not is_blank([cell])), default=0)
-
-
-def _try(
-    separator: str, rows: list[Row], names: Sequence[str], numbers: Numbers
-) -> tuple[tuple[int, ...], Layout]:
-    """A score, and the layout."""
-    body = [row for row in rows if not is_comment(row)] or rows
-    body = body[len(body) // 2 :][:50]
-    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
-    columns = list(zip(*(row.cells for row in body if len(row.cells) == width), strict=True))
-    numeric = [k for k, cells in enumerate(columns) if any(map(marks_that_fit, cells))]
-    text = sum(any(map(numbers.is_text, cells)) and not is_blank(cells) for cells in columns)
-
-    wanted = {fold(name) for name in names if not name.isdecimal()}
-    matches = [len(wanted & set(map(fold, _names(row)))) for row in rows]
-    if max(matches):  # a title may name a column too, so the header is the fullest such row
-        at = max(range(len(rows)), key=lambda k: (matches[k], min(_width(rows[k].cells), width)))
-    else:
-        first = next((k for k, row in enumerate(rows) if _is_data(row, numeric, numbers)), 1)
-        first += _counts_columns(rows[first:], numeric)
-        at = max((k for k in range(first) if _names_most(rows[k], numeric)), default=-1)
-        if at < 0:
-            line = rows[min(first, len(rows) - 1)].line
-            return (0, True, -text, len(numeric)), Layout(separator, [""] * width, line)
-    header = _names(rows[at])
-    if separator != " " and rows[at].cells[0].strip() in ("#", "%"):  # a column of row numbers
-        header.insert(0, "#")
-    header = header[: _width(header)]
-    fits = len(header) <= width and all(map(is_blank, columns[len(header) :]))
-    return (max(matches), fits, -text, len(numeric)), Layout(separator, header, rows[at].line + 1)
-
-
-def _is_data(row: Row, numeric: list[int], numbers: Numbers) -> bool:
-    cells = [row.cells[k] for k in numeric if k < len(row.cells)]
-    whole = not is_comment(row) and len(cells) == len(numeric)
-    return whole and not any(map(numbers.is_text, cells)) and not is_blank(cells)
-
-
-def _names_most(row: Row, numeric: list[int]) -> bool:
-    """Whether it heads every column of numbers, except perhaps an index in the first."""
-    names = _names(row)
-    return len(names) > max(numeric, default=0) and all(names[k] for k in numeric if k)
-
-
-def _counts_columns(rows: list[Row], numeric: list[int]) -> bool:
-    """Whether the first row is 0, 1, 2, …, the header that pandas gives unnamed columns."""
-    if len(rows) < 2:
-        return False
-    first = [cell for cell in rows[0].cells if cell]
-    fractions = all(
-        not rows[1].cells[k].isdecimal() for k in numeric[-len(first) :] if k < len(rows[1].cells)
+    least = len(header)
+    fit = 2 * (len(header) <= body.width and all(map(is_blank, body.columns[len(header) :])))
+    if separator and at is not None and data:
+        if not fit and (fit := _row_names(header, data, separator, lines[data[0].line - 1])):
+            header, least = ["", *header], least + 1
+            notices.append("The header is one name short, so column 0 is taken for row names.")
+        elif (least := _least(header, data, body, separator, lines[rows[at].line - 1])) < len(
+            header
+        ):
+            fit = fit or int(least <= body.width)
+            if not _REMARKS.search(header[least]):
+                notices.append(f"Rows that end before '{header[least]}' are taken to have none.")
+    stronger = _SEPARATORS[: _SEPARATORS.index(separator)] if separator else ()
+    unsplit = any(
+        all(mark in cell for cell in body.columns[k]) for k in body.text for mark in stronger
     )
-    return len(first) > 1 and first == [str(k) for k in range(len(first))] and fractions
+    score = (matches, bool(body.numeric), not unsplit, fit, -len(body.text), len(body.numeric))
+    return score, Layout(separator, header, start, least, notices)
+
+
+def _header(row: Row, separator: str) -> list[str]:
+    header = names_in(row)
+    if separator != " " and row.cells[0].strip() in ("#", "%"):  # a column of row numbers
+        header.insert(0, "#")
+    return header[: filled_width(header)]
+
+
+def _row_names(header: list[str], data: list[Row], separator: str, line: str) -> int:
+    """How well the rows fit R's rule, that a header one name short leaves out the first column.
+
+    0 if they do not, and 3 if they do beyond doubt. A decimal comma also makes one field more.
+    """
+    data = [row for row in data if len(row.cells) == len(header) + 1]
+    if len(data) < 2:
+        return 0
+    first, second = ([row.cells[k].strip() for row in data] for k in (0, 1))
+    if separator == " " and all(":" in cell for cell in second):  # one name for a date and a time
+        return 1
+    if len(set(first)) < len(first):
+        return 0
+    if role(header[0]) and all(map(marks_that_fit, second)):
+        steps = np.diff(stamps.numbers(second))
+        if not ((steps > 0).all() or (steps < 0).all()):  # so it is the first that is the time
+            return 0
+    quoted = line.startswith(f'"{first[0]}"{separator}') and not line.rstrip().endswith('"')
+    if quoted or (len(first) >= 10 and first == [str(k + 1) for k in range(len(first))]):
+        return 3
+    halves = separator == "," and all(
+        re.fullmatch(r"-?\d+,\d+", ",".join(r.cells[-2:])) for r in data
+    )
+    labels = all(map(str.isdecimal, first)) or not any(map(marks_that_fit, first))
+    return int(labels and not halves)
+
+
+def _least(header: list[str], data: list[Row], body: Body, separator: str, line: str) -> int:
+    """Rows may leave off remarks at their end, and other fields if that is the file's habit."""
+    least = len(header)
+    while least > 1 and _REMARKS.search(header[least - 1]) and least - 1 not in body.numeric:
+        least -= 1
+    widths = sorted(len(row.cells) for row in data)
+    habit = widths[len(widths) // 10] if len(widths) >= 10 else len(header)
+    # Between spaces an empty field leaves no trace, and after a comma a name may just go on.
+    sure = separator != " " and (widths[-1] >= len(header) or f"{separator} " not in line)
+    return min(least, habit) if sure and habit > 1 else least

@@ -1,5 +1,6 @@
 """Numbers as people write them: either decimal mark, thousands separators, words for missing."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -20,6 +21,15 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
+class Stored(str):
+    """A cell that its file holds as a number, so that there is no doubt about its mark."""
+
+
+def is_error(cell: str) -> bool:
+    """What a spreadsheet shows for a formula that failed, such as #DIV/0!."""
+    return bool(re.fullmatch(r"#[A-Z/0]+[!?]|#N/A|#NV", cell.strip()))
+
+
 def marks_that_fit(cell: str) -> set[str]:
     """The decimal marks under which this is a number."""
     cell = cell.translate(_TIDY).strip()
@@ -31,16 +41,32 @@ class Numbers:
         if decimal not in (None, *_PATTERNS):
             raise InputError(f"--decimal is {decimal!r}. Give '.' or ','.")
         self._words = _MISSING | {word.strip().lower() for word in missing}
-        self._markers = [float(w.replace(",", ".")) for w in missing if marks_that_fit(w)]
+        self.markers = [float(w.replace(",", ".")) for w in missing if marks_that_fit(w)]
         self._mark = decimal
 
     def is_missing(self, cell: str) -> bool:
-        return cell.strip().lower() in self._words
+        return cell.strip().lower() in self._words or cell.strip() == "MM"  # NDBC's; not mm
 
     def is_text(self, cell: str) -> bool:
         return not (self.is_missing(cell) or marks_that_fit(cell))
 
-    def settle_mark(self, cells: Iterable[str]) -> None:
+    def table(
+        self, columns: list[list[str]], names: Sequence[str], places: np.ndarray, place: str
+    ) -> np.ndarray:
+        """(row, column), with NaN where a value is missing."""
+        stored = np.full((len(places), len(columns)), np.nan)
+        for k, cells in enumerate(columns):
+            if Stored in set(map(type, cells)):
+                stored[:, k] = [cell if type(cell) is Stored else "nan" for cell in cells]
+                columns[k] = ["" if type(cell) is Stored else cell for cell in cells]
+        self._settle_mark(itertools.chain(*columns))
+        pairs = zip(columns, names, strict=True)
+        parsed = np.stack([self._parse(cells, name, places, place) for cells, name in pairs], 1)
+        values = np.where(np.isnan(stored), parsed, stored)
+        values[np.isin(values, self.markers) | np.isinf(values)] = np.nan
+        return values
+
+    def _settle_mark(self, cells: Iterable[str]) -> None:
         """Choose the file's decimal mark, at the first cells that have a mark in them."""
         if self._mark:
             return
@@ -51,13 +77,13 @@ class Numbers:
         elif marked:  # all are like 1,234
             self._mark = "," if "," in marked[0] else "."
             hundreds = any(re.fullmatch(r"\s*[+-]?[1-9]\d\d\s*", cell) for cell in cells)
-            if self._mark == "," or (hundreds and not self._markers):
+            if self._mark == "," or (hundreds and not self.markers):
                 raise InputError(
                     f"{shorten(marked[0])} may have a decimal mark or a thousands separator. "
                     "Give the decimal mark with --decimal."
                 )
 
-    def parse(self, cells: Sequence[str], name: str, lines: Sequence[int]) -> np.ndarray:
+    def _parse(self, cells: Sequence[str], name: str, places: np.ndarray, place: str) -> np.ndarray:
         mark, other = (",", ".") if self._mark == "," else (".", ",")
         try:  # the usual case, at C speed
             if other in (joined := "\n".join(cells)) or "_" in joined:
@@ -74,10 +100,9 @@ class Numbers:
                         f"The other numbers have the decimal mark '{mark}': use one throughout."
                     )
                 raise InputError(
-                    f"Line {lines[row]:,} has {shorten(cells[row])} in column '{name}', which is "
-                    f"not a finite number. {remedy}"
+                    f"{place.title()} {places[row]:,} has {shorten(cells[row])} in column "
+                    f"'{name}', which is not a finite number. {remedy}"
                 )
-        values[np.isin(values, self._markers) | np.isinf(values)] = np.nan
         return values
 
     def _one(self, cell: str, mark: str, other: str) -> float:

@@ -1,13 +1,11 @@
 """`fastkf filter`."""
 
 import csv
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from fastkf.cli.output import print_table
 from fastkf.common.errors import InputError
 
 
@@ -16,13 +14,24 @@ def _columns(text: str) -> Any:
 
 
 def filter_file(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="Delimited text, .npy or HDF5.")],
+    data: Annotated[
+        Path, typer.Argument(metavar="DATA", help="Text, .xlsx, Parquet, .npy, HDF5 or netCDF.")
+    ],
     outputs: Annotated[str, _columns("The measured columns: names, or numbers from 0.")],
     out: Annotated[
         Path, typer.Option("-o", "--out", metavar="PREDICTIONS.csv", help="Where to write.")
     ],
     states: Annotated[str, _columns("Estimate these columns, instead of the outputs.")] = "",
-    lags: Annotated[int, typer.Option(metavar="H", help="Rows of outputs to look at.")] = 24,
+    inputs: Annotated[str, _columns("Known columns that help, and are not predicted.")] = "",
+    method: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The learner: rls, auto, file.py:Class, …")
+    ] = None,
+    lags: Annotated[
+        int | None, typer.Option(metavar="H", help="Rows of outputs to look at. Usually 24.")
+    ] = None,
+    ahead: Annotated[
+        int | None, typer.Option(metavar="H", help="Predict H rows ahead, not one.")
+    ] = None,
     period: Annotated[
         str | None, typer.Option(metavar="TAU", help="Learn from one label in TAU rows, not all.")
     ] = None,
@@ -32,86 +41,70 @@ def filter_file(
     missing: Annotated[
         list[str] | None, typer.Option(metavar="VALUE", help="This marks a missing value.")
     ] = None,
-    time: Annotated[str, _columns("Columns to copy. Default: those that look like time.")] = "",
+    time: Annotated[str, _columns("The time, or none. Default: what looks like time.")] = "",
     decimal: Annotated[
         str | None, typer.Option(metavar="MARK", help="'.' or ',', if in doubt.")
+    ] = None,
+    sheet: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Default: the first with the columns.")
     ] = None,
     assignments: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="A setting, such as forgetting=0.999."),
     ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace files that this command did not write.")
+    ] = False,
 ) -> None:
     """Learn a filter from a file of measurements, and write its predictions."""
-    from fastkf.cli.filter import files, plot
-    from fastkf.common.atomic import destination, replacing
+    from fastkf.cli.filter import files, plot, report, targets
+    from fastkf.cli.filter.scorecard import Scorecard
     from fastkf.online.filter import OnlineFilter
     from fastkf.sweep.source import assigned
     from fastkf.tables import open_series
 
-    data, measured, labelled = data.expanduser(), _split(outputs), _split(states)
-    if not measured:
+    data, asked = data.expanduser(), [_split(outputs), _split(states), _split(inputs)]
+    if not asked[0]:
         raise InputError("--outputs is empty. Name at least one column.")
-    if not labelled and (period or current):
+    if not asked[1] and (period or current):
         raise InputError(f"--{'period' if period else 'current'} is for estimating --states.")
-    targets = [out, *(out.parent / f"{out.stem}-{end}" for end in ("summary.json", "plot.png"))]
-    settings = assigned({"lags": lags, "period": period}, assignments or ())
-    if flags := sorted(settings.keys() & {"outputs", "states", "current"}):
+    if ahead is not None and ahead < 1:
+        raise InputError(f"--ahead is {ahead}. Give a number of rows, 1 or more.")
+    stated = {"method": method, "lags": lags, "ahead": ahead, "period": period}
+    given = {key: value for key, value in stated.items() if value is not None}
+    settings = assigned(given, assignments or ())
+    if flags := sorted(settings.keys() & {"outputs", "states", "inputs", "current"}):
         raise InputError(f"--set {flags[0]}: give --{flags[0]} instead.")
-    kind = "filtered" if current else "predicted"
+    kind, written = "filtered" if current else "predicted", targets.beside(out)
 
-    with open_series(data, measured + labelled, _split(time), missing or (), decimal) as series:
-        p = sum(map(len, series.names[: len(measured)]))
-        names = [name for group in series.names for name in group]
-        if twice := [name for name in names if names.count(name) > 1]:
+    wanted = [name for names in asked for name in names]
+    with open_series(data, wanted, _split(time), missing or (), decimal, sheet) as series:
+        groups = iter(series.names)
+        chosen = [[name for _ in names for name in next(groups)] for names in asked]
+        every, roles = [name for names in chosen for name in names], files.Roles(*map(len, chosen))
+        if twice := [name for name in every if every.count(name) > 1]:
             raise InputError(f"Column '{twice[0]}' is chosen twice. Choose each column once.")
-        names = names[p:] or names
-        settings |= {"outputs": p, "states": len(names) if labelled else None, "current": current}
+        names = chosen[1] or chosen[0]
+        settings |= {"outputs": roles.outputs, "states": roles.states or None, "current": current}
+        settings |= {"inputs": roles.inputs} if roles.inputs else {}
         learner = OnlineFilter(**settings)
-        ration = files.Rationing(learner, len(names)) if settings["period"] else None
-        paths = [destination(path) for path in targets]
-        if any(path.exists() and path.samefile(data) for path in paths):
-            raise InputError("-o would overwrite the data. Choose another name.")
-        with (
-            replacing(paths[0]) as partial,
-            partial.open("w", encoding="utf-8", newline="") as file,
-        ):
-            header = [f"{name}_{kind}" for name in names]
-            card, used = files.filter_series(learner, series, p, header, ration, file)
-
-    spans = {"all": card.errors(), "second_half": card.errors(0.5)}
-    with replacing(paths[1]) as partial:
-        partial.write_text(
-            _summary(
-                {"rows": card.rows, "kind": kind, "columns": names, "labels_used": used} | spans
-            )
-        )
-    with replacing(paths[2]) as partial:
-        plot.draw(card, names, kind, partial)
-    seen = "up to and including its own" if kind == "filtered" else "before it"
-    print(f"{card.rows:,} rows. Each is {kind} from the outputs of the rows {seen}.")
-    _print_errors(names, used, spans)
-    print("Written: " + ", ".join(map(str, targets)))
+        ration = files.Rationing(learner, len(names)) if settings.get("period") else None
+        card = Scorecard(len(names), int(settings.get("ahead", 1)))
+        with targets.replacing_all(written, data, overwrite) as partial:
+            with partial.predictions.open("w", encoding="utf-8", newline="") as file:
+                header = [f"{name}_{kind}" for name in names]
+                used, seen = files.filter_series(learner, series, roles, header, ration, card, file)
+            summary = report.summary(card, kind, names, used)
+            suspects = [report.of_suspect(one, every, series.place) for one in seen.suspects()]
+            losses = report.of_losses(summary, bool(suspects), settings.get("method"))
+            summary["warnings"] = suspects + losses
+            partial.summary.write_text(report.as_json(summary))
+            plot.draw(card, names, kind, partial.plot)
+    report.show(summary)
+    print("Written: " + ", ".join(map(str, written)))
 
 
 def _split(names: str) -> list[str]:
     return [
         name.strip() for name in next(csv.reader([names], skipinitialspace=True)) if name.strip()
     ]
-
-
-def _summary(summary: dict[str, Any]) -> str:
-    from fastkf_analysis.wording import plain
-
-    return json.dumps(plain(summary), indent=1) + "\n"
-
-
-def _print_errors(names: list[str], used: Any, spans: dict[str, dict[str, Any]]) -> None:
-    from fastkf_analysis.wording import number
-
-    keys = ("rmse", "last_value_rmse", "squared_error_ratio")
-    rows = (
-        [name, f"{used[k]:,}", span.replace("_", " "), *(number(found[key][k]) for key in keys)]
-        for span, found in spans.items()
-        for k, name in enumerate(names)
-    )
-    print_table(["column", "labels", "rows", "RMSE", "last value's", "squared ratio"], rows)

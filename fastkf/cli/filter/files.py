@@ -1,13 +1,13 @@
 """Run an OnlineFilter down a file, and write its predictions as CSV."""
 
 import csv
-import warnings
 from collections.abc import Iterable
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from fastkf.cli.filter.scorecard import Scorecard
+from fastkf.cli.filter.suspects import Extremes
 from fastkf.common.errors import InputError
 from fastkf.online.filter import OnlineFilter
 from fastkf.tables.columns import Series
@@ -34,40 +34,49 @@ class Rationing:
         return np.where(answered[1:] > answered[:-1], labels, np.nan)
 
 
+class Roles(NamedTuple):
+    """How many of a series' columns are of each sort, in this order."""
+
+    outputs: int
+    states: int
+    inputs: int
+
+
 def filter_series(
     learner: OnlineFilter,
     series: Series,
-    outputs: int,
+    roles: Roles,
     header: list[str],
     ration: Rationing | None,
+    card: Scorecard,
     file: IO[str],
-) -> tuple[Scorecard, np.ndarray]:
-    """The first `outputs` columns are outputs, and any others states. Also counts the labels."""
+) -> tuple[np.ndarray, Extremes]:
+    """Fills the scorecard. Returns how many labels were used, and every column's extremes."""
     names = [name for group in series.names for name in group]
-    writer, card = csv.writer(file, lineterminator="\n"), Scorecard(len(header))
+    writer = csv.writer(file, lineterminator="\n")
     writer.writerow(map(_as_text, [*(series.time_names or ["row"]), *header]))
-    present, used = np.zeros(len(names), bool), np.zeros(len(header), np.int64)
-    for time, values in series.chunks:
-        if time and not card.rows:
-            _require_forwards(series.time_names, time)
-        y = measured = given = values[:, :outputs]
-        if len(names) > outputs:
-            measured = values[:, outputs:]
-            given = ration(measured) if ration else measured
-        predicted = learner.run(y, given if len(names) > outputs else None)
-        if not np.isfinite(predicted).all():
-            row = card.rows + np.flatnonzero(~np.isfinite(predicted).all(axis=1))[0]
-            raise InputError(f"The learner overflows at row {row:,}. Give it a smaller step.")
+    extremes, used = Extremes(len(names)), np.zeros(len(header), np.int64)
+    for time, values, places in series.chunks:
+        y, states, u = np.split(values, np.cumsum(roles)[:2], axis=1)
+        measured = states if roles.states else y
+        given = ration(measured) if ration else measured
+        inputs: dict[str, Any] = {"u": u} if roles.inputs else {}
+        predicted = learner.run(y, given if roles.states else None, **inputs)
+        if not (finite := np.isfinite(predicted).all(axis=1)).all():
+            raise InputError(
+                f"The learner overflows at {series.place} {places[finite.argmin()]:,}. "
+                "Give it a smaller step."
+            )
         stamps: list[Iterable[Any]] = [map(_as_text, column) for column in time] or [
             range(card.rows, card.rows + len(y))
         ]
         writer.writerows(zip(*stamps, *predicted.T.tolist(), strict=True))
         card.add(measured, given, predicted)
-        present |= ~np.isnan(values).all(axis=0)
+        extremes.add(values, places)
         used += (~np.isnan(given)).sum(axis=0)
-    if not present.all():
-        raise InputError(f"Column '{names[present.argmin()]}' has no values. Leave it out.")
-    return card, used
+    if not extremes.counts.all():
+        raise InputError(f"Column '{names[extremes.counts.argmin()]}' has no values. Leave it out.")
+    return used, extremes
 
 
 def _as_text(cell: str) -> str:
@@ -75,17 +84,3 @@ def _as_text(cell: str) -> str:
     return (
         f"'{cell}" if cell.startswith(("=", "+", "-", "@")) and not marks_that_fit(cell) else cell
     )
-
-
-def _require_forwards(names: list[str], time: list[list[str]]) -> None:
-    """A file with its newest row first would have the past predicted from the future."""
-    import pandas as pd
-
-    stamps = pd.Series(time[0][:200])
-    order = pd.to_numeric(stamps.str.replace(",", "."), errors="coerce")
-    if order.isna().all():
-        with warnings.catch_warnings(action="ignore"):
-            order = pd.to_datetime(stamps, errors="coerce", utc=True)
-    earlier, later = order.shift(), order
-    if (later < earlier).sum() > max(2, 4 * (later > earlier).sum()):
-        raise InputError(f"Time runs backwards in column '{names[0]}'. Put the oldest row first.")

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from fastkf.cli.filter.scorecard import Scorecard
+from fastkf.cli.filter.targets import PLOT_MARK
 from fastkf_analysis import drawing
 
 _CHANNELS = 8
@@ -34,4 +35,4 @@ def draw(card: Scorecard, names: list[str], kind: str, path: Path) -> None:
             axes.set_xlabel("row")
         handles = [*panels[0].lines, panels[1].lines[0]]
         figure.legend(handles=handles, loc="outside lower center", ncols=3)
-        figure.savefig(path, format="png")
+        figure.savefig(path, format="png", metadata={"Software": PLOT_MARK})

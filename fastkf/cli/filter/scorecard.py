@@ -9,20 +9,23 @@ _RECENT = 200  # rows kept for the plot
 
 
 class Scorecard:
-    """Sums over buckets of rows, which double in size whenever the buckets run out."""
+    """Sums over buckets of rows, which double in size whenever the buckets run out.
 
-    def __init__(self, channels: int) -> None:
-        self.rows, self.bucket = 0, 1
+    The baseline is the last value that was known `ahead` rows before.
+    """
+
+    def __init__(self, channels: int, ahead: int = 1) -> None:
+        self.rows, self.bucket, self.ahead = 0, 1, ahead
         self.sums = np.zeros((3, _BUCKETS, channels))  # rows scored; the two squared errors
         self.recent = np.empty((0, 2, channels))  # measured and predicted
-        self._last = np.full((1, channels), np.nan)
+        self._last = np.full((ahead, channels), np.nan)
 
     def add(self, measured: np.ndarray, given: np.ndarray, predicted: np.ndarray) -> None:
         """`given` is what the filter was told of `measured`, and so all that the baseline knows."""
         known = np.vstack([self._last, given])
         latest = np.maximum.accumulate(~np.isnan(known) * np.arange(len(known))[:, None])
         held = np.take_along_axis(known, latest, axis=0)
-        baseline, self._last = held[:-1], held[-1:]
+        baseline, self._last = held[: -self.ahead], held[-self.ahead :]
         while self.rows + len(measured) > self.bucket * _BUCKETS:
             merged = self.sums[:, ::2] + self.sums[:, 1::2]
             self.sums, self.bucket = np.hstack([merged, np.zeros_like(merged)]), 2 * self.bucket
@@ -46,6 +49,7 @@ class Scorecard:
                 "rmse": np.sqrt(own / count),
                 "last_value_rmse": np.sqrt(baseline / count),
                 "squared_error_ratio": own / baseline,
+                "last_value_better": baseline < own,
             }
 
     def history(self, points: int = 40) -> tuple[np.ndarray, np.ndarray]:

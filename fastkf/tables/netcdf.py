@@ -1,0 +1,131 @@
+"""netCDF's rules for packed values, missing values and time (CF Conventions 2.5.1, 4.4, 8.1)."""
+
+import functools
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastkf.common.errors import InputError
+from fastkf.tables import arrays
+from fastkf.tables.columns import Request, Table
+
+_UNWRITTEN = 9.969209968386869e36  # netCDF's own fill for floats
+_SECONDS = {
+    "d": 86400,
+    "h": 3600,
+    "mi": 60,
+    "s": 1,
+    "mil": 1e-3,
+    "ms": 1e-3,
+    "mic": 1e-6,
+    "n": 1e-9,
+}
+_SINCE = re.compile(r"\s*(mil|mic|mi|ms|[dhsn]|)\w*\s+since\s+(.+)", re.I)
+_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
+_PACKING = ("scale_factor", "add_offset")
+
+ATTRIBUTES = (*_PACKING, "_FillValue", "missing_value", "_Unsigned", "units", "calendar", "axis")
+
+
+def text_of(attribute: Any) -> str:
+    return "".join(arrays.as_text(np.ravel(attribute)))
+
+
+def is_time(attributes: Mapping[str, Any]) -> bool:
+    units, axis = (text_of(attributes.get(key, "")) for key in ("units", "axis"))
+    return bool(_SINCE.match(units)) or axis == "T"
+
+
+def columns_of(
+    name: str,
+    variable: Any,
+    read: Callable[[Any], np.ndarray],
+    attributes: Mapping[str, Any],
+    dimensions: Sequence[tuple[str, bool]],
+) -> list[arrays.Column]:
+    """`dimensions` has each one's name and whether it is time. The rows run along that one."""
+    shape = variable.shape
+    timed = [k for k, (_, time) in enumerate(dimensions) if time and shape[k] > 1]
+    axis, time = (timed or [0])[0], is_time(attributes)
+
+    def decoded(index: Any) -> np.ndarray:
+        values = _unpacked(name, read(index), attributes)
+        return _dates(values, attributes) if time else values
+
+    along = dimensions[axis][0] if dimensions else ""
+    columns = arrays.columns_of(name, shape, variable.dtype, decoded, axis)
+    return [column._replace(is_time=time and len(shape) == 1, along=along) for column in columns]
+
+
+def _unpacked(name: str, stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+    if stored.dtype.kind not in "iuf":
+        return stored
+    try:
+        fills = [np.ravel(attributes.get(key, [])) for key in ("_FillValue", "missing_value")]
+        fills = [fill.astype(float) if fill.dtype.kind in "OSU" else fill for fill in fills]
+        scale, offset = (np.ravel(attributes.get(key, []))[:1] * 1.0 for key in _PACKING)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The scale_factor, add_offset or missing value of '{name}' is not a number."
+        ) from None
+    if stored.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            fills = [np.asarray(fill).astype(stored.dtype) for fill in (*fills, [_UNWRITTEN])]
+    absent = np.any([np.isin(stored, fill) for fill in fills], axis=0)
+    if stored.dtype.kind == "i" and text_of(attributes.get("_Unsigned", "")).lower() == "true":
+        stored = stored.view(stored.dtype.str.replace("i", "u"))
+        absent |= np.isin(stored, np.concatenate(fills))
+    if scale.size or offset.size:  # in the precision of the attributes, if that holds the counts
+        stored = stored.astype(np.result_type(stored, *scale, *offset))
+        stored = stored * (scale if scale.size else 1) + (offset if offset.size else 0)
+    return np.where(absent, np.nan, stored) if absent.any() else stored
+
+
+def _dates(counts: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+    """To the microsecond. Counts in another calendar, or of months, stay as they are."""
+    import pandas as pd
+
+    since = _SINCE.match(text_of(attributes.get("units", "")))
+    calendar = text_of(attributes.get("calendar", "")).lower()
+    if not (since and since[1] and calendar in _CALENDARS and counts.dtype.kind in "iuf"):
+        return counts
+    with warnings.catch_warnings(action="ignore"):
+        origin = pd.to_datetime(since[2], errors="coerce", utc=True)
+    if pd.isna(origin) or origin.year < 1583 or not re.match(r"\d{4}", since[2]):
+        return counts  # before 1583 the standard calendar is the Julian
+    micro = np.round(counts.astype(float) * (_SECONDS[since[1].lower()] * 1e6))
+    known = (np.abs(micro) < 1e18) & (counts != np.iinfo(np.int64).min)
+    dates = origin.as_unit("us").to_datetime64() + np.where(known, micro, 0).astype("m8[us]")
+    return np.where(known, dates, np.datetime64("NaT"))
+
+
+def read_classic(path: Path, request: Request) -> Table:
+    """netCDF-3. netCDF-4 is HDF5."""
+    from scipy.io import netcdf_file
+
+    def read(name: str, index: Any) -> np.ndarray:
+        with netcdf_file(path) as file:  # afresh, so that pages already read are let go
+            return np.array(file.variables[name].data[index])
+
+    def describe(variables: Mapping[str, Any]) -> list[arrays.Column]:
+        attributes = {
+            name: {key: getattr(variable, key) for key in ATTRIBUTES if hasattr(variable, key)}
+            for name, variable in variables.items()
+        }
+        columns = []
+        for name, variable in variables.items():
+            dimensions = [(d, is_time(attributes.get(d, {}))) for d in variable.dimensions]
+            rows = functools.partial(read, name)
+            columns += columns_of(name, variable.data, rows, attributes[name], dimensions)
+        return columns
+
+    try:
+        with netcdf_file(path) as file:
+            columns = describe(file.variables)
+    except (ValueError, TypeError, LookupError, OSError):
+        raise InputError("This netCDF file is damaged or cut short.") from None
+    return arrays.table(columns, request)

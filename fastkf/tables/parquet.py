@@ -1,0 +1,63 @@
+"""Series in Parquet files. pandas stores its index as the last columns."""
+
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from fastkf.common.errors import InputError
+from fastkf.tables.arrays import as_numbers, without_idle_zeros
+from fastkf.tables.columns import CHUNK_ROWS, Block, Request, Table, choose, flat, optional
+from fastkf.tables.numbers import Numbers
+
+
+def read(file: IO[bytes], request: Request) -> Table:
+    parquet, arrow = (optional(name, "Parquet") for name in ("pyarrow.parquet", "pyarrow"))
+    try:
+        source = parquet.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
+        schema = source.schema_arrow
+    except (arrow.ArrowException, OSError) as error:
+        raise InputError(f"This Parquet file is damaged or cut short ({error}).") from None
+    header = ["" if name.startswith("__index_level_") else name for name in schema.names]
+    chosen, numbers = choose(request.names, header), Numbers(request.missing, request.decimal)
+
+    def values(column: Any, name: str, places: np.ndarray) -> np.ndarray:
+        kind, types = column.type, arrow.types
+        if types.is_decimal(kind) or types.is_boolean(kind) or types.is_null(kind):
+            column = column.cast(arrow.float64())
+        elif not (types.is_floating(kind) or types.is_integer(kind)):
+            return numbers.table([_text(column)], [name], places, "row")[:, 0]
+        return as_numbers(column.to_numpy(zero_copy_only=False), name, numbers.markers)
+
+    def blocks() -> Iterator[Block]:
+        first = 0
+        try:
+            for batch in source.iter_batches(CHUNK_ROWS, use_threads=False):
+                places = np.arange(first, first := first + len(batch))
+                found = [values(batch[k], header[k] or str(k), places) for k in flat(chosen)]
+                yield Block(places, np.stack(found, 1), lambda k, b=batch: _text(b[k]))  # type: ignore[misc]
+        except (arrow.ArrowException, OSError) as error:
+            raise InputError(f"The file is damaged after row {first:,} ({error}).") from None
+
+    indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+    declared = [k for k, field in enumerate(schema) if field.name in indexes and _is_time(field)]
+    time = flat(choose(request.time, header))
+    return Table(header, chosen, time, range(len(header)), blocks(), "row", declared)
+
+
+def _is_time(field: Any) -> bool:
+    import pyarrow as arrow
+
+    return arrow.types.is_temporal(field.type) or "pandas.period" in f"{field} {field.metadata}"
+
+
+def _text(column: Any) -> list[str]:
+    import pyarrow as arrow
+
+    try:
+        cells = getattr(column, "storage", column).cast(arrow.string()).to_pylist()
+    except arrow.ArrowException:  # lists and the like
+        return list(map(str, column.to_pylist()))
+    if arrow.types.is_temporal(column.type):
+        return [without_idle_zeros(cell or "") for cell in cells]
+    return [cell or "" for cell in cells]

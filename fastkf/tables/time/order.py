@@ -1,0 +1,154 @@
+"""From a table in the file's order to a series, oldest row first."""
+
+import functools
+import itertools
+import logging
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+
+from fastkf.common.errors import InputError, shorten
+from fastkf.tables.columns import Block, Chunk, Series, Table, flat
+from fastkf.tables.numbers import Numbers
+from fastkf.tables.time import mixed, search, stamps
+from fastkf.tables.time.clock import Clock
+from fastkf.tables.time.names import is_copied, role
+from fastkf.tables.time.spool import Spool
+from fastkf.tables.time.survey import LONG, Survey, Tally, survey
+
+_log = logging.getLogger("fastkf")
+
+_SEARCHED = 16  # columns at each end of a wide table, besides those named like time
+
+
+def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
+    rest = (_tidy(block) for block in table.blocks if len(block.places))
+    if (first := next(rest, None)) is None:
+        raise InputError("There are no rows of numbers.")
+    blocks = itertools.chain([first], rest)
+    header, chosen = table.header, flat(table.chosen)
+    clock, copied = (None, []) if timeless else _time_columns(table, first)
+    others = [
+        k for k in _searched(table) if k not in chosen and k not in (clock.columns if clock else ())
+    ]
+    if not timeless:
+        mixed.check_keys(table, first, others)
+    parts = clock.columns if clock and len(clock.columns) > 1 else {}
+
+    def chunk(block: Block) -> Chunk:
+        return Chunk(list(map(block.cells, copied)), block.values, block.places)
+
+    def checked(clock: Clock) -> Iterator[Chunk]:
+        kept, times, rows = Spool(stack), Spool(stack), 0
+        for block in blocks:
+            mixed.check_repeats(table, block, clock.columns, others)
+            kept.append(chunk(block))
+            times.append(
+                (clock.read(block.cells), block.places, [*map(block.cells, clock.columns)])
+            )
+            rows += len(block.places)
+
+        def describe(row: int) -> str:
+            for _, places, cells in times.read():
+                if (row := row - len(places)) < 0:
+                    time = " ".join(column[row] for column in cells)
+                    return f"{table.place} {places[row]:,} ({shorten(time)})"
+            raise IndexError(row)
+
+        def way(k: int) -> Survey:
+            return survey(lambda: (ways[k] for ways, _, _ in times.read()), clock)
+
+        found = min(map(way, range(len(next(times.read())[0]))), key=Survey.demerit)
+        _report(found, rows, ", ".join(f"'{header[k] or k}'" for k in clock.columns), describe)
+        order = slice(None, None, -1 if found.backwards else 1)
+        for time, values, places in kept.read(found.backwards):
+            yield Chunk([column[order] for column in time], values[order].copy(), places[order])
+
+    return Series(
+        [[header[k] or str(k) for k in group] for group in table.chosen],
+        [header[k] or parts.get(k, "time") for k in copied],
+        checked(clock) if clock else map(chunk, blocks),
+        table.place,
+    )
+
+
+def _tidy(block: Block) -> Block:
+    return block._replace(cells=functools.cache(lambda k: [*map(str.strip, block.cells(k))]))
+
+
+def _searched(table: Table) -> list[int]:
+    ends = {*table.beside[:_SEARCHED], *table.beside[-_SEARCHED:], *table.declared}
+    names = table.own_names or table.header
+    return [k for k in table.beside if k in ends or role(names[k])]
+
+
+def _time_columns(table: Table, first: Block) -> tuple[Clock | None, list[int]]:
+    """The clock, and the columns to copy beside the predictions."""
+    header, names, chosen = table.header, table.own_names or table.header, flat(table.chosen)
+
+    def cells(k: int) -> list[str]:
+        try:
+            return first.cells(k)
+        except InputError:  # nobody asked for this column, so it may be unreadable
+            return []
+
+    clock = search.find(names, first.cells, table.time, table.time, chosen)
+    clock = clock or search.find(names, cells, _searched(table), table.declared, chosen)
+    free = [k for k in table.beside if k not in chosen]
+    named = [k for k in free if is_copied(header[k])]
+    copied = table.time or sorted({*named, *(clock.columns if clock else ())})
+    if not copied and 0 in free and any(map(Numbers((), None).is_text, cells(0)[:1])):
+        copied = [0]
+    if not clock:
+        for k in dict.fromkeys([*copied, *free[:1]]):
+            name, column = header[k] or k, cells(k)
+            if search.even_step(stamps.numbers(column), 0.01) < 0:
+                _log.warning(
+                    "Column '%s' falls in even steps. If it is the time, give it with --time, so "
+                    "that the oldest row comes first.",
+                    name,
+                )
+            elif role(names[k]) in ("date", "time") and re.search(r"\w", "".join(column)):
+                _log.info("Column '%s' is not understood as time, so order is not checked.", name)
+    return clock, copied
+
+
+def _report(found: Survey, rows: int, names: str, describe: Callable[[int], str]) -> None:
+    def step(tally: Tally) -> str:
+        return f"from {describe(tally.rows[0])} to {describe(tally.rows[1])}"
+
+    if found.faults.count:
+        way = "forwards in a newest-first file" if found.backwards else "backwards"
+        more = f", and in {found.faults.count - 1:,} more places" * (found.faults.count > 1)
+        raise InputError(
+            f"Time is out of order: in {names} it goes {way} {step(found.faults)}{more}. Sort the "
+            f"rows by time, or split the file if it holds several series; {mixed.AS_IT_IS}."
+        )
+    if found.backwards:
+        _log.info(
+            "The newest row comes first, by %s. The rows are run and written oldest first.", names
+        )
+    if found.restarts.count:
+        _log.warning(
+            "Steps back in %s, which gives no full date: %s, the first %s. Each is taken for the "
+            "start of a later day or year. If it is not, sort the rows.",
+            names,
+            f"{found.restarts.count:,}",
+            step(found.restarts),
+        )
+    for tally, text in (
+        (found.repeats, "Repeated times: {}, the first {}. Each row is run as a step."),
+        (found.set_back, "Hours repeated as the clocks go back: {}, the first {}."),
+        (found.wraps, "Times that start again, as at midnight: {}, the first {}."),
+        (
+            found.gaps,
+            f"Gaps in time of over {LONG} usual steps: {{}}, the longest {found.gaps.size:,.0f} "
+            "steps, {}. The rows are run as if evenly spaced.",
+        ),
+    ):
+        if tally.count:
+            _log.info("%s", text.format(f"{tally.count:,}", step(tally)))
+    if unread := rows - 1 - found.steps:
+        _log.info(
+            "Rows with no readable time in %s: %s. They keep their place.", names, f"{unread:,}"
+        )
