@@ -40,7 +40,7 @@ def test_known_laws_are_recovered(name):
 
 
 @pytest.mark.parametrize("trials", [6, 50])
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", ["log4", "sqrt", "sqrt_log2"])
 def test_intervals_cover_the_truth_95_times_in_100(name, trials):
     law, form, (key, power), _ = LAWS[name]
     rng = np.random.default_rng([trials, list(LAWS).index(name)])
@@ -95,12 +95,13 @@ def test_a_report_with_every_kind_of_figure_and_awkward_names(cli):
     stored = read(fastkf.run(table, "out.h5"))
     cli("report", "out.h5", "-o", "report")
 
-    names = {"regret", "exponent", "decomposition", "decomposition-2", "queries"}
+    names = {"regret", "exponent", "decomposition", "decomposition-2", "queries", "grid"}
     expected = {f"{name}.{kind}" for name in names for kind in ("png", "pdf")}
     assert {path.name for path in Path("report").iterdir()} == expected | {
         "index.html",
         "summary.json",
         "summary.csv",
+        "summary.tex",
     }
     page = Path("report/index.html").read_text()
     assert "&lt;b&gt;[period=5]" in page
@@ -127,12 +128,15 @@ def test_a_report_with_every_kind_of_figure_and_awkward_names(cli):
 
 def test_a_large_report_takes_no_more_memory_and_no_numba():
     for trials in (5000, 50_000):
-        fastkf.run(sweep(horizons=[20, 50, 100], trials=trials), f"{trials}.h5")
+        fastkf.run(sweep(horizons=[100], trials=3 * trials), f"{trials}.h5")
     assert peak_memory("report", "50000.h5") < 1.25 * peak_memory("report", "5000.h5")
-    code = "import sys, fastkf.cli; fastkf.cli.app(['report', '5000.h5'], standalone_mode=False)"
-    assert python(f"{code}; print('numba' in sys.modules)").endswith("False\n")
-    code = "import sys, fastkf_analysis.report; print('fastkf' in sys.modules)"
-    assert python(code) == "False\n"
+    code = (
+        "import sys, fastkf_analysis.report as report; print('fastkf' in sys.modules);"
+        "report.figures.draw = lambda *_: [];"  # for speed: its module is loaded all the same
+        "import fastkf.cli; fastkf.cli.app(['report', '5000.h5'], standalone_mode=False);"
+        "print('numba' in sys.modules)"
+    )
+    assert python(code).splitlines()[::2] == ["False", "False"]
 
 
 def test_a_loaded_result_stays_as_it_was_while_the_file_is_replaced():

@@ -1,6 +1,5 @@
-"""The look of every figure: curves with bands, scales that hold any sign, and plain-text names."""
+"""The look of every figure: curves with bands, and scales that hold any sign."""
 
-import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,10 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fastkf_analysis.averages import Average
+from fastkf_analysis.lettering import literal as literal
 
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9.5,
+    "axes.titley": 1.0,  # to search for a place takes a sixth of a report's time
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -32,7 +33,10 @@ COLOURS = (  # Okabe and Ito's, which colour-blind readers can tell apart, and t
     *("#56b4e9", "#000000", "#882255", "#999933", "#777777"),
 )
 MARKERS = "osD^vP<X>h"
+MEDIAN: dict[str, Any] = {"linestyle": "--", "linewidth": 0.8, "marker": "", "gid": "median"}
 
+_HOLLOW = "hollow"
+_GAP = 1e7
 _LARGEST = 1e150  # Matplotlib's ticks overflow beyond about this
 
 
@@ -44,85 +48,118 @@ def style() -> Iterator[None]:
         yield
 
 
-def canvas(rows: int, columns: int, height: float = 2.7) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(7.4, height * rows + 0.5), layout="constrained")
+def canvas(
+    rows: int, columns: int, height: float = 2.7, width: float = 7.4
+) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(width, height * rows + 0.5), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def look(number: int) -> dict[str, Any]:
+    """The colour and marker of a curve. The markers shift each time that the colours run out."""
+    turn, place = divmod(number, len(COLOURS))
+    marker = MARKERS[(place + turn) % len(MARKERS)]
+    return {"color": COLOURS[place], "marker": marker, "markersize": 3.5}
 
 
 def _drawable(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
-def band(axes: Axes, x: np.ndarray, rows: Sequence[np.ndarray], number: int, dots: bool) -> None:
-    """`rows` are the curve and the two edges of its band."""
+def band(axes: Axes, x: np.ndarray, rows: Sequence[np.ndarray], vague: Any, **line: Any) -> Line2D:
+    """`rows` are the curve and the edges of its band, which `hide_vague` can drop where `vague`.
+
+    A curve with no line gets bars.
+    """
     middle, low, high = map(_drawable, rows)
-    colour = COLOURS[number]
-    axes.plot(x, middle, color=colour, marker=MARKERS[number] if dots else None)
+    (drawn,) = axes.plot(x, middle, **line)
     # Only so much of a band counts towards the limits: a wide one would flatten every curve.
     limits = axes.dataLim.frozen()
-    if len(x) == 1:
-        axes.vlines(x, low, high, color=colour, alpha=0.5)
-    else:
-        axes.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
+    parts = {"whole band": low, "sure band": np.where(vague, np.nan, low)}
+    for name, edge in parts.items() if vague.any() else [("band", low)]:
+        paint = {"color": line["color"], "gid": name, "visible": name != "sure band"}
+        if len(x) == 1 or line.get("linestyle") == "":
+            axes.vlines(x, edge, high, alpha=0.5, **paint)
+        else:
+            axes.fill_between(x, edge, high, alpha=0.15, linewidth=0, **paint)
+    if line["marker"] and vague.any():
+        hollow = {"marker": line["marker"], "s": 18, "facecolor": "white", "zorder": 2.5}
+        axes.scatter(
+            x[vague], middle[vague], edgecolor=line["color"], gid=_HOLLOW, visible=False, **hollow
+        )
     axes.dataLim.set(limits)
     for edge in (low, high):
         reach = np.abs(middle) / 2
         axes.update_datalim(np.column_stack([x, np.clip(edge, middle - reach, middle + reach)]))
+    return drawn
 
 
-def curve(
-    axes: Axes, x: np.ndarray, found: Average, number: int, dots: bool = True, divisor: Any = 1
-) -> None:
-    """The mean with its 95% band, and the median dashed."""
-    band(axes, x, [values / divisor for values in (found.mean, *found.band())], number, dots)
-    median = _drawable(found.median / divisor)
-    axes.plot(x, median, color=COLOURS[number], linestyle="--", linewidth=0.8)
+def hide_vague(axes: Axes) -> None:
+    """Hollow markers take the place of bands that would flood the axes."""
+    for drawn in axes.collections:
+        if drawn.get_gid() in ("whole band", "sure band", _HOLLOW):
+            drawn.set_visible(drawn.get_gid() != "whole band")
 
 
-def fit_scale(axes: Axes, ratio: float = 8) -> None:
-    """Linear, or if sizes differ by `ratio`, logarithmic: through zero if need be."""
-    curves = [y[np.isfinite(y)] for line in axes.lines if len(y := np.asarray(line.get_ydata()))]
-    # A case that explodes is left out of the limits, or it would flatten the rest.
-    top = 1e15 * max(min((np.abs(y).max() for y in curves if y.any()), default=1), 1)
-    tame = [y for y in curves if np.abs(y).max(initial=0) < top]
-    exploded, curves = len(tame) < len(curves), tame
-    values = np.concatenate([[], *curves])
-    sizes = [np.abs(y).max() for y in curves if y.any()]
-    if not values.size:
+def has_hollow(axes: Axes) -> bool:
+    return any(drawn.get_gid() == _HOLLOW and drawn.get_visible() for drawn in axes.collections)
+
+
+def curve(axes: Axes, x: np.ndarray, found: Average, divisor: Any = 1, **line: Any) -> Line2D:
+    """The mean, which is returned, with its 95% band, and the median dashed."""
+    mean, low, high = (values / divisor for values in (found.mean, *found.band()))
+    drawn = band(axes, x, (mean, low, high), (low < 0) & (high > 0), **line)
+    if line.get("linestyle") != "":
+        axes.plot(x, _drawable(found.median / divisor), color=line["color"], **MEDIAN)
+    return drawn
+
+
+def ceiling(sizes: Sequence[float] | np.ndarray) -> float:
+    """Sizes above this have exploded, and would flatten the rest: they lie beyond a wide gap."""
+    ordered = np.sort(sizes)
+    wide = ordered[1:] > _GAP * np.maximum(ordered[:-1], 1)
+    return 2 * max(ordered[wide.argmax()], 1) if wide.any() else np.inf
+
+
+def fit_scale(axes: Axes, ratio: float = 8, along: bool = False) -> None:
+    """Linear, or if sizes differ by `ratio`, logarithmic: through zero if need be.
+
+    `along` is for curves whose points are different cases, each with a size of its own.
+    """
+    curves = []
+    for line in axes.lines:
+        y = np.asarray(line.get_ydata(orig=False), float)
+        if (y := y[np.isfinite(y)]).size:
+            curves += [(line, part) for part in (y[:, None] if along else [y])]
+    if not curves:
         axes.text(0.5, 0.5, "nothing to draw", transform=axes.transAxes, ha="center")
-    if not sizes:
+    top = ceiling([np.abs(y).max() for line, y in curves if line.get_gid() != "median"])
+    tame = [y for _, y in curves if np.abs(y).max() < top]
+    if not (sizes := [np.abs(y).max() for y in tame if y.any()]):
         return
-    if exploded:
+    values = np.concatenate(tame)
+    if len(tame) < len(curves):
         axes.set_ylim(min(1.1 * values.min(), 0), max(1.1 * values.max(), 0))
-        axes.text(0.02, 0.93, "a case is off the scale", transform=axes.transAxes, color="grey")
+        axes.text(
+            0.02, 0.02, "more lies above", transform=axes.transAxes, color="grey", size="small"
+        )
+        for line in {line for line, y in curves if np.abs(y).max() >= top}:
+            line.set_label(f"{line.get_label()} ({'partly ' * along}off the scale)")
+        hide_vague(axes)
     least = min(sizes)
     if axes.get_xscale() == "log":
         least = max(np.abs(values[values != 0]).min(), 1e-4 * least)
     if max(sizes) <= ratio * least:
         return
-    if values.min() >= 0 and len(sizes) == sum(y.size > 0 for y in curves):
+    hide_vague(axes)  # a logarithmic axis has no room for a band that reaches zero
+    if values.min() >= 0 and len(sizes) == len(tame):
         axes.set_yscale("log")
         axes.set_ylim(bottom=max(values[values > 0].min(), least / 1000) / 2, top=2 * values.max())
     else:
         # A little above a power of ten, or rounding can put a tick right beside zero.
-        linear = 1.001 * 10 ** np.floor(
-            np.log10(max(least, 1e-5 * np.median(sizes), 1e-14 * max(sizes)))
-        )
+        lowest = max(least, 1e-3 * np.median(sizes), 1e-14 * max(sizes))
+        linear = 1.001 * 10 ** np.floor(np.log10(lowest))
         axes.set_yscale("symlog", linthresh=linear)
-        axes.set_ylim(values.min() * 2 - linear / 2, values.max() * 2 + linear / 2)
+        ends = np.outer([values.min(), values.max()], [0.5, 2])
+        axes.set_ylim(ends.min() - linear / 2, ends.max() + linear / 2)
         axes.yaxis.get_major_locator().set_params(numticks=9)  # type: ignore[call-arg]
-
-
-def literal(text: Any, words: str, width: int) -> None:
-    """Users' words, wrapped, and never read as TeX."""
-    words = words if len(words) <= 3 * width else f"{words[:width]}…{words[-width:]}"
-    text.set(text="\n".join(textwrap.wrap(words, width)), parse_math=False)
-
-
-def legend(figure: Figure, names: Sequence[str]) -> None:
-    handles = [Line2D([], [], color=COLOURS[k], marker=MARKERS[k]) for k in range(len(names))]
-    columns = max(1, min(len(names), 100 // (min(max(map(len, names)), 42) + 8)))
-    box = figure.legend(handles, ["x"] * len(names), loc="outside lower center", ncols=columns)
-    for text, name in zip(box.get_texts(), names, strict=True):
-        literal(text, name, 42)
-    figure.set_figheight(figure.get_figheight() + 0.18 * (len(names) // columns))

@@ -12,7 +12,7 @@ from fastkf_analysis.result import ResultError
 SIGNATURE = "fastkf report"
 """In the metadata of each figure, and of the page."""
 
-_FIGURE = re.compile(r"(regret|exponent|decomposition|queries|ranking|grid)(-\d+)?\.(png|pdf)")
+_FIGURE = re.compile(r"(regret|exponent|decomposition|queries|grid)(-\d+)?\.(png|pdf)")
 _OPENINGS = {
     "index.html": rb"(?s)<!doctype html>.{0,2000}: fastkf report</title>",
     "summary.json": rb'\{\s*"task": "\w+",\s*"horizons": \[[^\]]*\],\s*"trials": \d+,',
@@ -55,7 +55,7 @@ def _is_own(path: Path, page: bytes) -> bool:
         own = bool(re.match(_OPENINGS[path.name], content))
     elif b'<meta name="generator"' in page[:500] or f"Files: {path.stem}.png".encode() not in page:
         own = SIGNATURE.encode() in content
-    else:  # release 0.1 signed no figure, but its page names them
+    else:  # release 1.0 signed no figure, but its page names them
         own = b"Matplotlib" in content
     return own or not path.exists()  # another process may be replacing it just now
 

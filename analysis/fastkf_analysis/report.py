@@ -1,9 +1,9 @@
-"""Write a result's report: index.html, figures, summary.json and summary.csv."""
+"""Write a result's report: index.html, figures, and the summary as JSON, CSV and LaTeX."""
 
 import io
 from pathlib import Path
 
-from fastkf_analysis import drawing, figures, page, summary
+from fastkf_analysis import drawing, exports, figures, page, paired, summary
 from fastkf_analysis.folder import SIGNATURE, replace_report
 from fastkf_analysis.result import Result
 
@@ -15,19 +15,21 @@ def write_report(result: Result, folder: Path, overwrite: bool = False) -> Path:
     fails. Either way the folder stays as it was.
     """
     cases = summary.summarise(result)
+    rankings = paired.rankings(result, cases)
     files = {
-        "summary.json": summary.as_json(result, cases).encode(),
-        "summary.csv": summary.as_csv(result, cases).encode(),
+        "summary.json": exports.as_json(result, cases, rankings).encode(),
+        "summary.csv": exports.as_csv(result, cases).encode(),
+        "summary.tex": exports.as_latex(result, cases).encode(),
     }
     pictures = []
     with drawing.style():
         for name, title, caption, figure in figures.draw(result, cases):
             for kind in ("png", "pdf"):
                 figure.savefig(image := io.BytesIO(), format=kind, metadata={"Author": SIGNATURE})
-                figure.set_layout_engine("none")
+                figure.set_layout_engine(None)
                 files[f"{name}.{kind}"] = image.getvalue()
             pictures.append(page.Picture(name, title, caption, files[f"{name}.png"]))
             figure.clear()
-    files["index.html"] = page.render(result, cases, pictures).encode(errors="replace")
+    files["index.html"] = page.render(result, cases, rankings, pictures).encode(errors="replace")
     replace_report(folder, files, overwrite)
     return folder / "index.html"

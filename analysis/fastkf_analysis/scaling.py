@@ -1,40 +1,13 @@
 """How mean regret grows with the horizon: exponents, fitted laws and verdicts."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from fastkf_analysis.bootstrap import Bootstrap
+from fastkf_analysis.laws import ENVELOPES, LAWS
+from fastkf_analysis.verdicts import Evidence, judge, slope_tests
 from fastkf_analysis.wording import plain
-
-TOLERANCE = 0.05
-"""The slope of log(regret/envelope) that still counts as flat."""
-
-
-class Law(NamedTuple):
-    """c · T^a · logᵏT. None is a power to be fitted."""
-
-    formula: str
-    a: float | None
-    k: float | None
-
-    def log(self, horizons: np.ndarray) -> np.ndarray:
-        """The logarithm of the part that is not fitted."""
-        return (self.a or 0) * np.log(horizons) + (self.k or 0) * np.log(np.log(horizons))
-
-
-ENVELOPES = {
-    "log4": Law("log⁴T", 0, 4),
-    "sqrt": Law("√T", 0.5, 0),
-    "sqrt_log2": Law("√T·log²T", 0.5, 2),
-}
-LAWS = {
-    "log4": ENVELOPES["log4"],
-    "sqrt": ENVELOPES["sqrt"],
-    "log_k": Law("logᵏT", 0, None),
-    "sqrt_log_k": Law("√T·logᵏT", 0.5, None),
-    "power": Law("Tᵃ", None, 0),
-}
 
 
 def fit(horizons: Any, regrets: Any) -> dict[str, Any]:
@@ -42,32 +15,47 @@ def fit(horizons: Any, regrets: Any) -> dict[str, Any]:
 
     Returns a case of summary.json: `exponent`, `exponent_interval`, `fits`, `verdicts`, and in
     `notes` the reason for anything that is None or undecided. NaN marks a missing trial.
+    A result's `summary()` knows more than the final regrets, so it can doubt a "within" of this.
     """
-    horizons, regrets = _checked(horizons, regrets)
+    return fit_runs(*_checked(horizons, regrets))
+
+
+def fit_runs(
+    horizons: np.ndarray,
+    regrets: np.ndarray,
+    zero: np.ndarray | None = None,
+    late: np.ndarray | None = None,
+) -> dict[str, Any]:
+    """`fit`, for ascending horizons. `zero` and `late` are those of `Evidence`, by horizon."""
     usable = np.isfinite(regrets).any(axis=1) & (horizons > 1)
     chosen = usable & (horizons >= 0.0099 * horizons[usable].max(initial=0))
     chosen[np.flatnonzero(usable)[-2:]] = True
-    T, notes = horizons[chosen], []
+    T = horizons[chosen].astype(float)
     missing = np.count_nonzero(~np.isfinite(regrets[horizons >= min(T, default=0)]))
-    if missing:
-        notes.append(
-            f"{missing:,} runs have no value: the fits leave them out, and decide nothing."
-        )
     fitted, regrets = T.astype(np.int64), regrets[chosen]
     if len(T) < 2:  # every figure then comes out as NaN
         fitted, T, regrets = fitted[:0], np.array([2.0, 3.0]), np.full((2, 1), np.nan)
     sample = Bootstrap(regrets)
-    fits = {name: _fit_law(law, T, sample) for name, law in LAWS.items()}
+    fits = {name: law.fit(T, sample) for name, law in LAWS.items()}
     exponent, interval = fits["power"]["a"], fits["power"]["a_interval"]
-    notes += _doubts(fitted, regrets, sample, interval)
+    tests = slope_tests(T, sample)
 
-    slopes, verdicts = {}, {}
-    for name, envelope in ENVELOPES.items():
-        slope = _line(np.log(T), sample.log_means - envelope.log(T))[1]
-        low, high = ends = sample.interval(slope)
-        slopes[name] = {"slope": slope[0], "interval": ends}
-        verdict = "within" if high < TOLERANCE else "exceeds" if low > TOLERANCE else "undecided"
-        verdicts[name] = "undecided" if missing else verdict
+    verdicts = dict.fromkeys(ENVELOPES, "undecided")
+    notes = _obstacles(fitted, regrets, sample, interval)
+    if missing:
+        notes.insert(
+            0,
+            f"{missing:,} runs have no value: the fits leave them out, and decide nothing. "
+            "Finish those that are pending, or run settings that do not diverge.",
+        )
+    if not notes:
+        last_zero = np.nan if zero is None else zero[chosen][-1]
+        evidence = Evidence(T, regrets, last_zero, None if late is None else late[chosen])
+        verdicts, notes = judge(evidence, tests)
+    if regrets.shape[1] >= 10 and np.isfinite(interval).all():
+        share = 1 / np.nansum(np.abs(regrets[-1]) / np.nanmax(np.abs(regrets[-1])))
+        if share > 0.5:
+            notes.append(f"One trial is {share:.0%} of the last mean: intervals may be too narrow.")
     return plain(
         {
             "exponent": exponent,
@@ -75,7 +63,10 @@ def fit(horizons: Any, regrets: Any) -> dict[str, Any]:
             "fitted_horizons": fitted,
             "fits": fits,
             "verdicts": verdicts,
-            "envelope_slopes": slopes,
+            "envelope_slopes": {
+                name: {"slope": test.slope, "interval": [test.low, test.high]}
+                for name, test in tests.items()
+            },
             "notes": notes,
         }
     )
@@ -104,39 +95,29 @@ def _checked(horizons: Any, regrets: Any) -> tuple[np.ndarray, np.ndarray]:
     return horizons[order], regrets[order]
 
 
-def _doubts(T: np.ndarray, regrets: np.ndarray, sample: Bootstrap, interval: Any) -> list[str]:
+def _obstacles(T: np.ndarray, regrets: np.ndarray, sample: Bootstrap, interval: Any) -> list[str]:
+    """What leaves every verdict undecided."""
     if len(T) < 2:
-        return ["A rate needs at least two horizons above 1 with finished trials."]
-    if (bad := np.isnan(sample.log_means[0])).any():
         return [
-            f"The mean is not positive at T = {T[bad][-1]:,.0f}, so it has no logarithm to fit."
+            "A rate needs at least two horizons above 1 with finished trials. "
+            "Run three or more, over two decades."
         ]
-    if np.isfinite(regrets).sum(axis=1).min() < 2:
-        return ["An interval needs at least two trials."]
-    if np.isnan(interval).any():
-        return ["The mean is too near zero, beside its scatter, for an interval. Run more trials."]
-    share = 1 / np.nansum(np.abs(regrets[-1]) / np.nanmax(np.abs(regrets[-1])))
-    if regrets.shape[1] >= 10 and share > 0.5:
-        return [f"One trial is {share:.0%} of the last mean: the intervals may be too narrow."]
-    return []
-
-
-def _line(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least-squares intercept and slope of each row of y."""
-    centred = x - x.mean()
-    slope = y @ centred / (centred @ centred)
-    return y.mean(axis=1) - slope * x.mean(), slope
-
-
-def _fit_law(law: Law, T: np.ndarray, sample: Bootstrap) -> dict[str, Any]:
-    """Least squares on log mean regret. The misfit is the root mean square of what remains."""
-    rest, found = sample.log_means - law.log(T), {}
-    if law.a is None or law.k is None:
-        name, x = ("a", np.log(T)) if law.a is None else ("k", np.log(np.log(T)))
-        power = _line(x, rest)[1]
-        found = {name: power[0], f"{name}_interval": sample.interval(power)}
-        rest = rest - power[:, None] * x
-    log_c = rest.mean(axis=1)
-    with np.errstate(over="ignore"):
-        constant = {"c": np.exp(log_c[0]), "c_interval": np.exp(sample.interval(log_c))}
-    return {"formula": f"c·{law.formula}", **constant, **found, "misfit": rest[0].std()}
+    notes = []
+    if T[-1] < 10 * T[0]:
+        notes.append(
+            f"The fitted horizons, {T[0]:,} to {T[-1]:,}, span less than a decade, which is too "
+            f"little to show a rate. Run T = {10 * int(T[-1]):,} and {100 * int(T[-1]):,} too"
+            + (f", or {T[-1] // 100:,} and {T[-1] // 10:,}." if T[-1] >= 10**5 else ".")
+        )
+    if (bad := np.isnan(sample.log_means[0])).any():
+        notes.append(
+            f"The mean is not positive at T = {T[bad][-1]:,}, so it has no logarithm to fit. Run "
+            "more trials if that is noise: a mean that stays at or below zero meets every bound."
+        )
+    elif np.isfinite(regrets).sum(axis=1).min() < 2:
+        notes.append("An interval needs at least two trials. Run more trials.")
+    elif np.isnan(interval).any():
+        notes.append(
+            "The mean is too near zero, beside its scatter, for an interval. Run more trials."
+        )
+    return notes

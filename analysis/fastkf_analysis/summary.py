@@ -1,9 +1,5 @@
 """Everything that a report says of a result, worked out one case at a time."""
 
-import csv
-import io
-import json
-from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +7,9 @@ import numpy as np
 
 from fastkf_analysis import scaling
 from fastkf_analysis.averages import Average, average
+from fastkf_analysis.baseline import zero_regret
 from fastkf_analysis.result import DIVERGED, DONE, PENDING, Result
-from fastkf_analysis.wording import plain
+from fastkf_analysis.wording import number
 
 
 @dataclass
@@ -26,6 +23,7 @@ class Case:
     queries: np.ndarray
     projections: np.ndarray
     used: dict[str, np.ndarray]
+    exact: dict[str, np.ndarray]  # from theory, and NaN where unknown
     fit: dict[str, Any]
     excess_fit: dict[str, Any]
     local_exponents: np.ndarray
@@ -36,26 +34,53 @@ class Case:
         """The longest horizon that has a finished trial, or else the longest."""
         return int(max(np.flatnonzero(self.regret.trials), default=len(self.queries) - 1))
 
+    @property
+    def floor_share(self) -> float:
+        """Of the last mean excess. Sampling error can put that below its floor."""
+        excess = self.excess.mean[self.last]
+        return float(np.minimum(self.exact["floor"][self.last], excess) / excess) if excess else 0
 
-def summarise(result: Result) -> list[Case]:
-    settings = result.sweep["learners"]
-    fixed = [name for name in result.cases if settings[name]["method"] in ("truncated", "kalman")]
-    return [_case(result, index, fixed) for index in range(len(result.cases))]
+    @property
+    def curvature_ratio(self) -> float:
+        """The largest λ_min(Γ)/α₀, if the case's defaults rest on α₀."""
+        with np.errstate(all="ignore"):
+            return float(np.fmax.reduce(self.exact["curvature"] / self.exact["alpha0"]))
+
+    @property
+    def misscaled(self) -> bool:
+        return self.curvature_ratio > 10
+
+    def sound(self, row: int) -> bool:
+        """Its mean there can stand beside others: one that omits diverged runs would flatter it."""
+        return bool(self.counts["done"][row] and not self.counts["diverged"][row])
 
 
-def _case(result: Result, index: int, fixed: list[str]) -> Case:
-    name, horizons = result.cases[index], result.horizons
+CURVATURE_REMEDY = 'Set alpha0 = "curvature", which does not depend on the plant\'s units.'
+
+
+def summarise(result: Result, names: list[str] | None = None) -> list[Case]:
+    names, settings = names or result.cases, result._design.settings
+    fixed = [name for name in settings if settings[name].get("method") in ("truncated", "kalman")]
+    cases: dict[str, Case] = {}
+    for group in result._design.by_plant(names).values():
+        zero = zero_regret(result, group)
+        cases |= {name: _case(result, name, zero, fixed) for name in group}
+    return [cases[name] for name in names]
+
+
+def _case(result: Result, name: str, zero: np.ndarray, fixed: list[str]) -> Case:
+    index, horizons = result.cases.index(name), result.horizons
     codes = {"done": DONE, "diverged": DIVERGED, "pending": PENDING}
     counts = {key: (result.status[index] == code).sum(axis=1) for key, code in codes.items()}
-    regret, excess = result.final(name), result.final(name, "excess")
-    fit = scaling.fit(horizons, regret)
-    for key in ("pending", "diverged"):
-        if lost := int(counts[key].sum()):
-            verb = "are pending" if key == "pending" else "diverged"
-            fit["notes"].insert(0, f"{lost:,} of {regret.size:,} runs {verb}, and are in no mean.")
-    if _system(result, name)["noise"] == "sinusoid":
-        fit["notes"].append("The noise is not stochastic, so only the regret is meaningful.")
-    return Case(
+    stochastic = result._design.settings[name]["system"]["noise"] != "sinusoid"
+    excess, late = _final_and_late(result, name, "excess")
+    excess_fit = scaling.fit_runs(horizons, excess, zero, late)
+    if stochastic:
+        regret = result.final(name)
+    else:
+        regret, late = _final_and_late(result, name, "regret")
+    exact = ("floor", "zero_regret", "curvature", "alpha0")
+    case = Case(
         name=name,
         counts=counts,
         regret=average([regret.T]),
@@ -63,27 +88,51 @@ def _case(result: Result, index: int, fixed: list[str]) -> Case:
         queries=average([result.final(name, "queries").T]).mean,
         projections=average([result.final(name, "projections").T]).mean,
         used={key: getattr(result, key)[index] for key in ("lags", "period", "radius")},
-        fit=fit,
-        excess_fit=scaling.fit(horizons, excess),
+        exact={key: getattr(result, key)[index] for key in exact},
+        fit=scaling.fit_runs(horizons, regret, zero, late),
+        excess_fit=excess_fit,
         local_exponents=scaling.local_exponents(horizons, regret),
         parts=_decompose(result, index, regret, fixed),
     )
+    notes = case.fit["notes"]
+    for key, verb in {"pending": "are pending", "diverged": "diverged"}.items():
+        if lost := int(counts[key].sum()):
+            notes.insert(0, f"{lost:,} of {regret.size:,} runs {verb}, and are in no mean.")
+    if not stochastic:
+        notes.append("The noise is not stochastic, so only the regret is meaningful.")
+    elif case.floor_share > 0.5:
+        notes.append(
+            f"The floor is {case.floor_share:.0%} of the excess at T = {horizons[case.last]:,}: "
+            f"no filter with {case.used['lags'][case.last]:,} lags escapes it. Run more lags."
+        )
+    if case.misscaled:
+        notes.append(
+            f"The default step or ridge rests on α₀, which is {number(case.curvature_ratio)} "
+            f"times below the curvature λ_min(Γ). {CURVATURE_REMEDY}"
+        )
+    return case
 
 
-def _system(result: Result, case: str) -> dict[str, Any]:
-    return result.sweep["learners"][case].get("system", result.sweep["system"])
+def _final_and_late(result: Result, name: str, dataset: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each run's sum at T, and what it added from the checkpoint nearest T/10."""
+    final, late = np.empty((2, len(result.horizons), result.trials))
+    for row, t in enumerate(result.t):
+        tenth = int(np.abs(t - t[-1] / 10).argmin())
+        early, final[row] = result._at(name, row, dataset, (tenth, -1))
+        late[row] = final[row] - early
+    return final, late
 
 
 def _decompose(
     result: Result, index: int, regret: np.ndarray, fixed: list[str]
 ) -> dict[str, Average]:
     """Learner − truncated filter − steady filter, trial by trial, on one plant and equal lags."""
-    name, settings = result.cases[index], result.sweep["learners"]
+    name, settings = result.cases[index], result._design.settings
     if name in fixed or not result.lags[index].any():
         return {}
     truncated = steady = None
     for other in fixed:
-        if _system(result, other) == _system(result, name):
+        if settings[other]["system"] == settings[name]["system"]:
             lags = result.lags[[index, result.cases.index(other)]]
             known = lags.all(axis=0)
             if known.any() and (lags[0] == lags[1])[known].all():
@@ -98,56 +147,3 @@ def _decompose(
     else:
         parts |= {"truncation": truncated - steady, "steady_state": steady}
     return {key: average([values.T]) for key, values in parts.items()}
-
-
-def period_families(result: Result, cases: list[Case]) -> list[list[Case]]:
-    """Groups of cases that differ in nothing but their period."""
-    families = defaultdict(list)
-    for case in cases:
-        settings = dict(result.sweep["learners"][case.name])
-        if settings.pop("period", None):
-            families[json.dumps(settings, sort_keys=True)].append(case)
-    return [family for family in families.values() if len(family) > 1]
-
-
-def _columns(case: Case) -> dict[str, np.ndarray]:
-    columns = dict(case.counts)
-    for name, found in {"regret": case.regret, "excess": case.excess}.items():
-        columns |= {f"mean_{name}": found.mean, f"{name}_standard_error": found.error}
-        columns[f"median_{name}"] = found.median
-    return (
-        columns | {"mean_queries": case.queries, "mean_projections": case.projections} | case.used
-    )
-
-
-def as_json(result: Result, cases: list[Case]) -> str:
-    def entry(case: Case) -> dict[str, Any]:
-        parts = {key: {"mean": p.mean, "standard_error": p.error} for key, p in case.parts.items()}
-        trials = {key: counts.sum() for key, counts in case.counts.items()}
-        by_horizon = {"horizon": result.horizons, **_columns(case)}
-        extra = {"by_horizon": by_horizon, "excess": case.excess_fit, "decomposition": parts}
-        return case.fit | trials | extra
-
-    whole = {"task": result.task, "horizons": result.horizons, "trials": result.trials}
-    whole["cases"] = {case.name: entry(case) for case in cases}
-    return json.dumps(plain(whole), indent=1, allow_nan=False) + "\n"
-
-
-def as_csv(result: Result, cases: list[Case]) -> str:
-    """A row for each case and horizon. A case's exponent and verdicts repeat down its rows."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    for case in cases:
-        low, high = case.fit["exponent_interval"]
-        rate = {"exponent": case.fit["exponent"], "exponent_low": low, "exponent_high": high}
-        rate |= {f"verdict_{key}": verdict for key, verdict in case.fit["verdicts"].items()}
-        columns = {"horizon": result.horizons, **_columns(case)}
-        if case is cases[0]:
-            writer.writerow(["case", *columns, *rate])
-        # A spreadsheet would run a name that looks like a formula.
-        name = "'" * case.name.lstrip().startswith(tuple("=+-@")) + case.name
-        for row in zip(*(column.tolist() for column in columns.values()), strict=True):
-            writer.writerow(
-                [name, *("" if value != value else value for value in row), *rate.values()]
-            )
-    return text.getvalue()

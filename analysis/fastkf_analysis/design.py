@@ -1,0 +1,161 @@
+"""How a sweep's cases relate: each one's learner, point of the grid, and plant.
+
+A result keeps no grid, only names such as `ogd[step=0.1,rho=0.9]` and each case's settings. Any
+character can be in a name or a value, so a name is read in the way that agrees with its settings.
+"""
+
+import json
+import re
+from collections import Counter
+from typing import Any, NamedTuple
+
+_KEY = r"[^=,\[\]]+="
+_ABSENT = object()
+
+
+class Point(NamedTuple):
+    learner: str
+    values: dict[str, Any]  # by grid key
+    plant: int
+    label: str  # tells it from the other cases on its plant
+
+
+class _Pair(NamedTuple):
+    key: str
+    text: str
+    readings: dict[str, Any]  # its value as the "learner"'s key or the "system"'s, where it can be
+
+
+class Design:
+    def __init__(self, sweep: dict[str, Any], cases: list[str]) -> None:
+        self.settings = {c: {"system": sweep["system"]} | sweep["learners"][c] for c in cases}
+        parsed = {case: _parse(case, self.settings[case]) for case in cases}
+        # A key that both tables have is the system's only if some case rules out the learner.
+        of_system = {
+            (learner, pair.key)
+            for learner, pairs in parsed.values()
+            for pair in pairs
+            if "learner" not in pair.readings
+        }
+        learners_keys = {
+            pair.key
+            for learner, pairs in parsed.values()
+            for pair in pairs
+            if (learner, pair.key) not in of_system
+        }
+        self.points: dict[str, Point] = {}
+        numbers: dict[str, int] = {}
+        plants: dict[int, tuple[dict[str, Any], list[str]]] = {}
+        for case, (learner, pairs) in parsed.items():
+            values, own, shared = {}, [], []
+            for key, text, readings in pairs:
+                if (learner, key) in of_system and "system" in readings:
+                    key = key.removeprefix("system.")
+                    values["system." * (key in learners_keys) + key] = readings["system"]
+                    shared.append(
+                        text if key == "preset" else _short(key, text, readings["system"])
+                    )
+                else:
+                    values[key] = readings["learner"]
+                    own.append(_short(key, text, readings["learner"]))
+            system = self.settings[case]["system"]
+            plant = numbers.setdefault(json.dumps(system, sort_keys=True), len(numbers))
+            plants.setdefault(plant, (system, shared))
+            label = f"{learner}[{','.join(own)}]" if own else learner
+            self.points[case] = Point(learner, values, plant, label)
+        counts = Counter((point.plant, point.label) for point in self.points.values())
+        for case, point in self.points.items():
+            if counts[point.plant, point.label] > 1:
+                self.points[case] = point._replace(label=case)
+        self.plants = _plant_names(list(plants.values()))
+
+    def by_plant(self, cases: list[str]) -> dict[str, list[str]]:
+        groups: dict[str, list[str]] = {}
+        for case in cases:
+            groups.setdefault(self.plants[self.points[case].plant], []).append(case)
+        return groups
+
+
+def _short(key: str, text: str, value: Any) -> str:
+    return f"{key}={value:.4g}" if isinstance(value, float) and len(text) > 8 else f"{key}={text}"
+
+
+def _parse(name: str, settings: dict[str, Any]) -> tuple[str, list[_Pair]]:
+    if name.endswith("]"):
+        for opening in re.finditer(rf"\[(?={_KEY})", name):
+            if pairs := _pairs(name[opening.end() : -1], settings):
+                keys = {pair.key for pair in pairs}
+                for pair in pairs:
+                    if f"system.{pair.key}" in keys and "learner" in pair.readings:
+                        pair.readings.pop("system", None)
+                return name[: opening.start()], pairs
+    return name, []
+
+
+def _pairs(text: str, settings: dict[str, Any]) -> list[_Pair]:
+    """Those of "a=1,b=2", or none if it cannot be read so."""
+    key, _, rest = text.partition("=")
+    tables = {"learner": settings, "system": settings["system"]}
+    if key.startswith("system."):
+        tables = {"system": settings}
+    for end in (*(comma.start() for comma in re.finditer(rf",(?={_KEY})", rest)), len(rest)):
+        found = {owner: _reading(key, rest[:end], table) for owner, table in tables.items()}
+        if key == "file" and found["learner"] is not _ABSENT and "file" not in settings:
+            del found["learner"]
+        if readings := {owner: value for owner, value in found.items() if value is not _ABSENT}:
+            later = _pairs(rest[end + 1 :], settings) if end < len(rest) else []
+            if later or end == len(rest):
+                return [_Pair(key, rest[:end], readings), *later]
+    return []
+
+
+def _reading(key: str, text: str, stored: Any) -> Any:
+    """The value that `text` stands for, if the table agrees."""
+    for part in key.split("."):
+        stored = stored.get(part, _ABSENT) if isinstance(stored, dict) else _ABSENT
+    if text in ("inf", "-inf", "nan") and (str(stored) == text or stored is None):
+        return float(text)
+    # A plant's file is stored as its matrices, and a user's method may be stored by another path.
+    if (
+        stored == text
+        or (part == "file" and stored is _ABSENT)
+        or (key == "method" and ":" in stored)
+    ):
+        return text
+    try:
+        value = json.loads(text)
+    except (ValueError, RecursionError):
+        return _ABSENT
+    if isinstance(stored, list | dict):  # W = 0.5 is stored as a matrix
+        return text if isinstance(value, dict) else _hashable(value)
+    if value is None and stored is _ABSENT:
+        return None
+    return stored if value == stored else _ABSENT
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, dict):
+        return json.dumps(value, ensure_ascii=False)
+    return tuple(map(_hashable, value)) if isinstance(value, list) else value
+
+
+def _plant_names(plants: list[tuple[dict[str, Any], list[str]]]) -> list[str]:
+    """By their grid values, or else by their presets and plain settings, or else by number."""
+    names = [", ".join(shared) for _, shared in plants]
+    if not all(names) or len(set(names)) < len(names):
+        seen: dict[tuple[Any, str], set[str]] = {}
+        for system, _ in plants:
+            for key, value in system.items():
+                if not isinstance(value, list | dict):
+                    seen.setdefault((system.get("preset"), key), set()).add(f"{key}={value}")
+        for k, (system, shared) in enumerate(plants):
+            preset = system.get("preset")
+            words = [
+                f"{key}={system[key]}" for key in system if len(seen.get((preset, key), ())) > 1
+            ]
+            names[k] = ", ".join(dict.fromkeys(filter(None, (preset, *shared, *words))))
+    counts = Counter(names)
+    return [
+        name if name and counts[name] == 1 else f"plant {k}" + f" ({name})" * bool(name)
+        for k, name in enumerate(names, 1)
+    ]

@@ -1,0 +1,143 @@
+"""No start-up cost earns a "within", and every "undecided" says why and what to run."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+
+import fastkf
+from fastkf_analysis import fit, load
+from fastkf_analysis.baseline import zero_regret
+from helpers import BOEING, RANDOM, SCALAR, UNSTABLE, sweep
+from results import HORIZONS, made_up
+
+ENVELOPES = {
+    "log4": lambda T: np.log(T) ** 4,
+    "sqrt": np.sqrt,
+    "sqrt_log2": lambda T: np.sqrt(T) * np.log(T) ** 2,
+}
+
+
+def scatter(rng, rows, trials, size=0.1):
+    return 1 + size * (rng.normal(size=trials) + rng.normal(size=(rows, trials)))
+
+
+def assert_explained(found):
+    if "undecided" in found["verdicts"].values():
+        assert any(re.search(r"\b[Rr]un ", note) for note in found["notes"])
+
+
+@pytest.mark.parametrize("name", ENVELOPES)
+def test_no_start_up_cost_hides_growth_that_stands_above_the_noise(name):
+    rng, fooled = np.random.default_rng(1), 0
+    for _ in range(200):
+        first, count = 10 ** rng.uniform(1, 10), rng.integers(2, 10)
+        inner = np.sort(rng.uniform(0.2, 0.8, count - 2))
+        T = first * 10 ** (rng.uniform(1, 2) * np.array([0, *inner, 1]))
+        k = np.polyfit(np.log(T), np.log(ENVELOPES[name](T)), 1)[0] + rng.uniform(0.2, 0.7)
+        start = 10 ** rng.uniform(-3, 6) * rng.lognormal(size=64)
+        found = fit(T, start + (T[:, None] / T[-1]) ** k * scatter(rng, count, 64, 0.05))
+        assert found["verdicts"][name] != "within"
+        assert_explained(found)
+        fooled += found["envelope_slopes"][name]["interval"][1] < 0.05
+    assert fooled > 100  # the slope test alone
+
+
+@pytest.mark.parametrize(
+    ("law", "names"),
+    [(np.log, ENVELOPES), (ENVELOPES["log4"], ENVELOPES), (np.sqrt, ["sqrt", "sqrt_log2"])],
+)
+def test_true_laws_are_still_within(law, names):
+    rng = np.random.default_rng(2)
+    for first in [1e3, *10 ** rng.uniform(3, 10, 40)]:
+        T = first * np.geomspace(1, 100, count := rng.integers(3, 10))
+        start = rng.choice([0, 1, 1000]) * law(T[0])
+        found = fit(T, start + law(T)[:, None] * scatter(rng, count, 64))
+        assert {found["verdicts"][name] for name in names} == {"within"}
+
+
+@pytest.mark.parametrize(
+    ("T", "a", "k", "verdicts", "reason"),
+    [
+        ([2900, 3000], 0, 0.1, "uuu", "less than a decade"),
+        ([10, 10_000, 90_000], 0, 1, "uuu", "less than a decade"),
+        ([10, 30, 100], 0, 1, "ueu", "linear regret would pass"),
+        ([30, 300, 3000], 0, 0.7, "uew", "exceeds √T"),
+        (HORIZONS, 1e6, 1, "uuu", "gains between horizons"),
+        ([1000, 100_000], 1e6, 1, "uuu", "Run T = 10,000 too"),
+        (HORIZONS, 0, 0.55, "euw", "on both sides of 0.05"),
+    ],
+)
+def test_each_doubt_has_its_note(T, a, k, verdicts, reason):
+    noise = scatter(np.random.default_rng(3), len(T), 25)
+    found = fit(T, a + np.array(T)[:, None] ** k * np.hstack([noise, 2 - noise]))
+    assert "".join(verdict[0] for verdict in found["verdicts"].values()) == verdicts
+    assert reason in " ".join(found["notes"])
+    assert_explained(found)
+
+
+def judged(result):
+    row = result.summary().iloc[0]
+    return "".join(row[f"verdict_{name}"][0] for name in ENVELOPES), row["notes"]
+
+
+def test_losing_to_zero_is_not_within_whichever_way_zero_is_known():
+    def curve(k, t):
+        return 1e-3 * t if k else 1e3 + np.log(t)
+
+    table = sweep(system=SCALAR, horizons=HORIZONS, trials=20)
+    assert judged(made_up(table, curve))[0] == "www"
+    for result in (
+        made_up(table, curve, "stored.h5", zero_regret=np.array([[1.0, 10, 100]])),
+        made_up(table | {"learners": {"a": {}, "b": {"method": "zero"}}}, curve, "measured.h5"),
+        made_up(table | {"system": SCALAR | {"A": 0.05}}, curve, "matrices.h5"),
+    ):
+        verdicts, notes = judged(result)
+        assert verdicts == "uuu"
+        assert "of predicting 0" in notes
+
+
+@pytest.mark.parametrize(
+    ("task", "system"), [("output", RANDOM), ("state", BOEING), ("output", UNSTABLE)]
+)
+def test_the_stored_matrices_give_the_regret_that_zero_has(task, system):
+    table = sweep(task, system, [200_000], 16, {"zero": {"method": "zero"}})
+    measured = load(fastkf.run(table, "out.h5")).final("zero")
+    exact = zero_regret(made_up(table | {"learners": {"a": {}}}, lambda k, t: t), ["a"])
+    assert exact[0] == pytest.approx(measured.mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("horizons", [HORIZONS, HORIZONS[::2]])
+def test_late_losses_tell_a_start_up_cost_from_slow_growth(horizons):
+    def hidden(k, t):  # a start-up cost that grows slowly with T, as lags do, over a linear loss
+        return 1e3 * np.log(t[..., -1:]) + 0.01 * t
+
+    table = sweep(system=SCALAR, horizons=horizons, trials=20)
+    verdicts, notes = judged(made_up(table, hidden))
+    assert verdicts == "uuu"
+    assert "after its first tenth" in notes
+    assert judged(made_up(table, lambda k, t: 1e3 + np.log(t), "slow.h5")) == ("www", "")
+
+
+def test_the_report_tells_of_floors_units_rollouts_and_code():
+    source = "<script>raise SystemExit</script>"
+
+    def changes(stored):
+        stored.update(rollout="thinned", gap=256, ahead=3, horizons=[10**12])
+        code = {"source": source, "digest": "abc"}
+        stored["learners"]["b"] = {"method": "f.py:<C>", "steady": [1], "code": code}
+
+    exact = {"floor": [[9e8], [1e8]], "curvature": [[2.0], [2.0]], "alpha0": [[0.1], [np.nan]]}
+    table = sweep(learners={"a": {}, "b": {}}, trials=20)
+    result = made_up(table, lambda k, t: t / 1000, changes=changes, notes=["No Γ: ρ = 1."], **exact)
+    page = result.report("r").read_text()
+    summary = json.loads((result.path.parent / "r/summary.json").read_text())
+    assert [summary[key] for key in ("rollout", "gap", "ahead")] == ["thinned", 256, 3]
+    assert summary["notes"] == ["No Γ: ρ = 1."]
+    a, b = (" ".join(summary["cases"][name]["notes"]) for name in "ab")
+    assert re.search(r'floor is 9\d% of the excess.*20 times below.*alpha0 = "curvature"', a)
+    assert not re.search("floor|curvature", b)
+    for words in ("No Γ: ρ = 1.", "run as 256 steps", "3-step Kalman", "For a, α₀", "&lt;script"):
+        assert words in page
+    assert not re.search("<script|<C>", page)
