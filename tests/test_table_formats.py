@@ -55,6 +55,7 @@ TEXTS = {  # the text, and the number of column a
     "r without quotes": (lines("t\ta\tb\n", "{n}\t{n}\t{a}\t{b}"), 2),
     "r's zoo": (lines("a,b\n", "{t},{a},{b}"), 1),
     "one name for date and time": (lines("timestamp a b\n", "{t} {a} {b}"), 2),
+    "pandas' two headers": (lines("tag,a,b\nunit,m,kg\ntime,,\n", "{t},{a},{b}"), 1),
     "remarks": (lines("time,a,b,Remarks\n", "{t},{a},{b},checked"), 1),
     "two remarks": (lines("time;a;b;who;why\n", "{t};{a};{b};x;y").replace(".", ","), 1),
     "settings above": (lines("Site,North,\nGain,5,\nx,a,b\n(s),(m),(kg)\n", "{n},{a},{b}"), 1),

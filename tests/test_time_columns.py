@@ -55,6 +55,8 @@ FORMS = {
     "a spreadsheet's times": form(Date="%F 00:00:00", Time="1899-12-30 %T"),
     "date and hhmm": form(date="%Y%m%d", time="%H%M"),
     "date, hour and minute": form(dteday="%F", hr="%H", minute="%M"),
+    "nmea": form(date="%d%m%y", time="%H%M%S.00"),
+    "intervals": form(date="%F", time="%H:%M-%H:59"),
     "serial and fraction": {"Date": np.floor(SERIAL), "Time": SERIAL % 1},
     "parts": form(Year="%Y", Month="%m", Day="%d", Hour="%H", Minute="%M"),
     "buoy": form(YY="%y", MM="%m", DD="%d", hh="%H", mm="%M"),
@@ -113,6 +115,8 @@ def test_any_two_rows_changing_places_are_refused(seed):
     rows[[a, b]] = b, a
     with pytest.raises(InputError, match="out of order"):
         load(form(time="%F %T"), rows[:: (-1) ** seed])
+    with pytest.raises(InputError, match="out of order"):
+        load({"time": np.arange(ROWS)}, np.r_[:a, a + 1, a, a + 2 : ROWS] % ROWS)
     np.testing.assert_array_equal(load(form(time="%F %T"), rows, time=["none"])[0], Y[rows])
 
 
@@ -139,6 +143,19 @@ def test_repeats_and_gaps_run_and_are_counted(times, notice, way, caplog):
     assert notice in caplog.text
 
 
+@pytest.mark.parametrize(
+    "columns",
+    [
+        form(time="%F %I:%M"),
+        form(pd.date_range("1950", periods=ROWS, freq="YS"), date="%m/%d/%y"),
+        form(pd.date_range("2024-01-01 00:59", periods=ROWS, freq="s"), time="%M:%S.0"),
+    ],
+)
+def test_a_clock_without_its_largest_part_starts_again(columns, caplog):
+    np.testing.assert_array_equal(load(columns)[0], Y)
+    assert "start again" in caplog.text
+
+
 def test_working_hours_without_a_date_run_with_a_warning(caplog):
     hours = [f"{9 + k % 40 // 6}:{k % 40 % 6}0" for k in range(ROWS)]
     np.testing.assert_array_equal(load({"time": hours})[0], Y)
@@ -148,6 +165,7 @@ def test_working_hours_without_a_date_run_with_a_warning(caplog):
 @pytest.mark.parametrize(
     "columns",
     [
+        {"year": 1990 + np.arange(ROWS) // 4, "quarter": ["I", "II", "III", "IV"] * 30},
         {"T": np.linspace(90, 20, ROWS)},
         {"t": 20 + 70 * 0.95 ** np.arange(ROWS)},
         {"step": np.arange(ROWS) // 10 % 3},

@@ -81,6 +81,8 @@ class Body:
         dated = self._is_dated(row)
         if dated or (dated is None and any(map(marks_that_fit, row.cells))):
             return False
+        if dated is False and is_blank(over):  # pandas gives the name of its index a row
+            return True
         return any(self._is_word(cell) or cell == "-" for cell in over) and not all(
             map(marks_that_fit, over)
         )

@@ -1,5 +1,6 @@
 """Clocks: columns that together give a time, and the ways in which they may be read."""
 
+import functools
 import re
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,7 +14,9 @@ Cells = Callable[[int], list[str]]
 
 _SECONDS = {"day": DAY, "hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}
 _YEARS = (365 * DAY, 366 * DAY)
+_CENTURIES = (36524 * DAY, 36525 * DAY)  # for years of two digits
 _CYCLES = {"month": (12,), "day": (7, 28, 29, 30, 31, 365, 366), "minute": (60,), "second": (60,)}
+_DAYS = ("%y%m%d", "%d%m%y", "%m%d%y", "%d%m%Y", "%m%d%Y", "%Y%j")
 _ANY_CYCLE = (1, 24, 1440, DAY, 7 * DAY, 2**32)  # a day in four units, a GPS week, a counter
 
 
@@ -27,14 +30,13 @@ class Clock(NamedTuple):
 def of_dates(k: int, cells: list[str]) -> Clock:
     cell = next(filter(stamps.looks_dated, cells))
     ambiguous, partial = not re.match(r"\d{4}", cell), stamps.lacks_year(cell)
-    return Clock(
-        {k: "date"}, lambda cells: stamps.dates(cells(k), ambiguous), _YEARS * partial, partial
-    )
+    periods = _YEARS if partial else _CENTURIES * ambiguous
+    return Clock({k: "date"}, lambda cells: stamps.dates(cells(k), ambiguous), periods, partial)
 
 
 def of_clock_times(k: int) -> Clock:
-    """The periods are those of 23:59, of 12:59 without PM, and of minutes and seconds, 59:59."""
-    periods = (DAY, DAY / 2, 60 * 3600.0)
+    """The periods are those of 23:59, and of minutes and seconds, 59:59."""
+    periods = (DAY, 60 * 3600.0)
     return Clock({k: "time"}, lambda cells: stamps.clocks(cells(k))[None], periods, True)
 
 
@@ -42,13 +44,14 @@ def of_numbers(k: int, first: np.ndarray, part: str | None = None) -> Clock:
     """As they are, and in each other way that suits the `first` of them."""
     ways: list[Callable[[np.ndarray], np.ndarray]] = [stamps.packed_date, stamps.instants]
     ways += [stamps.packed_clock, lambda values: stamps.packed_clock(100 * values)]
+    ways += [functools.partial(stamps.packed_day, form=form) for form in _DAYS * (part == "date")]
     ways = [way for way in ways if not np.isnan(way(first[~np.isnan(first)])).any()]
 
     def read(cells: Cells) -> np.ndarray:
         values = stamps.numbers(cells(k))
         return np.array([values, *(way(values) for way in ways), stamps.numbers(cells(k), True)])
 
-    return Clock({k: "time"}, read, _CYCLES.get(part or "", _ANY_CYCLE))
+    return Clock({k: "time"}, read, _CYCLES.get(part or "", ()) + _ANY_CYCLE)
 
 
 def of_numbers_within_a_day(k: int) -> Clock:
@@ -79,7 +82,8 @@ def of_parts(parts: dict[str, int]) -> Clock:
 
     largest = next(iter(parts))
     cycles = (24,) if largest == "hour" else _CYCLES.get(largest, ())
-    periods = _YEARS if largest == "month" else tuple(n * _SECONDS[largest] for n in cycles)
+    long = {"year": _CENTURIES, "month": _YEARS}
+    periods = long.get(largest) or tuple(n * _SECONDS[largest] for n in cycles)
     return Clock({k: part for part, k in parts.items()}, read, periods)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from fastkf.common.errors import InputError
 from fastkf.tables.columns import Block, Table, fold
 from fastkf.tables.time import stamps
+from fastkf.tables.time.names import role
 
 AS_IT_IS = "--time none takes the rows as they come"
 
@@ -19,6 +20,7 @@ _KEY = re.compile(
     r"((sensor|station|site|tag|channel|device|node|meter|point|variable|parameter|location)"
     r" ?(id|name|no|nr|number|code)?|(.* )?id)"
 )
+_PERIOD = re.compile(r"\b(quarter|qtr|season|week|period|interval|slot|shift)\b")
 _LEAST = 5  # repeats in a block that are worth a look
 
 
@@ -40,6 +42,8 @@ def check_repeats(table: Table, block: Block, time: Iterable[int], others: list[
     for k in others:
         keys = np.array(block.cells(k), object)
         if len(set(keys)) <= len(keys) / 3 and (keys[repeats] != keys[repeats - 1]).mean() > 0.9:
+            if role(table.header[k]) or _PERIOD.search(fold(table.header[k])):
+                return  # it is the rest of the time
             words = np.isnan(stamps.numbers(block.cells(k))).mean() > 0.5
             named = _KEY.fullmatch(fold(table.header[k])) and len(set(keys)) <= 2 * turn.max() + 2
             if words or named or _are_apart(block.values, keys):

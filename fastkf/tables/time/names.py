@@ -9,16 +9,16 @@ PARTS = ("year", "month", "day", "hour", "minute", "second", "millisecond")
 _WORDS = {
     "year": "year yr yy yyyy jahr año ano année anno",
     "month": "month mon mo mnth monat mes mois mese",
-    "day": "day dd dy doy jday dayofyear yday julian tag día dia jour giorno",
-    "hour": "hour hh hr stunde",
-    "minute": "minute min mn mi mm",
-    "second": "second sec ss sekunde",
+    "day": "day days dd dy doy jday dayofyear yday julian tag día dia jour giorno",
+    "hour": "hour hours hh hr stunde",
+    "minute": "minute minutes min mn mi mm",
+    "second": "second seconds secs sec ss sekunde",
     "millisecond": "millisecond milliseconds msec ms millitm",
     "date": "date datum fecha дата 日期 日付",
     "time": "time datetime timestamp stamp unixtime datenum hhmm hhmmss hrmn tmstamp uhrzeit zeit "
     "zeitstempel zeitpunkt tijd tid czas hora heure ora temps tiempo tempo время 时间 時刻 日時 "
     "elapsed created recorded logged millis micros mjd",
-    "count": "t ts tout step epoch unix utc seconds secs minutes hours days jd",
+    "count": "t ts tout step epoch unix utc jd",
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 _FILLER = re.compile(

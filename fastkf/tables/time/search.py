@@ -86,7 +86,7 @@ def _candidates(sample: Sample) -> Iterator[tuple[Clock, bool]]:
         if sample.roles[k] == "time" and (days := sample.numeric("day")):
             yield _refined(clock.of_numbers(days[0], sample.values(days[0]), "day"), sample), False
         yield (
-            _refined(clock.of_numbers(k, values), sample),
+            _refined(clock.of_numbers(k, values, sample.roles[k]), sample),
             _is_shuffled(values) or _are_dates(values, 1e7),
         )
     yield from ((_refined(days, sample), False) for days, sure in dates if not sure)

@@ -3,6 +3,7 @@
 Where cells can be read in several ways, the result has a row for each way.
 """
 
+import datetime
 import re
 import warnings
 from collections.abc import Sequence
@@ -73,6 +74,7 @@ def clocks(cells: Sequence[str]) -> np.ndarray:
     """Times of day, or durations such as 26:00:00 and pandas' 1 days 02:00:00."""
     days = [int(found[1]) if (found := _DAYS.match(cell)) else 0 for cell in cells]
     cells = [re.sub("[.h]", ":", cell) if DOTTED_CLOCK.fullmatch(cell) else cell for cell in cells]
+    cells = [re.sub(r"^(\d+:\d\d) ?- ?\d+:\d\d$", r"\1", cell) for cell in cells]  # 8:00-9:00
     signs = [-1 if cell.startswith("-") else 1 for cell in cells]
     return DAY * np.array(days) + np.multiply(signs, [_split(cell)[1] for cell in cells])
 
@@ -141,6 +143,12 @@ def packed_date(values: np.ndarray) -> np.ndarray:
     return np.where(
         known, calendar(year, month) + DAY * (day - 1) + packed_clock(full % 1e6), np.nan
     )
+
+
+def packed_day(values: np.ndarray, form: str) -> np.ndarray:
+    """ddmmyy and the like, as a number that may have lost its leading zero."""
+    width = len(datetime.date(2000, 1, 1).strftime(form))
+    return _seconds([f"{value:0{width}.15g}" for value in values.tolist()], format=form)
 
 
 def instants(values: np.ndarray) -> np.ndarray:

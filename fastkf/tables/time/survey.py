@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fastkf.tables.time.clock import Clock
+from fastkf.tables.time.stamps import DAY
 
 LONG = 3  # a gap is more than this many of the usual step
 
@@ -61,9 +62,7 @@ def survey(chunks: Callable[[], Iterable[np.ndarray]], clock: Clock) -> Survey:
         steps, earlier = sign * np.diff(times), times[1:] if found.backwards else times[:-1]
         back = steps <= -usual / 2  # less is a logger's clock being put right
         set_back = back & _is_set_back(earlier, steps, usual)
-        wraps = np.zeros_like(back)
-        for period in clock.periods:
-            wraps |= back & (steps + period >= 0) & (steps + period <= LONG * usual)
+        wraps = back & _is_wrap(earlier, steps, usual, clock.periods)
         found.steps += len(steps)
         found.repeats.add((steps <= 0) & ~back, rows)
         found.gaps.add(steps > 1.001 * LONG * usual, rows, steps / usual)
@@ -84,6 +83,20 @@ def _known(chunks: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarra
         first += len(chunk)
         if len(times) > 1:
             yield rows, times
+
+
+def _is_wrap(
+    before: np.ndarray, steps: np.ndarray, usual: float, periods: tuple[float, ...]
+) -> np.ndarray:
+    """An ordinary step less one period, at the end of that period."""
+
+    def less(period: float) -> np.ndarray:
+        return (steps + period > 0) & (steps + period <= min(LONG * usual, period / 2))
+
+    wraps = less(DAY / 2) & (before % DAY // _HOUR == 12)  # 12:59 and then 1:00, without PM
+    for period in periods:  # months and longer are counted from some year, not from 0
+        wraps |= less(period) & ((before <= period) | (period > 7 * DAY))
+    return wraps
 
 
 def _is_set_back(before: np.ndarray, steps: np.ndarray, usual: float) -> np.ndarray:
