@@ -7,7 +7,7 @@ FINDINGS = paper-output/regret paper-state/regret scaling-output/exponent scalin
 	lower-bound/regret query-tradeoff/queries doubling/exponent unstable/decomposition \
 	noise-kinds/regret learners-state/exponent
 
-.PHONY: demo test lint bench bench-check findings
+.PHONY: demo test lint lowest bench bench-check findings
 
 demo: $(VENV)/.base
 	$(BIN)/fastkf run paper-output -o results/paper-output.h5
@@ -20,6 +20,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The oldest versions that pyproject.toml allows, beside the newest of all that they bring in.
+lowest: $(VENV)/.base
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
+	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct \
+		--requirement pyproject.toml --extra cluster --extra tables
+	PYTHONPATH=.:analysis $(VENV)/lowest/bin/python tests/lowest.py
 
 bench: $(VENV)/.bench
 	cd tests && $(BIN)/python -m benchmarks

@@ -88,6 +88,7 @@ def test_the_owners_additions_outlive_an_extension():
             about=file["status"].ref, tag=np.bytes_("x"), none=h5py.Empty("f")
         )
         file["regret"].attrs["units"] = "m²"
+        file["notes/pointers"].attrs["about"] = file["lags"].ref
     with h5py.File(fastkf.run(BASE | {"trials": 9}, "out.h5")) as file:
         for name, link in links.items():
             assert repr(file.get(name, getlink=True)) == repr(link)
@@ -95,6 +96,7 @@ def test_the_owners_additions_outlive_an_extension():
         assert (file["notes/hard"], file["notes/loop"]) == (file["excess"], file["notes"])
         assert file[file["notes"].attrs["about"]] == file["status"]
         assert file[file["notes/pointers"][0]] == file["t"]
+        assert file[file["notes/pointers"].attrs["about"]] == file["lags"]
         assert (file["regret"].attrs["units"], file["notes"].attrs["tag"]) == ("m²", b"x")
 
 

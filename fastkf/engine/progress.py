@@ -55,7 +55,7 @@ class _Lines(Meter):
         self._gap, self._ending = _LOG_SECONDS, ending
 
     def _show(self, fraction: float, text: str) -> None:
-        if fraction < 1 or self._ending:
+        if 0 < fraction < 1 or self._ending:
             print(text, file=sys.stderr, flush=True)
         self._gap = min(1.5 * self._gap, 300)
 

@@ -26,9 +26,11 @@ def carry_over(old: h5py.File, own: set[str], new: h5py.File) -> None:
         _copy(old, name, new, free, twins)
 
     for source, target in twins.items():
-        for key in source.attrs.keys() - target.attrs.keys() - _AXIS_KEYS:
-            dtype = source.attrs.get_id(key).dtype
-            target.attrs.create(key, _repointed(source.attrs[key], old, twins), dtype=dtype)
+        for key in source.attrs.keys() - _AXIS_KEYS:
+            attribute = source.attrs.get_id(key)
+            if key not in target.attrs or attribute.get_type().get_class() == h5py.h5t.REFERENCE:
+                value = _repointed(source.attrs[key], old, twins)
+                target.attrs.create(key, value, dtype=attribute.dtype)
         if isinstance(source, h5py.Dataset) and source not in rebuilt:
             if h5py.check_ref_dtype(source.dtype) is h5py.Reference:
                 target[()] = _repointed(source[()], old, twins)
@@ -43,12 +45,14 @@ def _copy(old: h5py.Group, name: str, new: h5py.Group, to: str, twins: dict[Any,
     elif (source := old[name]) in twins:
         new[to] = twins[source]
     elif isinstance(source, h5py.Group):
-        twins[source] = new.create_group(to)
+        twins[source] = new.create_group(to, track_order=True)  # which allows large attributes
         for member in source:
             _copy(source, member, twins[source], member, twins)
     else:
-        old.copy(name, new, to, without_attrs=True)
+        old.copy(name, new, to)
         twins[source] = new[to]
+        for key in _AXIS_KEYS & new[to].attrs.keys():
+            del new[to].attrs[key]
 
 
 def _repointed(value: Any, old: h5py.File, twins: dict[Any, Any]) -> Any:

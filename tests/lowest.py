@@ -1,0 +1,48 @@
+"""Use each dependency once. `make lowest` runs this with the oldest versions that are allowed."""
+
+import os
+import pty
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import distributed
+import numpy as np
+
+import fastkf
+import fastkf_analysis
+from helpers import assert_same_bits, finish, save, start, sweep
+
+
+def main():
+    table = sweep(horizons=[100, 1000, 10_000], trials=9)
+    for command in ([], ["run"], ["filter"]):
+        assert "Usage" in finish(start(*command, "--help"))
+    assert "Missing argument" in finish(start("status"), status=2)
+    assert "trials" in finish(start("plan", save(table), "--set", "trials=0"), status=2)
+    _, terminal = pty.openpty()
+    subprocess.run(
+        [sys.executable, "-m", "fastkf", "run", "sweep.toml"], stderr=terminal, check=True
+    )
+    assert Path("sweep-report/index.html").exists()
+    with fastkf_analysis.load("sweep.h5") as result:
+        np.testing.assert_array_equal(fastkf.trace(result)["regret"], result.regret[0, -1, 0])
+
+    local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.Client(**local) as client:
+        fastkf.run(table | {"trials": 3}, "dask.h5", scheduler=client)
+        assert_same_bits(fastkf.run(table, "dask.h5", scheduler=client), "sweep.h5")
+
+    np.savetxt(
+        "series.csv", fastkf.trace("sweep.h5", horizon=1000)["y"][:, 0], header="y", comments=""
+    )
+    finish(start("filter", "series.csv", "--outputs", "y", "-o", "filtered.csv"))
+
+
+if __name__ == "__main__":
+    os.environ["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
+    sys.path[:] = map(os.path.abspath, sys.path)
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        main()
