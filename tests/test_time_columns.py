@@ -201,6 +201,12 @@ def test_sensors_that_take_turns_are_refused(name, key, apart):
         load(both, y=np.column_stack([Y, Y[::-1] + apart]).ravel())
 
 
+def test_a_wave_logged_faster_than_the_clock_is_one_series():
+    wave = np.sin(2 * np.pi * np.arange(ROWS) / 12).round(3)
+    columns = {**form(MINUTES[np.arange(ROWS) // 12], time="%F %T"), "n": np.arange(ROWS) % 12}
+    np.testing.assert_array_equal(load(columns, y=wave)[0], wave)
+
+
 def test_tags_with_times_of_their_own_are_refused_and_can_be_run_anyway():
     tags = np.random.default_rng(0).integers(2, size=ROWS)
     columns, y = {"TagName": np.array(["FT1", "TT2"])[tags], **FORMS["iso"]}, Y + 50 * tags

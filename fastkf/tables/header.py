@@ -56,7 +56,7 @@ class Body:
         if (dated := self._is_dated(row)) is not None:
             return dated
         if self.numeric[:1] == [0] and marks_that_fit(cells[0]) and len(cells) > 1:
-            return not is_blank(cells[1:])  # a count or a time, whatever went wrong beside it
+            return True  # a count or a time, whatever went wrong beside it
         return not any(map(self._is_word, cells)) and not is_blank(cells)
 
     def may_head(self, row: Row) -> bool:

@@ -4,9 +4,8 @@ import csv
 import json
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from secrets import token_hex
 from typing import Any, NamedTuple
 
 from fastkf.common.atomic import destination, replacing
@@ -41,11 +40,11 @@ def replacing_all(targets: Targets, data: Path, overwrite: bool) -> Iterator[Tar
                 f"{shown} exists, and is not an output of fastkf filter. Choose another name "
                 "with -o, or give --overwrite."
             )
-    with ExitStack() as stack:
-        plot, summary, predictions = (
-            stack.enter_context(replacing(path, path.with_name(f".fastkf-{token_hex(8)}.tmp")))
-            for path in reversed(paths)
-        )
+    with (
+        replacing(paths.plot) as plot,
+        replacing(paths.summary) as summary,
+        replacing(paths.predictions) as predictions,
+    ):
         yield Targets(predictions, summary, plot)
         for path in (summary, plot):  # some disks only say now that they are full
             with path.open("r+b") as file:

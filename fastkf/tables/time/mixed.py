@@ -59,12 +59,18 @@ def check_keys(table: Table, block: Block, others: list[int]) -> None:
     for k in (k for k in others if _KEY.fullmatch(fold(table.header[k]))):
         keys = np.array(block.cells(k), object)
         changes = 1 + np.flatnonzero(keys[1:] != keys[:-1])
-        if len(changes) > _LEAST * len(set(keys)) and _are_apart(block.values, keys):
+        if len(changes) > _LEAST * len(set(keys)) and _are_apart(block.values, keys, False):
             evidence = f"has another '{table.header[k]}', and the values take turns with it"
             raise _refusal(table, block, changes[0], evidence)
 
 
-def _are_apart(values: np.ndarray, keys: np.ndarray) -> bool:
-    """Whether a column is much nearer to its last value with the same key than to the row above."""
+def _are_apart(values: np.ndarray, keys: np.ndarray, jagged: bool = True) -> bool:
+    """Whether a column is much nearer to its last value with the same key than to the row above.
+
+    So is a wave whose period is the clock's last digit, but that is not `jagged`.
+    """
     frame = pd.DataFrame(values)
-    return bool((frame.groupby(keys).diff().abs().mean() < frame.diff().abs().mean() / 3).any())
+    within, between = frame.groupby(keys).diff().abs(), frame.diff().abs()
+    enough = (within.count() >= _LEAST) & (between.count() >= len(frame) / 4)
+    rough = between.mean() >= 0.7 * jagged * frame.std()
+    return bool((enough & rough & (within.mean() < between.mean() / 3)).any())

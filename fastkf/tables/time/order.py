@@ -41,7 +41,8 @@ def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
     def checked(clock: Clock) -> Iterator[Chunk]:
         kept, times, rows = Spool(stack), Spool(stack), 0
         for block in blocks:
-            mixed.check_repeats(table, block, clock.columns, others)
+            if 2 * len(block.places) >= len(first.places):  # a few last rows prove nothing
+                mixed.check_repeats(table, block, clock.columns, others)
             kept.append(chunk(block))
             times.append(
                 (clock.read(block.cells), block.places, [*map(block.cells, clock.columns)])
