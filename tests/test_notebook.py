@@ -156,6 +156,13 @@ def test_grids_are_drawn_against_their_keys_and_plants_get_a_panel_each():
     assert (line.get_xscale(), line.get_xlabel()) == ("log", "step")
     both = result.plot("excess", "a", axes(2))
     assert [panel.get_title() for panel in both] == ["rho=0.5", "rho=0.8"]
+    lost = gridded(
+        {"a": {}},
+        {"learners.a.step": [1, 2], "system.rho": [0.5, 0.8]},
+        path="lost.h5",
+        status=np.full((4, 3, 12), 2),
+    )
+    assert len(lost.plot("grid", ax=axes()).lines[0].get_xdata()) == 4  # crosses
     for arguments, words in [
         (["pie"], "Choose from"),
         (["queries"], "only in period"),

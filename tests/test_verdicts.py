@@ -66,6 +66,7 @@ def test_true_laws_are_still_within(law, names):
         ([30, 300, 3000], 0, 0.7, "uew", "exceeds √T"),
         (HORIZONS, 1e6, 1, "uuu", "gains between horizons"),
         ([1000, 100_000], 1e6, 1, "uuu", "Run T = 10,000 too"),
+        ([1000, 99_999, 100_000], 1e6, 1, "uuu", "no horizon well between"),
         (HORIZONS, 0, 0.55, "euw", "on both sides of 0.05"),
     ],
 )

@@ -72,6 +72,7 @@ def band(axes: Axes, x: np.ndarray, rows: Sequence[np.ndarray], vague: Any, **li
     A curve with no line gets bars.
     """
     middle, low, high = map(_drawable, rows)
+    vague = vague & np.isfinite(middle)
     (drawn,) = axes.plot(x, middle, **line)
     # Only so much of a band counts towards the limits: a wide one would flatten every curve.
     limits = axes.dataLim.frozen()

@@ -36,6 +36,8 @@ def draw(result: Result, cases: list[Case]) -> Iterator[Drawn]:
     plants = panels.by_plant(result, cases)
     if grids and (crowded(plants) or len(plants) > 2 * _PANELS):
         shown, chosen = _best(result, plants)
+    caption = "Bands and bars are 95% intervals of the mean; dashed lines are medians."
+    yield from _pages(result, "grid", "Regret over the grid", caption, grids, _one_kind("grid"))
     plants = [
         Panel(title, curves[first : first + _CURVES])
         for title, curves in panels.by_plant(result, shown)
@@ -58,24 +60,16 @@ def draw(result: Result, cases: list[Case]) -> Iterator[Drawn]:
     )
     several = plants * (len(result.horizons) > 1)
     yield from _pages(result, "exponent", "Local exponent and excess", exponent, several, _exponent)
-    others = {
-        "grid": ("Regret over the grid", "Bands and bars are 95% intervals.", grids),
-        "decomposition": (
-            "Where the regret comes from",
-            "The parts sum to the regret. Learning is the learner's loss less the truncated "
-            "filter's; truncation is that less the steady filter's; steady state is that less the "
-            f"time-varying filter's. {_BANDS}{chosen}",
-            KINDS["decomposition"].split(result, shown),
-        ),
-        "queries": (
-            "Regret against queries",
-            f"Each line joins cases that differ only in period. {_BANDS}",
-            KINDS["queries"].split(result, cases),
-        ),
-    }
-    for name, (title, caption, found) in others.items():
-        layout = _decomposition if name == "decomposition" else _one_kind(name)
-        yield from _pages(result, name, title, caption, found, layout)
+    caption = (
+        "The parts sum to the regret. Learning is the learner's loss less the truncated filter's; "
+        "truncation is that less the steady filter's; steady state is that less the time-varying "
+        f"filter's. {_BANDS}{chosen}"
+    )
+    found, title = KINDS["decomposition"].split(result, shown), "Where the regret comes from"
+    yield from _pages(result, "decomposition", title, caption, found, _decomposition)
+    caption = f"Each line joins cases that differ only in period. {_BANDS}"
+    found, title = KINDS["queries"].split(result, cases), "Regret against queries"
+    yield from _pages(result, "queries", title, caption, found, _one_kind("queries"))
 
 
 def _best(result: Result, plants: list[Panel]) -> tuple[list[Case], str]:

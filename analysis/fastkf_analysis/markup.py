@@ -22,6 +22,10 @@ def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return f'<div class="scroll"><table><tr>{top}</tr>\n{body}</table></div>'
 
 
+def folded(title: str, body: str, shut: bool) -> str:
+    return f"<details{' open' * (not shut)}><summary>{escape(title)}</summary>{body}</details>"
+
+
 def preview(result: Result) -> str:
     """The first cases, each at the longest horizon that it has finished a trial of."""
     rows = []

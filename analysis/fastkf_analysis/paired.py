@@ -24,6 +24,7 @@ class Comparison(NamedTuple):
 class Place(NamedTuple):
     case: Case
     behind: Comparison | None  # with the case above, if both are ranked
+    worse: int  # in so many trials than the case above
     ranked: bool
 
     @property
@@ -75,8 +76,10 @@ def rankings(result: Result, cases: list[Case]) -> list[Ranking]:
             above: np.ndarray | None = None
             for case in ordered:
                 own = result._at(case.name, row, "regret")[0] if case.sound(row) else None
-                behind = None if own is None or above is None else compare(own, above)
-                places.append(Place(case, behind, own is not None))
+                if own is None or above is None:
+                    places.append(Place(case, None, 0, own is not None))
+                else:
+                    places.append(Place(case, compare(own, above), int((own > above).sum()), True))
                 above = own
             found.append(Ranking(plant, row, places))
     return found

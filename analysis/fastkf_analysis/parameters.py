@@ -131,7 +131,7 @@ def _heat_map(axes: Axes, result: Result, cases: list[Case], row: int) -> list[E
     norm = colors.Normalize(low, high)
     if high > 8 * low > 0:
         norm = colors.LogNorm(low, high)
-    elif low <= 0 and high - low > 30 * (middle := np.median(np.abs(tame))) > 0:
+    elif tame.size and low <= 0 and high - low > 30 * (middle := np.median(np.abs(tame))) > 0:
         norm = colors.SymLogNorm(middle / 10, vmin=low, vmax=high)
     cells = axes.pcolormesh(
         *(np.arange(len(v) + 1) - 0.5 for v in (xs, ys)),

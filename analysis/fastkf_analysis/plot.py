@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 
 from fastkf_analysis import lettering, panels, parameters
 from fastkf_analysis.lettering import Entry
@@ -74,9 +75,25 @@ def plot(result: Result, kind: str, names: str | Sequence[str] | None, ax: Any) 
         if panel.title:
             lettering.literal(axes.title, panel.title, 45)
         if entries:
-            outside = lettering.BESIDE if ax is None and len(entries) > 4 else {}
-            lettering.legend(axes, entries, fontsize="small", **outside)
+            lettering.legend(
+                axes,
+                entries,
+                fontsize="small",
+                **_place(axes, ax is None, len(entries) * len(found)),
+            )
     return targets[0] if len(found) == 1 else np.array(targets[: len(found)])
+
+
+def _place(axes: Axes, own_figure: bool, entries: int) -> dict[str, Any]:
+    """For the legend: clear of a heat map's cells, and of a crowd if there is room beside it."""
+    if any(isinstance(drawn, QuadMesh) for drawn in axes.collections):
+        return {
+            "loc": "lower right",
+            "bbox_to_anchor": (1, 1),
+            "borderaxespad": 0,
+            "frameon": False,
+        }
+    return lettering.BESIDE if own_figure and entries > 4 else {}
 
 
 def _merged(found: list[Panel], kind: str) -> Panel:

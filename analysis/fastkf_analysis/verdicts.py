@@ -105,10 +105,11 @@ def _doubt(
             "a start-up cost flattens the slope, and what each run loses after its first tenth "
             f"exceeds the envelope. {longer}"
         )
-    if len(T) == 2 and not (late and late.answer == "within"):
+    between = np.minimum(T / T[0], T[-1] / T) >= 1.5
+    if not between.any() and not (late and late.answer == "within"):
         return (
-            "two horizons cannot tell a start-up cost from slow growth. "
-            f"Run T = {max(math.sqrt(T[0] * T[1]), T[1] / 10):,.0f} too."
+            "with no horizon well between the two ends, a start-up cost looks like slow growth. "
+            f"Run T = {max(math.sqrt(T[0] * T[-1]), T[-1] / 10):,.0f} too."
         )
     return None
 
