@@ -31,6 +31,12 @@ _pool = threading.Lock()
 _pool_owner: list[int] = []
 
 
+@register_jitable(inline="always")
+def _call(tile: Any, stage: Any, start: int, first: int, last: int) -> None:
+    settings, state = tile.structs + stage.settings, tile.structs + stage.state
+    call(stage.address, (settings, state, tile.structs + stage.signals, start, first, last))
+
+
 @register_jitable
 def _run_slice(tile: Any, stages: np.ndarray) -> None:
     """A tile far from its end takes a longer slice, as changing cores empties its cache."""
@@ -40,10 +46,12 @@ def _run_slice(tile: Any, stages: np.ndarray) -> None:
         for k in range(tile.first, tile.last):
             stage = stages[k]
             first, last = max(stage.begin - start, 0), min(stage.end - start, BLOCK)
-            if first < last:
-                settings, state = tile.structs + stage.settings, tile.structs + stage.state
-                signals = tile.structs + stage.signals
-                call(stage.address, (settings, state, signals, start, first, last))
+            if stage.paired:
+                for step in range(first, last):
+                    _call(tile, stage, start, step, step + 1)
+                    _call(tile, stages[k + 1], start, step, step + 1)
+            elif first < last and not (k and stages[k - 1].paired):
+                _call(tile, stage, start, first, last)
     tile.clock = stop
 
 
@@ -110,6 +118,7 @@ def complete(program: Program, until: int = FOREVER) -> None:
     """Run one program to its end, or to step `until`, in this thread."""
     while program.clock.min() < min(program.end, until):
         advance([program], 1, 0.25, until=until)
+        program.check()
 
 
 def advance(

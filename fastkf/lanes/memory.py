@@ -33,13 +33,20 @@ class Buffer:
     def rows(self) -> int:
         return self.data.shape[1]
 
+    @functools.cached_property
+    def words(self) -> tuple[tuple[int, int], tuple[int, int]]:
+        """Its address and stride, each with its step from one tile to the next."""
+        step = self.data.strides[0] if len(self.data) > 1 else 0
+        return (self.data.__array_interface__["data"][0], step), (self.stride or 0, 0)
+
     def from_row(self, row: int) -> "Buffer":
         """The same memory, with `row` as its row 0."""
         return Buffer(self.data[:, row:], self.width, self.stride)
 
     def by_trial(self) -> np.ndarray:
         """A copy with one leading axis over all the lanes of all the tiles."""
-        return np.moveaxis(self.data, -1, 1).reshape(-1, *self.data.shape[1:-1])
+        last = self.data.ndim - 1
+        return self.data.transpose(0, last, *range(1, last)).reshape(-1, *self.data.shape[1:-1])
 
 
 @dataclass(frozen=True)
@@ -73,6 +80,16 @@ class Batch:
         data = self._arena.zeros((*shape, self.width), dtype)
         return Buffer(data, self.width, shape[1] if len(shape) == 2 else None)
 
+    def scratch(self, name: str, *shape: int) -> Buffer:
+        """Room that all stages share under this name, so that it stays in cache."""
+        if (key := (name, *map(type, shape), *shape)) not in self._scratch:
+            self._scratch[key] = self.lanes(*shape)
+        return self._scratch[key]
+
+    @functools.cached_property
+    def _scratch(self) -> dict[tuple[object, ...], Buffer]:
+        return {}
+
     def integers(self, count: int) -> Buffer:
         """Zeros for each tile."""
         return Buffer(self._arena.zeros((count,), np.int64), None, None)
@@ -83,6 +100,9 @@ class Batch:
         if len(shape) == 2:
             shape = (shape[0], self.size(shape[1]))
         buffer = self.lanes(*shape, dtype=values.dtype.type)
+        if len(values) == 1:
+            buffer.data[...] = values.reshape(*shape, 1)
+            return buffer
         order = np.minimum(np.arange(self.tiles * self.width), len(values) - 1)
         buffer.data[...] = np.moveaxis(values[order].reshape(-1, self.width, *shape), 1, -1)
         return buffer

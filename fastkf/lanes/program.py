@@ -17,26 +17,47 @@ from fastkf.lanes.simd import ArrayType, StructType, VectorType
 FOREVER = 2**62
 
 ENTRY = np.dtype(
-    [(name, np.int64) for name in ("address", "settings", "state", "signals", "begin", "end")]
+    [
+        (name, np.int64)
+        for name in ("address", "settings", "state", "signals", "begin", "end", "paired")
+    ]
 )
 """A stage as the driver sees it. Its named tuples are given as offsets within a tile's structs."""
 
-_STAGE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
+STAGE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
+
+
+class Native:
+    """A kernel that Numba does not compile: it has its own address, and may have its own state."""
+
+    address: int
+
+    def save(self, tile: int) -> bytes | None:
+        """Its state outside the stage's buffers, or None if that cannot be written down."""
+        return b""
+
+    def load(self, tile: int, saved: bytes) -> None:
+        pass
+
+    def check(self) -> None:
+        """Raise what it could not raise while it ran."""
 
 
 class Stage(NamedTuple):
     """`kernel(settings, state, signals, start, first, last)` at steps `begin` ≤ t < `end`.
 
     A call handles rows `first` to `last` − 1 of a block whose row 0 is step `start`. The three
-    named tuples hold numbers and buffers. Only `state` carries anything between blocks.
+    named tuples hold numbers and buffers. Only `state` carries anything between blocks. If it
+    is `paired`, it takes one step at a time in turn with the next stage.
     """
 
-    kernel: Callable[..., None]
+    kernel: Callable[..., None] | Native
     settings: Any
     state: Any
     signals: Any
     begin: int = 0
     end: int = FOREVER
+    paired: bool = False
 
 
 class Program:
@@ -51,15 +72,19 @@ class Program:
         self.stages, self.end, self.cost = stages, end, cost
         self.clock = np.zeros(batch.tiles, np.int64)
         words: list[tuple[int, int]] = []
+        laid: dict[int, tuple[int, tuple[Any, ...]]] = {}  # stages share many of their tuples
         table = []
         for stage in stages:
             parts = (stage.settings, stage.state, stage.signals)
-            offsets = []
             for part in parts:
-                offsets.append(8 * len(words))
-                words += [word for value in part for word in _words(value)]
-            address = _compile(stage.kernel, tuple(map(_describe, parts))).address
-            table.append((address, *offsets, stage.begin, stage.end))
+                if id(part) not in laid:
+                    laid[id(part)] = 8 * len(words), _describe(part)
+                    words += [word for value in part for word in _words(value)]
+            offsets, kinds = zip(*(laid[id(part)] for part in parts), strict=True)
+            kernel = stage.kernel
+            address = (kernel if isinstance(kernel, Native) else _compile(kernel, kinds)).address
+            table.append((address, *offsets, stage.begin, stage.end, stage.paired))
+        self._natives = [stage.kernel for stage in stages if isinstance(stage.kernel, Native)]
         first, step = np.array(words, np.int64).T
         self.table = np.array(table, ENTRY)
         self.structs = first + np.arange(batch.tiles)[:, None] * step
@@ -68,15 +93,33 @@ class Program:
         buffers = [buffer.data for stage in self.stages for buffer in stage.state]
         return [array.view(np.int64) for array in (self.clock, *buffers)]
 
-    def state(self) -> np.ndarray:
+    def state(self) -> np.ndarray | None:
         """All that a restart needs: a row of words for each tile, beginning with its clock."""
-        return np.hstack([array.reshape(len(array), -1) for array in self._carried()])
+        arrays = [array.reshape(len(array), -1) for array in self._carried()]
+        for native in self._natives:
+            saved = [native.save(tile) for tile in range(len(self.clock))]
+            if None in saved:
+                return None
+            sizes = np.array([[len(text or b"")] for text in saved])
+            padded = b"".join((text or b"").ljust(-(-sizes.max() // 8) * 8) for text in saved)
+            arrays += [
+                sizes,
+                np.frombuffer(padded, np.int64).reshape(len(saved), -1 if padded else 0),
+            ]
+        return np.hstack(arrays)
 
     def restore(self, words: np.ndarray) -> None:
-        arrays = self._carried()
-        ends = np.cumsum([array[0].size for array in arrays])
-        for array, saved in zip(arrays, np.hsplit(words, ends[:-1]), strict=True):
+        for array in self._carried():
+            saved, words = words[:, : array[0].size], words[:, array[0].size :]
             array[...] = saved.reshape(array.shape)
+        for native in self._natives:
+            sizes, saved, words = np.hsplit(words, [1, 1 + -(-words[:, 0].max() // 8)])
+            for tile, (size, row) in enumerate(zip(sizes[:, 0], saved, strict=True)):
+                native.load(tile, row.tobytes()[:size])
+
+    def check(self) -> None:
+        for native in self._natives:
+            native.check()
 
     def addresses(self) -> np.ndarray:
         """For each stage of the first tile: its own address, and those of its named tuples."""
@@ -87,14 +130,29 @@ class Program:
     def call(self, number: int, start: int, first: int, last: int) -> None:
         """Run one stage on the first tile, in this thread."""
         address, *structs = self.addresses()[number].tolist()
-        _STAGE(address)(*structs, start, first, last)
+        STAGE(address)(*structs, start, first, last)
+
+
+def kernel_address(kernel: Callable[..., None], settings: Any, state: Any) -> int:
+    """Of a kernel without signals that a stage calls itself, so that it is compiled apart."""
+    return _compile(kernel, tuple(map(_describe, (settings, state, ())))).address
+
+
+def unspecialised(part: Any, *kept: str) -> Any:
+    """The named tuple with its sizes as run-time values, so that one compilation serves all."""
+
+    def loosen(value: Any) -> Any:
+        if isinstance(value, Buffer) and value.stride is not None:
+            return Buffer(value.data, value.width, int(value.stride))
+        return int(value) if isinstance(value, Fixed) else value
+
+    return part._replace(**{k: loosen(v) for k, v in part._asdict().items() if k not in kept})
 
 
 def _words(value: Any) -> tuple[tuple[int, int], tuple[int, int]]:
     """A field's two words, each as its value in the first tile and its step between tiles."""
     if isinstance(value, Buffer):
-        step = value.data.strides[0] if len(value.data) > 1 else 0
-        return (value.data.ctypes.data, step), (value.stride or 0, 0)
+        return value.words
     if isinstance(value, float):
         value = struct.unpack("q", struct.pack("d", value))[0]
     return (value, 0), (0, 0)
@@ -128,3 +186,17 @@ def _compile(kernel: Callable[..., None], parts: tuple[Any, ...]) -> Any:
     ]
     signature = types.void(*structs, types.int64, types.int64, types.int64)
     return compiled(kernel, signature, numba.cfunc, _nrt=False)
+
+
+@functools.cache
+def _compile_routine(kernel: Callable[..., None], names: tuple[str, ...], width: int) -> Any:
+    row = _numba_type("float64", width, table=False)
+    signature = types.void(
+        StructType(tuple((name, row, None) for name in names)), *[types.int64] * 3
+    )
+    return compiled(kernel, signature, numba.cfunc, _nrt=False)
+
+
+def routine_address(kernel: Callable[..., None], names: tuple[str, ...], width: int) -> int:
+    """Of `kernel(arrays, a, b, c)`: a named tuple of rows, and three integers."""
+    return _compile_routine(kernel, names, width).address

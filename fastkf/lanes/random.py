@@ -3,26 +3,11 @@
 The polynomials are Chebyshev fits, highest power first, good to the last bit or two.
 """
 
-from fastkf.lanes.simd import Array, Vector, fma, inline, reinterpret, sqrt, where
+from fastkf.lanes.elementary import ONE, minus_two_log, polynomial
+from fastkf.lanes.simd import Array, Vector, inline, reinterpret, sqrt, where
 
 Generator = tuple[Vector, Vector, Vector, Vector]
 
-_ONE = 0x3FF0000000000000
-_ROOT_HALF = 0x3FE6A09E667F3BCD
-_FRACTION = 2**52 - 1
-_TWO_TO_52 = 0x4330000000000000
-_MINUS_TWO_LOG_2 = -1.3862943611198906
-
-# −4·atanh(s)/s in s², for |s| ≤ 3 − 2√2
-_ATANH = (
-    -0.33675319941360976,
-    -0.3624386886243043,
-    -0.4444686909503581,
-    -0.5714283204221534,
-    -0.8000000012348323,
-    -1.3333333333310584,
-    -4.000000000000001,
-)
 # sin(πx)/x and cos(πx) in x², for |x| ≤ 1/2
 _SINE = (
     -2.113362735205297e-05,
@@ -66,7 +51,7 @@ def draw(stored: Array, mask: Vector) -> Vector:
 @inline
 def one_to_two(word: Vector) -> Vector:
     """Uniform on [1, 2), from the top 52 bits."""
-    return reinterpret((word >> 12) | _ONE)
+    return reinterpret((word >> 12) | ONE)
 
 
 @inline
@@ -76,27 +61,9 @@ def with_sign_of(word: Vector, value: Vector) -> Vector:
 
 
 @inline
-def _polynomial(coefficients: tuple[float, ...], x: Vector) -> Vector:
-    total = fma(x, coefficients[0], coefficients[1])
-    for k in range(2, len(coefficients)):
-        total = fma(total, x, coefficients[k])
-    return total
-
-
-@inline
-def minus_two_log(x: Vector) -> Vector:
-    """−2 log x, from x = 2^exponent · fraction with the fraction in [√½, √2)."""
-    shifted = reinterpret(x) + (_ONE - _ROOT_HALF)
-    exponent = reinterpret((shifted >> 52) | _TWO_TO_52) - (2.0**52 + 1023)
-    fraction = reinterpret((shifted & _FRACTION) + _ROOT_HALF)
-    s = (fraction - 1.0) / (fraction + 1.0)
-    return fma(s, _polynomial(_ATANH, s * s), exponent * _MINUS_TWO_LOG_2)
-
-
-@inline
 def sin_pi(x: Vector) -> Vector:
     """sin(πx) for |x| ≤ 1/2."""
-    return x * _polynomial(_SINE, x * x)
+    return x * polynomial(_SINE, x * x)
 
 
 @inline
@@ -109,7 +76,7 @@ def squared_radius(word: Vector) -> Vector:
 def rotate(radius: Vector, word: Vector) -> tuple[Vector, Vector]:
     """radius · (cos θ, sin θ), with θ = 2π(u − 1/4) and u the top 53 bits as a fraction."""
     x, radius = one_to_two(word << 1) - 1.5, with_sign_of(word, radius)
-    return radius * _polynomial(_COSINE, x * x), radius * sin_pi(x)
+    return radius * polynomial(_COSINE, x * x), radius * sin_pi(x)
 
 
 @inline

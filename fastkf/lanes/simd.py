@@ -1,6 +1,6 @@
 """Vectors of trials as Numba types, so that kernels read like scalar maths.
 
-This is the only module that speaks LLVM. LLVM splits each vector into whatever registers the
+LLVM splits each vector into whatever registers the
 processor has, and every operation is exactly rounded, so neither the width nor the processor
 changes a result.
 """
@@ -105,7 +105,7 @@ class _StructModel(models.PrimitiveModel):
         super().__init__(manager, kind, _I64.as_pointer())
 
 
-def _splat(builder: Any, value: Any, width: int) -> Any:
+def splat(builder: Any, value: Any, width: int) -> Any:
     blank = ir.Constant(ir.VectorType(value.type, width), ir.Undefined)
     first = builder.insert_element(blank, value, _I32(0))
     return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_I32, width), None))
@@ -114,7 +114,7 @@ def _splat(builder: Any, value: Any, width: int) -> Any:
 @lower_cast(types.Integer, VectorType)
 @lower_cast(types.Float, VectorType)
 def _broadcast(context: Any, builder: Any, source: Any, target: VectorType, value: Any) -> Any:
-    return _splat(builder, context.cast(builder, value, source, target.element), target.width)
+    return splat(builder, context.cast(builder, value, source, target.element), target.width)
 
 
 def _vector_among(kinds: tuple[types.Type, ...]) -> VectorType | None:
@@ -251,6 +251,16 @@ def registers(_: Any, like: Any) -> Any:
     return kind(like), emit
 
 
+@intrinsic
+def shifted(_: Any, row: Any, offset: Any) -> Any:
+    """row[offset:]."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _array(context, builder, row, _address(builder, row, *args), _I64(0))
+
+    return row(row, types.int64), emit
+
+
 def _indexed(array: types.Type, index: types.Type) -> tuple[types.Type, types.Type] | None:
     """The type of `array[index]`, and the type that the index is converted to."""
     if not isinstance(array, ArrayType):
@@ -313,6 +323,12 @@ def _field(context: Any, builder: Any, struct: StructType, words: Any, name: str
         items = builder.inttoptr(word(0), context.get_value_type(kind.item).as_pointer())
         return _array(context, builder, kind, items, word(1) if fixed is None else _I64(fixed))
     return builder.bitcast(word(0), context.get_value_type(kind)) if fixed is None else _I64(fixed)
+
+
+@intrinsic
+def address_of(_: Any, struct: Any) -> Any:
+    """Of a kernel's named tuple, to hand it on through `call`."""
+    return types.int64(struct), lambda _, builder, __, args: builder.ptrtoint(args[0], _I64)
 
 
 @intrinsic

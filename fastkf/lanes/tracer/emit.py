@@ -1,0 +1,299 @@
+"""From optimised statements to machine code, in lanes of one width."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+
+from fastkf.lanes.tracer.arithmetic import Arithmetic
+from fastkf.lanes.tracer.statements import (
+    CONSTANT,
+    FLAGS,
+    STATE,
+    TABLE,
+    TEMPORARY,
+    Assign,
+    Block,
+    Call,
+    Expression,
+    Operation,
+    Place,
+    Storage,
+    places,
+    replaced,
+)
+
+_I64, _DOUBLE = ir.IntType(64), ir.DoubleType()
+_EMPTY = {"add": 0.0, "cumsum": 0.0, "multiply": 1.0, "maximum": -math.inf, "minimum": math.inf}
+_names = itertools.count()
+
+
+class Layout(NamedTuple):
+    """Where each storage is in the memory of its kind, and how large each kind's memory is."""
+
+    at: dict[Storage, tuple[int, int]]
+    sizes: dict[int, int]
+
+
+@functools.lru_cache(maxsize=256)
+def lay_out(body: Block) -> Layout:
+    """State that is never written is a constant. Two ways share the room for their temporaries."""
+    at: dict[Storage, tuple[int, int]] = {}
+    sizes = dict.fromkeys((STATE, CONSTANT, TEMPORARY), 0)
+    in_lanes = body.writes().union(*(s.reads for s in body.all_statements() if isinstance(s, Call)))
+
+    def place(block: Block, used: int) -> None:
+        found = [block.test.storage] if block.test else []
+        for s in block.statements:
+            found += (
+                s.arrays
+                if isinstance(s, Call)
+                else [p.storage for p in (s.target, *places(s.value))]
+            )
+        for storage in found:
+            if storage in at or storage.role in (TABLE, FLAGS):
+                continue
+            if storage.role == TEMPORARY:
+                at[storage], used = (TEMPORARY, used), used + storage.size
+                sizes[TEMPORARY] = max(sizes[TEMPORARY], used)
+            else:
+                kind = STATE if storage in in_lanes else CONSTANT
+                at[storage] = kind, sizes[kind]
+                sizes[kind] += storage.size
+        for way in block.ways:
+            place(way, used)
+
+    place(body, 0)
+    return Layout(at, sizes)
+
+
+@functools.cache
+@global_compiler_lock
+def compile_body(body: Block, width: int) -> Any:
+    """A stage whose settings are (constants, temporaries), whose state is one array, and whose
+    signals are its tables. Returns its address, and the library that owns it.
+    """
+    name = f"fastkf_traced_{next(_names)}"
+    library = cpu_target.target_context.codegen().create_library(name)
+    module = library.create_ir_module(name)
+    _Emitter(ir.Function(module, ir.FunctionType(ir.VoidType(), [_I64] * 6), name), body, width)
+    library.add_ir_module(module)
+    return library.get_pointer_to_function(name), library
+
+
+class _Emitter:
+    def __init__(self, function: ir.Function, body: Block, width: int) -> None:
+        self._builder = builder = ir.IRBuilder(function.append_basic_block())
+        self._width, self._maths = width, Arithmetic(builder, width)
+        self._vector, self._layout = self._maths.vector, lay_out(body)
+        settings, state, signals, _, first, last = function.args
+        self._memories = {
+            CONSTANT: builder.inttoptr(self._word(settings, 0), _DOUBLE.as_pointer()),
+            TEMPORARY: self._vectors(self._word(settings, 2)),
+            STATE: self._vectors(self._word(state, 0)),
+        }
+        called = set().union(*(s.reads for s in body.all_statements() if isinstance(s, Call)))
+        self._locals = {  # which LLVM keeps in registers
+            storage: builder.alloca(self._vector)
+            for storage in self._layout.at
+            if storage.role == TEMPORARY and storage.size == 1 and storage not in called
+        }
+        tables = {s for s in body.reads() | body.writes() if s.role in (TABLE, FLAGS)}
+        words = {s: [self._word(signals, 2 * s.name + k) for k in (0, 1)] for s in sorted(tables)}
+        with cgutils.for_range(builder, last, start=first) as loop:
+            self._rows = {}
+            for storage, (address, stride) in words.items():
+                if storage.role == FLAGS:
+                    address = builder.add(address, builder.mul(loop.index, _I64(8)))
+                    self._rows[storage] = self._maths.from_flags(self._word(address, 0))
+                else:
+                    self._rows[storage] = builder.gep(
+                        self._vectors(address), [builder.mul(loop.index, stride)]
+                    )
+            self._block(body, (), None)
+        builder.ret_void()
+
+    def _word(self, address: Any, index: int) -> Any:
+        builder = self._builder
+        return builder.load(
+            builder.gep(builder.inttoptr(address, _I64.as_pointer()), [_I64(index)])
+        )
+
+    def _vectors(self, address: Any) -> Any:
+        return self._builder.inttoptr(address, self._vector.as_pointer())
+
+    def _block(self, block: Block, way: tuple[bool, ...], mask: Any) -> None:
+        """`mask` has the lanes that come this way, and is None for all."""
+        builder = self._builder
+        for statement in block.statements:
+            if isinstance(statement, Call):
+                self._call(statement, mask)
+                continue
+            storage = statement.target.storage
+            others = storage.role != TEMPORARY or storage.name[0] != way  # may need what it holds
+            statement = _tidy(statement)
+            (self._fold if statement.fold else self._fill)(statement, mask if others else None)
+        if block.test:
+            test = self._maths.truth(self._load(block.test, []))
+            for choice, inner in zip((True, False), block.ways, strict=True):
+                lanes = test if choice else builder.not_(test)
+                lanes = lanes if mask is None else builder.and_(mask, lanes)
+                with builder.if_then(
+                    builder.icmp_unsigned("!=", self._maths.flags(lanes), _I64(0))
+                ):
+                    self._block(inner, (*way, choice), lanes)
+
+    def _call(self, call: Call, mask: Any) -> None:
+        builder = self._builder
+        words = cgutils.alloca_once(builder, _I64, 2 * len(call.arrays))
+        for k, storage in enumerate(call.arrays):
+            address = builder.ptrtoint(self._pointer(Place(storage, 0, ()), []), _I64)
+            builder.store(address, builder.gep(words, [_I64(2 * k)]))
+        shape = ir.FunctionType(ir.VoidType(), [_I64] * 4)
+        routine = builder.inttoptr(_I64(call.routine.address(self._width)), shape.as_pointer())
+        flags = _I64(-1) if mask is None else self._maths.flags(mask)
+        builder.call(routine, [builder.ptrtoint(words, _I64), *map(_I64, call.sizes), flags])
+
+    @contextmanager
+    def _loop(self, count: int) -> Iterator[Any]:
+        with cgutils.for_range(self._builder, _I64(count)) as loop:
+            yield loop.index
+
+    def _fill(self, statement: Assign, mask: Any) -> None:
+        with ExitStack() as stack:
+            index = [stack.enter_context(self._loop(n)) for n in statement.shape[:-1]]
+            known = self._steady(statement.value, [*index, _I64(0)])
+            index += [stack.enter_context(self._loop(n)) for n in statement.shape[-1:]]
+            self._store(statement.target, index, self._value(statement.value, index, known), mask)
+
+    def _steady(self, value: Expression, index: list[Any]) -> dict[Any, Any]:
+        """What the innermost loop would load again and again."""
+        steady = (p for p in places(value) if p.strides and not p.strides[-1])
+        return {self._key(place, index): self._load(place, index) for place in steady}
+
+    def _fold(self, statement: Assign, mask: Any) -> None:
+        """Several sums are kept going at once: those of neighbouring entries, or else parts of one.
+        How one is split depends only on the shape, so the width changes no bit.
+        """
+        builder, outer = self._builder, statement.shape[: -statement.inner]
+        entries = outer[-1] if outer else 1
+        parts = 1 if entries > 3 or statement.fold == "cumsum" else 4 // min(entries, 2)
+        group = min(entries, max(32 // self._width, 4), 8)
+        with ExitStack() as stack:
+            index = [stack.enter_context(self._loop(n)) for n in outer[:-1]]
+            with self._loop(entries // group) as number:
+                first = builder.mul(number, _I64(group))
+                rows = [[*index, builder.add(first, _I64(k))][: len(outer)] for k in range(group)]
+                self._fold_rows(statement, rows, parts, mask)
+            if rest := [[*index, _I64(k)] for k in range(entries - entries % group, entries)]:
+                self._fold_rows(statement, rest, parts, mask)
+
+    def _fold_rows(self, statement: Assign, rows: list[list[Any]], parts: int, mask: Any) -> None:
+        builder, maths = self._builder, self._maths
+        *middle, length = statement.shape[-statement.inner :]
+        fold = "add" if statement.fold == "cumsum" else statement.fold
+        empty = maths.number(_EMPTY[fold])
+        sums = [[cgutils.alloca_once_value(builder, empty) for _ in range(parts)] for _ in rows]
+
+        def take(index: list[Any], part: int) -> None:
+            known: dict[Any, Any] = {}
+            for row, totals in zip(rows, sums, strict=True):
+                value, total = statement.value, builder.load(totals[part])
+                if fold == "add" and isinstance(value, Operation) and value.name == "multiply":
+                    factors = [self._value(item, row + index, known) for item in value.arguments]
+                    total = maths.apply("fma", *factors, total)
+                else:
+                    total = maths.apply(fold, total, self._value(value, row + index, known))
+                builder.store(total, totals[part])
+                if statement.fold == "cumsum":
+                    self._store(statement.target, row + index, total, mask)
+
+        with ExitStack() as stack:
+            index = [stack.enter_context(self._loop(n)) for n in middle]
+            with self._loop(length // parts) as number:
+                for part in range(parts):
+                    take([*index, builder.add(builder.mul(number, _I64(parts)), _I64(part))], part)
+            for k in range(length - length % parts, length):
+                take([*index, _I64(k)], k % parts)
+        for row, totals in zip(rows, sums if statement.fold != "cumsum" else (), strict=False):
+            total = functools.reduce(
+                functools.partial(maths.apply, fold), map(builder.load, totals)
+            )
+            self._store(statement.target, row, total, mask)
+
+    def _value(self, value: Expression, index: list[Any], known: dict[Any, Any]) -> Any:
+        if isinstance(value, str):
+            return self._maths.number(float(value))
+        if isinstance(value, Operation):
+            return self._maths.apply(
+                value.name, *(self._value(item, index, known) for item in value.arguments)
+            )
+        if (key := self._key(value, index)) not in known:
+            known[key] = self._load(value, index)
+        return known[key]
+
+    def _key(self, place: Place, index: Sequence[Any]) -> Any:
+        return place, *(id(k) for k, stride in zip(index, place.strides, strict=True) if stride)
+
+    def _pointer(self, place: Place, index: Sequence[Any]) -> Any:
+        builder, storage = self._builder, place.storage
+        if storage in self._locals:
+            return self._locals[storage]
+        kind, start = self._layout.at.get(storage, (TABLE, 0))
+        offset = _I64(start + place.offset)
+        for k, stride in zip(index, place.strides, strict=False):
+            offset = builder.add(offset, builder.mul(k, _I64(stride))) if stride else offset
+        return builder.gep(
+            self._rows[storage] if kind == TABLE else self._memories[kind], [offset], inbounds=True
+        )
+
+    def _load(self, place: Place, index: Sequence[Any]) -> Any:
+        if place.storage.role == FLAGS:
+            return self._rows[place.storage]
+        value = self._builder.load(self._pointer(place, index), align=8)
+        return self._maths.splat(value) if value.type == _DOUBLE else value
+
+    def _store(self, place: Place, index: Sequence[Any], value: Any, mask: Any) -> None:
+        builder, pointer, value = (
+            self._builder,
+            self._pointer(place, index),
+            self._maths.real(value),
+        )
+        if mask is not None:
+            value = builder.select(mask, value, builder.load(pointer, align=8))
+        builder.store(value, pointer, align=8)
+
+
+def _tidy(statement: Assign) -> Assign:
+    """The same work in the fewest loops, with the one that moves least through memory inmost."""
+    shape, target = statement.shape, statement.target
+    split = len(shape) - statement.inner
+    outer = sorted(range(split), key=lambda k: -abs(target.strides[k]))
+    everywhere = [target, *places(statement.value)]
+    groups: list[list[tuple[int, int]]] = []  # each loop's length, and an axis with its strides
+    for axes in (outer, range(split, len(shape))):
+        loops: list[tuple[int, int]] = []
+        for k in (k for k in axes if shape[k] > 1):
+            if loops and all(
+                p.strides[loops[-1][1]] == p.strides[k] * shape[k] for p in everywhere
+            ):
+                loops[-1] = loops[-1][0] * shape[k], k
+            else:
+                loops.append((shape[k], k))
+        groups.append(loops)
+    loops, inner = groups[0] + groups[1], len(groups[1])
+
+    def move(place: Place) -> Place:
+        return place._replace(strides=tuple(place.strides[k] for _, k in loops))
+
+    fold = statement.fold if inner else ""
+    return Assign(
+        move(target), replaced(statement.value, move), tuple(n for n, _ in loops), fold, inner
+    )

@@ -1,0 +1,256 @@
+"""The NumPy functions that can be traced. A call that does not fit one's arguments is refused."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastkf.lanes.tracer import routines, ufuncs
+from fastkf.lanes.tracer.recorder import current, refuse
+from fastkf.lanes.tracer.statements import operation
+from fastkf.lanes.tracer.values import (
+    Value,
+    computed,
+    copied,
+    elementwise,
+    folded,
+    guard,
+    has_values,
+    lift,
+    rearranged,
+    shadow,
+    store,
+    viewed,
+)
+
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+
+_signature = functools.cache(inspect.signature)
+
+
+def call(function: Any, *arguments: Any, **options: Any) -> Any:
+    if (handler := FUNCTIONS.get(function)) is None:
+        refuse(f"uses np.{function.__name__}")
+    try:
+        _signature(handler).bind(*arguments, **options)
+    except TypeError:
+        refuse(f"gives np.{function.__name__} an argument that is not supported")
+    return handler(*arguments, **options)
+
+
+def _for(*functions: Any) -> Callable[[Any], Any]:
+    def register(handler: Any) -> Any:
+        FUNCTIONS.update(dict.fromkeys(functions, handler))
+        return handler
+
+    return register
+
+
+def traced(item: Any) -> Any:
+    """As something on which NumPy's functions come back here."""
+    return item if isinstance(item, Value.public) else copied(item)
+
+
+def restructure(function: Any, value: Any, *rest: Any, **options: Any) -> Value:
+    """A view or a copy of one array."""
+    if has_values([rest, list(options.values())]):
+        refuse("gives an array a shape or an order that depends on the data")
+    if function in (np.reshape, np.ravel, np.ndarray.reshape) and len(lift(value).shape) > 1:
+        current.get().habits.add("reshapes")
+    return viewed(lambda array: function(array, *rest, **options), traced(value))
+
+
+def _join(function: Any, count: int, /, *arguments: Any, **options: Any) -> Value:
+    data, rest = arguments[:count], arguments[count:]
+    if has_values([rest, list(options.values())]) or len(rest) > 1 or options.keys() - {"axis"}:
+        refuse(f"gives np.{function.__name__} an argument that is not supported")
+    like = function(*shadow(data), *rest, **options)
+    return rearranged(lambda *labels: function(*labels, *rest, **options), data, like)
+
+
+for _name in [
+    "reshape",
+    "ravel",
+    "transpose",
+    "swapaxes",
+    "moveaxis",
+    "squeeze",
+    "expand_dims",
+    "atleast_1d",
+    "atleast_2d",
+    "flip",
+    "fliplr",
+    "flipud",
+    "broadcast_to",
+    "diagonal",
+    "diag",
+    "triu",
+    "tril",
+    "roll",
+    "tile",
+    "repeat",
+    "delete",
+]:
+    FUNCTIONS[getattr(np, _name)] = functools.partial(restructure, getattr(np, _name))
+for _name in ("concatenate", "stack", "hstack", "vstack", "column_stack", "block", "append"):
+    FUNCTIONS[getattr(np, _name)] = functools.partial(
+        _join, getattr(np, _name), 1 + (_name == "append")
+    )
+for _fold, _names in {
+    "add": ["sum"],
+    "multiply": ["prod"],
+    "maximum": ["max", "amax", "any"],
+    "minimum": ["min", "amin", "all"],
+}.items():
+    for _name in _names:
+        FUNCTIONS[getattr(np, _name)] = functools.partial(ufuncs.reduce, _fold, getattr(np, _name))
+for _function in (np.shape, np.ndim, np.size):
+    FUNCTIONS[_function] = functools.partial(lambda f, a, *rest: f(shadow(a), *rest), _function)
+FUNCTIONS[np.cumsum] = ufuncs.cumsum
+
+
+@_for(np.copy)
+def _copy(a: Any, order: Any = "K") -> Value:
+    return copied(a, np.copy(shadow(a), order))
+
+
+@_for(np.zeros_like, np.empty_like)
+def _zeros_like(a: Any, dtype: Any = None) -> Value:
+    return computed(np.zeros_like(shadow(a), dtype), "0")
+
+
+@_for(np.ones_like)
+def _ones_like(a: Any, dtype: Any = None) -> Value:
+    return computed(np.ones_like(shadow(a), dtype), "1")
+
+
+@_for(np.full_like)
+def _full_like(a: Any, fill_value: Any, dtype: Any = None) -> Value:
+    return copied(fill_value, np.full_like(shadow(a), shadow(fill_value), dtype))
+
+
+@_for(np.copyto)
+def _copyto(dst: Any, src: Any) -> None:
+    if not isinstance(dst, Value):
+        refuse("writes into an array that is not its own")
+    np.copyto(dst.shadow, shadow(src))
+    store(dst, src)
+
+
+@_for(np.fill_diagonal)
+def _fill_diagonal(a: Any, val: Any) -> None:
+    if not isinstance(a, Value) or len(a.shape) != 2 or np.ndim(shadow(val)) > 1:
+        refuse("uses np.fill_diagonal on something other than its own matrix")
+    traced(a)[np.diag_indices(min(a.shape))] = val
+
+
+@_for(np.where)
+def _where(condition: Any, x: Any, y: Any) -> Value:
+    like = np.where(*shadow((condition, x, y)))
+    return elementwise(like, lambda *places: operation("where", *places), condition, x, y)
+
+
+@_for(np.clip)
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    low, high = min if a_min is None else a_min, max if a_max is None else a_max
+    a = np.positive(traced(a)) if low is None else np.maximum(traced(a), low)
+    return a if high is None else np.minimum(a, high)
+
+
+@_for(np.mean)
+def _mean(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    total = np.sum(traced(a) * 1.0, axis, keepdims=keepdims)
+    return total / (np.size(a) // max(np.size(total), 1))
+
+
+@_for(np.var)
+def _var(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    return _mean((a - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
+
+
+@_for(np.std)
+def _std(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    return np.sqrt(_var(a, axis, keepdims=keepdims))
+
+
+def _position(extreme: Any, a: Any) -> Any:
+    if np.ndim(a) != 1:
+        refuse("looks for the position of an extreme in a matrix")
+    return np.min(np.where((a == extreme(a)) | np.isnan(a), np.arange(len(a)), len(a)))
+
+
+FUNCTIONS[np.argmax] = functools.partial(_position, np.max)
+FUNCTIONS[np.argmin] = functools.partial(_position, np.min)
+
+
+@_for(np.trace)
+def _trace(a: Any) -> Any:
+    return np.sum(np.diagonal(a), -1)
+
+
+@_for(np.dot)
+def _dot(a: Any, b: Any) -> Any:
+    dimensions = np.ndim(shadow(a)), np.ndim(shadow(b))
+    if max(dimensions) > 2:
+        refuse("uses np.dot on more than two axes")
+    return np.multiply(a, b) if 0 in dimensions else np.matmul(traced(a), b)
+
+
+FUNCTIONS[np.inner] = lambda a, b: _dot(a, np.transpose(b))
+FUNCTIONS[np.vdot] = lambda a, b: _dot(np.ravel(traced(a)), np.ravel(traced(b)))
+FUNCTIONS[np.outer] = lambda a, b: np.multiply.outer(np.ravel(traced(a)), np.ravel(traced(b)))
+
+
+@_for(np.einsum)
+def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Value:
+    if not isinstance(subscripts, str) or "." in subscripts:
+        refuse("uses np.einsum without a letter for each axis")
+    given, arrow, kept = subscripts.replace(" ", "").partition("->")
+    kept = kept if arrow else "".join(sorted(c for c in given if c != "," and given.count(c) == 1))
+    if len(operands) == 1 and set(given) == set(kept):
+        return viewed(lambda array: np.einsum(subscripts, array), traced(operands[0]))
+    like = np.einsum(subscripts, *shadow(operands), optimize=optimize)
+    return ufuncs.contract(like, operands, given.split(","), kept)
+
+
+@_for(np.linalg.norm)
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    axes = np.ndim(x) if axis is None else np.size(axis)
+    if axes == 1 and ord in (1, np.inf):
+        return (np.sum if ord == 1 else np.max)(np.abs(x * 1.0), axis, keepdims=keepdims)
+    if ord not in (None, 2 if axes == 1 else "fro"):
+        refuse(f"uses the norm {ord!r}")
+    like = np.linalg.norm(shadow(x), ord, axis, keepdims)
+    return np.sqrt(traced(folded(like, "add", x, axis, lambda v: operation("multiply", v, v))))
+
+
+def _square(a: Any) -> Value:
+    """A copy to work in."""
+    if len(shape := lift(a).shape) != 2:
+        refuse("factors a stack of matrices")
+    return copied(a, np.ones(shape))
+
+
+@_for(np.linalg.solve)
+def _solve(a: Any, b: Any) -> Value:
+    matrix = _square(a)
+    result = copied(b, np.ascontiguousarray(np.linalg.solve(np.triu(matrix.owner), shadow(b))))
+    if len(result.shape) > 2:
+        refuse("factors a stack of matrices")
+    routines.eliminate(matrix, result, n=matrix.shape[0], k=np.size(result.shadow[0]))
+    return guard(result, a, b)
+
+
+@_for(np.linalg.inv)
+def _inv(a: Any) -> Value:
+    return _solve(a, np.eye(len(a)))
+
+
+@_for(np.linalg.cholesky)
+def _cholesky(a: Any) -> Value:
+    result = _square(a)
+    np.linalg.cholesky(np.eye(result.shape[0], result.shape[1]))  # for its errors
+    routines.factor(result, n=result.shape[0])
+    return guard(result, a)

@@ -1,0 +1,109 @@
+"""Compiled kernels that traced code can call, for what loops over whole arrays cannot express."""
+
+import ctypes
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastkf.lanes.linalg import add_multiple, inner
+from fastkf.lanes.program import routine_address
+from fastkf.lanes.simd import Vector, fma, inline, shifted, sqrt, to_flags, where
+from fastkf.lanes.tracer.recorder import current, refuse
+from fastkf.lanes.tracer.statements import Assign, Call, Place
+from fastkf.lanes.tracer.values import Value, copied, has_values, lift
+
+_KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
+
+
+@dataclass(frozen=True)
+class Routine:
+    """`kernel(arrays, n, k, flags)`, where `arrays` has these names, each a flat C-ordered array.
+
+    It changes the first few, and in those that outlive it only the lanes of `flags`.
+    """
+
+    kernel: Callable[..., None]
+    names: tuple[str, ...]
+    changes: int
+    operations: Callable[[int, int], int]
+    fills: bool = False  # its first array from the others, and changes no more
+
+    def address(self, width: int) -> int:
+        return routine_address(self.kernel, self.names, width)
+
+    def __call__(self, *arrays: Any, n: int, k: int = 0) -> None:
+        """On stand-ins, or on real arrays of float64."""
+        if not has_values(arrays):
+            real = [*arrays[: self.changes], *(np.array(a, float) for a in arrays[self.changes :])]
+            words = np.array([[array.ctypes.data, 0] for array in real])
+            _KERNEL(self.address(1))(words.ctypes.data, n, k, 1)
+            return
+        recorder, storages = current.get(), []
+        for number, value in enumerate(map(lift, arrays)):
+            whole = (
+                value.shadow.flags.c_contiguous and value.shadow.size == value.place.storage.size
+            )
+            if number < self.changes and not (whole and isinstance(arrays[number], Value)):
+                refuse("gives a routine part of an array to change")
+            if number >= self.changes and not (whole and isinstance(arrays[number], Value)):
+                value = copied(value, np.ones(value.shape))
+            storages.append(value.place.storage)
+        for storage in storages[: self.changes]:
+            recorder.change(storage)
+        key = self, n, k, *map(recorder.origin, storages[1:])
+        if self.fills and (known := recorder.recall(key)):
+            target, source = (Place(storage, 0, (1,)) for storage in (storages[0], known))
+            recorder.copy(Assign(target, source, (known.size,)), known)
+        else:
+            recorder.add(Call(self, tuple(storages), (n, k)))
+            recorder.remember(key, storages[0])
+
+
+@inline
+def _swap(rows: Any, first: int, second: int, count: int, mask: Vector) -> None:
+    for j in range(count):
+        a, b = rows[first + j], rows[second + j]
+        rows[first + j], rows[second + j] = where(mask, b, a), where(mask, a, b)
+
+
+def _eliminate(arrays: Any, n: int, k: int, flags: int) -> None:
+    """b ← a⁻¹ b for k columns, by Gaussian elimination with partial pivoting."""
+    a, b = arrays.a, arrays.b
+    for c in range(n):
+        pivot = c * n + c
+        for i in range(c + 1, n):
+            below = i * n + c
+            larger = where(a[below] < 0.0, -a[below], a[below]) > where(
+                a[pivot] < 0.0, -a[pivot], a[pivot]
+            )
+            if to_flags(larger):
+                _swap(a, pivot, below, n - c, larger)
+                _swap(b, c * k, i * k, k, larger)
+        for i in range(c + 1, n):
+            factor = -a[i * n + c] / a[pivot]
+            add_multiple(shifted(a, i * n + c), factor, shifted(a, pivot), n - c)
+            add_multiple(shifted(b, i * k), factor, shifted(b, c * k), k)
+    for c in range(n - 1, -1, -1):
+        for j in range(k):
+            total = b[c * k + j]
+            for i in range(c + 1, n):
+                total = fma(-a[c * n + i], b[i * k + j], total)
+            b[c * k + j] = total / a[c * n + c]
+
+
+def _factor(arrays: Any, n: int, k: int, flags: int) -> None:
+    """a ← its Cholesky factor, which is NaN unless a is positive definite."""
+    a = arrays.a
+    for i in range(n):
+        for j in range(n):
+            rest = a[i * n + j] - inner(shifted(a, i * n), shifted(a, j * n), min(i, j))
+            if j < i:
+                a[i * n + j] = rest / a[j * n + j]
+            else:
+                a[i * n + j] = sqrt(where(rest > 0.0, rest, -1.0)) if j == i else 0.0
+
+
+eliminate = Routine(_eliminate, ("a", "b"), 2, lambda n, k: n * n * (n + k))
+factor = Routine(_factor, ("a",), 1, lambda n, k: n**3 // 2)

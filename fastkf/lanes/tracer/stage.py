@@ -1,0 +1,33 @@
+"""A trace, bound to memory."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastkf.lanes.memory import Batch, Buffer
+from fastkf.lanes.program import Native, Stage
+from fastkf.lanes.tracer.emit import compile_body, lay_out
+from fastkf.lanes.tracer.explore import Trace
+from fastkf.lanes.tracer.statements import CONSTANT, STATE, TEMPORARY
+
+
+class Settings(NamedTuple):
+    constants: Buffer
+    temporaries: Buffer
+
+
+class State(NamedTuple):
+    memory: Buffer
+
+
+def traced_stage(batch: Batch, trace: Trace, tables: Any) -> Stage:
+    """`tables` is a named tuple of the buffers that the step numbered."""
+    layout, kernel = lay_out(trace.body), Native()
+    kernel.address = compile_body(trace.body, batch.width)[0]
+    memory = {kind: np.zeros(layout.sizes[kind] + 1) for kind in (CONSTANT, STATE)}
+    for storage, (kind, at) in layout.at.items():
+        if kind != TEMPORARY:
+            memory[kind][at : at + storage.size] = trace.values[storage]
+    temporaries = batch.scratch("traced", layout.sizes[TEMPORARY] + 1)
+    settings = Settings(batch.shared(memory[CONSTANT]), temporaries)
+    return Stage(kernel, settings, State(batch.each(memory[STATE][None])), tables)

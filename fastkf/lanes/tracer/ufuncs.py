@@ -1,0 +1,170 @@
+"""Elementwise arithmetic, reductions and products on traced values."""
+
+import string
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastkf.lanes.tracer.recorder import current, refuse
+from fastkf.lanes.tracer.statements import Assign, Expression, operation
+from fastkf.lanes.tracer.values import (
+    Value,
+    computed,
+    elementwise,
+    folded,
+    fresh,
+    lift,
+    shadow,
+    store,
+)
+
+LIBRARY = {
+    name: name for name in ("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "hypot")
+}
+LIBRARY |= {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
+LIBRARY |= {"arctan": "atan", "arcsinh": "asinh", "power": "pow"}
+"""The operations that the C library does, and its names for them."""
+
+_PLAIN = {
+    *LIBRARY,
+    *("add", "subtract", "multiply", "divide", "negative", "remainder", "maximum", "minimum"),
+    *("absolute", "sqrt", "floor", "ceil", "trunc", "rint", "copysign", "isfinite"),
+    *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"),
+    *("logical_and", "logical_or", "logical_xor", "logical_not"),
+}
+_DERIVED: dict[str, Callable[..., Expression]] = {
+    "positive": lambda x: x,
+    "conjugate": lambda x: x,
+    "fabs": lambda x: operation("absolute", x),
+    "square": lambda x: operation("multiply", x, x),
+    "isnan": lambda x: operation("not_equal", x, x),
+    "isinf": lambda x: operation("equal", operation("absolute", x), "inf"),
+    "sign": lambda x: operation(
+        "where",
+        operation("greater", operation("absolute", x), "0"),
+        operation("copysign", "1", x),
+        operation("absolute", x),
+    ),
+    "floor_divide": lambda x, y: operation(
+        "where",
+        operation("equal", y, "0"),
+        operation("divide", x, y),
+        operation(
+            "rint", operation("divide", operation("subtract", x, operation("remainder", x, y)), y)
+        ),
+    ),
+}
+_ON_TRUTHS = {"add": "logical_or", "bitwise_or": "logical_or", "bitwise_and": "logical_and"}
+_ON_TRUTHS |= {"bitwise_xor": "logical_xor", "invert": "logical_not"}
+_POWERS: dict[float, Callable[[Expression], Expression]] = {
+    2: _DERIVED["square"],
+    0.5: lambda x: operation("sqrt", x),
+    -0.5: lambda x: operation("divide", "1", operation("sqrt", x)),
+}
+
+
+def apply(name: str, like: Any, *operands: Any) -> Value:
+    """The ufunc of this name, whose result is like `like`."""
+    kind, habits = np.asarray(like).dtype.kind, current.get().habits
+    name = _ON_TRUTHS.get(name, name) if kind == "b" else name
+    if kind == "i" and name in ("multiply", "power", "square"):
+        habits.add("grows")
+    if kind == "i" and name in ("remainder", "floor_divide"):
+        habits.add("wraps")
+        if not isinstance(like, int):  # NumPy's whole numbers give 0 where Python's raise
+            result = apply(name, np.asarray(like, float), *operands)
+            return elementwise(
+                like, lambda x, y: operation("where", y, x, "0"), result, operands[1]
+            )
+    if name == "power" and isinstance(operands[1], int | float) and operands[1] in _POWERS:
+        return elementwise(like, _POWERS[operands[1]], operands[0])
+    if name == "reciprocal" and kind == "f":
+        return elementwise(like, lambda x: operation("divide", "1", x), *operands)
+    if (
+        name == "divide"
+        and np.ndim(like) > 1
+        and np.size(like) >= 64
+        and not lift(operands[1]).shape
+    ):
+        inverse = apply("reciprocal", np.float64(1), operands[1])  # dividing is four times slower
+        return apply("multiply", like, operands[0], inverse)
+    if name in _PLAIN:
+        return elementwise(like, lambda *places: operation(name, *places), *operands)
+    if name not in _DERIVED:
+        refuse(f"uses np.{name}")
+    return elementwise(like, _DERIVED[name], *operands)
+
+
+def ufunc(
+    function: np.ufunc, method: str, *operands: Any, out: Any = None, **options: Any
+) -> Value:
+    name = function.__name__
+    if method == "reduce" and name in ("add", "multiply", "maximum", "minimum") and out is None:
+        return reduce(name, function.reduce, operands[0], options.pop("axis", 0), **options)
+    if method not in ("__call__", "outer") or options:
+        refuse(f"uses np.{name} with {next(iter(options), method)}")
+    like = getattr(function, method)(*shadow(operands))
+    if method == "outer":
+        left, right = map(lift, operands)
+        widened = np.reshape(left.shadow, left.shape + (1,) * len(right.shape))
+        operands = Value(widened, left.place.storage, left.owner), right
+    result = matmul(like, *operands) if name == "matmul" else apply(name, like, *operands)
+    if out is None:
+        return result
+    if not isinstance(out[0], Value):
+        refuse("writes into an array that is not its own")
+    getattr(function, method)(*shadow(operands), out=out[0].shadow)  # for its errors
+    store(out[0], result)
+    return out[0]
+
+
+def reduce(
+    fold: str, function: Any, value: Any, axis: Any = None, *, keepdims: bool = False
+) -> Value:
+    like = function(shadow(value), axis=axis, keepdims=keepdims)
+    if np.asarray(like).dtype.kind == "b":
+        return folded(like, fold, lift(value), axis, lambda x: operation("not_equal", x, "0"))
+    return folded(like, fold, lift(value), axis)
+
+
+def cumsum(value: Any, axis: int | None = None) -> Value:
+    value = lift(value)
+    if not value.shape or (axis is None and len(value.shape) > 1):
+        refuse("uses np.cumsum without an axis")
+    result = fresh(np.cumsum(value.shadow, axis))
+    order = sorted(range(len(value.shape)), key=lambda k: k == (axis or 0) % len(value.shape))
+    target, source = (
+        v.place._replace(strides=tuple(v.place.strides[k] for k in order)) for v in (result, value)
+    )
+    if result.place.storage.size:
+        current.get().add(Assign(target, source, tuple(value.shape[k] for k in order), "cumsum", 1))
+    return result
+
+
+def contract(like: Any, operands: Sequence[Any], labels: Sequence[str], kept: str) -> Value:
+    """As `np.einsum`, with a letter for each axis."""
+    if np.asarray(like).dtype.kind != "f":
+        refuse("multiplies matrices of whole numbers")
+    values, lengths = [lift(item) for item in operands], dict[str, int]()
+    for value, letters in zip(values, labels, strict=True):
+        for letter, n in zip(letters, value.shape, strict=True):
+            lengths[letter] = n if n != 1 else lengths.get(letter, 1)
+    summed = [letter for letter in lengths if letter not in kept]
+    product: Expression | None = None
+    for value, letters in zip(values, labels, strict=True):
+        pairs = list(zip(letters, value.place.strides, strict=True))
+        strides = tuple(sum(s for own, s in pairs if own == letter) for letter in (*kept, *summed))
+        place = value.place._replace(strides=strides)
+        product = place if product is None else operation("multiply", product, place)
+    assert product is not None
+    return computed(
+        like, product, tuple(lengths[letter] for letter in summed), "add" * bool(summed)
+    )
+
+
+def matmul(like: Any, left: Any, right: Any) -> Value:
+    a, b = (len(lift(item).shape) for item in (left, right))
+    stack = string.ascii_uppercase[: max(a, b, 2) - 2]
+    first, second = (stack + "ik")[-a:], (stack + "kj")[-b:] if b > 1 else "k"
+    return contract(like, (left, right), (first, second), stack + "i" * (a > 1) + "j" * (b > 1))
