@@ -112,7 +112,7 @@ def test_the_comparator_agrees_with_filterpy_and_with_kalman_filter(system):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_kalman_filter_agrees_with_statsmodels(seed, monkeypatch):
-    monkeypatch.setattr("fastkf.online.kalman._CHUNK_NUMBERS", 500)
+    monkeypatch.setattr("fastkf.online.kalman._CHUNK_OPERATIONS", 1)
     plant, rng = random_plant(seed, radius=(0.9, 1.05)[seed % 2]), np.random.default_rng(seed)
     p, n = plant["C"].shape
     y, x0 = rng.normal(size=(900, p)), rng.normal(size=n)

@@ -6,7 +6,7 @@ import pytest
 import fastkf
 import fastkf_analysis
 from fastkf.simulation.units import Job
-from fastkf.sweep import forecast
+from fastkf.sweep.forecast import Forecast
 from fastkf.sweep.schema import load_sweep
 from helpers import BOEING, RANDOM, SCALAR, UNSTABLE, read, sweep
 
@@ -68,8 +68,8 @@ def test_the_floor_and_lags_of_the_boeing_plant():
     resolved = load_sweep(
         sweep("state", BOEING, [3000], learners={"a": {}, "b": {"lags": "theorem"}})
     )
-    assert forecast.floors(resolved, Job("a", 3000)).best == pytest.approx(3.1017e-5, rel=1e-4)
-    assert any("τ = 54 is below the lags h = 204" in text for text in forecast.warnings(resolved))
+    assert Forecast(resolved).floor(Job("a", 3000)) / 3000 == pytest.approx(3.1017e-5, rel=1e-4)
+    assert any("τ = 54 is below the lags h = 204" in text for text in Forecast(resolved).warnings())
 
 
 @pytest.mark.parametrize("task", ["output", "state"])
@@ -81,15 +81,13 @@ def test_exact_floors_agree_with_simulation(system, task):
     }
     learners["rls"] |= {"period": 1} if task == "state" else {}
     table = sweep(task, system, [200_000], 16, learners)
-    stored, exact = (
-        read(fastkf.run(table, "out.h5")),
-        forecast.floors(load_sweep(table), Job("rls", 200_000)),
-    )
+    stored = read(fastkf.run(table, "out.h5"))
+    truncated, best = stored["floor"][:, 0] / 200_000
     late = np.diff(stored["excess"][:, 0][..., [-10, -1]])[..., 0] / np.diff(
         stored["t"][0, [-10, -1]]
     )
-    assert_mean(late[0], exact.truncated)
-    assert late[1].mean() == pytest.approx(exact.best, rel=0.03)
+    assert_mean(late[0], truncated)
+    assert late[1].mean() == pytest.approx(best, rel=0.03)
 
 
 def test_the_lower_bound_is_a_quarter_a_step_until_queries_are_allowed():

@@ -14,17 +14,23 @@ _TOLERANCE = 1e-9  # of asymmetry and negativity, relative to the variances
 
 def numeric(name: str, value: Any) -> np.ndarray:
     """A finite float64 copy with up to two axes."""
-    if max(getattr(value, "shape", None) or (0,)) > MAX_SIZE:
+    shape = getattr(value, "shape", ())
+    if len(shape) <= 2 and max(shape, default=0) > MAX_SIZE:
         raise InputError(f"{name} is {describe(value)}. The limit is {MAX_SIZE} rows and columns.")
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-        if array.dtype.kind not in "iufOU" or array.ndim > 2 or array.size == 0:
+        if array.dtype.kind not in "iufOU" or array.size == 0:
             raise ValueError
         array = np.array(array, dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError):
         raise InputError(
             f"{name} is not a real matrix. Give a number, or rows of numbers of equal length."
         ) from None
+    if array.ndim > 2:
+        raise InputError(
+            f"{name} is {describe(array)}, but time-varying plants are not supported. "
+            "Give one matrix for all steps."
+        )
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
     return array if isinstance(value, np.ndarray) else numeric(name, array)
@@ -63,6 +69,8 @@ def covariance(name: str, value: Any, size: int, why: str) -> np.ndarray:
     array = numeric(name, value)
     if array.size == 1 or array.size == size == max(array.shape):
         array = np.diag(np.broadcast_to(array.ravel(), size))
+        if array.min() >= 0:
+            return array + 0.0
     if array.shape != (size, size):
         raise InputError(
             f"{name} is {describe(array)}, but {why}. "
@@ -110,3 +118,11 @@ def is_singular(stack: np.ndarray) -> np.ndarray:
 
 def spectral_radius(stack: np.ndarray) -> np.ndarray:
     return np.abs(np.linalg.eigvals(stack)).max(axis=-1)
+
+
+def whitener(stack: np.ndarray) -> np.ndarray:
+    """M with M · covariance · Mᵀ = I, but for rows of zeros where it is singular."""
+    deviation, scaled = correlation(stack)
+    values, vectors = np.linalg.eigh(scaled)
+    weights = np.where(values > 1e-13, 1 / np.sqrt(np.maximum(values, 1e-13)), 0)
+    return weights[..., None] * vectors.mT / np.where(deviation > 0, deviation, 1).mT

@@ -1,10 +1,11 @@
 """Named plants. Each gives the keys of a `[system]` table, which the user's own keys override."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any
 
 import numpy as np
 
-from fastkf.common.settings import Table, choice, positive, whole
+from fastkf.common.settings import Table, choice, numbers, positive, whole
 from fastkf.model.matrices import MAX_SIZE, spectral_radius
 
 
@@ -21,6 +22,9 @@ class Preset(Table):
         """`rng` belongs to the trial. Whatever depends on it must be a full matrix."""
         raise NotImplementedError
 
+    def plants(self, horizon: int, rngs: Iterable[np.random.Generator]) -> list[dict[str, Any]]:
+        return [self.plant(horizon, rng) for rng in rngs]
+
 
 class Random(Preset):
     """The paper's experiment on output prediction."""
@@ -34,12 +38,13 @@ class Random(Preset):
     def per_trial(self) -> bool:
         return self.instance == "per-trial"
 
-    def plant(self, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
+    def plants(self, horizon: int, rngs: Iterable[np.random.Generator]) -> list[dict[str, Any]]:
         if isinstance(self.instance, int):
-            rng = np.random.default_rng(self.instance)
-        A = rng.uniform(size=(self.states, self.states))
-        C = rng.uniform(size=(self.outputs, self.states))
-        return {"A": A * (self.rho / spectral_radius(A)), "C": C, "W": 0.25, "V": 0.25}
+            rngs = [np.random.default_rng(self.instance)]
+        n = self.states
+        A, C = np.split(np.array([rng.random((n + self.outputs, n)) for rng in rngs]), [n], axis=1)
+        A = A * (self.rho / spectral_radius(A))[:, None, None]
+        return [{"A": a, "C": c, "W": 0.25, "V": 0.25} for a, c in zip(A, C, strict=True)]
 
 
 class Boeing747(Preset):
@@ -94,10 +99,56 @@ class Unstable(Preset):
         return {"A": A, "B": B, "C": C, "W": 0.1, "V": 0.1, "controller": controller}
 
 
+class RandomWalk(Preset):
+    """A filter with a long memory."""
+
+    def plant(self, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
+        return {"A": 1, "C": 1, "W": 1e-4, "V": 1}
+
+
+class Tracker(Preset):
+    """Position and nearly constant velocity along each axis, of which the position is measured."""
+
+    axes: Annotated[int, whole(1, MAX_SIZE // 2)] = 1
+    dt: Annotated[float, positive(most=1e50)] = 1.0
+    q: Annotated[float, positive()] = 0.1
+
+    def plant(self, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
+        dt, q = self.dt, self.q
+        W = [[q * dt**3 / 3, q * dt**2 / 2], [q * dt**2 / 2, q * dt]]
+        axis = {"A": [[1, dt], [0, 1]], "C": [[1, 0]], "W": W}
+        return {key: np.kron(np.eye(self.axes), np.array(axis[key])) for key in axis} | {"V": 1}
+
+
+class TwoMode(Preset):
+    """A slow mode and a fast one behind one output (Kozdoba et al.)."""
+
+    def plant(self, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
+        return {"A": np.diag([0.999, 0.5]), "C": [1, 1], "W": 0.25, "V": 0.25}
+
+
+class Arma(Preset):
+    """y_t = Σ ar_i y_{t−i} + e_t + Σ ma_j e_{t−j}. The defaults are from Anava et al."""
+
+    ar: Annotated[list[float], numbers(MAX_SIZE)] = [0.6, -0.5, 0.4, -0.4, 0.3]  # noqa: RUF012
+    ma: Annotated[list[float], numbers(MAX_SIZE - 1)] = [0.3, -0.2]  # noqa: RUF012
+    variance: Annotated[float, positive()] = 0.09
+
+    def plant(self, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
+        n = max(len(self.ar), len(self.ma) + 1)
+        A, shock = np.eye(n, k=1), np.zeros(n)
+        A[: len(self.ar), 0], shock[: len(self.ma) + 1] = self.ar, [1, *self.ma]
+        return {"A": A, "C": np.eye(1, n), "W": self.variance * np.outer(shock, shock), "V": 0}
+
+
 PRESETS: dict[str, type[Preset]] = {
     "random": Random,
     "boeing747": Boeing747,
     "lower-bound": LowerBound,
     "unstable": Unstable,
+    "random-walk": RandomWalk,
+    "tracker": Tracker,
+    "two-mode": TwoMode,
+    "arma": Arma,
 }
 NAME = choice(*PRESETS)

@@ -1,13 +1,17 @@
 """One task on one plant, or on one plant for each trial, and what follows from the model."""
 
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from fastkf.common.errors import InputError
 from fastkf.model import matrices, riccati
-from fastkf.model.system import LinearSystem, Loop
+from fastkf.model.gains import MAX_GAINS, GainTable, tabulate
+from fastkf.model.system import Loop, stacked
+from fastkf.model.theory import Stationary
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +20,12 @@ class Problem:
     loop: Loop
     per_trial: bool
     horizon: int  # the longest that it will be run for
+    ahead: int = 1
+    extras, constant = 0, False
+
+    @property
+    def dense(self) -> bool:
+        return self.task == "output" and self.ahead == 1
 
     @property
     def states(self) -> int:
@@ -26,40 +36,70 @@ class Problem:
         return self.loop.outputs
 
     @property
+    def inputs(self) -> int:
+        return self.loop.inputs
+
+    @property
     def readout(self) -> np.ndarray:
         """From ξ to what is predicted."""
         return self.loop.H if self.task == "output" else np.eye(self.states, self.loop.size)[None]
 
     @cached_property
-    def _table(self) -> tuple[np.ndarray, np.ndarray]:
-        return riccati.tabulate(
-            self.loop, riccati.MAX_GAINS + 1 if self.per_trial else self.horizon
-        )
+    def forecast(self) -> tuple[np.ndarray, np.ndarray]:
+        """The prediction for step t is the first times ξ̂_{t−H+1}, plus the second times
+        [η_{t−H+1}; …; η_{t−1}].
+        """
+        reach, terms = self.readout, []
+        for _ in range(self.ahead - 1):
+            terms.append(reach @ self.loop.B)
+            reach = reach @ self.loop.F
+        shape = (len(reach), reach.shape[1], self.inputs)
+        terms = [np.broadcast_to(term, shape) for term in reversed(terms)]
+        return reach, np.concatenate([reach[..., :0], *terms], axis=-1)
+
+    @cached_property
+    def table(self) -> GainTable:
+        """It keeps the squared error that each Σ_t adds to a prediction, for one plant."""
+        if self.per_trial:
+            return tabulate(self.loop, MAX_GAINS + 1)
+        return _scored_table(self.loop, self.horizon, self.forecast[0])
 
     @property
-    def gains(self) -> np.ndarray:
-        """(plants, t, size, outputs), the last of which serves from then on."""
-        return self._table[0]
+    def errors(self) -> np.ndarray:
+        """(plants, t): those squared errors, for any number of plants."""
+        if self.per_trial:
+            return _scored_table(self.loop, self.horizon, self.forecast[0]).kept
+        return self.table.kept
+
+    def forget_tables(self) -> None:
+        for name in ("table", "innovations"):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def innovations(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gains, and a factor of each S_t."""
+        steps = MAX_GAINS + 1 if self.per_trial else self.horizon
+        table = tabulate(self.loop, steps, partial(riccati.innovation_covariance, self.loop))
+        return table.gains, matrices.factor(table.kept)
 
     @cached_property
     def covariance(self) -> np.ndarray:
         """The steady Σ, padded to ξ. Many plants take it from their table, which is far quicker."""
-        if self.per_trial:
-            return self._table[1]
-        loop, n = self.loop, self.states
-        plant = LinearSystem(loop.A[0], loop.H[0, :, :n], loop.W[0, :n, :n], loop.V[0])
-        return loop.pad(riccati.steady_state(plant).covariance[None])
+        return self.table.covariance if self.per_trial else riccati.limit(self.loop)
 
     @cached_property
     def steady_gain(self) -> np.ndarray:
         return riccati.step(self.loop, self.covariance)[0]
 
     def taps(self, lags: int) -> np.ndarray:
-        """The steady filter's first taps, (plants, rows, lags · outputs), newest output first."""
-        error, terms = self.loop.F - self.steady_gain @ self.loop.H, [self.steady_gain]
+        """The steady filter's first taps, (plants, rows, features), oldest first."""
+        loop, gain, (reach, newer) = self.loop, self.steady_gain, self.forecast
+        error, B = loop.F - gain @ loop.H, np.broadcast_to(loop.B, (len(gain), *loop.B.shape[1:]))
+        terms = [np.concatenate([gain, B], axis=-1) if self.inputs else gain]
         while len(terms) < lags:
             terms.append(error @ terms[-1])
-        return np.concatenate([self.readout @ term for term in terms], axis=-1)
+        newer = np.broadcast_to(newer, (len(gain), *newer.shape[1:]))
+        return np.concatenate([*(reach @ term for term in reversed(terms)), newer], axis=-1)
 
     @cached_property
     def alpha0(self) -> np.ndarray:
@@ -70,6 +110,18 @@ class Problem:
                 raise InputError(f"{name} is singular, which makes the plant's α₀ zero")
         return np.minimum(_least_eigenvalue(W), _least_eigenvalue(V))
 
+    def curvature(self, lags: int) -> np.ndarray:
+        """λ_min(Γ), with Γ = E[z zᵀ]."""
+        if not self.loop.stationary:
+            raise InputError("a plant of spectral radius 1 has no stationary Γ")
+        if np.isnan(least := self.stationary.curvature(lags)).any():
+            raise InputError("Γ is singular, or too large or ill-conditioned to compute")
+        return least
+
+    @cached_property
+    def stationary(self) -> Stationary:
+        return Stationary(self.loop, self.covariance, self.forecast[0])
+
     @cached_property
     def sigma_bar(self) -> np.ndarray:
         return np.linalg.norm(self.covariance, 2, axis=(1, 2))
@@ -77,6 +129,33 @@ class Problem:
     @cached_property
     def psi(self) -> np.ndarray:
         return np.linalg.norm(self.loop.H, 2, axis=(1, 2))
+
+
+def _scored_table(loop: Loop, steps: int, reach: np.ndarray) -> GainTable:
+    weight = reach.mT @ reach
+    return tabulate(loop, steps, lambda error: (error * weight).sum(axis=(1, 2)))
+
+
+def alike(problems: Iterable[Problem]) -> Iterator[list[Problem]]:
+    """Lists of single plants that are small enough to gain from being stacked."""
+    groups = defaultdict(list)
+    for problem in problems:
+        small = problem.loop.size + problem.outputs <= 32 and not problem.per_trial
+        kind = problem.loop.kind, problem.horizon, problem.loop.stationary
+        groups[kind if small else id(problem)].append(problem)
+    for group in groups.values():
+        yield from (group[first : first + 128] for first in range(0, len(group), 128))
+
+
+def tabulate_together(problems: Iterable[Problem]) -> None:
+    """A head start for a grid of plants: NumPy takes hardly longer over many than over one."""
+    for group in alike(problems):
+        if len(group) >= 4 and group[0].loop.stationary:
+            loop, horizon = stacked([problem.loop for problem in group]), group[0].horizon
+            reach = np.concatenate([problem.forecast[0] for problem in group])
+            table = _scored_table(loop, min(horizon, 400), reach)
+            for k in np.flatnonzero(table.settled):
+                vars(group[k])["table"] = GainTable(*(part[k : k + 1].copy() for part in table))
 
 
 def _least_eigenvalue(stack: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The Riccati recursion, its table of gains, and its limit."""
+"""The Riccati recursion and its limit."""
 
 import warnings
 from dataclasses import dataclass
@@ -9,17 +9,18 @@ from fastkf.common.errors import InputError
 from fastkf.model import matrices
 from fastkf.model.system import LinearSystem, Loop, close_loop
 
-MAX_GAINS = 2_000_000
-"""The most steps that the gains may take to settle, within the horizon."""
-
-_MAX_TABLE_BYTES = 2**30
-_ROUNDING = 4 * np.finfo(float).eps
+ROUNDING = 4 * np.finfo(float).eps
 _CIRCLE = 1e-7  # an eigenvalue this near the unit circle may be a rounded double root on it
+
+
+def innovation_covariance(loop: Loop, covariance: np.ndarray) -> np.ndarray:
+    """S = H Σ Hᵀ + V."""
+    return loop.H @ covariance @ loop.H.mT + loop.V
 
 
 def correction(loop: Loop, covariance: np.ndarray, cross: np.ndarray) -> np.ndarray:
     """cross · (H Σ Hᵀ + V)⁻¹, leaving out any combination of outputs that is known exactly."""
-    innovation = loop.H @ covariance @ loop.H.mT + loop.V
+    innovation = innovation_covariance(loop, covariance)
     if not loop.singular_V:
         try:
             return np.linalg.solve(innovation, cross.mT).mT
@@ -33,71 +34,19 @@ def correction(loop: Loop, covariance: np.ndarray, cross: np.ndarray) -> np.ndar
     return cross / scale @ (vectors * inverses[:, None] @ vectors.mT) / scale
 
 
-def step(
-    loop: Loop, covariance: np.ndarray, seen: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The closed loop's gain at Σ_t, and Σ_{t+1} in Joseph's form.
-
-    With every output seen the gain is L_t + G. An output that is not `seen` gets no gain.
-    """
-    cross = loop.F @ covariance @ loop.H.mT + loop.G @ loop.V
-    if seen is None or seen.all():
-        gain = correction(loop, covariance, cross)
-    else:
-        gain = np.zeros_like(cross)
-        if seen.any():
-            part = Loop(loop.A, loop.F, loop.G, loop.H[:, seen], loop.W, loop.V[:, seen][..., seen])
-            gain[..., seen] = correction(part, covariance, cross[..., seen])
+def step(loop: Loop, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The closed loop's gain L_t + G at Σ_t, and Σ_{t+1} in Joseph's form."""
+    gain = correction(loop, covariance, loop.F @ covariance @ loop.H.mT + loop.G @ loop.V)
     error, leak = loop.F - gain @ loop.H, loop.G - gain
     following = error @ covariance @ error.mT + loop.W + leak @ loop.V @ leak.mT
     return gain, (following + following.mT) / 2
 
 
-class Convergence:
-    """Watches a stack of recursions for the step at which only rounding still moves each one."""
-
-    def __init__(self, states: int) -> None:
-        self._states, self._steps = states, 0
-        self._least, self._least_at = np.array(np.inf), np.array(0)
-
-    def settled(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        change = _change(*(s[:, : self._states, : self._states] for s in (before, after)))
-        self._steps += 1
-        self._least_at = np.where(change < self._least, self._steps, self._least_at)
-        self._least = np.minimum(change, self._least)
-        stalled = self._steps > 1.25 * self._least_at + 32
-        return (change <= _ROUNDING) | (stalled & (change < 1e-11))
-
-
-def _change(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def change(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """The largest change of an entry, relative to its variances."""
     variance = np.abs(np.diagonal(after, 0, -2, -1))[..., None]
     scale = np.sqrt(variance + 1e-20 * variance.max(axis=1, keepdims=True) + 1e-300)
     return (np.abs(after - before) / scale / scale.mT).max(axis=(1, 2))
-
-
-def tabulate(loop: Loop, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gains (plants, t, size, outputs) from Σ_0 = 0 until they settle or t = steps, and Σ there.
-
-    A plant that has settled repeats its last gain, so no table depends on the other plants.
-    """
-    covariance = np.zeros((loop.count, loop.size, loop.size))
-    watch, moving = Convergence(loop.states), np.ones((loop.count, 1, 1), bool)
-    gains: list[np.ndarray] = []
-    while len(gains) < steps and moving.any():
-        with np.errstate(over="ignore", invalid="ignore"):
-            gain, following = step(loop, covariance)
-        if not np.isfinite(following).all():
-            raise InputError("The Kalman filter's covariance overflows. Give a detectable (A, C).")
-        gains.append(gain)
-        moving &= ~watch.settled(covariance, following)[:, None, None]
-        covariance = np.where(moving, following, covariance)
-        if len(gains) > min(MAX_GAINS, _MAX_TABLE_BYTES // gain.nbytes):
-            raise InputError(
-                f"The Kalman gains have not settled after {len(gains) - 1:,} steps, the limit "
-                "for this plant. Use shorter horizons, or a filter that forgets faster."
-            )
-    return np.stack(gains, axis=1), covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,14 +66,29 @@ def steady_state(system: LinearSystem) -> SteadyState:
 
     Raises ValueError, naming the condition, if there is none. Feedback does not affect it.
     """
-    A, C, W, V = system.A, system.C, system.W, system.V
+    loop = close_loop(system)
+    covariance, scaled, x, y = _scaled_limit(loop)
+    filter_gain = x * correction(scaled, covariance, covariance @ scaled.H.mT)[0] / y.T
+    return SteadyState(x * covariance[0] * x.T, system.A @ filter_gain, filter_gain)
+
+
+def limit(loop: Loop) -> np.ndarray:
+    """The steady Σ of the first plant, padded to ξ."""
+    covariance, _, x, _ = _scaled_limit(loop)
+    return loop.pad(x * covariance * x.T)
+
+
+def _scaled_limit(loop: Loop) -> tuple[np.ndarray, Loop, np.ndarray, np.ndarray]:
+    """Σ and the plant without feedback, in the units of states and outputs that follow them."""
+    n, p = loop.states, loop.outputs
+    A, C, W, V = loop.A[0], loop.H[0, :, :n], loop.W[0, :n, :n], loop.V[0]
     x, y = _units(A, C, W, V)
-    scaled = LinearSystem(A / x * x.T, C / y * x.T, W / x / x.T, V / y / y.T)
-    _check_conditions(scaled)
-    loop = close_loop(scaled)
-    covariance = _solve(loop)
-    filter_gain = x * correction(loop, covariance, covariance @ loop.H.mT)[0] / y.T
-    return SteadyState(x * covariance[0] * x.T, A @ filter_gain, filter_gain)
+    A, C, W, V = A / x * x.T, C / y * x.T, W / x / x.T, V / y / y.T
+    if not (np.array_equal(loop.A, loop.F) and loop.radius < 1 - _CIRCLE):
+        _check_conditions(A, C, W)
+    G, B, U = np.zeros((1, n, p)), np.zeros((1, n, 0)), np.zeros((1, 0, 0))
+    scaled = Loop(A[None], A[None], G, C[None], W[None], V[None], B, U)
+    return _solve(scaled), scaled, x, y
 
 
 def _units(A: np.ndarray, C: np.ndarray, W: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -150,14 +114,14 @@ def _unreached_modes(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     return np.abs(np.linalg.eigvals(rest.T @ A @ rest))
 
 
-def _check_conditions(system: LinearSystem) -> None:
-    unseen = _unreached_modes(system.A.T, system.C.T)
+def _check_conditions(A: np.ndarray, C: np.ndarray, W: np.ndarray) -> None:
+    unseen = _unreached_modes(A.T, C.T)
     if (unseen > 1 - 1e-12).any():
         raise InputError(
             f"(A, C) is not detectable: a mode of magnitude {unseen.max():.6g} never reaches the "
             "outputs, so there is no steady state. Measure that mode, or remove it."
         )
-    if (np.abs(_unreached_modes(system.A, matrices.factor(system.W)) - 1) < _CIRCLE).any():
+    if (np.abs(_unreached_modes(A, matrices.factor(W)) - 1) < _CIRCLE).any():
         raise InputError(
             "(A, W) is not stabilisable: a mode on the unit circle gets no process noise, so no "
             "steady filter is stable. Give that mode some variance in W."
@@ -183,13 +147,13 @@ def _solve(loop: Loop) -> np.ndarray:
                 covariance, previous = guess(), np.inf
                 for _ in range(100):
                     gain, following = step(loop, covariance)
-                    error, change = (loop.F - gain @ loop.H)[0], _change(covariance, following)[0]
+                    error, moved = (loop.F - gain @ loop.H)[0], change(covariance, following)[0]
                     if not matrices.spectral_radius(error) < 1:
                         break
-                    if change <= _ROUNDING or previous <= change < 1e-10:
+                    if moved <= ROUNDING or previous <= moved < 1e-10:
                         return following
                     shift = scipy.linalg.solve_discrete_lyapunov(error, (following - covariance)[0])
-                    covariance, previous = covariance + (shift + shift.T) / 2, change
+                    covariance, previous = covariance + (shift + shift.T) / 2, moved
             except (np.linalg.LinAlgError, ValueError):
                 continue
     raise InputError(

@@ -1,7 +1,7 @@
 """The plant as its user states it, and as one closed loop."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -36,6 +36,7 @@ class LinearSystem:
     B: np.ndarray | None
     K: np.ndarray | None
     controller: Controller | None
+    _D = None  # of a state-space object, where it is not zero
 
     def __init__(
         self,
@@ -53,7 +54,8 @@ class LinearSystem:
                 C, W, V = None, C, W
             if C is not None or B is not None:
                 raise InputError("B and C come from the state-space object. Give W and V by name.")
-            A, B, C = _from_state_space(A, feedback=K is not None or controller is not None)
+            A, B, C, D = _from_state_space(A, feedback=K is not None or controller is not None)
+            vars(self).update(_D=matrices.numeric("D", D) if np.any(D) else None)
         for name, value in {"A": A, "C": C, "W": W, "V": V}.items():
             if value is None:
                 raise InputError(f"{name} is missing. A plant needs A, C, W and V.")
@@ -81,9 +83,14 @@ class LinearSystem:
         vars(self).update(A=A, C=C, W=W, V=V, B=B, K=K, controller=controller)
 
 
-def _from_state_space(model: Any, feedback: bool) -> tuple[Any, Any, Any]:
+def _from_state_space(model: Any, feedback: bool) -> tuple[Any, Any, Any, Any]:
     if not all(hasattr(model, name) for name in "ABCD"):
         raise InputError("The model has no states. Convert it to state-space form first.")
+    if model.dt is None and not hasattr(model, "to_discrete"):  # SciPy's None is continuous time
+        raise InputError(
+            "The model has dt=None, which leaves open whether its time is discrete or continuous. "
+            "State dt: True or a sampling period if A is one step, and 0 if A is a derivative."
+        )
     if not model.dt:
         raise InputError(
             "The model is in continuous time. Discretise it first, "
@@ -93,7 +100,7 @@ def _from_state_space(model: Any, feedback: bool) -> tuple[Any, Any, Any]:
         raise InputError(
             "D is not zero, so feedback would enter y directly. Give a model with D = 0."
         )
-    return model.A, model.B if np.size(model.B) else None, model.C
+    return model.A, model.B if np.size(model.B) else None, model.C, model.D
 
 
 def _controller(value: Any, inputs: int, outputs: int, why: str) -> Controller:
@@ -108,7 +115,8 @@ def _controller(value: Any, inputs: int, outputs: int, why: str) -> Controller:
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """y = H ξ + v and ξ ← F ξ + G v + w, where ξ is x and then the controller's state.
+    """y = H ξ + v and ξ ← F ξ + G v + B η + w, where ξ is x and then the controller's state,
+    and η ~ (0, U) is the known input.
 
     Every matrix is a stack along its first axis: of one, or of one for each trial.
     """
@@ -119,6 +127,12 @@ class Loop:
     H: np.ndarray
     W: np.ndarray  # padded with zeros to the size of ξ
     V: np.ndarray
+    B: np.ndarray  # with no columns if there is no known input
+    U: np.ndarray
+
+    @property
+    def inputs(self) -> int:
+        return self.B.shape[-1]
 
     @property
     def states(self) -> int:
@@ -140,13 +154,29 @@ class Loop:
     def radius(self) -> float:
         return float(matrices.spectral_radius(self.F).max())
 
+    @property
+    def stationary(self) -> bool:
+        """Whether the state has a stationary law."""
+        return self.radius < 1 - 1e-12
+
     @cached_property
     def singular_V(self) -> bool:
         return bool(matrices.is_singular(self.V).any())
 
+    @property
+    def kind(self) -> tuple[object, ...]:
+        """Equal for loops that can be stacked, and then take the same arithmetic."""
+        return self.states, self.size, self.outputs, self.inputs, self.singular_V
+
     def pad(self, covariance: np.ndarray) -> np.ndarray:
         """From x to ξ, for a covariance in which the controller's state has no part."""
         return _pad(covariance, self.size, self.size)
+
+
+def stacked(loops: Sequence[Loop]) -> Loop:
+    """Of single plants of one kind."""
+    names = [field.name for field in fields(Loop)]
+    return Loop(*(np.concatenate([getattr(loop, name) for loop in loops]) for name in names))
 
 
 def _pad(stack: np.ndarray, rows: int, columns: int) -> np.ndarray:
@@ -155,7 +185,7 @@ def _pad(stack: np.ndarray, rows: int, columns: int) -> np.ndarray:
     return padded
 
 
-def close_loop(system: LinearSystem, **stacks: np.ndarray) -> Loop:
+def close_loop(system: LinearSystem, U: np.ndarray | None = None, /, **stacks: np.ndarray) -> Loop:
     """`stacks` replace A, C, W or V with one matrix for each trial."""
     A, C, W, V = (stacks.get(name, getattr(system, name)[None]) for name in "ACWV")
     n, p = system.C.shape[1], len(system.C)
@@ -166,4 +196,6 @@ def close_loop(system: LinearSystem, **stacks: np.ndarray) -> Loop:
     if system.B is not None and system.controller:
         F[:, :n, n:], F[:, n:, n:] = system.B @ system.controller.C, system.controller.A
         G[0, n:] = system.controller.B
-    return Loop(A, F + G @ H, G, H, _pad(W, size, size), V)
+    B = np.zeros((n, 0)) if U is None or system.B is None else system.B
+    U = np.zeros((0, 0)) if U is None else U
+    return Loop(A, F + G @ H, G, H, _pad(W, size, size), V, _pad(B[None], size, len(U)), U[None])

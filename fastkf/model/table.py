@@ -1,7 +1,8 @@
 """A `[system]` table: one plant, or a rule that gives one for each trial and horizon."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -35,6 +36,7 @@ class _Keys(_Source):
     controller: Any = None
     noise: Annotated[str, choice(*NOISES)] = "gaussian"
     period: Annotated[float | None, positive()] = None
+    input_noise: Any = None
     query_noise: Any = None
     query_sensor: Any = None
 
@@ -75,12 +77,12 @@ class SystemTable:
         self._stated = {key: keys[key] for key in _MATRICES if key in keys}
         self.per_trial, self.per_horizon = self._preset.per_trial, self._preset.per_horizon
 
-        example = override(self._draw(1, 0, 0), keys)
-        plant = _plant(example)
+        example = override(self._draw(1, 0, [0])[0], keys)
+        self._example = plant = _plant(example)
         self.states, self.outputs = len(plant.A), len(plant.C)
-        sensor, noise = _sensor(example, self.states)
-        inverse = np.linalg.pinv(sensor)
-        self.label_factor = matrices.factor(inverse @ noise @ inverse.T)
+        self._U = _input_noise(example, plant)
+        self.inputs = 0 if self._U is None else len(self._U)
+        self._sensor = sensor, noise = _sensor(example, self.states)
 
         self.table = ({"preset": name} if name else {}) | self._preset.model_dump()
         for key in self._stated if self.per_trial or self.per_horizon else _MATRICES:
@@ -91,41 +93,52 @@ class SystemTable:
         self.table |= {"noise": self.noise, "query_noise": noise.tolist()}
         self.table |= {"period": self.period} if self.period else {}
         self.table |= {"query_sensor": sensor.tolist()} if "query_sensor" in example else {}
+        self.table |= {} if self._U is None else {"input_noise": self._U.tolist()}
         self.key = json.dumps(self.table)
 
-    def _draw(self, horizon: int, seed: int, trial: int) -> dict[str, Any]:
+    @cached_property
+    def label_factor(self) -> np.ndarray:
+        sensor, noise = self._sensor
+        inverse = np.linalg.pinv(sensor)
+        return matrices.factor(inverse @ noise @ inverse.T)
+
+    def _draw(self, horizon: int, seed: int, trials: Iterable[int]) -> list[dict[str, Any]]:
         if self.name is None:
-            return {}
-        sequence = np.random.SeedSequence(seed, spawn_key=(trial, PLANT_STREAM))
-        return self._preset.plant(horizon, np.random.default_rng(sequence))
+            return [{}]
+        sequences = (np.random.SeedSequence(seed, spawn_key=(k, PLANT_STREAM)) for k in trials)
+        plants = self._preset.plants(horizon, map(np.random.default_rng, sequences))
+        return [override(plant, self._stated) for plant in plants] if self._stated else plants
 
     def plant(self, horizon: int, seed: int, trial: int) -> LinearSystem:
-        return _plant(override(self._draw(horizon, seed, trial), self._stated))
+        if not (self.per_trial or self.per_horizon):
+            return self._example
+        return _plant(self._draw(horizon, seed, [trial])[0])
 
-    def problem(self, task: str, horizon: int, seed: int, trials: np.ndarray) -> Problem:
-        chosen = trials if self.per_trial else trials[:1]
-        plants = [override(self._draw(horizon, seed, int(k)), self._stated) for k in chosen]
+    def problem(
+        self, task: str, horizon: int, seed: int, trials: np.ndarray, ahead: int = 1
+    ) -> Problem:
+        plants = self._draw(horizon, seed, trials.tolist()) if self.per_trial else []
         # Whatever is drawn is a new array each time. Numbers and stated matrices are shared.
         stacks = {
             name: np.array([plant[name] for plant in plants])
             for name in "ACWV"
             if self.per_trial and name not in self._stated and np.ndim(plants[0][name]) == 2
         }
-        return Problem(task, close_loop(_plant(plants[0]), **stacks), self.per_trial, horizon)
-
-
-def require_stable(problem: Problem) -> None:
-    radius = problem.loop.radius
-    if not radius < 1 - 1e-12:
-        what = "closed loop" if problem.loop.G.any() else "matrix A"
-        raise InputError(
-            f"The plant is not stable: its {what} has spectral radius {radius:.6g}. "
-            "A sweep needs less than 1: change A, or add B with a stabilising K or controller."
-        )
+        loop = close_loop(self.plant(horizon, seed, int(trials[0])), self._U, **stacks)
+        return Problem(task, loop, self.per_trial, horizon, ahead)
 
 
 def _plant(keys: Mapping[str, Any]) -> LinearSystem:
     return LinearSystem(**{key: keys.get(key) for key in _MATRICES})
+
+
+def _input_noise(keys: Mapping[str, Any], plant: LinearSystem) -> np.ndarray | None:
+    if keys.get("input_noise") is None:
+        return None
+    if plant.B is None:
+        raise InputError("input_noise has no way into the plant. Give B.")
+    k = plant.B.shape[1]
+    return matrices.covariance("input_noise", keys["input_noise"], k, f"B has {k} columns")
 
 
 def _sensor(keys: Mapping[str, Any], states: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,47 +1,129 @@
-"""Exact stationary figures for filters of h taps, from Lyapunov equations."""
+"""Exact stationary figures for filters of h taps.
 
-from typing import NamedTuple
+A slow plant's Γ = E[z zᵀ] is nearly singular, so it is never formed. Everything here works on
+square roots of covariances, which lose half as many digits, and no figure is a difference.
+"""
+
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
-from fastkf.model import matrices
-from fastkf.model.problem import Problem
+from fastkf.model import matrices, riccati
+from fastkf.model.system import Loop
 
 MAX_FEATURES = 2000
-"""The largest Γ that is formed."""
+"""The longest z for which there are figures."""
+
+_FAST = 0.999  # below this, the powers of F die away before their rounding errors can grow
 
 
-class Floors(NamedTuple):
-    best: float
-    """The excess per step of the best filter with these lags: no learner does better."""
-    truncated: float
-    """The excess per step of the steady Kalman filter's first taps."""
-    curvature: float
-    """λ_min(Γ), with Γ = E[z zᵀ]."""
+class Stationary:
+    """Each figure has an entry for each plant, which is NaN where it cannot be computed well.
+
+    `covariance` is the steady Σ, and `reach` takes ξ̂ to the prediction.
+    """
+
+    def __init__(self, loop: Loop, covariance: np.ndarray, reach: np.ndarray) -> None:
+        self._loop, self._covariance, self._reach = loop, covariance, reach
+        self._gain = riccati.step(loop, covariance)[0]
+        self._S = riccati.innovation_covariance(loop, covariance)
+        self._known: dict[tuple[str, int], np.ndarray] = {}
+
+    def best(self, lags: int) -> np.ndarray:
+        """The excess per step of the best filter with these lags: no learner does better."""
+        return self._figure("_best", lags)
+
+    def truncated(self, lags: int) -> np.ndarray:
+        """The excess per step of the steady Kalman filter's first taps."""
+        return self._figure("_truncated", lags)
+
+    def curvature(self, lags: int) -> np.ndarray:
+        """λ_min(Γ)."""
+        return self._figure("_curvature", lags)
+
+    def _figure(self, name: str, lags: int) -> np.ndarray:
+        if (name, lags) not in self._known:
+            value = np.full(self._loop.count, np.nan)
+            if lags * (self._loop.outputs + self._loop.inputs) <= MAX_FEATURES:
+                with np.errstate(all="ignore"):
+                    value = getattr(self, name)(lags)
+                    if self._twin:
+                        twin = getattr(self._twin, name)(lags)
+                        value = np.where(abs(twin - value) <= 1e-3 * value, value, np.nan)
+            self._known[name, lags] = np.where(np.isfinite(value), value, np.nan)
+        return self._known[name, lags]
+
+    @cached_property
+    def _twin(self) -> "Stationary | None":
+        """The same plant but for rounding, which shows how far a figure can be trusted."""
+        loop = self._loop
+        if loop.radius < _FAST and np.abs(self._spread).max() < 1e4 * np.sqrt(self._S.max()):
+            return None
+        jitter = np.random.default_rng(0).choice([-1, 1], loop.F.shape[1:]) * riccati.ROUNDING
+        return Stationary(replace(loop, F=loop.F * (1 + jitter)), self._covariance, self._reach)
+
+    @cached_property
+    def _shocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """From one step's independent draws (innovation, input) to ξ̂, and to (y, η)."""
+        loop, p, root = self._loop, self._loop.outputs, matrices.factor(self._S)
+        direct = np.zeros((loop.count, p + loop.inputs, p + loop.inputs))
+        direct[:, :p, :p] = root
+        if loop.inputs:
+            direct[:, p:, p:] = matrices.factor(loop.U)
+        return self._gain @ direct[:, :p] + loop.B @ direct[:, p:], direct
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        """A square root of the stationary Cov(ξ̂), by doubling the steps that it sums."""
+        power, shocks = self._loop.F, self._shocks[0]
+        root = _narrow(np.concatenate([shocks, 0 * shocks @ shocks.mT], axis=2))
+        for _ in range(64):
+            older = power @ root
+            small = np.abs(older) <= 1e-10 * np.abs(root).max(axis=2, keepdims=True)
+            if (done := small.all(axis=(1, 2), keepdims=True)).all():
+                break
+            # Those that are done wait unchanged, so no figure depends on the other plants.
+            root = np.where(done, root, _narrow(np.concatenate([root, older], axis=2)))
+            power = np.where(done, 0, power @ power)
+        return np.where(done, root, np.nan)
+
+    def _excess(self, root: np.ndarray) -> np.ndarray:
+        return ((self._reach @ root) ** 2).sum(axis=(1, 2))
+
+    def _truncated(self, lags: int) -> np.ndarray:
+        error = self._loop.F - self._gain @ self._loop.H
+        return self._excess(np.linalg.matrix_power(error, lags) @ self._spread)
+
+    def _best(self, lags: int) -> np.ndarray:
+        """A filter that starts h steps back is a Kalman filter for the ξ̂ that it missed. These
+        are its Riccati steps: that ξ̂ moves by F − L H, and is seen through H with noise S.
+        """
+        loop, p, root = self._loop, self._loop.outputs, self._spread
+        error, seen = loop.F - self._gain @ loop.H, matrices.whitener(self._S) @ loop.H
+        both = np.concatenate([seen, error], axis=1)
+        noise = np.broadcast_to(np.eye(p + loop.size, p), (len(both), p + loop.size, p))
+        for _ in range(lags):
+            root = _narrow(np.concatenate([both @ root, noise], axis=2))[:, p:, p:]
+        return np.where(matrices.is_singular(self._S), np.nan, self._excess(root))
+
+    def _curvature(self, lags: int) -> np.ndarray:
+        """z is a linear map of ξ̂ at its start and of the draws since: its least singular value."""
+        loop, (driven, direct), start = self._loop, self._shocks, self._spread
+        q, width = direct.shape[1], start.shape[2]
+        seen = np.zeros((len(loop.H), q, loop.size))
+        seen[:, : loop.outputs] = loop.H
+        root, responses = np.zeros((loop.count, lags, q, width + lags * q)), direct
+        for lag in range(lags):
+            root[:, lag, :, :width] = seen @ start
+            root[:, lag, :, width : width + (lag + 1) * q] = responses
+            responses, seen = np.concatenate([seen @ driven, responses], axis=2), seen @ loop.F
+        root = np.nan_to_num(root.reshape(loop.count, lags * q, -1), posinf=0, neginf=0)
+        values = np.linalg.svd(root, compute_uv=False)
+        sound = (values[:, -1] > 1e-13 * values[:, 0]) & np.isfinite(start).all(axis=(1, 2))
+        return np.where(sound, values[:, -1] ** 2, np.nan)
 
 
-def floors(problem: Problem, lags: int, plant: int = 0) -> Floors:
-    loop = problem.loop
-    stacks = loop.F, loop.G, loop.H, loop.W, loop.V, problem.readout, problem.covariance
-    F, G, H, W, V, readout, error, taps = (
-        stack[min(plant, len(stack) - 1)] for stack in (*stacks, problem.taps(lags))
-    )
-    spread = scipy.linalg.solve_discrete_lyapunov(F, W + G @ V @ G.T)
-    lagged = [F @ spread @ H.T + G @ V]  # E[ξ_t y_{t−s}ᵀ] for s = 1, 2, …
-    while len(lagged) < lags:
-        lagged.append(F @ lagged[-1])
-    ahead = np.array([H @ spread @ H.T + V] + [H @ term for term in lagged[:-1]])
-    apart = np.arange(lags) - np.arange(lags)[:, None]
-    blocks = np.where((apart >= 0)[..., None, None], ahead[abs(apart)], ahead[abs(apart)].mT)
-    gamma = blocks.swapaxes(1, 2).reshape(lags * len(V), -1)
-    cross = readout @ np.hstack(lagged)
-
-    # The Kalman error is orthogonal to z, so the taps beyond h are all that separates the two.
-    gain = problem.steady_gain[min(plant, len(problem.steady_gain) - 1)]
-    tail = readout @ np.linalg.matrix_power(F - gain @ H, lags)
-    truncated = float(np.trace(tail @ (spread - error) @ tail.T))
-    deviation, scaled = matrices.correlation(gamma)
-    slope = (cross - taps @ gamma) / np.where(deviation > 0, deviation, 1).T
-    best = truncated - float(np.trace(slope @ scipy.linalg.pinvh(scaled) @ slope.T))
-    return Floors(max(best, 0), max(truncated, 0), max(float(np.linalg.eigvalsh(gamma)[0]), 0))
+def _narrow(root: np.ndarray) -> np.ndarray:
+    """A lower triangular matrix with the same R Rᵀ."""
+    return np.asarray(np.linalg.qr(root.mT, mode="r")).mT

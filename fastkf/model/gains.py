@@ -1,0 +1,84 @@
+"""The Kalman gains from Σ_0 = 0, step by step until only rounding still moves them."""
+
+import logging
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkf.common.errors import InputError
+from fastkf.model import matrices, riccati
+from fastkf.model.system import Loop
+
+MAX_GAINS = 2_000_000
+"""The most steps that the gains may take to settle, within the horizon."""
+
+_MAX_TABLE_BYTES = 2**30
+_SLOW = 1000  # steps, after which it is worth asking how many more there will be
+
+_log = logging.getLogger("fastkf")
+
+
+class GainTable(NamedTuple):
+    """The axes are (plant, t, …). The last t serves from then on."""
+
+    gains: np.ndarray
+    covariance: np.ndarray  # the last Σ, without the axis t
+    kept: np.ndarray  # what `keep` made of each Σ_t
+    settled: np.ndarray  # for each plant
+
+
+def tabulate(
+    loop: Loop, steps: int, keep: Callable[[np.ndarray], np.ndarray] | None = None
+) -> GainTable:
+    """A plant that has settled repeats its last gain, so no table depends on the other plants."""
+    covariance, n = np.zeros((loop.count, loop.size, loop.size)), loop.states
+    moving = np.ones(loop.count, bool)
+    least, least_at = np.full(loop.count, np.inf), np.zeros(loop.count, int)
+    most = min(MAX_GAINS, _MAX_TABLE_BYTES // (8 * loop.count * loop.size * loop.outputs))
+    gains: list[np.ndarray] = []
+    kept = []
+    while len(gains) < steps and moving.any():
+        with np.errstate(over="ignore", invalid="ignore"):
+            gain, following = riccati.step(loop, covariance)
+        if not np.isfinite(following).all():
+            raise InputError("The Kalman filter's covariance overflows. Give a detectable (A, C).")
+        gains.append(gain)
+        if keep:
+            kept.append(keep(covariance))
+        change = riccati.change(covariance[:, :n, :n], following[:, :n, :n])
+        least_at[change < least], least = len(gains), np.minimum(change, least)
+        stalled = (len(gains) > 1.25 * least_at + 32) & (change < 1e-11)
+        moving &= ~((change <= riccati.ROUNDING) | stalled)
+        covariance = np.where(moving[:, None, None], following, covariance)
+        if len(gains) == _SLOW < steps and loop.count == 1 and moving.any():
+            _look_ahead(loop, change[0], steps, most)
+        if len(gains) > most:
+            raise _too_slow(f"have not settled after {most:,} steps", most)
+    kept_table = np.stack(kept or [np.zeros(loop.count)], axis=1)
+    return GainTable(np.stack(gains, axis=1), covariance, kept_table, ~moving)
+
+
+def _look_ahead(loop: Loop, change: float, steps: int, most: int) -> None:
+    """Σ's changes shrink by the square of the steady filter's slowest pole at each step."""
+    try:
+        gain = riccati.step(loop, riccati.limit(loop))[0]
+    except InputError as error:
+        if steps > most and change > 1e-6:
+            raise _too_slow(f"never settle: {str(error).partition('. ')[0]}", most) from None
+        return
+    n = loop.states
+    pole = float(matrices.spectral_radius((loop.F - gain @ loop.H)[0, :n, :n]))
+    rate = -2 * math.log(max(pole, 1e-3))
+    needed = min(math.log(max(min(change, rate) / riccati.ROUNDING, 1)) / rate, steps)
+    if needed > most:
+        raise _too_slow(f"settle too slowly, as the filter has a pole at 1 − {1 - pole:.2g}", most)
+    if needed > 100 * _SLOW:
+        _log.info("The Kalman gains settle slowly: working out about %s.", f"{needed:,.0f}")
+
+
+def _too_slow(what: str, most: int) -> InputError:
+    return InputError(
+        f"The Kalman gains {what}. Use horizons up to {most:,}, or a filter that forgets faster."
+    )
