@@ -1,5 +1,6 @@
 """Slow, obvious NumPy versions of everything that the kernels do. They share no code with them."""
 
+import functools
 import itertools
 import math
 
@@ -78,13 +79,21 @@ def constants(plant, task, settings):
     return alpha0, gamma, size * sigma_bar / alpha0 / (1 - gamma)
 
 
-def ogd(z, labels, step_size, radius):
+def features(y, u, lags, ahead):
+    """Row t is the inputs from t − 1 back to t − H + 1, and then (y, u) from t − H back."""
+    u = y[:, :0] if u is None else u
+    both = np.hstack([y, u])
+    newer = lagged(u, ahead)[:, : (ahead - 1) * u.shape[1]]
+    return np.hstack([newer, lagged(both, lags + ahead - 1)[:, (ahead - 1) * both.shape[1] :]])
+
+
+def ogd(z, labels, step_size, radius, ahead=1):
     taps, j, projections = np.zeros((labels.shape[1], z.shape[1])), 0, 0
     predictions = np.zeros_like(labels)
     for t in range(len(z)):
-        predictions[t] = taps @ z[t]
-        if not np.isnan(labels[t]).any():
-            taps = taps + 2 * step_size(j, z[t]) * np.outer(labels[t] - predictions[t], z[t])
+        predictions[t], s = taps @ z[t], t - ahead + 1
+        if s >= 0 and not np.isnan(labels[s]).any():
+            taps = taps + 2 * step_size(j, z[s]) * np.outer(labels[s] - taps @ z[s], z[s])
             j += 1
             if np.linalg.norm(taps) > radius:
                 taps, projections = taps * radius / np.linalg.norm(taps), projections + 1
@@ -111,14 +120,103 @@ def ridge(z, labels, penalties):
     return np.linalg.solve(z.T @ z + np.diag(penalties), z.T @ labels).T
 
 
-def rls(z, labels, penalties):
+def rls(z, labels, penalties, ahead=1):
     predictions, taps = np.zeros_like(labels), np.zeros((labels.shape[1], z.shape[1]))
     seen = ~np.isnan(labels).any(axis=1)
     for t in range(len(z)):
-        predictions[t] = taps @ z[t]
-        if seen[t]:
-            taps = ridge(z[: t + 1][seen[: t + 1]], labels[: t + 1][seen[: t + 1]], penalties)
+        predictions[t], end = taps @ z[t], t - ahead + 2
+        if end > 0 and seen[end - 1]:
+            taps = ridge(z[:end][seen[:end]], labels[:end][seen[:end]], penalties)
     return predictions, 0
+
+
+def _ridge_steps(z, labels, penalties, count=lambda t: None, shrink=False):
+    """The fit on all earlier labels, with the first `count(t)` features."""
+    gram, cross = np.diag(penalties * 1.0), np.zeros((z.shape[1], labels.shape[1]))
+    predictions = np.zeros_like(labels)
+    for t, (row, label) in enumerate(zip(z, labels, strict=True)):
+        k = count(t)
+        solved = np.linalg.solve(gram[:k, :k], row[:k])
+        predictions[t] = solved @ cross[:k] / (1 + shrink * solved @ row[:k])
+        if not np.isnan(label[0]):
+            gram += np.outer(row, row)
+            cross += np.outer(row, label)
+    return predictions
+
+
+def vaw(y, labels, lags, ridge=1.0):
+    return _ridge_steps(lagged(y, lags), labels, np.full(lags * y.shape[1], ridge), shrink=True)
+
+
+def ons(y, labels, lags, step, ridge):
+    z, predictions = lagged(y, lags), np.zeros_like(labels)
+    for i in range(labels.shape[1]):
+        theta, gram = np.zeros(z.shape[1]), ridge * np.eye(z.shape[1])
+        for t, row in enumerate(z):
+            predictions[t, i] = theta @ row
+            if not np.isnan(labels[t, i]):
+                gradient = -2 * (labels[t, i] - predictions[t, i]) * row
+                gram += np.outer(gradient, gradient)
+                theta -= step * np.linalg.solve(gram, gradient)
+    return predictions
+
+
+def epochs(y, labels, warmup=60, beta=2.5, lag_decay=1.0):
+    def lags(t):
+        return math.ceil(
+            beta * math.log(warmup * 2 ** max(0, math.floor(math.log2(max(t, 1) / warmup))))
+        )
+
+    most, p = lags(len(y) - 1), y.shape[1]
+    penalties = np.repeat(lag_decay ** (-2.0 * np.arange(most)), p)
+    return _ridge_steps(lagged(y, most), labels, penalties, lambda t: lags(t) * p)
+
+
+@functools.cache
+def spectral_filters(horizon, filters):
+    sums = np.add.outer(np.arange(horizon), np.arange(horizon))
+    top = [horizon - filters, horizon - 1]
+    values, vectors = scipy.linalg.eigh(np.where(sums % 2, 0, 1 / (sums + 1)), subset_by_index=top)
+    return (values**0.25 * vectors).T
+
+
+def slip(y, labels, filters=20, ridge=1.0):
+    bank = spectral_filters(len(y), filters)
+    z = np.array([(bank[:, :t] @ y[:t][::-1]).ravel() for t in range(len(y))])
+    return _ridge_steps(z, labels, np.full(z.shape[1], ridge))
+
+
+def auto(y, labels, lags, points, task):
+    """Θ after all the labels, averaged over the priors at these points of the lattice."""
+    seen, q, d = ~np.isnan(labels[:, 0]), y.shape[1], labels.shape[1]
+    z, known, count = lagged(y, lags)[seen], labels[seen], seen.sum()
+    heard = lagged(y, 1)
+    heard[:, : d * (task == "output")] = y[:, : d * (task == "output")]
+    padded = np.pad(heard, ((2, 0), (0, 0)))
+    sizes = np.min(
+        [(np.diff(padded, k, axis=0) ** 2).sum(axis=0) / len(y) for k in range(3)], axis=0
+    )
+    means = [(0, np.zeros((d, lags * q)))]
+    if task == "output":
+        means = [(2, means[0][1]), (0, np.eye(d, lags * q))]
+    evidence, solutions = [], []
+    for i, j, k in points:
+        decay, smooth = 1 / (1 + math.exp(1.8 - 0.6 * i)), (0, 0.8, 0.97)[int(k)]
+        apart = np.abs(np.subtract.outer(np.arange(lags), np.arange(lags)))
+        spread = smooth**apart * decay ** np.add.outer(np.arange(lags), np.arange(lags))
+        prior = np.kron(spread, np.diag(1 / sizes)) / (4.0**j * (1 + (10 / count) ** 2))
+        covariance = np.eye(count) + z @ prior @ z.T
+        factor = scipy.linalg.cho_factor(covariance)
+        for odds, mean in means:
+            errors = known - z @ mean.T
+            solved = scipy.linalg.cho_solve(factor, errors)
+            solutions.append(mean + (prior @ z.T @ solved).T)
+            fit = -np.log(np.diag(factor[0])).sum() - count / 2 * np.log(
+                (errors * solved).sum(axis=0)
+            )
+            evidence.append(fit + odds - 4 * decay - smooth - 1e-4 * j)
+    weights = np.exp(evidence - np.max(evidence, axis=0))
+    return np.einsum("kd,kdm->dm", weights / weights.sum(axis=0), solutions)
 
 
 def canonical_basis(y, lags, future, order):
@@ -169,7 +267,7 @@ def subspace(y, labels, begin, lags, penalties, settings):
     return predictions, 0
 
 
-def epochs(horizon, doubling):
+def restarts(horizon, doubling):
     """The first step of each, and the T that it is tuned for."""
     edges = [0, 2, 4, 16, 256, 65536, 2**32] if doubling else [0, horizon]
     return [(a, b - a) for a, b in itertools.pairwise(edges) if a < horizon]
@@ -188,7 +286,7 @@ def predict(trace, task, settings):
 
     alpha0, gamma, radius = constants(trace, task, settings)
     results = []
-    for begin, length in epochs(len(y), settings.get("doubling")):
+    for begin, length in restarts(len(y), settings.get("doubling")):
         rules = {"log": math.log(length), "theorem": math.log(length) / math.log(1 / gamma)}
         lags = settings.get("lags", "log")
         lags = max(1, int(rules.get(lags, lags)))

@@ -7,11 +7,12 @@ import numpy as np
 
 from fastkf.common.errors import InputError
 from fastkf.common.settings import FLAG, Table, choice, positive, whole
-from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
+from fastkf.lanes.memory import WIDTH, Batch, Buffer
 from fastkf.lanes.program import Stage
-from fastkf.learners.taps import SPAN, Signals
+from fastkf.learners.taps import Signals, frozen_stage
 
 MAX_HORIZON = 10**12
+MAX_AHEAD = 10_000
 EPOCH_ENDS = (2, 4, 16, 256, 2**16, 2**32, 2**64)
 SCHEMES = ("block", "bernoulli", "periodic")
 QUERY_KEYS = ("period", "queries")
@@ -27,15 +28,42 @@ class ProblemLike(Protocol):
     @property
     def outputs(self) -> int: ...
     @property
+    def inputs(self) -> int: ...
+    @property
+    def ahead(self) -> int: ...
+    @property
+    def extras(self) -> int:
+        """Features beyond z, which only measured series have: last labels, and an intercept."""
+
+    @property
+    def constant(self) -> bool:
+        """Whether the last of them is an intercept's 1."""
+
+    @property
+    def dense(self) -> bool:
+        """Whether every step brings its own label."""
+
+    @property
     def alpha0(self) -> np.ndarray: ...
     @property
     def sigma_bar(self) -> np.ndarray: ...
     @property
     def psi(self) -> np.ndarray: ...
+    def curvature(self, lags: int) -> np.ndarray: ...
 
 
 def rows(problem: ProblemLike) -> int:
     return problem.outputs if problem.task == "output" else problem.states
+
+
+def channels(problem: ProblemLike) -> int:
+    """The numbers in one lag of z."""
+    return problem.outputs + problem.inputs
+
+
+def features(problem: ProblemLike, lags: int) -> int:
+    """The length of z: its lags, and the inputs that are newer than its newest output."""
+    return lags * channels(problem) + (problem.ahead - 1) * problem.inputs
 
 
 class Epoch(NamedTuple):
@@ -46,6 +74,12 @@ class Epoch(NamedTuple):
     length: int  # the T that the learner is tuned for; the run may stop sooner
     lags: int = 0
     period: int = 0
+    gap: int = 0  # the steps that are run for each period, if they are fewer
+
+    @property
+    def labelled(self) -> float:
+        """Roughly the share of steps at which some lane of a tile has a label."""
+        return min(1, WIDTH / (self.gap or self.period))
 
 
 class Demand(NamedTuple):
@@ -53,6 +87,7 @@ class Demand(NamedTuple):
 
     operations: float  # multiply-adds a step
     numbers: int  # in memory
+    compiled: bool = True
 
 
 class Method(Table):
@@ -60,6 +95,8 @@ class Method(Table):
 
     method: str
     learns: ClassVar[bool] = False
+    sees_only_lags: ClassVar[bool] = True  # so that their floor binds it
+    papers_lags: ClassVar[bool] = False  # its lags are the h of the paper's theorems
 
     def check(self, task: str) -> None:
         """Refuse settings that make no sense for the task."""
@@ -72,6 +109,14 @@ class Method(Table):
     def epochs(self, problem: ProblemLike, horizon: int) -> list[Epoch]:
         return [Epoch(0, 0, horizon)]
 
+    def tuning(self, problem: ProblemLike, epoch: Epoch) -> Epoch:
+        """The epoch without what the method ignores. Runs that agree in this start alike."""
+        return epoch._replace(length=0)
+
+    def idle_between_labels(self, problem: ProblemLike, epoch: Epoch) -> bool:
+        """Whether it learns nothing, and remembers nothing, from a step without a label."""
+        return True
+
     def memory(self, problem: ProblemLike, epoch: Epoch) -> int:
         """How many past outputs the kernel reads."""
         return epoch.lags
@@ -81,29 +126,59 @@ class Method(Table):
         return np.array([math.inf])
 
     def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
-        size = rows(problem) * epoch.lags * problem.outputs
+        size = rows(problem) * features(problem, epoch.lags)
         return Demand(size, size)
 
-    def stage(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> Stage:
+    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
         """A fresh learner."""
         raise NotImplementedError
 
-    def prediction(self, task: str, stage: Stage) -> Buffer:
-        """Where the stage puts what is scored."""
-        return stage.signals.prediction
+    def prediction(self, problem: ProblemLike, stages: list[Stage]) -> Buffer:
+        """Where the stages put what is scored."""
+        return stages[0].signals.prediction
 
 
 class Tapped(Method):
     """A method that predicts from the last `lags` outputs."""
 
     lags: Annotated[int | str, whole(1, 100_000, "log", "theorem")] = "log"
-    alpha0: Annotated[float | None, positive()] = None
-    sigma_bar: Annotated[float | None, positive()] = None
     max_features: ClassVar[int] = 20_000
+
+    def contraction(self, problem: ProblemLike, user: str) -> np.ndarray:
+        """1 − γ = α₀/(2σ̄). `user` is the key that needs it."""
+        raise InputError(f"{user} needs the plant's constants, which this method does not take.")
+
+    def wanted_lags(self, problem: ProblemLike, length: int) -> np.ndarray:
+        if isinstance(self.lags, int):
+            return np.array([float(self.lags)])
+        rate = np.ones(1)
+        if self.lags == "theorem":
+            rate = -np.log1p(-self.contraction(problem, "lags = 'theorem'"))
+        return np.maximum(1, np.floor(math.log(length) / rate))
+
+    def lags_by_trial(self, problem: ProblemLike, length: int) -> np.ndarray:
+        lags = self.wanted_lags(problem, length)
+        if (count := features(problem, lags.max())) > self.max_features:
+            raise InputError(
+                f"lags = {self.lags!r} gives {lags.max():,.0f} lags and {count:,.0f} features, "
+                f"past the limit of {self.max_features:,} for '{self.method}'. Give fewer."
+            )
+        return lags.astype(np.int64)
+
+    def epochs(self, problem: ProblemLike, horizon: int) -> list[Epoch]:
+        return [Epoch(0, 0, horizon, int(self.lags_by_trial(problem, horizon).max()))]
+
+
+class Constants(Tapped):
+    """A method that takes the paper's constants from the plant, unless they are stated."""
+
+    alpha0: Annotated[float | str | None, positive("curvature")] = None
+    sigma_bar: Annotated[float | None, positive()] = None
+    papers_lags: ClassVar[bool] = True
 
     def constant(self, problem: ProblemLike, name: str, user: str) -> np.ndarray:
         """The stated constant, or else the plant's. `user` is the key that needs it."""
-        if (stated := getattr(self, name)) is not None:
+        if isinstance(stated := getattr(self, name), float):
             return np.array([stated])
         try:
             return np.asarray(getattr(problem, name))
@@ -111,8 +186,21 @@ class Tapped(Method):
             reason = str(error).rstrip(".")
             raise InputError(f"{user} needs {name}, but {reason}. State {name}.") from None
 
+    def convexity(self, problem: ProblemLike, lags: int, user: str) -> np.ndarray:
+        """α₀ as the loss's curvature, which sets the step and the ridge."""
+        if self.alpha0 != "curvature":
+            return self.constant(problem, "alpha0", user)
+        try:
+            return problem.curvature(lags)
+        except InputError as error:
+            reason = str(error).rstrip(".")
+            raise InputError(f"alpha0 is 'curvature', but {reason}. State a number.") from None
+
+    def rests_on_alpha0(self) -> bool:
+        """Whether its step or ridge comes from the plant's own α₀."""
+        return False
+
     def contraction(self, problem: ProblemLike, user: str) -> np.ndarray:
-        """1 − γ = α₀/(2σ̄)."""
         alpha0, sigma_bar = (self.constant(problem, n, user) for n in ("alpha0", "sigma_bar"))
         if (alpha0 >= 2 * sigma_bar).any():
             raise InputError(
@@ -120,24 +208,6 @@ class Tapped(Method):
                 f"{sigma_bar.min():.4g}. State a smaller alpha0 or a larger sigma_bar."
             )
         return alpha0 / (2 * sigma_bar)
-
-    def lags_by_trial(self, problem: ProblemLike, length: int) -> np.ndarray:
-        if isinstance(self.lags, int):
-            lags = np.array([float(self.lags)])
-        else:
-            rate = np.ones(1)
-            if self.lags == "theorem":
-                rate = -np.log1p(-self.contraction(problem, "lags = 'theorem'"))
-            lags = np.maximum(1, np.floor(math.log(length) / rate))
-        if lags.max() * problem.outputs > self.max_features:
-            raise InputError(
-                f"lags = {self.lags!r} gives {lags.max():,.0f} lags of {problem.outputs} outputs, "
-                f"past the limit of {self.max_features:,} numbers for '{self.method}'. Give fewer."
-            )
-        return lags.astype(np.int64)
-
-    def epochs(self, problem: ProblemLike, horizon: int) -> list[Epoch]:
-        return [Epoch(0, 0, horizon, int(self.lags_by_trial(problem, horizon).max()))]
 
 
 class Learner(Tapped):
@@ -147,6 +217,7 @@ class Learner(Tapped):
     queries: Annotated[str, choice(*SCHEMES)] = "block"
     doubling: Annotated[bool, FLAG] = False
     learns: ClassVar[bool] = True
+    uses_taps: ClassVar[bool] = True  # it predicts Θ z, with Θ in its state
 
     def check(self, task: str) -> None:
         for key in QUERY_KEYS:
@@ -167,10 +238,18 @@ class Learner(Tapped):
                 epochs.append(Epoch(number, begin, end - begin, lags, period))
         return epochs
 
+    def tuning(self, problem: ProblemLike, epoch: Epoch) -> Epoch:
+        """A query schedule knows where its last whole block ends."""
+        return epoch if problem.task == "state" else epoch._replace(length=0)
 
-def blank_signals(batch: Batch, rows: int, past: Buffer, steps: int = BLOCK) -> Signals:
-    """Room for a learner's labels and predictions. `features` is still to be filled in."""
-    size = batch.size(rows)
-    label, prediction = batch.lanes(steps, size), batch.lanes(steps, size)
-    asked, push = batch.integers(steps), batch.lanes(SPAN, size)
-    return Signals(size, batch.group(rows, SPAN), 0, Fixed(0), past, asked, label, prediction, push)
+    def stage(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> Stage:
+        """A kernel that predicts from `past` with its state's `taps`, and learns."""
+        raise NotImplementedError
+
+    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
+        if problem.ahead == 1:
+            return [self.stage(batch, problem, epoch, signals)]
+        # The labels come late, so what the kernel predicts is only for its own errors.
+        unscored = batch.scratch("unscored", signals.prediction.rows, signals.rows)
+        learn = self.stage(batch, problem, epoch, signals._replace(prediction=unscored))
+        return [frozen_stage(learn.state.taps, signals)._replace(paired=True), learn]

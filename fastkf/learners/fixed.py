@@ -6,25 +6,21 @@ import numpy as np
 
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Stage
-from fastkf.learners import taps
-from fastkf.learners.base import Demand, Epoch, Method, Tapped
-from fastkf.model.problem import Problem
+from fastkf.learners.base import Constants, Demand, Epoch, Method
+from fastkf.learners.taps import Signals, frozen_stage
 
 
 class Zero(Method):
-    def stage(self, batch: Batch, problem: Problem, epoch: Epoch, signals: taps.Signals) -> Stage:
-        return Stage(taps.fixed, taps.Frozen(batch.shared(np.zeros((1, 1)))), (), signals)
+    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
+        return [frozen_stage(batch.shared(np.zeros((1, 1))), signals._replace(features=0))]
 
 
-class Truncated(Tapped):
+class Truncated(Constants):
     def demand(self, problem: Any, epoch: Epoch) -> Demand:
         problem.taps(1)
         return super().demand(problem, epoch)
 
-    def stage(self, batch: Batch, problem: Problem, epoch: Epoch, signals: taps.Signals) -> Stage:
-        newest_first = problem.taps(epoch.lags)
-        by_lag = newest_first.reshape(len(newest_first), signals.rows, epoch.lags, -1)
-        stack = by_lag[:, :, ::-1].reshape(newest_first.shape)
+    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
         # The number of lags stays a run-time value.
         any_lags = Batch(batch.trials, batch.width, specialise=False)
-        return Stage(taps.fixed, taps.Frozen(any_lags.matrix(stack)), (), signals)
+        return [frozen_stage(any_lags.matrix(problem.taps(epoch.lags)), signals)]

@@ -1,4 +1,4 @@
-"""`kalman`: the Kalman predictor of a closed loop, ξ̂ ← F ξ̂ + L_t (y − H ξ̂).
+"""`kalman`: the Kalman predictor of a closed loop, ξ̂ ← F ξ̂ + B η + L_t (y − H ξ̂).
 
 It is also the comparator of every score.
 """
@@ -11,13 +11,13 @@ from fastkf.common.settings import FLAG, TABLE
 from fastkf.lanes.linalg import add_product, copy
 from fastkf.lanes.memory import BLOCK, Batch, Buffer
 from fastkf.lanes.program import Stage
-from fastkf.lanes.simd import Array, registers
+from fastkf.lanes.simd import Array, fma, inline, registers
 from fastkf.learners import taps
-from fastkf.learners.base import Demand, Epoch, Method
+from fastkf.learners.base import Demand, Epoch, Method, ProblemLike
 from fastkf.model.problem import Problem
 from fastkf.model.system import Loop
 
-_SMALL = 4
+SMALL = 4
 
 
 class Filter(NamedTuple):
@@ -27,6 +27,9 @@ class Filter(NamedTuple):
     output_group: int
     F: Array
     H: Array
+    inputs: int
+    B: Array
+    delay: int  # steps by which its outputs, and so its clock, run late
     gains: Array  # L_t in rows t·size and on; the last serves for all later steps
     last_gain: int
 
@@ -36,10 +39,44 @@ class FilterState(NamedTuple):
 
 
 class FilterSignals(NamedTuple):
-    y: Array
+    y: Array  # each row is (y, η)
     innovation: Array  # scratch
     path: Array  # ξ̂, with one more row than the block
     expected: Array  # H ξ̂
+
+
+class Forecast(NamedTuple):
+    """What takes ξ̂ through the steps whose outputs are not yet known: see `Problem.forecast`."""
+
+    rows: int
+    size: int
+    outputs: int
+    inputs: int
+    steps: int
+    reach: Array
+    newer: Array
+
+
+class ForecastSignals(NamedTuple):
+    y: Array
+    path: Array
+    expected: Array
+
+
+@inline
+def advance(model: Any, signals: Any, t: int, step: int, now: Array, innovation: Array) -> None:
+    """The next row of `path`, from `now` and the innovation of step t."""
+    p, size, group, sums = model.outputs, model.size, model.size_group, registers(now)
+    gain = min(max(t, 0), model.last_gain) * size
+    for part in range((size + group - 1) // group):
+        row = min(part * group, size - group)
+        for i in range(group):
+            sums[i] = 0.0
+        add_product(sums, group, model.F, row, now, 0, size)
+        add_product(sums, group, model.B, row, signals.y[step], p, p + model.inputs)
+        add_product(sums, group, model.gains, gain + row, innovation, 0, p)
+        for i in range(group):
+            signals.path[step + 1, row + i] = sums[i]
 
 
 def kalman(
@@ -47,13 +84,13 @@ def kalman(
 ) -> None:
     p, size, sums = model.outputs, model.size, registers(state.now)
     # Each step waits for the one before, so a small filter is kept out of memory.
-    small, held = max(size, p) <= _SMALL, registers(state.now)
+    small, held = max(size, p) <= SMALL, registers(state.now)
     innovation = registers(state.now) if small else signals.innovation
     copy(signals.path[0], state.now, size)
     if small:
         copy(held, state.now, size)
     for step in range(last):
-        now, gain = held if small else signals.path[step], min(start + step, model.last_gain) * size
+        now = held if small else signals.path[step]
         group = model.output_group
         for part in range((p + group - 1) // group):
             row = min(part * group, p - group)
@@ -63,18 +100,30 @@ def kalman(
             for i in range(group):
                 innovation[row + i] = signals.y[step, row + i] - sums[i]
                 signals.expected[step, row + i] = sums[i]
-        group = model.size_group
-        for part in range((size + group - 1) // group):
-            row = min(part * group, size - group)
-            for i in range(group):
-                sums[i] = 0.0
-            add_product(sums, group, model.F, row, now, 0, size)
-            add_product(sums, group, model.gains, gain + row, innovation, 0, p)
-            for i in range(group):
-                signals.path[step + 1, row + i] = sums[i]
+        advance(model, signals, start + step - model.delay, step, now, innovation)
         if small:
             copy(held, signals.path[step + 1], size)
     copy(state.now, signals.path[last], size)
+
+
+def forecast(
+    settings: Forecast,
+    state: tuple[()],
+    signals: ForecastSignals,
+    start: int,
+    first: int,
+    last: int,
+) -> None:
+    p, k = settings.outputs, settings.inputs
+    for step in range(first, last):
+        for i in range(settings.rows):
+            total = 0.0
+            for j in range(settings.size):
+                total = fma(settings.reach[i, j], signals.path[step, j], total)
+            for s in range(settings.steps if k else 0):
+                for j in range(k):
+                    total = fma(settings.newer[i, s * k + j], signals.y[step + s, p + j], total)
+            signals.expected[step, i] = total
 
 
 def loop_fields(batch: Batch, loop: Loop) -> dict[str, Any]:
@@ -86,27 +135,47 @@ def loop_fields(batch: Batch, loop: Loop) -> dict[str, Any]:
         "output_group": batch.group(loop.outputs),
         "F": batch.matrix(loop.F),
         "H": batch.matrix(loop.H),
+        "inputs": batch.size(loop.inputs),
+        "B": batch.matrix(loop.B),
     }
 
 
-def kalman_stage(
-    batch: Batch, loop: Loop, gains: np.ndarray, y: Buffer, steps: int = BLOCK
-) -> Stage:
+def kalman_stage(batch: Batch, loop: Loop, gains: np.ndarray, y: Buffer, delay: int = 0) -> Stage:
     """The Kalman predictor of `y`, with gains of shape (plants, t, size, outputs)."""
     shared = loop_fields(batch, loop)
     size, p = shared["size"], shared["outputs"]
     model = Filter(
         **shared,
+        delay=delay,
         gains=batch.matrix(gains.reshape(len(gains), -1, p)),
         last_gain=gains.shape[1] - 1,
     )
-    path, expected = batch.lanes(steps + 1, size), batch.lanes(steps, p)
+    path, expected = batch.lanes(BLOCK + 1, size), batch.lanes(BLOCK, p)
     signals = FilterSignals(y, batch.lanes(p), path, expected)
     return Stage(kalman, model, FilterState(batch.lanes(size)), signals)
 
 
-def estimate(task: str, kalman: Stage) -> Buffer:
-    return kalman.signals.expected if task == "output" else kalman.signals.path
+def forecast_stage(batch: Batch, problem: Problem, kalman: Stage) -> Stage:
+    (reach, newer), loop = problem.forecast, problem.loop
+    any_size, rows = Batch(batch.trials, batch.width, specialise=False), reach.shape[1]
+    sizes = rows, loop.size, loop.outputs, loop.inputs, problem.ahead - 1
+    settings = Forecast(*sizes, any_size.matrix(reach), any_size.matrix(newer))
+    expected = batch.lanes(BLOCK, batch.size(rows))
+    return Stage(
+        forecast, settings, (), ForecastSignals(kalman.signals.y, kalman.signals.path, expected)
+    )
+
+
+def predictor(batch: Batch, problem: Problem, gains: np.ndarray, y: Buffer) -> list[Stage]:
+    """To predict H steps ahead, the filter runs H − 1 steps late, and so must `y`."""
+    kalman = kalman_stage(batch, problem.loop, gains, y, problem.ahead - 1)
+    return [kalman] if problem.ahead == 1 else [kalman, forecast_stage(batch, problem, kalman)]
+
+
+def estimate(problem: ProblemLike, stage: Stage) -> Buffer:
+    """Where a predictor's last stage puts its prediction."""
+    states = problem.task == "state" and problem.ahead == 1
+    return stage.signals.path if states else stage.signals.expected
 
 
 class Kalman(Method):
@@ -121,9 +190,11 @@ class Kalman(Method):
         size = problem.loop.size
         return Demand(size * (size + 2 * problem.outputs), BLOCK * size)
 
-    def stage(self, batch: Batch, problem: Problem, epoch: Epoch, signals: taps.Signals) -> Stage:
-        gains = problem.steady_gain[:, None] if self.steady else problem.gains
-        return kalman_stage(batch, problem.loop, gains, signals.past)
+    def stages(
+        self, batch: Batch, problem: Any, epoch: Epoch, signals: taps.Signals
+    ) -> list[Stage]:
+        gains = problem.steady_gain[:, None] if self.steady else problem.table.gains
+        return predictor(batch, problem, gains, signals.now)
 
-    def prediction(self, task: str, stage: Stage) -> Buffer:
-        return estimate(task, stage)
+    def prediction(self, problem: ProblemLike, stages: list[Stage]) -> Buffer:
+        return estimate(problem, stages[-1])

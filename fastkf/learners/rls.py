@@ -14,7 +14,16 @@ from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array, Vector, fma, inline, outline, where
 from fastkf.learners import taps
-from fastkf.learners.base import Demand, Epoch, Learner, ProblemLike, rows
+from fastkf.learners.base import (
+    Constants,
+    Demand,
+    Epoch,
+    Learner,
+    ProblemLike,
+    channels,
+    features,
+    rows,
+)
 from fastkf.learners.taps import Signals
 
 
@@ -52,18 +61,25 @@ def _project_columns(upper: Array, z: Array, f: Array, j: int) -> None:
 
 
 @outline
-def absorb(state: Any, z: Array, count: int, mask: Vector, gain: Array) -> Vector:
-    """Add z zᵀ to the Gram matrix. The gain is `gain` times the number returned.
+def whiten(upper: Array, z: Array, count: int, f: Array) -> None:
+    """f = Uᵀz, whose entries are uncorrelated over the labels so far."""
+    f[0] = z[0]
+    for pair in range(count >> 1):
+        _project_columns(upper, z, f, (count & 1) + 2 * pair)
+
+
+@outline
+def absorb(state: Any, count: int, mask: Vector, gain: Array) -> Vector:
+    """Add z zᵀ to the Gram matrix. `gain` holds Uᵀz; the gain is what it then holds, times the
+    number returned.
 
     `state` has `upper` and `diagonal`. Columns go in pairs, which halves the traffic in `gain`;
     an odd count leaves column 0 over.
     """
     upper, odd = state.upper, count & 1
-    for pair in range(count >> 1):
-        _project_columns(upper, z, gain, odd + 2 * pair)
     total = inverse = 1.0
     if odd:
-        gain[0], _, total, inverse = _pivot(state, 0, where(mask, z[0], 0.0), total, inverse)
+        gain[0], _, total, inverse = _pivot(state, 0, where(mask, gain[0], 0.0), total, inverse)
     for pair in range(count >> 1):
         j = odd + 2 * pair
         v0, c0, total, inverse = _pivot(state, j, where(mask, gain[j], 0.0), total, inverse)
@@ -100,35 +116,37 @@ def learn(
         mask = taps.labelled(signals, step)
         if settings.forgetting < 1.0:
             _forget(settings, state, signals.features, mask)
-        scale = absorb(state, signals.past[step], signals.features, mask, settings.gain[0])
+        whiten(state.upper, signals.past[step], signals.features, settings.gain[0])
+        scale = absorb(state, signals.features, mask, settings.gain[0])
         taps.set_push(signals, step, 0, mask, scale)
         taps.apply_pushes(state.taps, signals, settings.gain, 0, 1)
         first = step + 1
 
 
-class Ridge(Learner):
+class Ridge(Learner, Constants):
     """The settings of least squares on z, which `subspace` also falls back on."""
 
     ridge: Annotated[float | None, positive()] = None
     lag_decay: Annotated[float, positive(most=1)] = 1.0
     max_features: ClassVar[int] = 2000
 
-    def prior(self, problem: ProblemLike, lags: int, features: int) -> np.ndarray:
-        """One over each feature's penalty. A feature beyond the lags is an intercept."""
-        m = lags * problem.outputs
+    def prior(self, problem: ProblemLike, lags: int, count: int) -> np.ndarray:
+        """One over the penalty of each of `count` features. One beyond z is an intercept."""
+        m = features(problem, lags)
         if self.ridge is None:
-            ridge = m * self.constant(problem, "alpha0", "ridge, if left out,")
+            ridge = m * self.convexity(problem, lags, "ridge, if left out,")
         else:
             ridge = np.array([self.ridge])
-        weights = np.repeat(self.lag_decay ** (2.0 * np.arange(lags)[::-1]), problem.outputs)
-        return np.append(weights, [1e4] * (features - m)) / ridge[:, None]
+        weights = np.repeat(self.lag_decay ** (2.0 * np.arange(lags)[::-1]), channels(problem))
+        return np.append(weights, [1] * (m - len(weights)) + [1e4] * (count - m)) / ridge[:, None]
+
+    def rests_on_alpha0(self) -> bool:
+        return self.alpha0 is None and self.ridge is None
 
     def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
-        m, d = epoch.lags * problem.outputs, rows(problem)
-        self.prior(problem, 1, problem.outputs)
-        return Demand(
-            d * m + (2.5 * m * m + 2 * d * m) * min(1, 8 / epoch.period), m * (m // 2 + d)
-        )
+        m, d = features(problem, epoch.lags), rows(problem)
+        self.prior(problem, epoch.lags, m)
+        return Demand(d * m + (2.5 * m * m + 2 * d * m) * epoch.labelled, m * (m // 2 + d))
 
     def start(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> State:
         m = signals.features
@@ -141,5 +159,5 @@ class LeastSquares(Ridge):
 
     def stage(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> Stage:
         prior = batch.each(self.prior(problem, epoch.lags, signals.features))
-        settings = Settings(prior, self.forgetting, batch.lanes(1, signals.features))
+        settings = Settings(prior, self.forgetting, batch.scratch("gain", 1, signals.features))
         return Stage(learn, settings, self.start(batch, problem, epoch, signals), signals)

@@ -1,11 +1,14 @@
 """The truncated filter Θ z_t, which every learner predicts with.
 
 z_t runs from the oldest output to the newest, so that it is a window sliding over the history.
-Each prediction adds its terms in that order, however many steps are taken together.
+Any newer inputs come after it, and then any intercept. Each prediction adds its terms in that
+order, however many steps are taken together.
 """
 
 from typing import NamedTuple
 
+from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
+from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array, Vector, fma, inline, outline, registers, to_mask, where
 
 SPAN = 4
@@ -18,11 +21,14 @@ class Signals(NamedTuple):
     rows: int  # of Θ
     group: int  # rows to keep in registers
     features: int  # columns of Θ
+    channels: int  # features in one lag
     dense: int  # 1 if every lane has a label at every step, which is that step's output
-    past: Array  # past[step] is z_t
+    now: Array  # now[step] is z_t
+    past: Array  # the z that this step's label belongs to: z_t, unless labels come late
     asked: Array  # [step]: the flags of the lanes that have a label
     label: Array
     prediction: Array
+    projected: Array  # [step]: the flags of the lanes whose Θ was projected
     push: Array  # scratch, [SPAN, row]
 
 
@@ -106,3 +112,26 @@ def fixed(
     settings: Frozen, state: tuple[()], signals: Signals, start: int, first: int, last: int
 ) -> None:
     predict(settings.taps, signals, first, last)
+
+
+def frozen_stage(taps: Buffer, signals: Signals) -> Stage:
+    return Stage(fixed, Frozen(taps), (), signals._replace(past=signals.now))
+
+
+def blank_signals(batch: Batch, rows: int, history: Buffer, steps: int = BLOCK) -> Signals:
+    """Room for a learner's labels and predictions. z is still to be filled in."""
+    size = batch.size(rows)
+    return Signals(
+        rows=size,
+        group=batch.group(rows, SPAN),
+        features=0,
+        channels=history.stride or 0,
+        dense=Fixed(0),
+        now=history,
+        past=history,
+        asked=batch.integers(steps),
+        label=batch.lanes(steps, size),
+        prediction=batch.lanes(steps, size),
+        projected=batch.integers(steps),
+        push=batch.lanes(SPAN, size),
+    )

@@ -5,15 +5,16 @@ from typing import Annotated
 
 import numpy as np
 
+from fastkf.common.errors import InputError
 from fastkf.common.settings import choice, positive
 from fastkf.lanes.memory import Batch, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.learners.base import Demand, Epoch, Learner, ProblemLike, rows
+from fastkf.learners.base import Constants, Demand, Epoch, Learner, ProblemLike, features, rows
 from fastkf.learners.ogd import algorithm, blocked
 from fastkf.learners.taps import SPAN, Signals
 
 
-class GradientDescent(Learner):
+class GradientDescent(Learner, Constants):
     schedule: Annotated[str, choice("paper", "theorem", "inverse", "sqrt", "implicit")] = "implicit"
     step: Annotated[float, positive()] = 1.0
     radius: Annotated[float | str, positive("theorem", most=math.inf)] = "theorem"
@@ -23,6 +24,11 @@ class GradientDescent(Learner):
         if not isinstance(self.radius, str):
             return np.array([self.radius])
         user = "radius = 'theorem'"
+        if self.alpha0 == "curvature":
+            try:
+                self.constant(problem, "alpha0", user)
+            except InputError:  # the plant's α₀ is zero
+                return np.array([math.inf])
         radius = 1 / (2 * self.contraction(problem, user) ** 2)  # κ²/(1 − γ)
         if problem.task == "output":
             return math.sqrt(problem.outputs) * self.constant(problem, "psi", user) * radius
@@ -32,16 +38,25 @@ class GradientDescent(Learner):
         """The limit of j η_j, or of √j η_j under the `sqrt` schedule."""
         value = np.array([self.step])
         if self.schedule in ("theorem", "implicit"):
-            value = value / self.constant(problem, "alpha0", f"schedule = '{self.schedule}'")
+            value = value / self.convexity(problem, epoch.lags, f"schedule = '{self.schedule}'")
             value *= 2 if self.schedule == "theorem" else 0.5
-        if self.schedule in ("paper", "theorem") and problem.task == "output":
+        if self._needs_horizon(problem):
             value /= math.log(max(epoch.length, 2)) ** 2  # a run of one step never uses it
         return value
 
+    def _needs_horizon(self, problem: ProblemLike) -> bool:
+        return self.schedule in ("paper", "theorem") and problem.task == "output"
+
+    def tuning(self, problem: ProblemLike, epoch: Epoch) -> Epoch:
+        return epoch if self._needs_horizon(problem) else super().tuning(problem, epoch)
+
+    def rests_on_alpha0(self) -> bool:
+        return self.alpha0 is None and self.schedule in ("theorem", "implicit")
+
     def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
         self.coefficient(problem, epoch)
-        size = rows(problem) * epoch.lags * problem.outputs
-        return Demand(size + (1.5 * size + 40) * min(1, 8 / epoch.period), size)
+        size = rows(problem) * features(problem, epoch.lags)
+        return Demand(size + (1.5 * size + 40) * epoch.labelled, size)
 
     def stage(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> Stage:
         schedule = {"sqrt": algorithm.SQRT, "implicit": algorithm.IMPLICIT}.get(
@@ -53,8 +68,8 @@ class GradientDescent(Learner):
             schedule=schedule,
             constant=batch.each(constant),
             radius=batch.each(radius),
-            overlaps=batch.lanes(signals.label.rows, Fixed(SPAN)),
+            overlaps=batch.scratch("overlaps", signals.label.rows, Fixed(SPAN)),
         )
         taps = batch.lanes(signals.rows, signals.features)
-        state = algorithm.State(taps, batch.lanes(1), batch.lanes(1), batch.lanes(1))
+        state = algorithm.State(taps, batch.lanes(1), batch.lanes(1))
         return Stage(blocked.learn if signals.dense else algorithm.learn, settings, state, signals)

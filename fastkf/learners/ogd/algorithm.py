@@ -28,7 +28,6 @@ class State(NamedTuple):
     taps: Array
     updates: Array  # j
     size: Array  # ‖Θ‖², with the waiting pushes
-    projections: Array
 
 
 def learn(
@@ -43,7 +42,7 @@ def learn(
         gradient_step(settings, state, signals, step, 0, mask, dot(z, z, signals.features))
         lanes = outside(settings, state, mask)
         if to_flags(lanes):
-            project(settings, state, signals, 1, lanes)
+            project(settings, state, signals, step, 1, lanes)
         taps.apply_pushes(state.taps, signals, signals.past, step, 1)
         first = step + 1
 
@@ -85,7 +84,7 @@ def outside(settings: Settings, state: State, mask: Vector) -> Vector:
 
 @outline
 def project(
-    settings: Settings, state: State, signals: Signals, pushes: int, lanes: Vector
+    settings: Settings, state: State, signals: Signals, step: int, pushes: int, lanes: Vector
 ) -> Vector:
     """Scale Θ and its waiting pushes by radius/‖Θ‖, which is returned.
 
@@ -94,7 +93,7 @@ def project(
     size, radius, entries = state.size[0], settings.radius[0], state.taps[0]
     scale = where(lanes, where(size < math.inf, radius / sqrt(size), math.nan), 1.0)
     state.size[0] = where(lanes, radius * radius, size)
-    state.projections[0] += where(lanes, 1.0, 0.0)
+    signals.projected[step] = to_flags(lanes)
     for k in range(signals.rows * signals.features):
         entries[k] *= scale
     for slot in range(pushes):

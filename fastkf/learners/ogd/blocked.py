@@ -34,7 +34,7 @@ def learn(
                 )
                 lanes = outside(settings, state, mask)
                 if to_flags(lanes):
-                    scale = project(settings, state, signals, slot + 1, lanes)
+                    scale = project(settings, state, signals, step, slot + 1, lanes)
                     for later in range(1, SPAN - slot):
                         for i in range(signals.rows):
                             signals.prediction[step + later, i] *= scale
@@ -53,7 +53,7 @@ def _slide_overlaps(settings: Settings, signals: Signals, first: int, last: int)
     for step in range(first, last):
         for d in range(SPAN):
             settings.overlaps[step, d] = sums[d]
-        for k in range(signals.rows):
+        for k in range(signals.channels):
             for d in range(SPAN):
                 left = fma(-past[step, k], past[step + d, k], sums[d])
                 sums[d] = fma(past[step, m + k], past[step + d, m + k], left)

@@ -140,7 +140,8 @@ def _absorb(settings: Settings, state: State, signals: Signals, w: Array, slot: 
         weight, at = where(mask, w[i], 0.0), i * (i + 1) >> 1
         for k in range(i + 1):
             state.moments[at + k] = fma(weight, w[k], state.moments[at + k])
-    scale = rls.absorb(state, w, m, mask, settings.gain)
+    rls.whiten(state.upper, w, m, settings.gain)
+    scale = rls.absorb(state, m, mask, settings.gain)
     for i in range(signals.rows):
         label = where(mask, state.waiting_label[slot, i], 0.0)
         plain = where(mask, inner(state.plain[i], w, m), 0.0)

@@ -1,0 +1,126 @@
+"""`auto`: ridge regression that chooses its own penalties, in any units.
+
+It keeps the second moments of z and the label. Whenever the labels have grown by a sixteenth,
+it solves under several priors on Θ, and averages the solutions by how probable each prior makes
+the labels so far. `sums` keeps the moments, `penalties` has the priors, `search` picks among them,
+and `refit` averages.
+"""
+
+from typing import Annotated, ClassVar
+
+import numpy as np
+
+from fastkf.common.settings import whole
+from fastkf.lanes.memory import BLOCK, Batch
+from fastkf.lanes.program import FOREVER, Stage, kernel_address, unspecialised
+from fastkf.lanes.simd import address_of, call, to_flags
+from fastkf.learners import taps
+from fastkf.learners.auto import refit, search, sums
+from fastkf.learners.auto.memory import GROUP, WANTED, Settings, State
+from fastkf.learners.base import Demand, Epoch, Learner, ProblemLike, channels, features, rows
+from fastkf.learners.taps import Signals
+
+_FEW = 32  # labels, each of which is used at once. Then the lanes wait to refit together
+_LAGS, _FEATURES = 48, 360  # by default, the most of each
+
+
+def learn(
+    settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
+) -> None:
+    at_once = first == last  # which is a call to refit
+    if at_once:
+        state.next_fit[0], state.since[0] = 0.0, state.labels[0]
+    while first < last or at_once:
+        stop = min(state.check[0] - start, last)
+        eager = not signals.dense and to_flags(state.labels[0] < _FEW) != 0
+        for step in range(first, stop if eager else first):
+            if signals.asked[step]:
+                stop = step + 1
+                break
+        taps.predict(state.taps, signals, first, stop)
+        sums.add(settings, state, signals, start, first, stop)
+        looks = start + stop == state.check[0]
+        if looks:
+            age = start + stop - settings.begin
+            state.check[0] += max(age // refit.GROWTH, 1) if signals.dense else settings.block
+            if signals.dense:
+                sums.complete(settings, state, signals, stop - 1)
+            refit.review_shifts(state, signals.channels + settings.extras, start + stop)
+        if looks or at_once or eager:
+            most = FOREVER if looks or at_once else _FEW
+            call(settings.refit, (address_of(settings), address_of(state), 0, most, 0, 0))
+        first, at_once = stop, False
+
+
+class Auto(Learner):
+    lags: Annotated[int | str, whole(1, 100_000, "auto", "log")] = "auto"
+    max_features: ClassVar[int] = 1000
+
+    def wanted_lags(self, problem: ProblemLike, length: int) -> np.ndarray:
+        if self.lags == "auto":
+            return np.array([min(max(_FEATURES // channels(problem), 1), _LAGS)])
+        return super().wanted_lags(problem, length)
+
+    def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
+        m, d = features(problem, epoch.lags), rows(problem)
+        moments = (d + 2 * channels(problem)) * m if problem.dense else m * m * epoch.labelled
+        steps = epoch.length * (epoch.gap / epoch.period or 1)
+        refits = 5 * m**3 * np.log(epoch.length / epoch.period + 1) / steps
+        return Demand(d * m + moments + refits, 2 * m * (m + d))
+
+    def stage(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> Stage:
+        d, m, q, lanes = int(signals.rows), signals.features, int(channels(problem)), batch.lanes
+        kept, lead = min(3 + d, 12), -(-(d + 2 * q) // GROUP) * GROUP
+        most = kept + search.NEIGHBOURS + len(search.GRID)
+        extras = m - epoch.lags * q
+        anchor = extras  # the newest output
+        if problem.task == "state":  # the last label, if there is one among the extras
+            anchor = extras - problem.extras if problem.extras > problem.constant else -1
+        settings = Settings(
+            refit=0,
+            begin=epoch.begin,
+            block=epoch.gap or epoch.period,
+            lags=epoch.lags,
+            extras=extras,
+            constant=int(problem.constant),
+            anchor=anchor,
+            rows=d,
+            channels=q,
+            features=m,
+            kept=kept,
+            rounds=len(search.MOVES) // search.NEIGHBOURS,
+            moves=batch.shared(search.MOVES),
+            grid_size=len(search.GRID),
+            grid=batch.shared(search.GRID),
+            lead_size=lead,
+            points=batch.scratch("points", most, WANTED + 1),
+            w=batch.scratch("w", d + m),
+            lead=lanes(BLOCK, lead),
+            changes=batch.scratch("changes", (epoch.lags + BLOCK) * q),
+            system=batch.scratch("system", m, m),
+            penalty=batch.scratch("penalty", m),
+            sides=batch.scratch("sides", 2, m),
+            mean=batch.scratch("mean", d, m),
+            totals=batch.scratch("totals", d, 2),
+            evidence=batch.scratch("evidence", most, d),
+        )
+        state = State(
+            taps=lanes(d, m),
+            moments=lanes(d + m, max(d + m, lead)),
+            first=lanes(d + m),
+            power=lanes(3, q),
+            steps=lanes(q),
+            labels=lanes(1),
+            next_fit=lanes(1),
+            next_search=lanes(1),
+            turn=lanes(1),
+            kept=lanes(kept, WANTED),
+            best=lanes(WANTED),
+            check=batch.integers(1),
+            shift=lanes(q + extras),
+            passed=batch.integers(1),
+            since=lanes(2),
+        )
+        state.check.data[:], state.next_fit.data[:] = epoch.begin + settings.block, 1
+        settings = settings._replace(refit=kernel_address(refit.refit, settings, state))
+        return Stage(learn, settings, state, unspecialised(signals, "group", "dense"))

@@ -1,0 +1,65 @@
+"""What `auto` keeps.
+
+Moments are of w = (targets, extras, the newest output, and then each lag less the one before it).
+A target is a label less its anchor, which is its last value where that is known. Differences
+keep their digits where outputs grow without bound. φ is Θ's counterpart for w without its targets.
+"""
+
+from typing import NamedTuple
+
+from fastkf.lanes.simd import Array
+
+DECAY, RIDGE, SMOOTH, WANTED = range(4)
+"""A prior's three coordinates, and whether it is to be tried."""
+
+GROUP = 6
+"""Columns of the moments that are summed in registers at once."""
+
+
+class Settings(NamedTuple):
+    refit: int  # its address
+    begin: int
+    block: int  # steps between looks at whether a refit is due
+    lags: int
+    extras: int  # features after the lags of z
+    constant: int  # 1 if the last of them is an intercept
+    anchor: int  # the entry of φ that is row 0's anchor, or −1
+    rows: int
+    channels: int
+    features: int
+    kept: int  # priors, from one refit to the next
+    rounds: int  # refits that go through all the moves to neighbours
+    moves: Array
+    grid_size: int
+    grid: Array
+    lead_size: int
+    # Scratch:
+    points: Array  # the priors to try
+    w: Array
+    lead: Array  # [step]: the first entries of w
+    changes: Array  # each row of the history less the one before it
+    system: Array
+    penalty: Array
+    sides: Array  # for the two prior means
+    mean: Array  # of φ over the priors
+    totals: Array  # [row]: the largest log evidence, and the sum of the weights under it
+    evidence: Array  # [prior, row]
+
+
+class State(NamedTuple):
+    taps: Array
+    moments: Array  # Σ w wᵀ, in its lower triangle
+    first: Array  # the first w
+    power: Array  # Σ y², Σ (Δy)² and Σ (Δ²y)² of each channel
+    steps: Array  # in those sums
+    labels: Array
+    next_fit: Array  # in labels
+    next_search: Array
+    turn: Array  # refits so far
+    kept: Array
+    best: Array
+    check: Array  # the step of the next look
+    # Only a measured series sets these, when a channel's level shifts:
+    shift: Array  # [channel, and then extra]: its square, until labels have shown what it means
+    passed: Array  # the step at which it has left z
+    since: Array  # labels when it came, and when it left z

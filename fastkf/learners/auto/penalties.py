@@ -1,0 +1,103 @@
+"""The priors of `auto`, as penalties.
+
+A prior has a decay d, a ridge r and a smoothness ρ. A channel's tap at lag 1 has the penalty r·s²,
+where s is the size of the channel's surprises. Each later tap is expected to be ρ·d times the one
+before, with the penalty r·s²·d^(−2(lag−1))/(1 − ρ²) on the difference. The mean is 0, or else the
+last value.
+"""
+
+import math
+
+from fastkf.lanes.simd import Array, Vector, fma, inline, outline, to_flags, where
+from fastkf.learners.auto.memory import Settings, State
+
+_FIRST_LAGS = 4.0  # the most at the start; each five labels allow two more
+_NEGLIGIBLE = 1e-4  # a lag is left out if the labels weigh this little against its penalty
+_FLAT = 1e-14  # the intercept's penalty
+_NOTHING = 1e-200  # the size of a feature that has always been 0
+
+
+@inline
+def size(state: State, channel: int) -> Vector:
+    """s²: the least of the mean squares of a channel and of its first two differences."""
+    least = state.steps[channel] + math.inf
+    for order in range(3):
+        power = state.power[order, channel]
+        least = where((power > 0.0) & (power < least), power, least)
+    return where(
+        least < math.inf, least / state.steps[channel], fma(state.shift[channel], 1e-6, _NOTHING)
+    )
+
+
+@inline
+def _penalise(
+    system: Array, at: int, q: int, low: int, high: int, weight: Vector, terms: tuple[Vector, ...]
+) -> None:
+    """Add weight · (terms · φ)², over the entries at − 2q, at − q and at from `low` to `high`."""
+    for a in range(3):
+        for b in range(a + 1):
+            i, j = at - (2 - a) * q, at - (2 - b) * q
+            if i < high and j >= low:
+                system[i, j] = fma(weight * terms[a], terms[b], system[i, j])
+
+
+@outline
+def build(
+    settings: Settings,
+    state: State,
+    decay: Vector,
+    ridge: Vector,
+    smooth: Vector,
+    wary: int,
+    lanes: Vector,
+) -> tuple[int, Vector]:
+    """G + P in `system`, and P's pivots in `penalty`. Returns its size, and each lane's lags."""
+    d, q, extras, system = settings.rows, settings.channels, settings.extras, settings.system
+    labels = state.labels[0]
+    most, lags, reach = 1, ridge * 0.0 + 1.0, labels / ridge * decay * decay
+    while most < settings.lags:
+        more = lanes & (reach > _NEGLIGIBLE) & (fma(labels, 0.4, _FIRST_LAGS) > most)
+        if not to_flags(more):
+            break
+        most, lags, reach = most + 1, lags + where(more, 1.0, 0.0), reach * decay * decay
+    count = extras + most * q
+    for i in range(count):
+        used = lags > (i - extras) // q
+        for j in range(i + 1):
+            system[i, j] = where(used, state.moments[d + i, d + j], 0.0)
+        settings.penalty[i] = 0.0
+    for i in range(extras):
+        square = where(system[i, i] > 0.0, system[i, i] / state.labels[0], _NOTHING)
+        settings.penalty[i] = _FLAT if i == extras - settings.constant else ridge * square
+        settings.penalty[i] += 1e6 * wary * state.shift[q + i]
+        system[i, i] += settings.penalty[i]
+    # θ_1 = φ_0 + φ_1 and θ_l = φ_l − φ_{l−1}, where φ is 0 beyond a lane's lags.
+    pull = smooth * decay
+    for c in range(q):
+        weight = fma(state.shift[c], 1e6 * wary, ridge * size(state, c))
+        for lag in range(1, most + 1):
+            own, inside = where(lags >= lag, weight, 0.0), where(lags > lag, 1.0, 0.0)
+            if lag == 1:
+                terms = 0.0 * pull, 0.0 * pull + 1.0, inside
+            else:
+                terms = -pull if lag == 2 else pull, -1.0 - pull, inside
+            _penalise(system, extras + lag * q + c, q, extras, count, own, terms)
+            settings.penalty[extras + (lag - 1) * q + c] = own
+            weight = weight / (decay * decay * (1.0 - smooth * smooth if lag == 1 else 1.0))
+    return count, lags
+
+
+@inline
+def pull_to_zero(
+    settings: Settings, q: int, anchor: int, count: int, lags: Vector, pull: Vector
+) -> Vector:
+    """Take P's column for the anchor from the second side, and return its diagonal entry."""
+    side, own = settings.sides[1], settings.penalty[anchor]
+    if anchor >= settings.extras and anchor + q < count:
+        second = settings.penalty[anchor + q] * pull
+        side[anchor + q] -= where(lags > 1.0, own + second * (1.0 + pull), 0.0)
+        if anchor + 2 * q < count:
+            side[anchor + 2 * q] += where(lags > 2.0, second, 0.0)
+        own += second * pull
+    side[anchor] -= own
+    return own

@@ -1,0 +1,165 @@
+"""Average the ridge solutions under several priors, weighted by their evidence.
+
+With P the penalty, G the Gram matrix and N labels, a row's log evidence is
+
+    −½ log det(I + P⁻¹G) − (N/2) log(the least penalised sum of squares)
+
+While a channel's shift of level is news, each prior is also tried with no taps on that channel.
+"""
+
+import math
+
+from fastkf.lanes import linalg
+from fastkf.lanes.elementary import exp, minus_two_log
+from fastkf.lanes.linalg import copy
+from fastkf.lanes.simd import Array, Vector, floor, fma, inline, outline, to_flags, where
+from fastkf.learners.auto import penalties, search
+from fastkf.learners.auto.memory import WANTED, Settings, State
+
+GROWTH = 16
+"""A refit comes when the labels have grown by one part in this many."""
+
+_IGNORED = 16.0  # a prior this far behind the best in log evidence gets no weight
+_DOUBT = 24.0  # the log odds that a channel which has just shifted says nothing of a label
+
+
+@inline
+def _set_side(
+    settings: Settings,
+    state: State,
+    row: int,
+    count: int,
+    lags: Vector,
+    side: Array,
+) -> None:
+    for k in range(count):
+        used = lags > (k - settings.extras) // settings.channels
+        side[k] = where(used, state.moments[settings.rows + k, row], 0.0)
+
+
+@outline
+def _try(settings: Settings, state: State, number: int, wary: int, lanes: Vector) -> None:
+    """Add one prior's solutions to the running mean, in `lanes`."""
+    d, system, sides = settings.rows, settings.system, settings.sides
+    decay, ridge, smooth, odds = search.prior(settings.points[number], state.labels[0])
+    count, lags = penalties.build(settings, state, decay, ridge, smooth, wary, lanes)
+    linalg.cholesky(system, count)
+    occam = odds + _DOUBT * wary
+    for k in range(count):
+        ratio = system[k, k] * system[k, k] * settings.penalty[k]
+        occam -= 0.25 * minus_two_log(where(ratio > 0.0, ratio, 1.0))
+    for row in range(d):
+        # The prior is on Θ less the anchor, or else on Θ itself: that is, φ has the mean −1 there.
+        _set_side(settings, state, row, count, lags, sides[0])
+        squares = pulled = state.moments[row, row]
+        anchor, labels = settings.anchor + row, state.labels[0]
+        if settings.anchor >= settings.extras:  # rows in which it idled say nothing of its noise
+            live = fma(squares / penalties.size(state, row), 2.0, 8.0)
+            labels = where(live < labels, live, labels)
+        power = 0.25 * (labels - settings.constant)
+        if settings.anchor >= 0:
+            copy(sides[1], sides[0], count)
+            pulled += penalties.pull_to_zero(
+                settings, settings.channels, anchor, count, lags, smooth * decay
+            )
+        linalg.solve_lower(system, sides[0], count)
+        first = second = occam + power * _misfit(squares, sides[0], count)
+        if settings.anchor >= 0:
+            linalg.solve_lower(system, sides[1], count)
+            second = occam + search.ZERO_ODDS + power * _misfit(pulled, sides[1], count)
+        if settings.anchor >= settings.extras:  # a channel that has just shifted stays where it is
+            shifted = state.shift[row] > 0.0
+            first = first if wary else where(shifted, -math.inf, first)
+            second = where(shifted, -math.inf, second)
+        best = where(lanes, where(first > second, first, second), -math.inf)
+        before = settings.evidence[number, row]
+        settings.evidence[number, row] = where(best > before, best, before)
+        totals = settings.totals[row]
+        matters = best > totals[0] - _IGNORED
+        if to_flags(matters):
+            top = where(best > totals[0], best, totals[0])
+            fade = where(totals[0] > top - _IGNORED, exp(totals[0] - top), 0.0)
+            a, b = exp(first - top), exp(second - top) if settings.anchor >= 0 else 0.0
+            for k in range(count):
+                sides[0, k] = (
+                    a * sides[0, k] + b * sides[1, k] if settings.anchor >= 0 else a * sides[0, k]
+                )
+            linalg.solve_upper(system, sides[0], count)
+            for k in range(settings.features):
+                term = where(matters, sides[0, k], 0.0) if k < count else 0.0
+                settings.mean[row, k] = fma(fade, settings.mean[row, k], term)
+            totals[0], totals[1] = top, fma(fade, totals[1], where(matters, a + b, 0.0))
+
+
+@inline
+def _misfit(squares: Vector, solved: Array, count: int) -> Vector:
+    """−2 log of the sum of squares that is left, which is known only down to rounding."""
+    left = squares
+    for k in range(count):  # in order, so that the zeros which other lanes add change no bit
+        left = fma(-solved[k], solved[k], left)
+    return minus_two_log(fma(squares, 1e-13, where(left > 0.0, left, 0.0)) + 1e-300)
+
+
+@outline
+def _set_taps(settings: Settings, state: State, lanes: Vector) -> None:
+    q, lags, extras = settings.channels, settings.lags, settings.extras
+    for row in range(settings.rows):
+        phi, theta = settings.mean[row], state.taps[row]
+        for k in range(settings.features):
+            phi[k] /= settings.totals[row, 1]
+        if settings.anchor >= 0:
+            phi[settings.anchor + row] += 1.0
+        for k in range(extras):
+            theta[lags * q + k] = where(lanes, phi[k], theta[lags * q + k])
+        for lag in range(1, lags + 1):
+            for c in range(q):
+                k, at = extras + (lag - 1) * q + c, (lags - lag) * q + c
+                tap = phi[k] if lag == 1 else -phi[k]
+                theta[at] = where(lanes, tap + phi[k + q] if lag < lags else tap, theta[at])
+
+
+@inline
+def _has_shifted(state: State, channels: int) -> int:
+    shifted = 0
+    for c in range(channels):
+        shifted |= to_flags(state.shift[c] > 0.0)
+    return 1 if shifted else 0
+
+
+@inline
+def review_shifts(state: State, channels: int, step: int) -> None:
+    """A shift is taken in once it has left z and a few more labels have come."""
+    if step <= state.passed[0]:
+        state.since[1] = state.labels[0]
+    elif _has_shifted(state, channels) and to_flags(state.labels[0] >= state.since[1] + 4.0):
+        state.next_fit[0], state.next_search[0] = 0.0, 0.0
+        for c in range(channels):
+            state.shift[c] = 0.0
+
+
+def refit(
+    settings: Settings, state: State, signals: tuple[()], most: int, first: int, last: int
+) -> None:
+    """In the lanes where one is due, and which have at most `most` labels."""
+    labels = state.labels[0]
+    due = (labels >= state.next_fit[0]) & (labels > 0.0) & (labels <= most)
+    if not to_flags(due):
+        return
+    shifted = _has_shifted(state, settings.channels + settings.extras)
+    wide = due & (labels >= state.next_search[0]) & (state.turn[0] * shifted == 0.0)
+    for row in range(settings.rows):
+        settings.totals[row, 0], settings.totals[row, 1] = -math.inf, 0.0
+        for k in range(settings.features):
+            settings.mean[row, k] = 0.0
+    count = search.propose(settings, state, due, wide)
+    for number in range(count):
+        lanes = settings.points[number, WANTED] > 0.0
+        for row in range(settings.rows):
+            settings.evidence[number, row] = -math.inf
+        for wary in range(shifted if to_flags(lanes) else -1, -1, -1):
+            _try(settings, state, number, wary, lanes)
+    search.keep_best(settings, state, count, due)
+    _set_taps(settings, state, due)
+    growth = floor((labels - state.since[0]) / GROWTH)
+    state.next_fit[0] = where(due, labels + where(growth > 1.0, growth, 1.0), state.next_fit[0])
+    state.next_search[0] = where(wide, search.next_wide(labels), state.next_search[0])

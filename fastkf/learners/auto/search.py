@@ -1,0 +1,103 @@
+"""Which priors `auto` tries.
+
+They are the points of a lattice. Each refit tries those that did best at the last one, and a few
+neighbours of the very best. Now and then it also tries a coarse grid over the whole lattice.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from fastkf.lanes.elementary import exp
+from fastkf.lanes.simd import Array, Vector, floor, fma, inline, outline, to_flags, where
+from fastkf.learners.auto.memory import DECAY, RIDGE, SMOOTH, WANTED, Settings, State
+
+ZERO_ODDS = 2.0
+"""The log odds that Θ lies nearer to 0 than to the last value."""
+
+NEIGHBOURS = 4
+"""In each refit."""
+
+_LEAST, _MOST = (0.0, -20.0, 0.0), (10.0, 12.0, 2.0)  # of each coordinate
+_CAUTION = 10.0  # labels, below which every ridge is raised
+
+MOVES = np.array(
+    [(1, 0, 0), (0, -1, 0), (-1, 0, 0), (0, 1, 0), (1, 1, 0), (-1, -1, 0), (0, 0, 1), (0, 0, -1)],
+    float,
+)
+GRID = np.array(list(itertools.product((1, 3, 5, 7, 9), (-3, -1, 1, 3, 5), (0, 1))), float)
+
+
+@inline
+def prior(point: Array, labels: Vector) -> tuple[Vector, ...]:
+    """Its decay, ridge and smoothness, and its own log probability, in which no two tie."""
+    decay = 1.0 / (1.0 + exp(fma(point[DECAY], -0.6, 1.8)))
+    young = _CAUTION / labels
+    ridge = exp(point[RIDGE] * math.log(4.0)) * fma(young, young, 1.0)
+    smooth = where(point[SMOOTH] > 1.0, 0.97, 0.8 * point[SMOOTH])
+    return decay, ridge, smooth, -4.0 * decay - smooth - 1e-4 * point[RIDGE]
+
+
+@inline
+def next_wide(labels: Vector) -> Vector:
+    """Wide searches come often at first, while the best prior moves fast and they cost little."""
+    growth = fma(labels, 0.005, 1.2)
+    return labels * where(growth < 8.0, growth, 8.0)
+
+
+@outline
+def propose(settings: Settings, state: State, due: Vector, wide: Vector) -> int:
+    """Fill `points`, with each marked as wanted in some lanes. Returns how many there are."""
+    points, kept, turn = settings.points, settings.kept, state.turn[0]
+    count = kept + NEIGHBOURS + (settings.grid_size if to_flags(wide) else 0)
+    round_ = turn - floor(turn / settings.rounds) * settings.rounds
+    for number in range(count):
+        point = points[number]
+        wanted = wide if number >= kept + NEIGHBOURS else due & (turn > 0.0)
+        for k in range(WANTED):
+            if number < kept:
+                point[k] = state.kept[number, k]
+            elif number < kept + NEIGHBOURS:
+                point[k] = state.best[k]
+                for own in range(settings.rounds):
+                    move = settings.moves[own * NEIGHBOURS + number - kept, k]
+                    point[k] += where(round_ == own, move, 0.0)
+            else:
+                point[k] = settings.grid[number - kept - NEIGHBOURS, k]
+            wanted = wanted & (point[k] >= _LEAST[k]) & (point[k] <= _MOST[k])
+        for earlier in range(min(number, kept + NEIGHBOURS)):
+            same = points[earlier, WANTED] > 0.0
+            for k in range(WANTED):
+                same = same & (points[earlier, k] == point[k])
+            wanted = wanted & ~same
+        point[WANTED] = where(wanted, 1.0, 0.0)
+    return count
+
+
+@outline
+def keep_best(settings: Settings, state: State, count: int, due: Vector) -> None:
+    """Those that come nearest to the best of some row. The rows take turns to be explored."""
+    evidence, points, rows = settings.evidence, settings.points, settings.rows
+    state.turn[0] += where(due, 1.0, 0.0)
+    cycle = floor(state.turn[0] / settings.rounds)
+    explored = cycle - floor(cycle / rows) * rows
+    for number in range(count):
+        near = cycle - math.inf
+        for row in range(rows):
+            behind = evidence[number, row] - settings.totals[row, 0]
+            near = where(behind > near, behind, near)
+            leads = due & (explored == row) & (behind == 0.0)
+            for k in range(WANTED):
+                state.best[k] = where(leads, points[number, k], state.best[k])
+        evidence[number, 0] = near - 1e-7 * number  # so that rounding breaks no tie
+    for slot in range(settings.kept):
+        top, at = cycle - math.inf, cycle * 0.0 - 1.0
+        for number in range(count):
+            better = evidence[number, 0] > top
+            top, at = where(better, evidence[number, 0], top), where(better, number, at)
+        for number in range(count):
+            chosen = due & (at == number)
+            evidence[number, 0] = where(chosen, -math.inf, evidence[number, 0])
+            for k in range(WANTED):
+                state.kept[slot, k] = where(chosen, points[number, k], state.kept[slot, k])

@@ -1,0 +1,59 @@
+"""`epochs`: least squares whose lags grow with time (Tsiamis and Pappas, 2020).
+
+Epochs begin at T_i = warmup · 2ⁱ and have ⌈β log T_i⌉ lags. With `lag_decay` it is the method of
+Qian and Zheng (2025). Regressing on each lag given the newer ones fits every number of lags at
+once, so an epoch starts from all earlier steps though none is kept.
+"""
+
+import math
+from typing import Annotated, ClassVar
+
+import numpy as np
+
+from fastkf.common.settings import positive, whole
+from fastkf.learners.base import ProblemLike
+from fastkf.learners.gram import Gram
+from fastkf.learners.scripted import Scripted, Sizes
+
+
+class GrowingLags:
+    def __init__(self, sizes: Sizes, warmup: int, beta: float, ridge: float, decay: float) -> None:
+        by_lag = np.repeat(np.arange(1.0, sizes.lags + 1), sizes.outputs + sizes.inputs)
+        self.lag = np.append(np.ones(sizes.features - len(by_lag)), by_lag)  # of each feature
+        self.gram = Gram(ridge / np.maximum(decay ** (2 * (self.lag - 1)), 1e-250))
+        self.weights = np.zeros((sizes.rows, sizes.features))  # on the whitened z
+        self.beta, self.t, self.next_epoch = beta, 0, 2 * warmup
+        self.lags = np.ceil(beta * np.log(warmup))
+
+    def predict(self, z: np.ndarray) -> np.ndarray:
+        if self.t == self.next_epoch:
+            self.lags, self.next_epoch = np.ceil(self.beta * np.log(self.t)), 2 * self.t
+        self.t += 1
+        return self.weights @ np.where(self.lag <= self.lags, self.gram.whiten(z), 0)
+
+    def update(self, z: np.ndarray, label: np.ndarray) -> None:
+        """Each weight learns from what the features up to its own leave of the label."""
+        f = self.gram.whiten(z)
+        pull = self.gram.diagonal * f
+        errors = label[:, None] - np.cumsum(self.weights * f, axis=1)
+        self.weights += errors * (pull / (1 + np.cumsum(pull * f)))
+        self.gram.add(z)
+
+
+class Keys(Scripted):
+    """A number for `lags` is an upper limit."""
+
+    lags: Annotated[int | str, whole(1, 100_000, "log")] = "log"
+    warmup: Annotated[int, whole(2, 10**12)] = 60
+    beta: Annotated[float, positive(most=1000)] = 2.5
+    ridge: Annotated[float, positive()] = 1.0
+    lag_decay: Annotated[float, positive(most=1)] = 1.0
+    max_features: ClassVar[int] = 2000
+
+    def wanted_lags(self, problem: ProblemLike, length: int) -> np.ndarray:
+        last_epoch = self.warmup << max(((length - 1) // self.warmup).bit_length() - 1, 0)
+        lags = math.ceil(self.beta * math.log(last_epoch))
+        return np.array([lags if isinstance(self.lags, str) else min(lags, self.lags)])
+
+    def instance(self, sizes: Sizes) -> GrowingLags:
+        return GrowingLags(sizes, self.warmup, self.beta, self.ridge, self.lag_decay)

@@ -1,0 +1,80 @@
+"""`slip`: ridge regression on spectral filters (Rashidinejad, Jiao and Russell, 2020).
+
+With the top eigenpairs (σ, φ) of the T×T matrix H_ij = ½∫₋₁¹ a^(i+j) da, the features are
+σ^¼ Σ_s φ[s−1] y_{t−s}. Quadrature in a makes each φ a sum of exponentials, so a bank of
+first-order filters takes the place of the history. H joins even indices only to even ones, and
+odd to odd, so the two are kept apart.
+"""
+
+import functools
+import math
+from collections import deque
+from typing import Annotated, ClassVar
+
+import numpy as np
+
+from fastkf.common.settings import positive, whole
+from fastkf.learners.gram import Gram
+from fastkf.learners.scripted import Scripted, Sizes
+
+_NODES = 6  # in each of the intervals, which halve towards a = 1
+
+
+@functools.lru_cache(maxsize=64)
+def spectral_bank(horizon: int, filters: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The poles a, and the maps to the features from Σ aⁱ y_{t−1−i} over even i, and over odd i."""
+    ends = np.append(0.5 ** np.arange(math.ceil(math.log2(horizon)) + 2), 0)  # of 1 − a
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    halves = (ends[:-1] - ends[1:])[:, None] / 2
+    gaps, roots = (ends[1:, None] + halves * (1 + nodes)).ravel(), np.sqrt(halves * weights).ravel()
+    rates = np.add.outer(*[np.log1p(-gaps)] * 2)  # log a_q a_r
+    pairs = []
+    for odd in (0, 1):
+        sums = (
+            np.exp(odd * rates)
+            * np.expm1((horizon + 1 - odd) // 2 * 2 * rates)
+            / np.expm1(2 * rates)
+        )
+        values, vectors = np.linalg.eigh(np.outer(roots, roots) * sums)
+        pairs += [(value, odd, vector) for value, vector in zip(values, vectors.T, strict=True)]
+    top = sorted((pair for pair in pairs if pair[0] > 1e-14), key=lambda pair: -pair[0])[:filters]
+    maps = [
+        [value**-0.25 * roots * vector for value, own, vector in top if own == odd]
+        for odd in (0, 1)
+    ]
+    return 1 - gaps, [np.reshape(rows, (-1, len(gaps))) for rows in maps]
+
+
+class Spectral:
+    def __init__(self, sizes: Sizes, filters: int, ridge: float) -> None:
+        self.channels = sizes.outputs + sizes.inputs
+        self.poles, self.maps = spectral_bank(sizes.horizon, filters)
+        self.even, self.odd = (np.zeros((self.channels, len(self.poles))) for _ in range(2))
+        count = sizes.features + (sum(map(len, self.maps)) - 1) * self.channels
+        self.recent = deque((np.zeros(count) for _ in range(sizes.ahead)), sizes.ahead)
+        self.taps, self.gram = np.zeros((sizes.rows, count)), Gram(np.full(count, ridge))
+
+    def predict(self, z: np.ndarray) -> np.ndarray:
+        newer, y = z[: -self.channels], z[-self.channels :]
+        self.even, self.odd = self.poles * self.odd + y[:, None], self.poles * self.even
+        filtered = [
+            (rows @ bank.T).ravel()
+            for rows, bank in zip(self.maps, (self.even, self.odd), strict=True)
+        ]
+        self.recent.append(np.concatenate([newer, *filtered]))
+        return self.taps @ self.recent[-1]
+
+    def update(self, z: np.ndarray, label: np.ndarray) -> None:
+        features = self.recent[0]  # of the step that the label belongs to
+        self.taps += np.outer(label - self.taps @ features, self.gram.add(features))
+
+
+class Keys(Scripted):
+    lags: Annotated[int, whole(1, 1)] = 1  # its filters remember the rest
+    filters: Annotated[int, whole(1, 200)] = 20
+    ridge: Annotated[float, positive()] = 1.0
+    max_features: ClassVar[int] = 200
+    sees_only_lags: ClassVar[bool] = False
+
+    def instance(self, sizes: Sizes) -> Spectral:
+        return Spectral(sizes, self.filters, self.ridge)

@@ -1,0 +1,243 @@
+"""Learners as users write them. Those in COMPILED must compile, and those in PLAIN must not."""
+
+import copy
+import math
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import zeros
+
+SHRINK = 0.999
+
+
+class Linear:
+    """Normalised gradient descent."""
+
+    def __init__(self, sizes, step=0.3):
+        self.sizes, self.step, self.t = sizes, step, 0
+        self.w = np.zeros((sizes.rows, sizes.features))
+
+    def predict(self, z):
+        return self.w @ z
+
+    def update(self, z, label):
+        self.t += 1
+        self.w += self.step * np.outer(label - self.w @ z, z) / (1 + z @ z)
+
+
+class Projected:
+    """The paper's algorithm, with η = step/j."""
+
+    def __init__(self, sizes, step=0.01, radius=8.5):
+        self.step, self.radius, self.j = step, radius, 0
+        self.taps = np.zeros((sizes.rows, sizes.features))
+
+    def predict(self, z):
+        return self.taps @ z
+
+    def update(self, z, label):
+        if self.j > 0:
+            self.taps += np.outer(2 * self.step / self.j * (label - self.predict(z)), z)
+        self.j += 1
+        size = np.linalg.norm(self.taps)
+        if size > self.radius:
+            self.taps *= self.radius / size
+
+
+class Textbook:
+    """Recursive least squares."""
+
+    def __init__(self, sizes, ridge=1.0):
+        self.P = np.eye(sizes.features) / ridge
+        self.taps = np.zeros((sizes.rows, sizes.features))
+
+    def predict(self, z):
+        return self.taps @ z
+
+    def update(self, z, label):
+        Pz = self.P @ z
+        gain = Pz / (1 + z @ Pz)
+        self.taps += np.outer(label - self.taps @ z, gain)
+        self.P -= np.outer(gain, Pz)
+
+
+class Refit(Linear):
+    def __init__(self, sizes, every=50):
+        super().__init__(sizes)
+        self.G, self.b, self.every = np.zeros((sizes.features,) * 2), 0 * self.w.T, every
+
+    def update(self, z, label):
+        self.G = self.G + np.outer(z, z)
+        self.b += z[:, None] * label
+        self.t += 1
+        if self.t % self.every == 0:
+            self.w = np.linalg.solve(self.G + np.eye(len(z)), self.b).T
+        elif self.t % 70 == 0:
+            root = np.linalg.inv(np.linalg.cholesky(self.G + np.identity(z.size)))
+            self.w = np.einsum("ki,kj,jr->ri", root, root, self.b)
+
+
+class Late(Linear):
+    halved = False
+
+    def update(self, z, label):
+        super().update(z, label)
+        if self.t >= 200 and not self.halved:
+            self.step, self.halved = self.step / 2, True
+            self.w[:, 1:] = 0
+
+
+class Views(Linear):
+    def __init__(self, sizes):
+        super().__init__(sizes)
+        self.newest, self.flat = self.w[:, :1], self.w.reshape(-1)
+
+    def update(self, z, label):
+        super().update(z, label)
+        self.newest *= SHRINK
+        self.flat[1:] += 1e-3 * self.flat[:-1]
+        self.w.T[::-1][0] = 0
+        self.w[self.w < -0.2] = -0.2
+        z[:] = label[:] = 0
+
+
+class Recursive(Linear):
+    def __init__(self, sizes):
+        super().__init__(sizes)
+        self.smooth, self.rows = zeros(sizes.features), deque([zeros(sizes.features)] * 3, 3)
+
+    def predict(self, z):
+        self.rows.appendleft(z)
+        self.smooth = 0.5 * self.smooth + 0.5 * np.mean(np.array(self.rows), axis=0)
+        self.last = self.w @ np.tanh(self.smooth)
+        return self.last
+
+    def update(self, z, label):
+        self.w += 0.05 * np.outer(np.clip(label - self.last, -1, 1), np.sign(self.smooth))
+
+
+@dataclass
+class Moment:
+    rate: float
+    value: np.ndarray
+
+    def add(self, term):
+        self.value = self.rate * self.value + (1 - self.rate) * term
+        return self.value
+
+
+class Adam(Linear):
+    def __init__(self, sizes):
+        super().__init__(sizes)
+        self.moments = {"m": Moment(0.9, 0 * self.w), "v": Moment(0.99, 0 * self.w)}
+        self.rate = lambda t: 0.1 / math.sqrt(t)
+
+    def update(self, z, label):
+        self.t += 1
+        gradient = np.outer(self.predict(z) - np.asarray(label, dtype=float), z)
+        m = self.moments["m"].add(gradient) / (1 - 0.9**self.t)
+        v = self.moments["v"].add(gradient**2) / (1 - 0.99**self.t)
+        self.w = self.w - min(self.rate(self.t), 1 / max(float(z @ z), 1)) * m / (v**0.5 + 1e-3)
+
+
+class Experts:
+    """The best of three steps over a ring of recent losses."""
+
+    def __init__(self, sizes):
+        self.experts = [Linear(sizes, step) for step in (0.03, 0.3, 1)]
+        self.losses, self.wins, self.t = np.tile([1.0, 2, 3], (8, 1)), np.zeros(3, int), 0
+
+    def predict(self, z):
+        predictions = np.stack([expert.predict(z) for expert in self.experts], axis=1)
+        best = np.argmin(self.losses.sum(axis=0) - 0.01 * np.log1p(self.wins))
+        return [row[best] for row in predictions]
+
+    def update(self, z, label):
+        losses = np.zeros(3)
+        for k, expert in enumerate(self.experts):
+            losses[k] = ((label - expert.predict(z)) ** 2).sum()
+            expert.update(z, label)
+        self.losses[self.t % 8] = losses + [0, 1e-3, 2e-3] * np.ones(3)
+        self.wins += losses < 0.5
+        self.t += 1
+
+
+class Swap(Linear):
+    def __init__(self, sizes):
+        super().__init__(sizes)
+        self.before = self.w
+
+    def update(self, z, label):
+        push = np.outer(label - self.w @ z, z) / (5 + z @ z)
+        self.w, self.before = self.w + push + 0.3 * (self.w - self.before), self.w
+
+
+class Growing(Linear):
+    def __init__(self, sizes):
+        super().__init__(sizes)
+        self.past, self.view = deque(maxlen=5), self.w[0]
+
+    def update(self, z, label):
+        self.past.append((z, label))
+        for pair in self.past:
+            super().update(*pair)
+        self.view *= SHRINK
+
+
+class Lazy(Linear):
+    def update(self, z, label):
+        if not hasattr(self, "first"):
+            self.first = label
+        super().update(z, label - 0.1 * self.first)
+
+
+class SometimesShared(Linear):
+    def __init__(self, sizes):
+        super().__init__(sizes)
+        self.kept = self.w.copy()
+
+    def predict(self, z):
+        return (self.w + self.kept) @ z / 2
+
+    def update(self, z, label):
+        super().update(z, label)
+        if self.t % 150 == 0:
+            self.kept = self.w if self.t < 200 else copy.deepcopy(self.w)
+
+
+class Catching(Linear):
+    def update(self, z, label):
+        try:
+            self.step = 0.3 + 1 / (self.t - 150) ** 2
+        except ZeroDivisionError:
+            self.step = 0
+        super().update(z, label)
+
+
+class Seeded(Linear):
+    def __init__(self, sizes):
+        super().__init__(sizes)
+        self.rng = np.random.default_rng(0)
+
+    def update(self, z, label):
+        super().update(z, label + 0.1 * self.rng.normal() * (self.t > 140))
+
+
+class Congruent(Linear):
+    word = 1
+
+    def update(self, z, label):
+        super().update(z, label)
+        if self.t > 140:
+            self.word = (self.word * 1103515245 + 12345) % 2**31
+            self.step = self.word / 2**31
+
+
+class Single(Linear):
+    def update(self, z, label):
+        super().update(z.astype(np.float32) if self.t > 140 else z, label)
+
+
+COMPILED = [Projected, Textbook, Refit, Late, Views, Recursive, Adam, Experts, Swap]
+PLAIN = [Growing, Lazy, SometimesShared, Catching, Seeded, Congruent, Single]
