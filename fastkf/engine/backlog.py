@@ -7,21 +7,22 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fastkf.lanes.cache import has_avx512
+from fastkf.lanes.cache import has_avx512, processor
 from fastkf.lanes.memory import WIDTH
 from fastkf.learners.base import Tapped
 from fastkf.simulation.units import PENDING, Job, Unit
 from fastkf.store.store import Inventory
 from fastkf.store.writer import Shard
-from fastkf.sweep.resolved import Sweep
+from fastkf.sweep.resolved import SECONDS_PER_OPERATION, Sweep
 
 UNIT_BYTES = 2**23
 
 _UNIT_SECONDS = 10.0  # for each thread that works on the unit
-_MAX_JOBS = 64  # in a unit
-_NARROW = WIDTH // 2
+_MAX_CHAINS = 64  # in a unit
+_NARROW, _WIDE = WIDTH // 2, 2 * WIDTH
+_DEEP_PIPELINES = ("znver5",)  # processors on which wide tiles are faster
 _WORTH_COMPILING = 0.2  # seconds of work, below which a second width of tile never pays
-_LONG_FILTER = 2000  # multiply-adds a step
+_LONG_FILTER, _SMALL_PLANT = 1000, 400  # multiply-adds a step
 
 
 class Backlog:
@@ -33,11 +34,9 @@ class Backlog:
     def __init__(
         self, sweep: Sweep, inventory: Inventory, shard: Shard, slots: int, pooled: bool
     ) -> None:
-        self._sweep = sweep
-        groups: dict[object, list[Job]] = defaultdict(list)
-        for job in sweep.jobs:
-            groups[sweep.plant_key(sweep.cases[job.case].system, job.horizon)].append(job)
-        own = _share(sweep, inventory, list(groups.values()), shard)
+        self._sweep, self._slots = sweep, slots
+        groups = sweep.by_plant
+        own = _share(sweep, inventory, shard)
         todo, horizons = own & (inventory.status == PENDING), np.array(sweep.horizons, float)
         self.steps = float((np.count_nonzero(own, axis=2) @ horizons).sum())
         self.steps_done = self.steps - float((np.count_nonzero(todo, axis=2) @ horizons).sum())
@@ -46,13 +45,13 @@ class Backlog:
         for snapshot in inventory.snapshots:
             if inventory.claim(snapshot, todo).any():
                 self._next.append(snapshot)
-                self.steps_done += snapshot.steps()
+        self.steps_done += inventory.steps_under_way(self._next)
 
         uncut = []
-        for jobs in groups.values():
+        for jobs in groups:
             masks = np.array([todo[inventory.origin.cell(*job)] for job in jobs])
             for alike in _alike(jobs, masks):
-                uncut += [alike._replace(jobs=tuple(some)) for some in self._fitting(alike.jobs)]
+                uncut += [alike._replace(jobs=some) for some in self._fitting(alike.jobs)]
         self.seconds = sum(self._tile_seconds(u.jobs) * u.tiles for u in uncut)
         """Roughly the time that the new units would take one thread."""
         uncut = [part for unit in uncut for part in self._spread(unit, slots)]
@@ -62,7 +61,7 @@ class Backlog:
         self._unit_seconds = (
             _UNIT_SECONDS * slots if pooled else min(_UNIT_SECONDS, self.seconds / (2 * slots))
         )
-        self._units = itertools.chain.from_iterable(map(self._cut, uncut))
+        self.uncut, self._units = uncut, itertools.chain.from_iterable(map(self.cut, uncut))
 
     def has(self, tiles: int = 1) -> bool:
         """Whether at least this many tiles are waiting."""
@@ -85,58 +84,71 @@ class Backlog:
     def _tile_seconds(self, jobs: Sequence[Job]) -> float:
         return self._sweep.seconds(jobs) * WIDTH
 
-    def _fitting(self, jobs: Sequence[Job]) -> Iterator[list[Job]]:
-        """Lists of jobs that can share a tile."""
-        together: list[Job] = []
-        for job in sorted(jobs, key=lambda job: -job.horizon):
-            if _lags_vary(self._sweep, job):
-                yield [job]
+    def _fitting(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, ...]]:
+        """Jobs that can share a tile."""
+        sweep, together, count, room = self._sweep, list[Job](), 0, 0
+        shared = 8 * sweep.rollout_demand(jobs[0]).numbers
+        for chain in sweep.chains(jobs):
+            if sweep.lags_vary(chain[0]) or not sweep.demand(chain[0]).compiled:
+                yield tuple(chain)
                 continue
-            full = self._sweep.bytes([*together, job]) * WIDTH > UNIT_BYTES
-            if together and (full or len(together) == _MAX_JOBS):
-                yield together
-                together = []
-            together.append(job)
+            needed = sweep.bytes(chain) - shared
+            if together and (count == _MAX_CHAINS or (shared + room + needed) * WIDTH > UNIT_BYTES):
+                yield tuple(together)
+                together, count, room = [], 0, 0
+            together, count, room = together + chain, count + 1, room + needed
         if together:
-            yield together
+            yield tuple(together)
 
     def _spread(self, unit: Unit, slots: int) -> list[Unit]:
         """Repeat the rollout where one tile of all these jobs would outlast everything else."""
-        tiles, whole = unit.tiles, self._tile_seconds(unit.jobs)
-        parts, loads = [list(unit.jobs)], [whole]
-        jobs = sorted(unit.jobs, key=lambda job: -self._tile_seconds([job]))
-        while len(parts) < len(jobs):
-            fair = (self.seconds + (sum(loads) - whole) * tiles) / slots
-            if max(loads) <= 1.05 * max(fair, self._tile_seconds(jobs[:1])):
+        parts, loads = [list(unit.jobs)], [self._tile_seconds(unit.jobs)]
+        whole = loads[0]
+        if whole <= 1.05 * self.seconds / slots:
+            return [unit]
+        chains = sorted(self._sweep.chains(unit.jobs), key=lambda jobs: -self._tile_seconds(jobs))
+        while len(parts) < len(chains):
+            fair = (self.seconds + (sum(loads) - whole) * unit.tiles) / slots
+            if max(loads) <= 1.05 * max(fair, self._tile_seconds(chains[0])):
                 break
             parts, loads = [[] for _ in range(len(parts) + 1)], [0.0] * (len(parts) + 1)
-            for job in jobs:
+            for chain in chains:
                 lightest = loads.index(min(loads))
-                parts[lightest].append(job)
+                parts[lightest] += chain
                 loads[lightest] = self._tile_seconds(parts[lightest])
         return [unit._replace(jobs=tuple(part)) for part in parts]
 
-    def _suits_narrow_tiles(self, unit: Unit) -> bool:
-        """Where wide ones would leave lanes or threads idle, or long filters short of registers."""
+    def _width(self, unit: Unit) -> int:
+        """Narrow tiles where wide ones would leave lanes or threads idle, or overflow the nearest
+        cache. Wider ones where the processor can keep twice as many sums going.
+        """
+        sweep = self._sweep
         if self._tile_seconds(unit.jobs) * unit.tiles < _WORTH_COMPILING:
-            return False
-        rollout = self._sweep.rollout_demand(unit.jobs[0]).operations
-        least = min(self._sweep.demand(job).operations for job in unit.jobs)
-        cramped = least > max(5 * rollout, _LONG_FILTER) and not has_avx512()
-        return cramped or self._idle or len(unit.trials) <= _NARROW
+            return WIDTH
+        if self._idle or len(unit.trials) <= _NARROW:
+            return _NARROW
+        leaders = [chain[0] for chain in sweep.chains(unit.jobs)]
+        work = {job: sweep.demand(job).operations * sweep.steps(job) for job in leaders}
+        long = sum(work[job] for job in leaders if sweep.demand(job).operations > _LONG_FILTER)
+        if long > 0.6 * sweep.seconds(unit.jobs) / SECONDS_PER_OPERATION:
+            return WIDTH if has_avx512() else _NARROW
+        small = not long and sweep.rollout_demand(unit.jobs[0]).operations < _SMALL_PLANT
+        plenty = len(unit.trials) >= 2 * _WIDE * self._slots and -len(
+            unit.trials
+        ) % _WIDE < 0.05 * len(unit.trials)
+        return _WIDE if small and plenty and processor()[0] in _DEEP_PIPELINES else WIDTH
 
-    def _cut(self, unit: Unit) -> Iterator[Unit]:
-        jobs, seconds = unit.jobs, self._tile_seconds(unit.jobs)
-        width = _NARROW if self._suits_narrow_tiles(unit) else WIDTH
+    def cut(self, unit: Unit) -> Iterator[Unit]:
+        jobs, seconds, width = unit.jobs, self._tile_seconds(unit.jobs), self._width(unit)
         most = min(UNIT_BYTES / (self._sweep.bytes(jobs) * WIDTH), self._unit_seconds / seconds)
         tiles = unit._replace(width=width).tiles
         size = width * math.ceil(tiles / math.ceil(tiles / max(int(most), 1)))
         for first in range(0, len(unit.trials), size):
             for trials in _same_lags(self._sweep, jobs[0], unit.trials[first : first + size]):
-                yield Unit(jobs, trials, width)
+                yield self._sweep.unit(jobs, trials, width)
 
 
-def _share(sweep: Sweep, inventory: Inventory, groups: list[list[Job]], shard: Shard) -> np.ndarray:
+def _share(sweep: Sweep, inventory: Inventory, shard: Shard) -> np.ndarray:
     """A mask of the shard's trials: an equal stretch of all the work, laid out tile by tile.
 
     It does not depend on what has been done, so shards may start and stop at any time.
@@ -144,13 +156,15 @@ def _share(sweep: Sweep, inventory: Inventory, groups: list[list[Job]], shard: S
     if shard.of == 1:
         return np.ones(inventory.status.shape, bool)
     own, tile = np.zeros(inventory.status.shape, bool), np.arange(sweep.trials) // WIDTH
-    total, at = sum(map(sweep.seconds, groups)) * (tile[-1] + 1), 0.0
-    for jobs in groups:
-        whole, alone = sweep.seconds(jobs), np.array([sweep.seconds([job]) for job in jobs])
+    total, at = sum(map(sweep.seconds, sweep.by_plant)) * (tile[-1] + 1), 0.0
+    for jobs in sweep.by_plant:
+        whole, chains = sweep.seconds(jobs), sweep.chains(jobs)
+        alone = np.array([sweep.seconds(chain) for chain in chains])
         middles = (np.cumsum(alone) - alone / 2) * (whole / alone.sum())
-        for job, middle in zip(jobs, middles, strict=True):
+        for chain, middle in zip(chains, middles, strict=True):
             owner = np.minimum((at + tile * whole + middle) * (shard.of / total) // 1, shard.of - 1)
-            own[inventory.origin.cell(*job)] = owner == shard.number
+            for job in chain:
+                own[inventory.origin.cell(*job)] = owner == shard.number
         at += whole * (tile[-1] + 1)
     return own
 
@@ -162,20 +176,16 @@ def _alike(jobs: list[Job], masks: np.ndarray) -> Iterator[Unit]:
     for begin, end in itertools.pairwise([0, *edges, masks.shape[1]]):
         runs[masks[:, begin].tobytes()].append(np.arange(begin, end))
     for needed, trials in runs.items():
-        yield Unit(tuple(itertools.compress(jobs, needed)), np.concatenate(trials), WIDTH)
-
-
-def _lags_vary(sweep: Sweep, job: Job) -> bool:
-    case = sweep.cases[job.case]
-    return case.belief.per_trial and getattr(case.method, "lags", None) == "theorem"
+        if any(needed):
+            yield Unit(tuple(itertools.compress(jobs, needed)), np.concatenate(trials), WIDTH)
 
 
 def _same_lags(sweep: Sweep, job: Job, trials: np.ndarray) -> list[np.ndarray]:
     """The lanes of a tile all have one number of lags."""
     method = sweep.cases[job.case].method
-    if not (_lags_vary(sweep, job) and isinstance(method, Tapped)):
+    if not (sweep.lags_vary(job) and isinstance(method, Tapped)):
         return [trials]
-    problem = sweep.belief(job, trials)
+    problem = sweep.setups([job], trials)[job].belief
     lengths = [epoch.length for epoch in method.epochs(problem, job.horizon)]
     lags = [np.broadcast_to(method.lags_by_trial(problem, n), len(trials)) for n in lengths]
     kinds = np.unique(lags, axis=1, return_inverse=True)[1].ravel()

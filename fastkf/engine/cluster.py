@@ -3,6 +3,8 @@
 import functools
 import json
 import logging
+import pickle
+import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -21,16 +23,30 @@ from fastkf.sweep.schema import load_sweep
 
 _log = logging.getLogger("fastkf")
 
+_preparing = threading.Lock()  # a worker's threads share the sweep and its caches
+
 _PIECE_SECONDS = 5.0
 _ATTEMPTS = 3  # each of which Dask itself has tried on several workers
 
 
 @functools.lru_cache(maxsize=4)
-def _resolved(table: str) -> Sweep:
-    return load_sweep(json.loads(table))
+def _resolved(table: str, classes: bytes) -> Sweep:
+    keys = json.loads(table)
+    for case, (code, own) in pickle.loads(classes).items():
+        keys["learners"][case] |= pickle.loads(own) | {"method": code}
+    return load_sweep(keys)
 
 
-def _piece(table: str, build: str, unit: Unit, seconds: float) -> tuple[Unit, list[Record]]:
+def _classes(sweep: Sweep) -> bytes:
+    """The user's own learners and their keys, as a worker may lack their files."""
+    methods: dict[str, Any] = {name: case.method for name, case in sweep.cases.items()}
+    own = {name: method for name, method in methods.items() if hasattr(method, "code")}
+    return pickle.dumps({name: (m.code, m.code.pickled(m.keys)) for name, m in own.items()})
+
+
+def _piece(
+    table: str, classes: bytes, build: str, unit: Unit, seconds: float
+) -> tuple[Unit, list[Record]]:
     """Runs on one of a worker's threads, and starts no other."""
     if identity.build() != build:
         raise RunError(
@@ -38,9 +54,12 @@ def _piece(table: str, build: str, unit: Unit, seconds: float) -> tuple[Unit, li
             "Install the same fastkf, NumPy and SciPy everywhere."
         )
     with one_blas_thread():
-        simulation = _resolved(table).simulation(unit)
-    driver.advance([simulation.program], 1, seconds)
-    return simulation.snapshot(), simulation.harvest()
+        with _preparing:
+            simulation = _resolved(table, classes).simulation(unit)
+        driver.advance([simulation.program], 1, seconds)
+        if (unit := simulation.snapshot()).state is None:  # it cannot be carried on elsewhere
+            driver.complete(simulation.program)
+    return unit, simulation.harvest()
 
 
 @dataclass
@@ -56,7 +75,9 @@ class Cluster:
 
     def __init__(self, sweep: Sweep, scheduler: Any, stop: Stop) -> None:
         self.steps, self._stop = 0.0, stop
-        self._piece = functools.partial(_piece, json.dumps(sweep.table()), identity.build())
+        self._piece = functools.partial(
+            _piece, json.dumps(sweep.table()), _classes(sweep), identity.build()
+        )
         self._submissions: list[_Submission] = []
         self._warned, self._counted, self.slots = False, 0.0, 0
         self._connection = Connection(scheduler)

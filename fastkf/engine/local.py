@@ -28,7 +28,8 @@ class Local:
         return bool(self._active)
 
     def snapshots(self) -> list[Unit]:
-        return [simulation.snapshot() for simulation in self._active]
+        units = (simulation.snapshot() for simulation in self._active)
+        return [unit for unit in units if unit.state is not None]
 
     def advance(self, backlog: Backlog, seconds: float) -> Iterator[Record]:
         seconds, left = min(seconds, _ROUND), self._seconds_left()
@@ -36,9 +37,10 @@ class Local:
             self._admit(backlog, len(left))
             left = self._seconds_left()
         before, eager = self._steps_taken(), left.max(initial=0) > seconds and backlog.has()
-        driver.advance(
-            [simulation.program for simulation in self._active], self.slots, seconds, eager
-        )
+        # Python runs one thread at a time anyway, and a debugger needs that to be this one.
+        jobs = (simulation.unit.jobs[0] for simulation in self._active)
+        threads = self.slots if all(self._sweep.demand(job).compiled for job in jobs) else 1
+        driver.advance([simulation.program for simulation in self._active], threads, seconds, eager)
         self.steps += self._steps_taken() - before
         for simulation in self._active:
             yield from simulation.harvest()

@@ -16,10 +16,13 @@ from fastkf.common.blas import one_blas_thread
 from fastkf.common.errors import InputError, nearest, shorten
 from fastkf.lanes import driver
 from fastkf.lanes.memory import BLOCK, WIDTH
+from fastkf.learners import is_own
 from fastkf.simulation.units import Job, Record, Unit, checkpoint_times
+from fastkf.store.origin import Origin
 from fastkf.store.result import open_result
 from fastkf.sweep.resolved import Sweep
 from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.source import SweepLike
 
 _log = logging.getLogger("fastkf")
 
@@ -27,16 +30,21 @@ _TAPE = 128 * BLOCK
 
 
 def trace(
-    result: Any, case: str | None = None, horizon: float | None = None, trial: int = 0
+    result: Any,
+    case: str | None = None,
+    horizon: float | None = None,
+    trial: int = 0,
+    *,
+    sweep: SweepLike | None = None,
 ) -> dict[str, np.ndarray]:
     """Run one trial of a result again, and return the arrays that `fastkf trace` writes.
 
     `result` is a path, or what `fastkf_analysis.load` gave. `case` may be left out if there is
-    only one, and `horizon` for the longest.
+    only one, and `horizon` for the longest. A user's own learner is run only from its `sweep`.
     """
     import psutil
 
-    replay = Replay(result, case, horizon, trial)
+    replay = Replay(result, case, horizon, trial, sweep)
     if replay.bytes > (free := psutil.virtual_memory().available):
         raise InputError(
             f"The trace would take {replay.bytes / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of "
@@ -49,7 +57,14 @@ def trace(
 
 class Replay:
     @one_blas_thread()
-    def __init__(self, result: Any, case: str | None, horizon: float | None, trial: int) -> None:
+    def __init__(
+        self,
+        result: Any,
+        case: str | None,
+        horizon: float | None,
+        trial: int,
+        source: SweepLike | None,
+    ) -> None:
         path = getattr(result, "path", result)
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"result is {shorten(result)}. Give a path, or a loaded result.")
@@ -64,13 +79,21 @@ class Replay:
             loaded = getattr(result, "sweep", None)
             if loaded and origin.obstacle(replace(origin, sweep=json.dumps(loaded))):
                 raise InputError(f"{path} holds another sweep than it did. Load it again.")
-            self.sweep = load_sweep(origin.table)
-            self.job, self.trial = _choose(self.sweep, case, horizon, trial), int(trial)
+            self.job, self.trial = _choose(origin, case, horizon, trial), int(trial)
+            self.sweep = _load(origin, self.job, source)
             self._stored = stored.record(*self.job, slice(self.trial, self.trial + 1))
         self._system = self.sweep.cases[self.job.case].system
         n, p = self._system.states, self._system.outputs
         d = p if self.sweep.task == "output" else n
         columns = {"x": n, "y": p, "kalman": n, "prediction": d, "label": d}
+        columns |= {"u": self._system.inputs} if self._system.inputs else {}
+        if self.sweep.rollout == "innovations":
+            del columns["x"]
+        if self.sweep.setup(self.job).timeline.thinned:
+            raise InputError(
+                f"At T = {self.job.horizon:,} this result's rollout is thinned, and leaves out "
+                "most steps. Trace a result of the full rollout."
+            )
         self.shapes = {name: (self.job.horizon, count) for name, count in columns.items()}
         self.bytes = 8 * self.job.horizon * sum(columns.values())
 
@@ -83,6 +106,7 @@ class Replay:
             end = min(begin + _TAPE, horizon)
             driver.complete(simulation.program, end)
             tapes = {name: tape.data[0, : end - begin] for name, tape in simulation.tapes.items()}
+            tapes["u"] = tapes["y"][:, system.outputs :]
             for name, (_, count) in self.shapes.items():
                 values = tapes[name][:, :count, 0]
                 if name == "label" and sweep.task == "state":
@@ -100,22 +124,51 @@ class Replay:
         return record
 
 
-def _choose(sweep: Sweep, case: str | None, horizon: float | None, trial: int) -> Job:
-    cases = ", ".join(f"'{name}'" for name in list(sweep.cases)[:12])
-    if case is None and len(sweep.cases) > 1:
-        raise InputError(f"--case is missing. The cases include {cases}.")
-    if case is not None and case not in sweep.cases:
+def _load(origin: Origin, job: Job, source: SweepLike | None) -> Sweep:
+    """The job's case alone. Code comes only from `source`, never from what a result says."""
+    keys = origin.table["learners"][job.case]
+    stored = origin.table | {"learners": {job.case: keys}, "grid": {}}
+    if not ("code" in keys or is_own(keys.get("method"))):
+        return load_sweep(stored)
+    if source is None:
         raise InputError(
-            f"There is no case '{case}'. The nearest is '{nearest(str(case), sweep.cases)}'."
+            f"'{job.case}' is your own learner, and a result never runs code. "
+            "Give its sweep again, with --sweep or sweep=."
+        )
+    given = load_sweep(source)
+    if job.case not in given.cases:
+        raise InputError(f"The sweep has no case '{job.case}'. Give the one that made the result.")
+    method: Any = given.cases[job.case].method
+    same = json.loads(json.dumps(method.resolved(given.task))) | {
+        "system": keys.get("system", stored["system"])
+    }
+    before, after = (
+        replace(origin, sweep=json.dumps(t))
+        for t in (stored, stored | {"learners": {job.case: same}})
+    )
+    if obstacle := after.obstacle(before):
+        raise InputError(f"The sweep is not the one that made the result: {obstacle}.")
+    return load_sweep(
+        stored | {"learners": {job.case: keys | method.keys | {"method": method.code}}}
+    )
+
+
+def _choose(origin: Origin, case: str | None, horizon: float | None, trial: int) -> Job:
+    cases = ", ".join(f"'{name}'" for name in list(origin.cases)[:12])
+    if case is None and len(origin.cases) > 1:
+        raise InputError(f"--case is missing. The cases include {cases}.")
+    if case is not None and case not in origin.cases:
+        raise InputError(
+            f"There is no case '{case}'. The nearest is '{nearest(str(case), origin.cases)}'."
         )
     if not isinstance(horizon, numbers.Real | None):
         raise InputError(f"horizon is {shorten(horizon)}. Give one number.")
-    if horizon is not None and horizon not in sweep.horizons:
-        closest = min(sweep.horizons, key=lambda other: abs(other - horizon))
+    if horizon is not None and horizon not in origin.horizons:
+        closest = min(origin.horizons, key=lambda other: abs(other - horizon))
         raise InputError(f"There is no horizon {horizon:.15g}. The nearest is {closest}.")
-    if not (isinstance(trial, numbers.Real) and 0 <= trial < sweep.trials and trial % 1 == 0):
-        raise InputError(f"There is no trial {trial}. They run from 0 to {sweep.trials - 1}.")
-    return Job(str(case or next(iter(sweep.cases))), int(horizon or sweep.horizons[-1]))
+    if not (isinstance(trial, numbers.Real) and 0 <= trial < origin.shape[2] and trial % 1 == 0):
+        raise InputError(f"There is no trial {trial}. They run from 0 to {origin.shape[2] - 1}.")
+    return Job(str(case or next(iter(origin.cases))), int(horizon or max(origin.horizons)))
 
 
 def _compare(record: Record, stored: Record) -> None:

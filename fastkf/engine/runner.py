@@ -1,6 +1,8 @@
 """Run a sweep to its end, or to a signal, saving as it goes."""
 
+import itertools
 import json
+import logging
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -19,9 +21,9 @@ from fastkf.engine.local import Local
 from fastkf.engine.progress import meter
 from fastkf.engine.stopping import Stop
 from fastkf.simulation.units import Record, Unit
-from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
 from fastkf.store.writer import Shard, Writer
+from fastkf.sweep.forecast import Forecast
 from fastkf.sweep.resolved import Sweep
 from fastkf.sweep.schema import load_sweep
 from fastkf.sweep.source import SweepLike
@@ -29,6 +31,9 @@ from fastkf.sweep.source import SweepLike
 Progress = Callable[[float, float], object]
 """Told the trial-steps done, and how many there are."""
 
+_log = logging.getLogger("fastkf")
+
+_WARNINGS = 5  # the most that a run gives; `plan` has them all
 _FIRST_SAVE = 2.0  # seconds; the gaps double from here
 
 
@@ -88,9 +93,11 @@ def run(
     return Path(out).expanduser()
 
 
-def origin_of(sweep: Sweep) -> Origin:
-    table = json.dumps(sweep.table())
-    return Origin(table, identity.NUMERICS, (identity.build(),), identity.versions())
+def origin_of(sweep: Sweep, forecast: Forecast) -> Origin:
+    made_by = identity.NUMERICS, (identity.build(),), identity.versions()
+    return Origin(
+        json.dumps(sweep.table()), *made_by, forecast.figures(), json.dumps(forecast.notes())
+    )
 
 
 @one_blas_thread()
@@ -102,11 +109,11 @@ def run_sweep(
     overwrite: bool = False,
     shard: Shard = Shard(),  # noqa: B008 (immutable)
     scheduler: Any = None,
-    accepted: Callable[[], None] = lambda: None,
     progress: Progress = lambda done, total: None,
 ) -> bool:
-    """Returns whether the result is complete. `accepted` is called once nothing can refuse it."""
-    options = Options.given(threads)
+    """Returns whether the result is complete."""
+    options, forecast = Options.given(threads), Forecast(sweep)
+    origin = origin_of(sweep, forecast)
     with Stop() as stop:
         engine: Engine
         if scheduler is None:
@@ -115,17 +122,17 @@ def run_sweep(
             from fastkf.engine.cluster import Cluster
 
             engine = Cluster(sweep, scheduler, stop)
-        with closing(engine), Writer(destination(out), origin_of(sweep), shard) as writer:
+        with closing(engine), Writer(destination(out), origin, shard) as writer:
             with stop.at_once():
                 long = sweep.seconds(sweep.jobs) * sweep.trials > 1
-                inventory = writer.begin(overwrite, Auditor(sweep).agrees, announce=long)
+                inventory = writer.begin(overwrite, Auditor(sweep).obstacle, announce=long)
                 backlog = Backlog(sweep, inventory, shard, engine.slots, engine.pooled)
-                accepted()
-            before = _steps_done(backlog, inventory)
+                for warning in itertools.islice(forecast.warnings(), _WARNINGS):
+                    _log.warning("%s", warning)
             del inventory
 
             def report() -> None:
-                progress(min(before + engine.steps, backlog.steps), backlog.steps)
+                progress(min(backlog.steps_done + engine.steps, backlog.steps), backlog.steps)
 
             try:
                 _work(engine, backlog, writer, stop, options.FASTKF_SAVE_SECONDS, report)
@@ -136,13 +143,6 @@ def run_sweep(
             writer.flush()
             with stop.at_once():
                 return writer.finish()
-
-
-def _steps_done(backlog: Backlog, inventory: Inventory) -> float:
-    """As `fastkf status` counts them: a snapshot also carries runs that have finished."""
-    snapshots = backlog.snapshots()
-    finished = backlog.steps_done - sum(snapshot.steps() for snapshot in snapshots)
-    return finished + inventory.steps_under_way(snapshots)
 
 
 def _work(

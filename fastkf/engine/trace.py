@@ -19,9 +19,10 @@ def trace(
     trial: int,
     out: Path,
     overwrite: bool = False,
+    sweep: str | None = None,
 ) -> None:
     """Only an earlier trace is replaced, unless `overwrite`."""
-    replay = Replay(path, case, horizon, trial)
+    replay = Replay(path, case, horizon, trial, sweep)
     out = destination(out)
     if out.exists():
         if out.samefile(path):
@@ -50,5 +51,5 @@ def _is_trace(path: Path) -> bool:
     unreadable = suppress(OSError, OverflowError, ValueError)
     with unreadable, path.open("rb") as raw, h5py.File(raw, "r") as file:
         labelled = {"task", "case", "horizon", "trial", "lags"} <= set(file.attrs)
-        return labelled and {"x", "y", "kalman", "prediction", "regret"} <= set(file)
+        return labelled and {"y", "kalman", "prediction", "regret"} <= set(file)
     return False

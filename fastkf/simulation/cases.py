@@ -1,11 +1,15 @@
 """A case, and all that one of its jobs needs in order to run."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
-from fastkf.learners.base import Method
+import numpy as np
+
+from fastkf.learners.base import Epoch, Method
 from fastkf.model.problem import Problem
 from fastkf.model.table import SystemTable
+from fastkf.simulation.timeline import Timeline
+from fastkf.simulation.units import checkpoint_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,26 +19,43 @@ class Case:
     belief: SystemTable  # the plant whose filter the method uses: `system`, but for a wrong model
 
 
-class Setup(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Setup:
     """A job, on the plants of some trials."""
 
     case: Case
     horizon: int
     truth: Problem
     belief: Problem  # what the method takes the plant to be
-    seed: int
     checkpoints: int
+    gap: int = 0  # of a thinned rollout
+
+    @cached_property
+    def epochs(self) -> list[Epoch]:
+        return self.case.method.epochs(self.belief, self.horizon)
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return Timeline(self.epochs, self.horizon, self.gap)
+
+    @property
+    def times(self) -> np.ndarray:
+        return checkpoint_times(self.horizon, self.checkpoints)
 
     @property
     def memory(self) -> int:
-        """How many past outputs its method reads."""
-        method = self.case.method
-        epochs = method.epochs(self.belief, self.horizon)
-        return max(method.memory(self.belief, epoch) for epoch in epochs)
+        """How many past rows of outputs its method reads."""
+        lags = max(self.case.method.memory(self.belief, epoch) for epoch in self.epochs)
+        return lags + 2 * (self.truth.ahead - 1)
+
+    @cached_property
+    def radius(self) -> float:
+        return float(self.case.method.ball(self.belief).max())
 
     @property
-    def used(self) -> tuple[int, int, float]:
-        """The largest lags, period and radius."""
-        epochs = self.case.method.epochs(self.belief, self.horizon)
-        radius = float(self.case.method.ball(self.belief).max())
-        return max(epoch.lags for epoch in epochs), max(epoch.period for epoch in epochs), radius
+    def lags(self) -> int:
+        return max(epoch.lags for epoch in self.epochs)
+
+    @property
+    def period(self) -> int:
+        return max(epoch.period for epoch in self.epochs)

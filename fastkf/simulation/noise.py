@@ -8,7 +8,6 @@ from fastkf.lanes.cache import has_avx512
 from fastkf.lanes.memory import BLOCK, Batch, Buffer
 from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array, floor, fma, inline, reinterpret, sqrt, where
-from fastkf.model.table import SystemTable
 
 UNIFORM, RADEMACHER, LAPLACE = range(3)
 
@@ -104,10 +103,14 @@ def sinusoid(
             signals.draws[step, channel] = size * random.sin_pi(fma(turns, 2.0, -halves))
 
 
-def noise_stage(batch: Batch, system: SystemTable, generator: Buffer) -> Stage:
-    channels = system.states + system.outputs
+def noise_stage(
+    batch: Batch,
+    channels: int,
+    generator: Buffer,
+    kind: str = "gaussian",
+    period: float | None = None,
+) -> Stage:
     normals = gaussian if has_avx512() else gaussian_in_passes
-    kernel = {"gaussian": normals, "sinusoid": sinusoid}.get(system.noise)
-    settings = Settings(channels, _KINDS.get(system.noise, 0), system.period or 0.0)
-    signals = Signals(batch.lanes(BLOCK, channels))
-    return Stage(kernel or independent, settings, State(generator), signals)
+    kernel = {"gaussian": normals, "sinusoid": sinusoid}.get(kind, independent)
+    settings = Settings(channels, _KINDS.get(kind, 0), period or 0.0)
+    return Stage(kernel, settings, State(generator), Signals(batch.lanes(BLOCK, channels)))

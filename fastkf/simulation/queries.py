@@ -11,6 +11,7 @@ from fastkf.lanes.program import Stage
 from fastkf.lanes.seeds import generator_states
 from fastkf.lanes.simd import Array, Vector, floor, fma, inline, to_flags, to_mask, where
 from fastkf.learners.base import SCHEMES, Epoch
+from fastkf.learners.taps import Signals
 
 BLOCK, BERNOULLI, PERIODIC = range(len(SCHEMES))
 
@@ -18,6 +19,7 @@ BLOCK, BERNOULLI, PERIODIC = range(len(SCHEMES))
 class Schedule(NamedTuple):
     scheme: int
     begin: int
+    origin: int  # where the first block begins
     end: float  # a block that runs past this has no query
     period: float
     growth: float  # steps added to each block over the one before
@@ -72,8 +74,8 @@ def query(
     schedule: Schedule, state: ScheduleState, signals: Asked, start: int, first: int, last: int
 ) -> None:
     if start + first == schedule.begin:
-        state.block_end[0] = schedule.begin
-        _choose_next(schedule, state, to_mask(-1, state.due), schedule.begin)
+        state.block_end[0] = schedule.origin
+        _choose_next(schedule, state, to_mask(-1, state.due), schedule.origin)
     for step in range(first, last):
         signals.asked[step] = 0
     step = first
@@ -115,8 +117,23 @@ def query_stage(
     asked: Buffer,
     growth: int = 0,
 ) -> Stage:
-    end = float(epoch.begin + epoch.length)
-    schedule = Schedule(SCHEMES.index(scheme), epoch.begin, end, float(epoch.period), float(growth))
+    origin, period, end = epoch.begin, epoch.period, epoch.begin + epoch.length
+    if epoch.gap:  # see `Timeline`
+        origin, period = origin + epoch.gap, epoch.gap
+        end = origin + epoch.length // epoch.period * period
+    schedule = Schedule(
+        SCHEMES.index(scheme), epoch.begin, origin, float(end), float(period), float(growth)
+    )
     generator = batch.each(generator_states(seed, trials, 2 + 2 * epoch.number))
     state = ScheduleState(generator, batch.lanes(1), batch.lanes(1), batch.lanes(1))
     return Stage(query, schedule, state, Asked(asked))
+
+
+def sensor_stage(
+    batch: Batch, factor: np.ndarray, generator: Buffer, path: Buffer, signals: Signals
+) -> Stage:
+    n = len(factor)
+    wires = SensorSignals(signals.asked, path, batch.scratch("label noise", n + 1), signals.label)
+    return Stage(
+        measure, Sensor(batch.size(n), batch.shared(factor)), SensorState(generator), wires
+    )

@@ -1,6 +1,6 @@
 """The plant, as a closed loop in ξ = (state, controller's state):
 
-    y = H ξ + v        ξ ← F ξ + G v + w
+    y = H ξ + v        ξ ← F ξ + G v + B η + w
 
 Rows are taken a group at a time, to keep their sums in registers. The last group may overlap
 the one before it, which repeats a few rows and needs no second loop for a remainder.
@@ -15,7 +15,6 @@ from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array, fma, inline, registers
 from fastkf.learners.kalman import loop_fields
-from fastkf.learners.taps import SPAN
 from fastkf.model import matrices
 from fastkf.model.system import Loop
 
@@ -27,6 +26,8 @@ class Plant(NamedTuple):
     output_group: int
     F: Array
     H: Array
+    inputs: int
+    B: Array
     G: Array
     feedback: int  # 0 if G is zero
     states: int
@@ -37,11 +38,12 @@ class Plant(NamedTuple):
 
 class PlantState(NamedTuple):
     now: Array
-    history: Array  # [memory + step, output]
+    history: Array  # [memory + step]: (y, η)
 
 
 class PlantSignals(NamedTuple):
     draws: Array
+    known: Array  # [step]: η
     noise: Array  # scratch: one step's (w, v), where they are correlated
     path: Array  # ξ, with one more row than the block
 
@@ -68,10 +70,12 @@ def simulate(
     plant: Plant, state: PlantState, signals: PlantSignals, start: int, first: int, last: int
 ) -> None:
     n, p, size, sums = plant.states, plant.outputs, plant.size, registers(state.now)
-    copy(state.history[0], state.history[last], plant.memory * p)
+    copy(state.history[0], state.history[last], plant.memory * (p + plant.inputs))
     copy(signals.path[0], state.now, size)
     for step in range(last):
         now, y = signals.path[step], state.history[plant.memory + step]
+        for j in range(plant.inputs):
+            y[p + j] = signals.known[step, j]
         if not plant.diagonal:
             _colour(plant, signals.draws[step], signals.noise)
         group = plant.output_group
@@ -91,13 +95,16 @@ def simulate(
                 sums[i] = _noise(plant, signals, step, row + i) if row + i < n else 0.0
             if plant.feedback:
                 add_product(sums, group, plant.G, row, signals.noise, n, n + p)
+            add_product(sums, group, plant.B, row, y, p, p + plant.inputs)
             add_product(sums, group, plant.F, row, now, 0, size)
             for i in range(group):
                 signals.path[step + 1, row + i] = sums[i]
     copy(state.now, signals.path[last], size)
 
 
-def plant_stage(batch: Batch, loop: Loop, draws: Buffer, memory: int) -> Stage:
+def plant_stage(
+    batch: Batch, loop: Loop, draws: Buffer, known: Buffer, history: Buffer, memory: int
+) -> Stage:
     size, n, p = batch.size(loop.size), batch.size(loop.states), batch.size(loop.outputs)
     factor = np.zeros((max(len(loop.W), len(loop.V)), n + p, n + p))
     factor[:, :n, :n], factor[:, n:, n:] = (
@@ -113,7 +120,34 @@ def plant_stage(batch: Batch, loop: Loop, draws: Buffer, memory: int) -> Stage:
         diagonal=Fixed(matrices.is_diagonal(factor)),
         memory=memory,
     )
-    state = PlantState(batch.lanes(size), batch.lanes(memory + BLOCK + SPAN, p))
+    state = PlantState(batch.lanes(size), history)
     draws = Buffer(draws.data, draws.width, batch.size(n + p))
-    signals = PlantSignals(draws, batch.lanes(n + p), batch.lanes(BLOCK + 1, size))
+    signals = PlantSignals(draws, known, batch.lanes(n + p), batch.lanes(BLOCK + 1, size))
     return Stage(simulate, plant, state, signals)
+
+
+class Input(NamedTuple):
+    inputs: int
+    factor: Array
+
+
+class InputSignals(NamedTuple):
+    draws: Array
+    known: Array
+
+
+def excite(
+    settings: Input, state: tuple[()], signals: InputSignals, start: int, first: int, last: int
+) -> None:
+    """Give the draws the covariance U."""
+    for step in range(last):
+        for i in range(settings.inputs):
+            total = 0.0
+            for j in range(settings.inputs):
+                total = fma(settings.factor[i, j], signals.draws[step, j], total)
+            signals.known[step, i] = total
+
+
+def input_stage(batch: Batch, loop: Loop, draws: Buffer, known: Buffer) -> Stage:
+    settings = Input(batch.size(loop.inputs), batch.matrix(matrices.factor(loop.U)))
+    return Stage(excite, settings, (), InputSignals(draws, known))

@@ -6,11 +6,14 @@ With gap = comparator − prediction, the excess is Σ ‖gap‖², and the regr
 
 from typing import NamedTuple
 
-from fastkf.lanes.simd import Array, Vector, fma, inline
+from fastkf.lanes.simd import Array, Vector, fma, inline, to_mask, where
+
+REGRET, EXCESS, QUERIES, PROJECTIONS = range(4)
 
 
 class Settings(NamedTuple):
     rows: int
+    asks: int  # compiled in: 1 if `asked` holds its queries
     times: Array  # steps taken at each checkpoint, and then one that is never reached
 
 
@@ -18,14 +21,16 @@ class State(NamedTuple):
     reached: Array  # checkpoints recorded so far
     squares: Array  # a sum over finished blocks, and its rounding error
     products: Array
-    regret: Array
-    excess: Array
+    counts: Array  # of queries and projections
+    curves: Array  # [checkpoint, REGRET to PROJECTIONS]
 
 
 class Signals(NamedTuple):
     truth: Array
     comparator: Array
     prediction: Array
+    asked: Array
+    projected: Array  # cleared once counted
 
 
 class Recorder(NamedTuple):
@@ -46,6 +51,19 @@ def _add_compensated(total: Array, term: Vector) -> None:
     total[0], total[1] = updated, (updated - total[0]) - term
 
 
+@inline
+def _count(settings: Settings, state: State, signals: Signals, first: int, last: int) -> None:
+    events = 0
+    for step in range(first, last):
+        events |= signals.projected[step] | signals.asked[step] * settings.asks
+    for step in range(first, last if events else 0):
+        if settings.asks and signals.asked[step]:
+            state.counts[0] += where(to_mask(signals.asked[step], state.counts), 1.0, 0.0)
+        if signals.projected[step]:
+            state.counts[1] += where(to_mask(signals.projected[step], state.counts), 1.0, 0.0)
+            signals.projected[step] = 0
+
+
 def score(
     settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
 ) -> None:
@@ -59,10 +77,11 @@ def score(
                 gap = comparator - signals.prediction[step, i]
                 squares = fma(gap, gap, squares)
                 products = fma(gap, signals.truth[step, i] - comparator, products)
+        _count(settings, state, signals, first, stop)
         while settings.times[checkpoint] == start + stop:
-            excess = state.squares[0] + squares
-            state.excess[checkpoint] = excess
-            state.regret[checkpoint] = fma(state.products[0] + products, 2.0, excess)
+            point, excess = state.curves[checkpoint], state.squares[0] + squares
+            point[REGRET], point[EXCESS] = fma(state.products[0] + products, 2.0, excess), excess
+            point[QUERIES], point[PROJECTIONS] = state.counts[0], state.counts[1]
             checkpoint += 1
         first = stop
     state.reached[0] = checkpoint

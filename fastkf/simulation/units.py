@@ -28,10 +28,11 @@ class Unit(NamedTuple):
     trials: np.ndarray
     width: int
     state: np.ndarray | None = None  # a row for each tile, beginning with the tile's clock
+    ends: tuple[int, ...] = ()  # the step at which each job ends, where that is before its horizon
 
     @property
-    def horizon(self) -> int:
-        return max(job.horizon for job in self.jobs)
+    def end(self) -> int:
+        return max(self.ends or (job.horizon for job in self.jobs))
 
     @property
     def tiles(self) -> int:
@@ -44,10 +45,15 @@ class Unit(NamedTuple):
 
     def steps(self, clock: np.ndarray | None = None) -> float:
         """The trial-steps of all its jobs, once each tile has reached `clock`, or else its own."""
-        clock = self.clock if clock is None else clock
         lanes = np.minimum(self.width, len(self.trials) - self.width * np.arange(self.tiles))
-        reached = np.minimum(clock[:, None], [job.horizon for job in self.jobs])
-        return float(lanes @ reached.sum(axis=1, dtype=float))
+        return float(lanes @ self.reached(clock).sum(axis=1))
+
+    def reached(self, clock: np.ndarray | None = None) -> np.ndarray:
+        """(tile, job): how much of its horizon each job has covered."""
+        clock = self.clock if clock is None else clock
+        horizons = np.array([job.horizon for job in self.jobs], float)
+        ends = np.array(self.ends, float) if self.ends else horizons
+        return np.where(clock[:, None] < ends, clock[:, None] * (horizons / ends), horizons)
 
 
 class Record(NamedTuple):

@@ -36,9 +36,8 @@ class Inventory:
         """Those that the snapshots have taken in unfinished runs, each counted once."""
         total, unclaimed = 0.0, self.status == PENDING
         for snapshot in snapshots:
-            for job, claimed in zip(snapshot.jobs, self.claim(snapshot, unclaimed), strict=True):
-                clock = np.repeat(snapshot.clock, snapshot.width)[: len(claimed)]
-                total += np.minimum(clock[claimed], job.horizon).sum(dtype=float)
+            reached = np.repeat(snapshot.reached(), snapshot.width, axis=0)[: len(snapshot.trials)]
+            total += float(reached.T[self.claim(snapshot, unclaimed)].sum())
         return total
 
     def claim(self, snapshot: Unit, unclaimed: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Which sweep and which kernels some work came from, and whether another run may build on it."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,8 @@ class Origin:
     numerics: int
     builds: tuple[str, ...]  # copies of fastkf and its libraries, found to give the same numbers
     versions: dict[str, str]
+    figures: dict[str, np.ndarray] = field(default_factory=dict, compare=False)  # from theory
+    notes: str = field(default="[]", compare=False)  # on them, as JSON
 
     @cached_property
     def table(self) -> dict[str, Any]:
@@ -63,9 +65,9 @@ class Origin:
         if earlier.sweep == self.sweep:
             return None
         old, new = earlier.table, self.table
-        for key in ("task", "seed", "checkpoints"):
-            if old[key] != new[key]:
-                return _difference(key, old[key], new[key])
+        for key in ("task", "seed", "checkpoints", "ahead", "rollout", "gap"):
+            if found := _difference(key, old.get(key), new.get(key)):
+                return found
         if old["trials"] > new["trials"]:
             return _difference("trials", old["trials"], new["trials"])
         if lost := [horizon for horizon in old["horizons"] if horizon not in self.horizons]:
@@ -74,7 +76,12 @@ class Origin:
             if (after := new["learners"].get(name)) is None:
                 return f"it has learners.{name}, and this sweep does not"
             systems = before.get("system", old["system"]), after.get("system", new["system"])
-            settings = before | {"system": None}, after | {"system": None}
+            apart = dict.fromkeys(["system"])
+            if "code" in before and "code" in after:  # it may have moved, or gained a comment
+                if before["code"]["digest"] != after["code"]["digest"]:
+                    return f"the code of learners.{name} has changed since it was run"
+                apart |= dict.fromkeys(["code", "method"])
+            settings = before | apart, after | apart
             if found := _difference("system", *systems) or _difference(
                 f"learners.{name}", *settings
             ):
@@ -86,12 +93,14 @@ def _difference(key: str, old: Any, new: Any) -> str | None:
     if isinstance(old, dict) and isinstance(new, dict):
         found = (_difference(f"{key}.{name}", old.get(name), new.get(name)) for name in old | new)
         return next(filter(None, found), None)
-    if isinstance(old, list) and isinstance(new, list) and np.shape(old) == np.shape(new):
-        # Another machine's LAPACK may round a preset's matrices differently.
-        if not (apart := np.argwhere(~np.isclose(old, new, rtol=1e-14, atol=0))).size:
-            return None
-        row, column = apart[0]
-        key, old, new = f"{key}[{row}][{column}]", old[row][column], new[row][column]
+    if isinstance(old, list) and isinstance(new, list) and old != new and len(old) == len(new):
+        found = (
+            _difference(f"{key}[{k}]", *pair) for k, pair in enumerate(zip(old, new, strict=True))
+        )
+        return next(filter(None, found), None)
+    # Another machine's LAPACK may round a preset's matrices differently.
+    if key.endswith("]") and type(old) is type(new) is float and abs(old - new) <= 1e-14 * abs(new):
+        return None
     if old == new:
         return None
     there, here = ("not set" if value is None else shorten(value) for value in (old, new))

@@ -43,7 +43,9 @@ def write_records(stem: Path, origin: Origin, records: Sequence[Record]) -> Path
 
 
 def write_snapshots(stem: Path, origin: Origin, snapshots: Sequence[Unit]) -> Path:
-    index = [[s.jobs, len(s.trials), s.width, np.asarray(s.state).shape] for s in snapshots]
+    index = [
+        [s.jobs, len(s.trials), s.width, np.asarray(s.state).shape, *s.ends] for s in snapshots
+    ]
     words = np.concatenate([a for s in snapshots for a in (s.trials, np.asarray(s.state).ravel())])
     return _write(stem, origin, {"snapshots": index}, {"words": words})
 
@@ -69,6 +71,8 @@ class Part:
 
     def snapshots(self) -> Iterator[Unit]:
         rest = self._arrays.get("words", np.empty(0))
-        for jobs, count, width, (tiles, words) in self._index.get("snapshots", ()):
+        for jobs, count, width, (tiles, words), *ends in self._index.get("snapshots", ()):
             trials, state, rest = np.split(rest, [count, count + tiles * words])
-            yield Unit(tuple(map(Job._make, jobs)), trials, width, state.reshape(tiles, words))
+            yield Unit(
+                tuple(map(Job._make, jobs)), trials, width, state.reshape(tiles, words), tuple(ends)
+            )

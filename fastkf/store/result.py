@@ -5,8 +5,9 @@ import itertools
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -23,16 +24,43 @@ _AXES = ("case", "horizon", "trial", "checkpoint")
 _FIRST_DATASETS = (  # of the results that do not list their own
     "case horizon trial checkpoint regret excess status queries projections lags period radius t"
 )
+_FIGURES = ("floor", "zero_regret", "curvature", "alpha0", "gap")
 _CHUNK_BYTES = 2**19
+
+
+class _Table:
+    """Some trials of one case and horizon. h5py's own indexing takes ten times as long."""
+
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self._id, self._dtype, self._rest = dataset.id, dataset.dtype, dataset.shape[3:]
+        self._space = dataset.id.get_space()
+
+    def _select(self, cell: tuple[int, int], first: int, count: int) -> Any:
+        shape = (1, 1, count, *self._rest)
+        self._space.select_hyperslab((*cell, first, *[0] * len(self._rest)), shape)
+        return h5py.h5s.create_simple(shape)
+
+    def read(self, cell: tuple[int, int], first: int, count: int) -> np.ndarray:
+        values = np.empty((count, *self._rest), self._dtype)
+        self._id.read(self._select(cell, first, count), self._space, values)
+        return values
+
+    def write(self, cell: tuple[int, int], first: int, values: np.ndarray) -> None:
+        self._id.write(
+            self._select(cell, first, len(values)), self._space, np.ascontiguousarray(values)
+        )
 
 
 class ResultFile:
     def __init__(self, file: h5py.File, raw: BinaryIO) -> None:
         self.file, self._raw = file, raw
-        self.origin = Origin.from_attributes(file.attrs)
         self.own = set(file.attrs.get("fastkf_datasets", _FIRST_DATASETS).split())
         """The datasets that fastkf wrote. Any other, whatever its name, is the owner's."""
+        figures = {name: file[name][()] for name in _FIGURES if name in self.own and name in file}
+        notes = str(file.attrs.get("notes", "[]")) if figures else "[]"
+        self.origin = replace(Origin.from_attributes(file.attrs), figures=figures, notes=notes)
         self.status = file["status"][()]
+        self._tables = {key: _Table(file[key]) for key in (*COUNTS, *CURVES)}
         self._used = [file[key][()] for key in USED]
 
     def is_in_place(self) -> bool:
@@ -51,7 +79,10 @@ class ResultFile:
         """The finished trials in a range."""
         cell = self.origin.cell(case, horizon)
         finished = self.status[cell][trials] != PENDING
-        arrays = {key: self.file[key][*cell, trials][finished] for key in (*COUNTS, *CURVES)}
+        arrays = {
+            key: table.read(cell, trials.start, len(finished))[finished]
+            for key, table in self._tables.items()
+        }
         used = {key: values[cell].item() for key, values in zip(USED, self._used, strict=True)}
         return Record(case, horizon, trials.start + np.flatnonzero(finished), **arrays, **used)
 
@@ -108,6 +139,7 @@ def write_result(
 ) -> bool:
     """Fill an empty file. Returns whether the result is complete."""
     datasets = _create(file, origin)
+    tables = {key: _Table(datasets[key]) for key in (*COUNTS, *CURVES)}
     finished = np.zeros(origin.shape, bool)
     used = np.full((len(USED), *origin.shape[:2]), np.nan)
     for record in records:
@@ -115,7 +147,7 @@ def write_result(
         used[:, *cell] = np.fmax(used[:, *cell], [getattr(record, key) for key in USED])
         if not finished[cell][record.trial].all():
             finished[cell][record.trial] = True
-            _put(datasets, cell, record)
+            _put(tables, cell, record)
     datasets["lags"][...], datasets["period"][...] = np.nan_to_num(used[:2]).astype(np.int64)
     datasets["radius"][...] = used[2]
     file.attrs["fastkf_datasets"] = " ".join(file)
@@ -124,12 +156,11 @@ def write_result(
     return bool(finished.all())
 
 
-def _put(datasets: dict[str, h5py.Dataset], cell: tuple[int, int], record: Record) -> None:
+def _put(tables: dict[str, _Table], cell: tuple[int, int], record: Record) -> None:
     breaks = [0, *(np.flatnonzero(np.diff(record.trial) > 1) + 1), len(record.trial)]
     for begin, end in itertools.pairwise(breaks):
-        trials = slice(record.trial[begin], record.trial[end - 1] + 1)
-        for key in (*COUNTS, *CURVES):
-            datasets[key][*cell, trials] = getattr(record, key)[begin:end]
+        for key, table in tables.items():
+            table.write(cell, int(record.trial[begin]), getattr(record, key)[begin:end])
 
 
 def _create(file: h5py.File, origin: Origin) -> dict[str, h5py.Dataset]:
@@ -162,6 +193,11 @@ def _create(file: h5py.File, origin: Origin) -> dict[str, h5py.Dataset]:
         add(name, _AXES[:3], np.int8 if name == "status" else np.int64, fillvalue=0)
     for name in USED:
         add(name, _AXES[:2], np.float64 if name == "radius" else np.int64)
+    for name in dict.fromkeys([*_FIGURES[:-1], *origin.figures]):
+        add(name, _AXES[:2], np.float64)
+        datasets[name][...] = origin.figures.get(name, np.nan)
+    if origin.notes != "[]":
+        file.attrs["notes"] = origin.notes
     add("t", ("horizon", "checkpoint"), np.int64)
     datasets["t"][...] = [checkpoint_times(horizon, count) for horizon in table["horizons"]]
     return datasets

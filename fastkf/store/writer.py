@@ -24,7 +24,7 @@ _log = logging.getLogger("fastkf")
 _PART_BYTES = 2**22
 _REBUILD_SHARE = 0.02  # of the run's time
 
-Agrees = Callable[[parts.Part | ResultFile], bool]
+Audit = Callable[[parts.Part | ResultFile], str | None]
 
 
 class Shard(NamedTuple):
@@ -62,8 +62,8 @@ class Writer:
     def _others(self) -> list[Path]:
         return [path for path in self.store.writers() if path != self._lock.path]
 
-    def begin(self, overwrite: bool, agrees: Agrees, announce: bool) -> Inventory:
-        """Take stock. `agrees` says whether these kernels reproduce another build's numbers.
+    def begin(self, overwrite: bool, audit: Audit, announce: bool) -> Inventory:
+        """Take stock. `audit` says why stored numbers cannot be reproduced here, if they cannot.
 
         Unless `announce`, the result is not written until there is something to save.
         """
@@ -73,7 +73,7 @@ class Writer:
                 self._refuse_rivals()
                 if not self._lock.acquire(patience=0.3):
                     raise self._busy()
-                return self._begin(overwrite, agrees, announce)
+                return self._begin(overwrite, audit, announce)
         except OSError as error:
             raise unwritable(self.store.path, error) from None
 
@@ -82,11 +82,11 @@ class Writer:
             if path == self._lock.path or not path.stem.endswith(f"of{self._shard.of}"):
                 raise self._busy()
 
-    def _begin(self, overwrite: bool, agrees: Agrees, announce: bool) -> Inventory:
+    def _begin(self, overwrite: bool, audit: Audit, announce: bool) -> Inventory:
         others, inventory, alone = self._others(), None, self._shard.of == 1
         if not (overwrite and alone):  # a shard must spare its fellows' work
             try:
-                inventory = persist(self.store, lambda: self._take_stock(agrees))
+                inventory = persist(self.store, lambda: self._take_stock(audit))
             except InputError as error:
                 if not overwrite or others:
                     remedy = "Choose another -o, or discard it with --overwrite."
@@ -108,20 +108,11 @@ class Writer:
             self._announce()
         return inventory
 
-    def _take_stock(self, agrees: Agrees) -> Inventory:
+    def _take_stock(self, audit: Audit) -> Inventory:
         builds, stored = list(self.origin.builds), []
 
         def admit(source: parts.Part | ResultFile) -> None:
-            obstacle = self.origin.obstacle(source.origin)
-            if not obstacle and source.origin.builds[0] != builds[0] and not agrees(source):
-                version = source.origin.versions.get("fastkf")
-                obstacle = (
-                    f"fastkf {version} gave other numbers for it than this installation does. "
-                    "Other libraries, another kind of processor or, on a large plant, several "
-                    "BLAS threads change the last digits, so only the installation that began it "
-                    "can carry on"
-                )
-            if obstacle:
+            if obstacle := self.origin.obstacle(source.origin) or audit(source):
                 raise InputError(f"{self.store.path} cannot be continued: {obstacle}.")
             builds.extend(build for build in source.origin.builds if build not in builds)
             if isinstance(source, ResultFile):

@@ -91,8 +91,8 @@ def _label(value: Any) -> str:
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
-    if isinstance(value, str):
-        return value
+    if isinstance(value, str | type):
+        return value if isinstance(value, str) else value.__name__
     return json.dumps(value, separators=(",", ":"), ensure_ascii=False, default=_label_part)
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from fastkf.common.errors import InputError, shorten, within
 from fastkf.common.settings import TABLE, Table, choice, whole
 from fastkf.learners import parse_method
-from fastkf.learners.base import MAX_HORIZON
+from fastkf.learners.base import MAX_AHEAD, MAX_HORIZON
 from fastkf.model.table import SystemTable, override, with_file
 from fastkf.simulation.cases import Case
-from fastkf.sweep import grid, source
+from fastkf.sweep import grid, shortcuts, source
 from fastkf.sweep.resolved import Sweep
 
 MAX_HORIZONS = 5000
@@ -29,6 +29,9 @@ class _Keys(Table):
     trials: Annotated[int, whole(1, 10**7)]
     seed: Annotated[int, whole(0, 2**128 - 1)] = 0
     checkpoints: Annotated[int, whole(1, 10_000)] = 64
+    ahead: Annotated[int, whole(1, MAX_AHEAD)] = 1
+    rollout: Annotated[str, choice("full", "innovations", "thinned")] = "full"
+    gap: Annotated[int | None, whole(2, MAX_HORIZON)] = None
     system: Annotated[dict[str, Any], TABLE]
     learners: Annotated[dict[str, Any], TABLE]
     grid: Annotated[dict[str, Any], TABLE] = {}  # noqa: RUF012 (pydantic copies defaults)
@@ -52,6 +55,8 @@ def load_sweep(sweep: source.SweepLike, assignments: Iterable[str] = ()) -> Swee
 
 def _validate(given: _Keys, folder: Path) -> Sweep:
     horizons = _horizons(given.horizons)
+    if given.gap and given.rollout != "thinned":
+        raise InputError("gap is for rollout = 'thinned'. Give both or neither.")
     if not given.learners:
         raise InputError("learners is empty. Add a table such as [learners.mine].")
     for name, keys in given.learners.items():
@@ -72,7 +77,7 @@ def _validate(given: _Keys, folder: Path) -> Sweep:
         )
 
     systems: dict[bytes, SystemTable] = {}
-    cases = {}
+    cases, classes = {}, dict[Any, Any]()
     for variant in variants:
         if variant.name in cases:
             raise InputError(f"Two cases are named '{variant.name}'. Rename a learner.")
@@ -80,17 +85,20 @@ def _validate(given: _Keys, folder: Path) -> Sweep:
             with within("system."):
                 systems[key] = SystemTable(with_file(variant.system, folder))
         with within(f"learners.{variant.learner}."):
-            method = parse_method(variant.keys, given.task)
+            method = parse_method(variant.keys, given.task, folder, classes)
             model = getattr(method, "model", None)
             belief = _belief(given.task, systems[key], model, folder)
         cases[variant.name] = Case(systems[key], method, belief)
 
-    sweep = Sweep(given.task, horizons, given.trials, given.seed, given.checkpoints, cases)
-    for job in sweep.jobs:
+    sizes = given.trials, given.seed, given.checkpoints
+    sweep = Sweep(given.task, horizons, *sizes, cases, given.ahead, given.rollout, given.gap)
+    for job in reversed(sweep.jobs):
         with within("system: "):
-            sweep.truth(job, sweep.sample)
+            setup = sweep.setup(job)
         with within(f"learners.{job.case}: "):
-            sweep.demand(job)
+            _ = setup.radius, sweep.demand(job)  # these raise for a setting that cannot be met
+    if obstacle := shortcuts.obstacle(sweep, sweep.rollout):
+        raise InputError(f"rollout = '{sweep.rollout}' does not apply: {obstacle}. Remove it.")
     return sweep
 
 
@@ -121,5 +129,10 @@ def _belief(
         raise InputError(
             f"model has {belief.states} states and {belief.outputs} outputs, but the plant has "
             f"{system.states} and {system.outputs}. Give a model of the plant's size."
+        )
+    if belief.inputs != system.inputs:
+        raise InputError(
+            f"model has {belief.inputs} known inputs, but the plant has {system.inputs}. "
+            "Give both the same input_noise."
         )
     return belief

@@ -50,7 +50,7 @@ def assigned(table: dict[str, Any], assignments: Iterable[str]) -> dict[str, Any
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
-    return copy.copy(value)
+    return copy.copy(value) if isinstance(value, list) else value
 
 
 def _locate(path: Path) -> Path:

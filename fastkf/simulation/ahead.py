@@ -1,0 +1,91 @@
+"""What a learner sees when it predicts H steps ahead: older outputs, and labels that come late."""
+
+from typing import NamedTuple
+
+from fastkf.lanes.linalg import copy
+from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
+from fastkf.lanes.program import Stage
+from fastkf.lanes.simd import Array
+from fastkf.learners.base import ProblemLike, channels, features
+from fastkf.learners.taps import Signals
+
+
+class Window(NamedTuple):
+    lags: int
+    delay: int  # H − 1
+    outputs: int
+    inputs: int
+
+
+class WindowSignals(NamedTuple):
+    history: Array  # from the oldest row of step 0's window
+    z: Array
+
+
+class Delay(NamedTuple):
+    steps: int
+    rows: int
+    dense: int
+
+
+class Waiting(NamedTuple):
+    asked: Array  # rings of the last H − 1 steps
+    label: Array
+
+
+class Labels(NamedTuple):
+    asked: Array
+    label: Array
+    late_asked: Array
+    late_label: Array
+
+
+def gather(
+    window: Window, state: tuple[()], signals: WindowSignals, start: int, first: int, last: int
+) -> None:
+    """z is the lagged rows, and then only the inputs of the rows that are newer."""
+    p, k = window.outputs, window.inputs
+    lagged = window.lags * (p + k)
+    for step in range(first, last):
+        copy(signals.z[step], signals.history[step], lagged)
+        for s in range(window.delay):
+            for j in range(k):
+                signals.z[step, lagged + s * k + j] = signals.history[step + window.lags + s, p + j]
+
+
+def hold_back(
+    delay: Delay, state: Waiting, signals: Labels, start: int, first: int, last: int
+) -> None:
+    for step in range(first, last):
+        slot = (start + step) % delay.steps
+        signals.late_asked[step] = state.asked[slot]
+        if state.asked[slot]:
+            copy(signals.late_label[step], state.label[slot], delay.rows)
+        state.asked[slot] = -1 if delay.dense else signals.asked[step]
+        if state.asked[slot]:
+            copy(state.label[slot], signals.label[step], delay.rows)
+
+
+def late_signals(
+    batch: Batch, problem: ProblemLike, lags: int, history: Buffer, signals: Signals
+) -> tuple[list[Stage], Signals]:
+    """Row 0 of `history` is where step 0's z would begin if H were 1, less 2 (H − 1) rows."""
+    delay, d = problem.ahead - 1, signals.rows
+    now, past, stages = history.from_row(delay), history, []
+    if problem.inputs and lags:
+        window = Window(lags, delay, problem.outputs, problem.inputs)
+        sources, m = (now, past), features(problem, lags)
+        now, past = batch.scratch("now", BLOCK, m), batch.scratch("past", BLOCK, m)
+        for source, z in zip(sources, (now, past), strict=True):
+            source = Buffer(source.data, source.width, int(channels(problem)))
+            stages.append(Stage(gather, window, (), WindowSignals(source, z)))
+    late = signals._replace(
+        dense=Fixed(0),
+        now=now,
+        past=past,
+        asked=batch.integers(BLOCK),
+        label=batch.scratch("late", BLOCK, d),
+    )
+    wires = Labels(signals.asked, signals.label, late.asked, late.label)
+    waiting = Waiting(batch.integers(delay), batch.lanes(delay, d))
+    return [*stages, Stage(hold_back, Delay(delay, d, signals.dense), waiting, wires)], late

@@ -1,0 +1,86 @@
+"""Outputs from the Kalman filter alone: y = H ξ̂ + e, with e ~ N(0, S_t).
+
+With Gaussian noise the pair (y, ξ̂) has exactly the law of the full rollout.
+"""
+
+from typing import NamedTuple
+
+from fastkf.lanes.linalg import add_product, copy
+from fastkf.lanes.memory import Batch, Buffer
+from fastkf.lanes.program import Stage
+from fastkf.lanes.simd import Array, registers
+from fastkf.learners import kalman
+from fastkf.model.problem import Problem
+
+
+class Settings(NamedTuple):
+    """A `kalman.Filter`, and what it needs to draw its own outputs."""
+
+    size: int
+    outputs: int
+    size_group: int
+    output_group: int
+    F: Array
+    H: Array
+    inputs: int
+    B: Array
+    delay: int
+    gains: Array
+    last_gain: int
+    factors: Array  # of S_t, in rows t·outputs and on
+    memory: int
+
+
+class State(NamedTuple):
+    now: Array
+    history: Array
+
+
+class Signals(NamedTuple):
+    y: Array
+    innovation: Array
+    path: Array
+    expected: Array
+    draws: Array
+    known: Array
+
+
+def simulate(
+    model: Settings, state: State, signals: Signals, start: int, first: int, last: int
+) -> None:
+    p, size, group = model.outputs, model.size, model.output_group
+    small, held = max(size, p) <= kalman.SMALL, registers(state.now)
+    innovation = registers(state.now) if small else signals.innovation
+    expected, errors = registers(state.now), registers(state.now)
+    copy(state.history[0], state.history[last], model.memory * (p + model.inputs))
+    copy(signals.path[0], state.now, size)
+    if small:
+        copy(held, state.now, size)
+    for step in range(last):
+        now, factor = held if small else signals.path[step], min(start + step, model.last_gain) * p
+        for part in range((p + group - 1) // group):
+            row = min(part * group, p - group)
+            for i in range(group):
+                expected[i], errors[i] = 0.0, 0.0
+            add_product(expected, group, model.H, row, now, 0, size)
+            add_product(errors, group, model.factors, factor + row, signals.draws[step], 0, p)
+            for i in range(group):
+                innovation[row + i], signals.expected[step, row + i] = errors[i], expected[i]
+                signals.y[step, row + i] = expected[i] + errors[i]
+        for j in range(model.inputs):
+            signals.y[step, p + j] = signals.known[step, j]
+        kalman.advance(model, signals, start + step, step, now, innovation)
+        if small:
+            copy(held, signals.path[step + 1], size)
+    copy(state.now, signals.path[last], size)
+
+
+def innovations_stage(
+    batch: Batch, problem: Problem, draws: Buffer, known: Buffer, history: Buffer, memory: int
+) -> Stage:
+    (gains, factors), p = problem.innovations, problem.outputs
+    plain = kalman.kalman_stage(batch, problem.loop, gains, history.from_row(memory))
+    factor_rows = batch.matrix(factors.reshape(len(factors), -1, p))
+    settings = Settings._make([*plain.settings, factor_rows, memory])
+    signals = Signals._make([*plain.signals, Buffer(draws.data, draws.width, batch.size(p)), known])
+    return Stage(simulate, settings, State(plain.state.now, history), signals)

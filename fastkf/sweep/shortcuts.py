@@ -1,0 +1,42 @@
+"""Where the faster rollouts apply, and when they would pay."""
+
+from dataclasses import replace
+
+from fastkf.sweep.resolved import Sweep
+
+_WORTH = 1.25  # times faster
+
+
+def obstacle(sweep: Sweep, rollout: str) -> str | None:
+    """Why the sweep cannot take this rollout, if it cannot."""
+    if rollout == "innovations":
+        if sweep.task != "output":
+            return "it draws no states, so it is for the output task"
+        for case in sweep.cases.values():
+            if case.system.noise != "gaussian":
+                return f"it is exact only for Gaussian noise, and this is {case.system.noise}"
+    if rollout == "thinned":
+        if sweep.task != "state":
+            return "the output task has a label at every step, so none can be left out"
+        for job in sweep.jobs:
+            setup = sweep.setup(job)
+            if setup.case.system.noise == "sinusoid":
+                return "sinusoidal noise never forgets the time"
+            if not setup.truth.loop.stationary:
+                return "a plant of spectral radius 1 is not stationary"
+            if not setup.case.method.idle_between_labels(setup.belief, setup.epochs[-1]):
+                return f"learners.{job.case} learns or remembers something between queries"
+    return None
+
+
+def suggestion(sweep: Sweep) -> str | None:
+    rollout = "innovations" if sweep.task == "output" else "thinned"
+    if sweep.rollout != "full" or obstacle(sweep, rollout):
+        return None
+    faster = replace(sweep, rollout=rollout, _setups={}, _demands={})
+    gain = sum(map(sweep.seconds, sweep.by_plant)) / sum(map(faster.seconds, faster.by_plant))
+    if gain < _WORTH:
+        return None
+    price = "exact in law" if rollout == "innovations" else "with a bias of under 2%"
+    times = f"{gain:,.{1 if gain < 10 else 0}f}"
+    return f'rollout = "{rollout}" would be about {times} times faster, {price}.'
