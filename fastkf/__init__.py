@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from fastkf.common.identity import VERSION
 
 if TYPE_CHECKING:
+    from fastkf.engine.planning import plan
     from fastkf.engine.replay import trace
     from fastkf.engine.runner import run
     from fastkf.model.riccati import steady_state
@@ -14,13 +15,14 @@ if TYPE_CHECKING:
     from fastkf.online.kalman import kalman_filter
 
 __version__ = VERSION
-__all__ = ["LinearSystem", "OnlineFilter", "kalman_filter", "run", "steady_state", "trace"]
+__all__ = ["LinearSystem", "OnlineFilter", "kalman_filter", "plan", "run", "steady_state", "trace"]
 
 # Loaded on first use, so that `fastkf --help` and `fastkf report` start without Numba.
 _HOMES = {
     "LinearSystem": "model.system",
     "OnlineFilter": "online.filter",
     "kalman_filter": "online.kalman",
+    "plan": "engine.planning",
     "run": "engine.runner",
     "steady_state": "model.riccati",
     "trace": "engine.replay",

@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from fastkf.cli import main
+from fastkf.engine.stopping import SIGNALS
 from helpers import files
 
 
@@ -19,7 +20,7 @@ def cli(monkeypatch, capsys):
     log = logging.getLogger("fastkf")
     for name in ("handlers", "propagate", "level"):
         monkeypatch.setattr(log, name, getattr(log, name))
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {number: signal.getsignal(number) for number in SIGNALS}
 
     def run(*arguments, status=0):
         monkeypatch.setattr(sys, "argv", ["fastkf", *map(str, arguments)])

@@ -9,8 +9,12 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pytest
 
+import fastkf
+from fastkf.engine.local import Local
 from fastkf.engine.trace import trace
+from fastkf.lanes import driver
 
 ROOT = Path(__file__).parents[1]
 
@@ -55,6 +59,21 @@ def traced(path, case=None, horizon=None, trial=0):
     out = Path(path).with_name("trace.h5")
     trace(Path(path), case, horizon, trial, out)
     return read(out)
+
+
+def stop_midway(table, out, monkeypatch):
+    """Interrupt a run once some units are part of the way, which leaves snapshots in its parts."""
+    advance = driver.advance
+
+    def halfway(programs, *arguments):
+        advance(programs, 1, 60, until=min(program.end for program in programs) // 64 * 32)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(driver, "advance", halfway)
+        patch.setattr(Local, "steps", property(lambda _: 1.0, lambda *_: None), raising=False)
+        fastkf.run(table, out)
+    assert parts("state-*", out)
 
 
 def files():

@@ -38,6 +38,10 @@ FILTERS = [
     {"states": 2, "current": True},
     {"states": 2, "method": "subspace"},
     {"states": 2, "method": "ogd", "radius": 2, **PAPER},
+    {"ahead": 3},
+    {"method": "auto"},
+    {"method": "auto", "states": 2, "current": True},
+    {"method": "auto", "states": 2, "ahead": 2},
 ]
 
 
@@ -107,9 +111,10 @@ def test_a_filter_pickled_by_version_1_carries_on():
 def test_no_prediction_depends_on_its_own_row_or_later_ones(options, t):
     learner, y, states = build(options)
     before = run(learner, y, states)
-    y[t + ("current" in options) :] = 1e3 * series(len(y), 3, seed=2)[t + ("current" in options) :]
+    unseen = max(t + 1 - options.get("ahead", 1), 0)
+    y[unseen + ("current" in options) :] = 1e3 * series(len(y) - unseen - ("current" in options), 3)
     if "states" in options:
-        states[t:] = 7
+        states[unseen:] = 7
     np.testing.assert_array_equal(run(build(options)[0], y, states)[: t + 1], before[: t + 1])
 
 
@@ -118,7 +123,7 @@ def test_taps_and_offset_are_the_filter_in_the_datas_units(options):
     learner, y, states = build(options)
     y[-30:] = series(30, 3)
     run(learner, y[:-1], states[:-1])
-    z = y[::-1] if "current" in options else y[-2::-1]
+    z = y[::-1] if "current" in options else y[-1 - options.get("ahead", 1) :: -1]
     expected = learner.taps @ z.ravel()[: learner.taps.shape[1]] + learner.offset
     np.testing.assert_allclose(
         learner.predict(y[-1] if "current" in options else None), expected, 1e-9

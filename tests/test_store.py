@@ -18,6 +18,7 @@ from fastkf.simulation.units import checkpoint_times
 from fastkf.store import result as result_file
 from fastkf.store.inventory import Inventory
 from fastkf.store.writer import Shard
+from fastkf.sweep.forecast import Forecast
 from fastkf.sweep.schema import load_sweep
 from helpers import RANDOM, ROOT, assert_same_bits, parts, read, save, sweep
 
@@ -244,7 +245,11 @@ def test_the_stored_sweep_is_enough_to_run_it_again():
 def test_many_cores_finish_few_trials_in_the_time_of_the_longest():
     resolved = load_sweep(sweep(horizons=np.linspace(1e5, 2e5, 41), trials=16))
     backlog = Backlog(
-        resolved, Inventory.empty(origin_of(resolved)), Shard(), slots=64, pooled=True
+        resolved,
+        Inventory.empty(origin_of(resolved, Forecast(resolved))),
+        Shard(),
+        slots=64,
+        pooled=True,
     )
     assert backlog.has(48)
     assert backlog.longest <= 1.05 * 8 * resolved.seconds(resolved.jobs[-1:])

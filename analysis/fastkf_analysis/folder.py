@@ -41,6 +41,13 @@ def replace_report(folder: Path, files: dict[str, bytes], overwrite: bool) -> No
     _swap(folder, files, stale)
 
 
+def in_the_way(folder: Path) -> list[Path]:
+    """Someone else's files, among those that every report writes."""
+    if folder.is_file():
+        return [folder]
+    return [folder / name for name in _OPENINGS if not _is_own(folder / name, b"")]
+
+
 def _content(path: Path) -> bytes:
     with suppress(OSError):
         if path.is_file():

@@ -34,7 +34,9 @@ def load(path: str | os.PathLike[str]) -> "Result":
 
 def _optional(file: h5py.File, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """An older result lacks the dataset, or has something of its owner's under that name."""
-    found = file.get(name)
+    found: Any = (
+        file.get(name) if name in str(file.attrs.get("fastkf_datasets", "")).split() else None
+    )
     fits = isinstance(found, h5py.Dataset) and found.shape == shape and found.dtype.kind == "f"
     return found[()] if fits else np.full(shape, np.nan)
 

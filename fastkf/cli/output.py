@@ -3,14 +3,11 @@
 import errno
 import os
 import sys
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any
 
-from fastkf.common.wording import amount, duration
-
-__all__ = ["amount", "duration", "print_table", "say", "sturdy_streams"]
+from fastkf.common.wording import table_lines
 
 _NO_READER = (errno.EPIPE, errno.EIO, errno.EBADF, errno.EINVAL)  # the last is Windows' EPIPE
 
@@ -69,14 +66,4 @@ def say(message: str) -> None:
 
 
 def print_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Never wrapped or cut, so that names can be copied and logs searched."""
-
-    def width(text: str) -> int:
-        return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in text)
-
-    lines = [head, *rows]
-    widths = [max(map(width, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
-        gaps = [" " * (most - width(text)) for text, most in zip(line, widths, strict=True)]
-        cells = [gap + text for gap, text in zip(gaps, line, strict=True)]
-        print("  ".join([line[0] + gaps[0], *cells[1:]]).rstrip())
+    print(*table_lines([head, *rows]), sep="\n")

@@ -88,13 +88,9 @@ def _report_folder(path: Path) -> Path:
 
 def require_room_for_report(path: Path) -> None:
     """Before a run, so that a night's work does not end in a refusal."""
-    from fastkf_analysis.folder import _OPENINGS, _is_own
+    from fastkf_analysis.folder import in_the_way
 
-    if path.is_dir():  # which the run refuses
-        return
-    folder = _report_folder(path)
-    theirs = [folder / name for name in _OPENINGS if not _is_own(folder / name, b"")]
-    if theirs := [folder] if folder.is_file() else theirs:
+    if not path.is_dir() and (theirs := in_the_way(_report_folder(path))):
         raise InputError(
             f"{theirs[0]} is not part of a fastkf report, and is in the way of this one. "
             "Move it, choose another -o, or give --no-report."
@@ -139,9 +135,12 @@ def trace(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace TRACE.h5 even if it is not a trace.")
     ] = False,
+    sweep: Annotated[
+        str | None, typer.Option("--sweep", metavar="SWEEP", help="Needed to run your own learner.")
+    ] = None,
 ) -> None:
     """Run one trial again, and write down every step of it."""
     from fastkf.engine import trace
 
-    trace.trace(path.expanduser(), case, horizon, trial, out, overwrite)
+    trace.trace(path.expanduser(), case, horizon, trial, out, overwrite, sweep)
     print(f"Trace: {out}")

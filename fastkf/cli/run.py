@@ -1,6 +1,5 @@
 """`fastkf run`."""
 
-import itertools
 import os
 import re
 import time
@@ -16,8 +15,6 @@ from fastkf.common.blas import one_blas_thread
 from fastkf.common.errors import InputError, RunError
 from fastkf.common.wording import duration
 from fastkf.engine.progress import meter
-
-_RUN_WARNINGS = 5
 
 
 def run(
@@ -42,7 +39,7 @@ def run(
     """Run a sweep, or carry on with it, and write its report."""
     from fastkf.engine import runner
     from fastkf.store.writer import Shard
-    from fastkf.sweep import forecast, schema
+    from fastkf.sweep import schema
 
     match = re.fullmatch(r"\s*(\d{1,6})\s*/\s*(\d{1,6})\s*", shard)
     if not match or int(match[1]) >= int(match[2]):
@@ -56,10 +53,6 @@ def run(
     if not (no_report or overwrite):
         results.require_room_for_report(out)
 
-    def warn() -> None:
-        for warning in itertools.islice(forecast.warnings(sweep), _RUN_WARNINGS):
-            say(f"Warning: {warning}")
-
     began = time.monotonic()
     try:
         with meter(None, log=True) as progress:
@@ -70,7 +63,6 @@ def run(
                 overwrite=overwrite,
                 shard=part,
                 scheduler=scheduler,
-                accepted=warn,
                 progress=progress,
             )
     except KeyboardInterrupt:

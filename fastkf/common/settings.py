@@ -1,8 +1,8 @@
 """The field types of every settings table, and one clear error for a table that is wrong."""
 
 import math
-import numbers
 from collections.abc import Callable, Mapping
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -39,7 +39,7 @@ class Table(BaseModel):
 
 def _real(value: Any) -> float:
     """NaN for anything that is not a number or the text of one."""
-    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real | str):
+    if isinstance(value, bool | np.bool_) or not isinstance(value, Real | str):
         return math.nan
     try:
         return float(value)
@@ -71,7 +71,7 @@ def whole(low: int, high: int, *words: str) -> Any:
         real = _real(value)
         if not real.is_integer():
             return None
-        exact = isinstance(value, numbers.Integral) or str(value).strip().isdigit()
+        exact = isinstance(value, Integral) or str(value).strip().isdigit()
         number = int(value) if exact else int(real)
         return number if low <= number <= high else None
 
@@ -87,6 +87,17 @@ def positive(*words: str, most: float | None = None) -> Any:
 
     bound = "" if most is None else ", 'inf'" if most == math.inf else f" up to {most:g}"
     return _or_words(convert, f"a positive number{bound}", words)
+
+
+def numbers(most: int) -> Any:
+    """A list of finite numbers, which may be empty, or one number."""
+
+    def convert(value: Any) -> list[float] | None:
+        items = value.tolist() if isinstance(value, np.ndarray) else value
+        reals = [_real(item) for item in (items if isinstance(items, list | tuple) else [items])]
+        return reals if len(reals) <= most and all(map(math.isfinite, reals)) else None
+
+    return _or_words(convert, f"a list of at most {most} numbers", ())
 
 
 def _flag(value: Any) -> bool | None:

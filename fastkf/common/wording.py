@@ -1,5 +1,8 @@
 """Figures as a person reads them."""
 
+import unicodedata
+from collections.abc import Iterator, Sequence
+
 
 def duration(seconds: float) -> str:
     for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
@@ -18,3 +21,16 @@ def amount(value: float, unit: str) -> str:
 def percent(done: float, total: float) -> str:
     """Rounded down, so that 100% means all."""
     return f"{int(1000 * (done / total)) / 10:.1f}%"
+
+
+def table_lines(lines: Sequence[Sequence[str]]) -> Iterator[str]:
+    """Never wrapped or cut, so that names can be copied and logs searched."""
+
+    def width(text: str) -> int:
+        return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in text)
+
+    widths = [max(map(width, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        gaps = [" " * (most - width(text)) for text, most in zip(line, widths, strict=True)]
+        cells = [gap + text for gap, text in zip(gaps, line, strict=True)]
+        yield "  ".join([line[0] + gaps[0], *cells[1:]]).rstrip()

@@ -1,37 +1,42 @@
 """`OnlineFilter`: the simulator's learners, on measured data."""
 
+import pickle
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fastkf.common.errors import InputError
-from fastkf.online.arrays import as_row, as_rows
+from fastkf.online import pickles
+from fastkf.online.arrays import Names, as_row, as_rows
 from fastkf.online.gaps import Gaps
 from fastkf.online.recipe import Recipe
-from fastkf.online.scaling import Scaling
 from fastkf.online.schedule import Schedule
-
-_PICKLE_VERSION = 1
+from fastkf.online.sifting import Sifting
+from fastkf.online.waking import Waking
 
 
 class OnlineFilter:
     """Learns to predict `outputs` channels from their last `lags` values, or with `states` = n, to
-    estimate n states from those outputs and occasional labels.
+    estimate n states from those outputs and occasional labels. `inputs` channels u are known, and
+    are not predicted.
 
-    The result for step t is *predicted*: it uses y up to t − 1. With `current=True` a state
-    estimate is *filtered*: it uses y_t too. `method` is "rls", "ogd" or "subspace", and `settings`
-    are that learner's keys in a sweep file. With `scale` and `intercept` off it is exactly the
-    simulator's learner. NaN marks a missing value anywhere.
+    The result for step t is *predicted*: it uses y and labels up to t − `ahead`, and u up to t − 1.
+    With `current=True` it uses u_t too, and a state estimate is *filtered*: it uses y_t. `method`
+    is a learner's name or your own class, and `settings` are its keys in a sweep file; "auto" needs
+    none. With `scale` and `intercept` off it is exactly the simulator's learner. NaN marks a
+    missing value anywhere.
     """
 
     def __init__(
         self,
         outputs: int,
         states: int | None = None,
-        lags: int | str = 24,
+        lags: int | str | None = None,
         *,
-        method: str = "rls",
+        method: str | type = "rls",
+        inputs: int = 0,
+        ahead: int = 1,
         intercept: bool = True,
         scale: bool = True,
         current: bool = False,
@@ -39,92 +44,136 @@ class OnlineFilter:
         seed: int = 0,
         **settings: Any,
     ) -> None:
-        sizes = {"outputs": outputs, "states": states, "lags": lags, "horizon": horizon}
+        sizes = {"outputs": outputs, "states": states, "inputs": inputs, "lags": lags}
         options = {"intercept": intercept, "scale": scale, "current": current, "seed": seed}
-        self._recipe = Recipe(sizes | options | {"method": method} | settings)
-        self._options = self._recipe.options
-        self._learners, self._gaps = Scaling(self._recipe), Gaps(self._options.outputs)
-        self._columns: dict[str, list[Any]] = {}
+        times = {"ahead": ahead, "horizon": horizon}
+        self._open(Recipe(sizes | options | times | {"method": method} | settings), {})
 
-    def predict(self, y: Any = None) -> np.ndarray:
-        """The coming step's outputs or states, (d,). Only with `current=True` does it take y_t."""
-        if self._options.current and y is None:
+    def _open(self, recipe: Recipe, saved: dict[str, Any]) -> None:
+        self._recipe, self._options, self._step = recipe, recipe.options, saved.get("step", 0)
+        shape = recipe.options.ahead - 1, recipe.options.outputs + recipe.labels
+        self._late = saved.get("late", np.full(shape, np.nan))  # rows that may not be used yet
+        self._learners = (Sifting if recipe.robust else Waking)(recipe, saved.get("learners"))
+        self._gaps, self._names = (
+            Gaps(recipe.options.outputs, saved.get("gaps")),
+            Names(saved.get("columns")),
+        )
+
+    def predict(self, y: Any = None, *, u: Any = None) -> np.ndarray:
+        """The coming step's outputs or states, (d,). Only with `current=True` does it take that
+        step's u, and for states its y.
+        """
+        options = self._options
+        filtered = options.current and options.states
+        if filtered and y is None:
             raise InputError("With current=True the estimate uses y_t. Call predict(y).")
-        if y is not None and not self._options.current:
-            raise InputError("A prediction comes before y_t. Call predict(), or set current=True.")
-        row = as_row("y", self._aligned("y", y), self._options.outputs)
-        row = self._gaps.fill(row, learn=False) if self._options.current else row
-        return self._learners.predict(row)[0]
+        if y is not None and not filtered:
+            raise InputError(
+                "A prediction comes before y_t. Call predict(), or for states set current=True."
+            )
+        if u is not None and options.inputs and not options.current:
+            raise InputError("A prediction comes before u_t. Call predict(), or set current=True.")
+        if options.current or u is not None:
+            self._require_inputs(u)
+        row = self._row("y", y, options.outputs)
+        row = self._gaps.fill(row, learn=False) if filtered else row
+        return self._learners.predict(np.hstack([row, self._row("u", u, options.inputs)]))[0]
 
     @property
     def wants_query(self) -> bool:
         """Whether the query schedule asks for the coming step's state. Any label given is used."""
-        step = self._learners.learning.step
-        return bool(self._options.states and self._schedule.asks(step, step + 1)[0])
+        return bool(self._options.states and self._schedule.asks(self._step, self._step + 1)[0])
 
-    def update(self, y: Any, state: Any = None) -> None:
-        """Finish the step with its outputs, and with its state if that was measured."""
-        row = as_row("y", self._aligned("y", y), self._options.outputs)
-        if state is not None:
-            state = as_row("state", self._aligned("states", state), self._recipe.labels)
-        self._feed(row, state)
+    def update(self, y: Any, state: Any = None, *, u: Any = None) -> None:
+        """Finish the step with its outputs and inputs, and with its state if that was measured."""
+        self._require_inputs(u)
+        labels = None if state is None else self._row("states", state, self._recipe.labels)
+        self._feed(
+            self._row("y", y, self._options.outputs),
+            labels,
+            self._row("u", u, self._options.inputs),
+        )
 
-    def run(self, y: Any, states: Any = None) -> np.ndarray:
+    def run(self, y: Any, states: Any = None, *, u: Any = None) -> np.ndarray:
         """`predict` and `update` for each row of y, (T, p). Returns the predictions, (T, d)."""
-        rows = as_rows("y", self._aligned("y", y), self._options.outputs)
-        if states is not None:
-            states = as_rows("states", self._aligned("states", states), self._recipe.labels)
-            if len(states) != len(rows):
-                raise InputError(
-                    f"states has {len(states):,} rows, but y has {len(rows):,}. "
-                    "Give a row for each step, with NaN where there is no label."
-                )
-        return self._feed(rows, states)
+        self._require_inputs(u)
+        rows = as_rows("y", self._names.aligned("y", y), self._options.outputs)
+        others = {"states": (states, self._recipe.labels), "u": (u, self._options.inputs)}
+        tables = {}
+        for name, (given, columns) in others.items():
+            if given is not None:
+                tables[name] = as_rows(name, self._names.aligned(name, given), columns)
+                if len(tables[name]) != len(rows):
+                    raise InputError(
+                        f"{name} has {len(tables[name]):,} rows, but y has {len(rows):,}. "
+                        "Give a row for each step, with NaN where there is no value."
+                    )
+        return self._feed(rows, tables.get("states"), tables.get("u", rows[:, :0]))
 
     @property
     def taps(self) -> np.ndarray:
-        """Θ, (d, lags · p), in the data's units: predict() is Θ [y_{t−1}; y_{t−2}; …] + offset."""
-        return self._learners.learning.affine()[0]
+        """Θ, (d, features), in the data's units: predict() is Θ [y_{t−1}; y_{t−2}; …] + offset."""
+        return self._affine()[0]
 
     @property
     def offset(self) -> np.ndarray:
         """(d,), and zero without an intercept."""
-        return self._learners.learning.affine()[1]
+        return self._affine()[1]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            "version": _PICKLE_VERSION,
+        state = {
+            "version": pickles.VERSION,
             "arguments": self._recipe.arguments,
-            "columns": dict(self._columns),
+            "step": self._step,
+            "late": self._late,
+            "columns": dict(self._names.known),
             "learners": self._learners.save(),
             "gaps": self._gaps.save(),
         }
+        if not self._recipe.own:
+            return state
+        # The class goes with it, so that it loads anywhere and no later edit is mixed in.
+        own: Any = self._recipe.method
+        state["arguments"] = self._recipe.arguments | own.keys | {"method": own.code.kind}
+        return {"version": pickles.VERSION, "whole": own.code.pickled(state)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["version"] > _PICKLE_VERSION:
-            raise InputError("This filter was pickled by a newer fastkf. Upgrade to load it.")
-        OnlineFilter.__init__(self, **state["arguments"])
-        self._columns = state["columns"]
-        self._learners = Scaling(self._recipe, state["learners"])
-        self._gaps = Gaps(self._options.outputs, state["gaps"])
+        state = pickles.migrated(state)
+        state = pickle.loads(state["whole"]) if "whole" in state else state
+        self._open(Recipe(state["arguments"]), state)
 
     @cached_property
     def _schedule(self) -> Schedule:
         return Schedule(self._recipe)
 
-    def _aligned(self, name: str, value: Any) -> Any:
-        """A DataFrame with the first one's columns in another order is put in that order."""
-        if hasattr(value, "columns"):
-            columns, first = list(value.columns), self._columns.get(name, [])
-            if columns != first and set(columns) == set(first):
-                return value[first]
-            self._columns[name] = columns
-        return value
+    def _affine(self) -> tuple[np.ndarray, np.ndarray]:
+        if not self._recipe.method.uses_taps:
+            raise AttributeError(
+                f"The method '{self._recipe.method.method}' has no taps or offset."
+            )
+        return self._learners.affine()
 
-    def _feed(self, y: np.ndarray, labels: np.ndarray | None) -> np.ndarray:
+    def _row(self, name: str, value: Any, columns: int) -> np.ndarray:
+        return as_row(name, self._names.aligned(name, value, row=True), columns)
+
+    def _require_inputs(self, u: Any) -> None:
+        if u is None and self._options.inputs:
+            raise InputError(
+                "u is missing, and this filter has inputs. Give NaN for one that is unknown."
+            )
+        if u is not None and not self._options.inputs:
+            raise InputError("This filter has no inputs. To use u, give it inputs=k.")
+
+    def _feed(self, y: np.ndarray, labels: np.ndarray | None, u: np.ndarray) -> np.ndarray:
         if labels is not None and not self._options.states:
             raise InputError("This filter predicts outputs. To estimate states, give it states=n.")
         if not self._options.states:
-            return self._learners.feed(y, y)
-        labels = np.full((len(y), self._options.states), np.nan) if labels is None else labels
-        return self._learners.feed(self._gaps.fill(y, learn=True), labels)
+            labels = y
+        else:
+            labels = np.full((len(y), self._options.states), np.nan) if labels is None else labels
+            y = self._gaps.fill(y, learn=True)
+        self._step += len(y)
+        if len(self._late):
+            rows, self._late = np.split(np.vstack([self._late, np.hstack([y, labels])]), [len(y)])
+            y, labels = map(np.ascontiguousarray, np.hsplit(rows, [y.shape[1]]))
+        return self._learners.feed(np.hstack([y, u]) if u.shape[1] else y, labels)

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastkf.online.learning import State
 from fastkf.online.recipe import Recipe
-from fastkf.online.scaling import Scaling
+from fastkf.online.waking import Waking
 
 _TRAINING_ROWS = 2048
 _LAGS, _FEATURES = 24, 200  # the most of each
@@ -25,7 +25,9 @@ class Gaps:
         }
 
     def fill(self, y: np.ndarray, learn: bool) -> np.ndarray:
-        """An output that has never been seen stays NaN. Unless `learn`, y is one row."""
+        """Each is kept within its output's range so far. An output that has never been seen stays
+        NaN. Unless `learn`, y is one row.
+        """
         whole = 0
         if self._predictor is None:
             missing = np.isnan(y).any(axis=1)
@@ -38,13 +40,14 @@ class Gaps:
                 return y
             self._predictor, before = self._start(None), self._recent.pop()
             self._predictor.feed(before, before)
-        rest = y[whole:]
-        filled = self._predictor.feed(rest, rest) if learn else self._predictor.predict(rest)
+        rest, known = np.ascontiguousarray(y[whole:]), self._predictor.channels
+        low = np.fmin.accumulate(np.vstack([known["low"], rest]))[:-1]
+        high = np.fmax.accumulate(np.vstack([known["high"], rest]))[:-1]
+        predicted = self._predictor.feed(rest, rest) if learn else self._predictor.predict(rest)
+        filled = np.where(np.isnan(rest) & (low <= high), np.clip(predicted, low, high), rest)
         return np.concatenate([y[:whole], filled])
 
-    def _start(self, saved: State | None) -> Scaling:
+    def _start(self, saved: State | None) -> Waking:
         lags = min(max(_FEATURES // self._outputs, 1), _LAGS)
         settings = {"method": "rls", "intercept": True, "scale": True, "current": False, "seed": 0}
-        return Scaling(
-            Recipe({"outputs": self._outputs, "lags": lags} | settings), saved, fill=True
-        )
+        return Waking(Recipe({"outputs": self._outputs, "lags": lags} | settings), saved)

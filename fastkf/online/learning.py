@@ -1,17 +1,18 @@
-"""The learners of one series, and all that they carry from row to row."""
+"""A recipe's learners, bound to one lane and to the memory of a measured series."""
 
 from typing import Any
 
 import numpy as np
 
 from fastkf.lanes.memory import Batch
-from fastkf.lanes.program import Program, Stage
+from fastkf.lanes.program import Program
 from fastkf.learners import taps
-from fastkf.learners.base import blank_signals
-from fastkf.online import series
+from fastkf.learners.base import channels as width_of
+from fastkf.learners.base import features
+from fastkf.online import channels, series
 from fastkf.online.recipe import Recipe
 
-_CARRIED = ("clock", "outputs", "window", "origin", "owner")
+_CARRIED = ("clock", "window", "made", "origin", "seen", "owner")
 
 State = dict[str, Any]
 
@@ -21,25 +22,47 @@ class Learning:
     takes a copy, so that each is fitted on exactly the rows in which it was present.
     """
 
-    def __init__(self, recipe: Recipe, fill: bool) -> None:
-        self._recipe, options = recipe, recipe.options
-        batch = Batch(1, 1, specialise=False)
-        # One more row holds the intercept's 1, straight after the newest output.
-        self._history = batch.lanes(recipe.memory + 1, recipe.problem.outputs)
-        self._history.data[...] = 1
-        self._signals = signals = blank_signals(batch, recipe.labels, self._history, steps=1)
-        outputs = np.zeros(options.outputs, series.OUTPUT)
-        outputs["low"], outputs["high"], outputs["gain"] = np.inf, -np.inf, not options.scale
-        centred = options.scale and options.intercept
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe, options, problem = recipe, recipe.options, recipe.problem
+        batch, delay, d = Batch(1, 1, specialise=False), options.ahead - 1, recipe.labels
+        # More rows hold what follows the newest output. An intercept is a 1 that stays.
+        width = width_of(problem)
+        rows = 1 + (features(problem, recipe.memory) + problem.extras) // width
+        now = batch.lanes(rows, width)
+        self._tables = now, batch.lanes(rows, width) if delay else now
+        for table in self._tables:
+            table.data[...] = 1
+        self._signals = signals = taps.blank_signals(batch, d, now, steps=1)
+        plain_class = not recipe.method.uses_taps
         self.stream = series.Stream(
-            options=np.array([options.current, centred, not options.states, fill], np.int64),
-            clock=np.zeros(1, np.int64),
-            outputs=outputs,
-            window=np.full((recipe.memory, options.outputs), np.nan),
-            origin=np.full(recipe.labels, np.nan if centred else 0.0),
-            owner=np.zeros(recipe.labels, np.int64),
+            options=series.Options(
+                outputs=options.outputs,
+                channels=recipe.columns,
+                delay=delay,
+                current_outputs=int(options.current and bool(options.states)),
+                current_inputs=int(options.current),
+                centred=int(recipe.centred),
+                shifted=int(recipe.centred and recipe.robust),
+                self_labelled=int(not options.states),
+                scaled_labels=int(
+                    (plain_class or recipe.robust) and options.scale and not options.states
+                ),
+                drifting=int(recipe.own and recipe.centred and bool(options.states)),
+                memory=recipe.memory,
+                width=width,
+            ),
+            clock=np.array([0, delay]),
+            channels=channels.blank(recipe.columns, options.scale and not recipe.robust),
+            window=np.full(
+                (recipe.memory + 2 * delay, recipe.columns + recipe.last_labels), np.nan
+            ),
+            made=np.zeros((options.ahead, d)),
+            origin=np.full(d, np.nan if recipe.centred else 0.0),
+            seen=np.zeros(d, np.int64),
+            owner=np.zeros(d, np.int64),
             calls=np.zeros((0, 2, 4), np.int64),
-            past=self._history.data[0, :, :, 0],
+            now=self._tables[0].data.reshape(-1),
+            past=self._tables[1].data.reshape(-1),
             asked=signals.asked.data[0],
             label=signals.label.data[0, 0, :, 0],
             prediction=signals.prediction.data[0, 0, :, 0],
@@ -50,63 +73,108 @@ class Learning:
     def step(self) -> int:
         return int(self.stream.clock[0])
 
+    @property
+    def learners(self) -> list[Program]:
+        return self._programs
+
     def feed(
         self, y: np.ndarray, labels: np.ndarray, out: np.ndarray, mode: int
-    ) -> tuple[int, bool]:
-        """Returns the rows taken, and whether an output needs rescaling before the next."""
+    ) -> tuple[int, int]:
+        """Returns the rows taken, and whether it stopped for RESCALE or WAKE."""
         done, why = 0, series.FINISHED
-        while done < len(y) and why != series.RESCALE:
+        while done < len(y) and why not in (series.RESCALE, series.WAKE):
             rows = slice(done, done + self._end - self.step)
             taken, why = series.feeder()(self.stream, y[rows], labels[rows], out[rows], mode)
             done += taken
+            for program in self._programs:
+                program.check()
             if why == series.PARTIAL_LABEL:
                 self._split(np.isnan(labels[done]))
             if self.step == self._end:
-                self.stream.owner[:] = 0
+                self.stream.owner[:], self.stream.clock[1] = (
+                    0,
+                    self.step + self.stream.options.delay,
+                )
                 self._start([{}])
-        return done, why == series.RESCALE
+        return done, why
+
+    def predict(self, y: np.ndarray) -> np.ndarray:
+        """(1, labels). A class's `predict` may change it, so that is undone."""
+        out = np.empty((1, self._recipe.labels))
+        saved = [] if self._recipe.method.uses_taps else list(map(_fields, self._programs))
+        try:
+            self.feed(y, out, out, series.PREDICT)
+        finally:
+            for program, fields in zip(self._programs, saved, strict=False):
+                _set_fields(program, fields)
+        return out
+
+    def follow_mean(self) -> None:
+        """Centre the labels on their mean so far, for a learner that finds intercepts slowly."""
+        self.stream = self.stream._replace(options=self.stream.options._replace(drifting=1))
 
     def save(self) -> State:
         carried = {name: getattr(self.stream, name).copy() for name in _CARRIED}
-        return carried | {"learners": [_fields(program) for program in self._programs]}
+        learners = [_fields(program) for program in self._programs]
+        return carried | {
+            "drifting": self.stream.options.drifting,
+            "outputs": self.stream.channels.copy(),
+            "learners": learners,
+        }
 
     def restore(self, state: State) -> None:
-        for name in _CARRIED:
+        for name in state.keys() & _CARRIED:
             getattr(self.stream, name)[...] = state[name]
+        if state.get("drifting"):
+            self.follow_mean()
+        self.stream.channels[...] = state["outputs"]
         self._start(state["learners"])
 
     def affine(self) -> tuple[np.ndarray, np.ndarray]:
-        """The taps in the data's own units, newest output first, and the offset."""
-        stream, lags, p = self.stream, self._lags, len(self.stream.outputs)
-        tables = [program.stages[0].state.taps.data[0, :, :, 0] for program in self._programs]
+        """The taps in the data's own units, in the order of z newest first, and the offset."""
+        stream, lags, problem = self.stream, self._lags, self._recipe.problem
+        q, p, d = self._recipe.columns, stream.options.outputs, len(stream.owner)
+        tables = [program.stages[-1].state.taps.data[0, :, :, 0] for program in self._programs]
         inner = np.array([tables[learner][row] for row, learner in enumerate(stream.owner)])
-        count = lags * self._recipe.problem.outputs
-        by_lag = inner[:, :count].reshape(len(inner), lags, -1)[:, ::-1]
-        raw = by_lag[..., :p] * stream.outputs["gain"]
-        constant = by_lag[..., p:].sum(axis=(1, 2)) + inner[:, count:].sum(axis=1)
-        offset = (
-            np.nan_to_num(stream.origin) + constant - raw.sum(axis=1) @ stream.outputs["centre"]
+        ends = np.cumsum(
+            [
+                lags * width_of(problem),
+                (problem.ahead - 1) * problem.inputs,
+                self._recipe.last_labels,
+            ]
         )
-        return raw.reshape(len(raw), -1), offset
+        lagged, newer, last, constant = np.split(inner, ends, axis=1)
+        by_lag = lagged.reshape(d, lags, -1)[:, ::-1]
+        parts = newer.reshape(d, problem.ahead - 1, problem.inputs)[:, ::-1], by_lag[..., :q]
+        origin = stream.channels["centre"][:d] if stream.options.scaled_labels else stream.origin
+        offset = np.nan_to_num(origin) + by_lag[..., q:].sum(axis=(1, 2)) + constant.sum(axis=1)
+        if last.size:
+            offset += last @ np.nan_to_num(stream.window[-1, q:] - stream.origin)
+        raw = []
+        for part, known in zip(parts, (stream.channels[p:], stream.channels), strict=True):
+            raw.append((part * known["gain"]).reshape(d, -1))
+            offset -= (part * known["gain"]).sum(axis=1) @ known["centre"]
+        return np.hstack(raw), offset
 
     def _start(self, learners: list[State]) -> None:
         """The current epoch's learners, fresh but for the fields given."""
-        recipe = self._recipe
+        recipe, problem = self._recipe, self._recipe.problem
         epoch, self._end = recipe.epoch(self.step)
         self._lags = epoch.lags
-        constant = recipe.options.intercept and not recipe.constant_output
-        signals = self._signals._replace(
-            features=epoch.lags * recipe.problem.outputs + constant,
-            past=self._history.from_row(recipe.memory - epoch.lags),
-        )
+        now, past = (table.from_row(recipe.memory - epoch.lags) for table in self._tables)
+        count = features(problem, epoch.lags) + problem.extras
+        signals = self._signals._replace(features=count, now=now, past=past)
+        if recipe.name == "auto":  # labels may come at any row
+            epoch = epoch._replace(period=1)
         programs, batch = [], Batch(1, 1, specialise=False)
-        for fields in learners:
-            learn = recipe.method.stage(batch, recipe.problem, epoch, signals)
-            for name, values in fields.items():
-                getattr(learn.state, name).data[...] = values
-            predict = Stage(taps.fixed, taps.Frozen(learn.state.taps), (), signals)
-            programs.append(Program(batch, [learn, predict]))
-        calls = np.array([program.addresses() for program in programs])
+        calls = np.zeros((len(learners), 2, 4), np.int64)
+        for fields, own in zip(learners, calls, strict=True):
+            stages = recipe.method.stages(batch, problem, epoch, signals)
+            if recipe.method.uses_taps and len(stages) == 1:
+                stages.insert(series.FORECAST, taps.frozen_stage(stages[0].state.taps, signals))
+            programs.append(program := Program(batch, stages))
+            _set_fields(program, fields)
+            own[: len(stages)] = program.addresses()
         self._programs, self.stream = programs, self.stream._replace(calls=calls)
 
     def _split(self, missing: np.ndarray) -> None:
@@ -118,4 +186,16 @@ class Learning:
 
 
 def _fields(program: Program) -> State:
-    return {name: buffer.data.copy() for name, buffer in program.stages[0].state._asdict().items()}
+    stage: Any = program.stages[-1]
+    if not stage.state:  # a plain class
+        return {"objects": stage.kernel.copy()}
+    return {name: buffer.data.copy() for name, buffer in stage.state._asdict().items()}
+
+
+def _set_fields(program: Program, fields: State) -> None:
+    stage: Any = program.stages[-1]
+    for name, values in fields.items():
+        if name == "objects":
+            stage.kernel.paste(values)
+        else:
+            getattr(stage.state, name).data[...] = values

@@ -1,6 +1,7 @@
 """Feed a measured series to the simulator's learner stages, one row at a time.
 
-Nothing here looks ahead, and nothing depends on how the rows are cut into calls.
+Nothing here looks ahead, and nothing depends on how the rows are cut into calls. To predict H
+steps ahead, outputs and labels arrive H − 1 rows late, and inputs on time.
 """
 
 import functools
@@ -13,136 +14,202 @@ from numba.extending import register_jitable
 
 from fastkf.lanes.cache import compiled
 from fastkf.lanes.simd import call
+from fastkf.online.channels import CHANNEL, observe, wakes
 
-FINISHED, PARTIAL_LABEL, RESCALE = range(3)
+FINISHED, PARTIAL_LABEL, RESCALE, WAKE = range(4)
 """Why `feed` returned."""
 
 PREDICT, LEARN, WATCH = range(3)
 """Only predict the first row; learn too; also stop where a scale turns out to be wrong."""
 
-OUTPUT = np.dtype(
-    [(name, np.float64) for name in ("count", "mean", "squares", "last", "low", "high")]
-    + [(name, np.float64) for name in ("centre", "gain", "size", "open")]
-)
-"""What is known of one output. The learner sees (y − centre) · gain, which may change while
-`open`. The moments leave out repeats, so a stuck sensor does not shrink its `size`."""
+FORECAST, UPDATE = range(2)
+"""A learner's two stages. An address of 0 stands for none."""
 
-_DRIFT = 1.5
+
+class Options(NamedTuple):
+    outputs: int
+    channels: int  # outputs and inputs
+    delay: int  # H − 1
+    current_outputs: int  # 1 if z has this row's
+    current_inputs: int
+    centred: int
+    shifted: int  # 1 if a channel's centre is simply its first value
+    self_labelled: int  # 1 if the outputs are the labels
+    scaled_labels: int  # 1 if they are scaled as outputs too
+    drifting: int  # 1 if a label's origin is its mean so far
+    memory: int  # rows in z's buffer
+    width: int  # numbers in each
 
 
 class Stream(NamedTuple):
-    options: np.ndarray  # current; centred; the outputs are the labels; return them, filled in
-    clock: np.ndarray
-    outputs: np.ndarray  # of OUTPUT
-    window: np.ndarray  # [row, output], oldest first: NaN before an output is first seen
+    options: Options
+    clock: np.ndarray  # the step, and the first step whose label belongs to this epoch
+    channels: np.ndarray  # of CHANNEL
+    window: np.ndarray  # [row], oldest first: the channels, and any last labels. NaN if unseen
+    made: np.ndarray  # a ring of the last H predictions
     origin: np.ndarray  # [label]: subtracted from it; NaN until its first value
+    seen: np.ndarray  # [label]: how many there have been
     owner: np.ndarray  # [label]: the learner that predicts it
-    calls: np.ndarray  # [learner, learn or predict, address and three arguments]
-    past: np.ndarray  # the signals that all the learners share
+    calls: np.ndarray  # [learner, FORECAST or UPDATE, address and three arguments]
+    now: np.ndarray  # the signals that all the learners share
+    past: np.ndarray
     asked: np.ndarray
     label: np.ndarray
     prediction: np.ndarray
 
 
 @register_jitable
-def _set_features(stream: Stream, y: np.ndarray) -> None:
-    rows, current = len(stream.window), stream.options[0]
-    for channel in range(len(y)):
-        centre, gain = stream.outputs[channel].centre, stream.outputs[channel].gain
-        for row in range(rows):
-            newest = row + current == rows
-            value = y[channel] if newest else stream.window[row + current, channel]
-            stream.past[row, channel] = 0.0 if math.isnan(value) else (value - centre) * gain
+def _feature(stream: Stream, y: np.ndarray, back: int, column: int) -> float:
+    """`back` counts rows from the newest lag of z_t. A missing input is held."""
+    options, channel = stream.options, stream.channels[column]
+    back += (
+        -options.current_outputs
+        if column < options.outputs
+        else options.delay - options.current_inputs
+    )
+    value = y[column] if back < 0 else stream.window[-1 - back, column]
+    if math.isnan(value) and column >= options.outputs and back < 0:
+        value = stream.window[-1, column]
+    if math.isnan(value) or (options.shifted and not channel.rows):
+        return 0.0
+    value = (value - channel.centre) * channel.gain
+    return min(max(value, -channel.limit), channel.limit) if channel.limit else value
 
 
 @register_jitable
-def _is_partial(stream: Stream, label: np.ndarray, learner: int) -> bool:
+def _set_features(stream: Stream, y: np.ndarray, z: np.ndarray, back: int) -> None:
+    options = stream.options
+    at = options.memory * options.width
+    for row in range(options.memory):
+        for column in range(options.channels):
+            z[row * options.width + column] = _feature(
+                stream, y, back + options.memory - 1 - row, column
+            )
+    for newer in range(options.delay):
+        for column in range(options.outputs, options.channels):
+            z[at] = _feature(stream, y, back - 1 - newer, column)
+            at += 1
+    for i in range(stream.window.shape[1] - options.channels):
+        last = stream.window[-1 - back, options.channels + i] - stream.origin[i]
+        z[at + i] = 0.0 if math.isnan(last) else last
+
+
+@register_jitable
+def _is_partial(stream: Stream, labels: np.ndarray, learner: int) -> bool:
     present = absent = False
-    for i in range(len(label)):
+    for i, label in enumerate(labels):
         if stream.owner[i] == learner:
-            present, absent = present or not math.isnan(label[i]), absent or math.isnan(label[i])
+            present, absent = present or not math.isnan(label), absent or math.isnan(label)
     return present and absent
 
 
 @register_jitable
-def _consult(stream: Stream, learner: int, label: np.ndarray, out: np.ndarray, mode: int) -> None:
+def _frame(stream: Stream, i: int) -> tuple[float, float]:
+    """The origin and the gain of a label."""
+    if stream.options.scaled_labels and stream.channels[i].gain > 0:
+        return stream.channels[i].centre, stream.channels[i].gain
+    return 0.0 if math.isnan(stream.origin[i]) else stream.origin[i], 1.0
+
+
+@register_jitable
+def _consult(stream: Stream, learner: int, labels: np.ndarray, out: np.ndarray, mode: int) -> None:
     stream.asked[0] = 0
-    for i in range(len(label)):
+    for i, label in enumerate(labels):
         stream.label[i] = 0.0
         if stream.owner[i] == learner:
-            out[i] = 0.0 if math.isnan(stream.origin[i]) else stream.origin[i]
-            if mode != PREDICT and not math.isnan(label[i]):
+            out[i] = _frame(stream, i)[0]
+            if mode != PREDICT and not math.isnan(label) and stream.clock[0] >= stream.clock[1]:
                 if math.isnan(stream.origin[i]):
-                    stream.origin[i] = label[i]
-                stream.asked[0], stream.label[i] = 1, label[i] - stream.origin[i]
-    stage = stream.calls[learner, 1 if mode == PREDICT else 0]
-    call(stage[0], (stage[1], stage[2], stage[3], stream.clock[0], 0, 1))
-    for i in range(len(label)):
+                    stream.origin[i] = label
+                origin, gain = _frame(stream, i)
+                stream.asked[0], stream.label[i] = 1, (label - origin) * gain
+                stream.seen[i] += 1
+                if stream.options.drifting:
+                    stream.origin[i] += (label - origin) / stream.seen[i]
+    calls = stream.calls[learner]
+    for kind in (FORECAST, UPDATE):
+        # Without a delay, an update predicts too.
+        needed = (
+            mode != PREDICT
+            if kind == UPDATE
+            else mode == PREDICT or stream.options.delay > 0 or not calls[UPDATE, 0]
+        )
+        if needed and calls[kind, 0]:
+            call(
+                calls[kind, 0],
+                (calls[kind, 1], calls[kind, 2], calls[kind, 3], stream.clock[0], 0, 1),
+            )
+    for i in range(len(out)):
         if stream.owner[i] == learner:
-            out[i] += stream.prediction[i]
+            out[i] += stream.prediction[i] / _frame(stream, i)[1]
 
 
 @register_jitable
-def _observe(output: Any, value: float, centred: bool) -> bool:
-    """Welford's update. Returns whether the output now needs another centre or gain."""
-    if output.count and value == output.last:
-        return False
-    shift, output.last = value - output.mean, value
-    output.count += 1
-    output.mean += shift / output.count
-    output.squares += shift * (value - output.mean)
-    output.low, output.high = min(output.low, value), max(output.high, value)
-    output.size = math.sqrt(output.squares / output.count + (0.0 if centred else output.mean**2))
-    if not output.open:
-        return output.gain == 0 and output.size > 0
-    off_centre = centred and abs(output.mean - output.centre) > output.size
-    return output.size > 0 and (off_centre or not 1 / _DRIFT < output.size * output.gain < _DRIFT)
-
-
-@register_jitable
-def _filled(stream: Stream, y: np.ndarray, prediction: np.ndarray, channel: int) -> float:
+def _push(stream: Stream, y: np.ndarray, labels: np.ndarray, prediction: np.ndarray) -> bool:
     """A missing output's stand-in is its prediction, kept within its range so far."""
-    output = stream.outputs[channel]
-    if math.isnan(y[channel]) and stream.options[2] and output.count:
-        return min(max(prediction[channel], output.low), output.high)
-    return y[channel]
-
-
-@register_jitable
-def _push(stream: Stream, y: np.ndarray, prediction: np.ndarray) -> bool:
-    rescale = False
-    for channel in range(len(y)):
-        for row in range(len(stream.window) - 1):
-            stream.window[row, channel] = stream.window[row + 1, channel]
-        stream.window[-1, channel] = _filled(stream, y, prediction, channel)
-        if not math.isnan(y[channel]):
-            rescale |= _observe(stream.outputs[channel], y[channel], stream.options[1])
+    options, window, rescale = stream.options, stream.window, False
+    for i, value in enumerate(prediction):
+        stream.made[stream.clock[0] % len(stream.made), i] = value
+    prediction = stream.made[(stream.clock[0] + 1) % len(stream.made)]
+    for row in range(len(window) - 1):
+        for column in range(window.shape[1]):
+            window[row, column] = window[row + 1, column]
+    for column, value in enumerate(y):
+        channel = stream.channels[column]
+        if not math.isnan(value):
+            window[-1, column] = value
+            if options.shifted and not channel.rows:
+                channel.centre = value
+            rescale |= observe(channel, value, options.centred)
+        elif column < options.outputs:
+            known = options.self_labelled and channel.rows
+            window[-1, column] = (
+                min(max(prediction[column], channel.low), channel.high) if known else value
+            )
+    for i, label in enumerate(labels):
+        if window.shape[1] > options.channels and not math.isnan(label):
+            window[-1, options.channels + i] = label
     stream.clock[0] += 1
     return rescale
 
 
 def _feed(stream: Stream, y: Any, labels: Any, out: Any, mode: int) -> tuple[int, int]:
     """Returns the number of rows taken, and why no more were."""
+    delay = stream.options.delay
     for row in range(len(y)):
+        for column in range(y.shape[1] if mode == WATCH else 0):
+            if wakes(stream.channels[column], y[row, column]):
+                return row, WAKE
         for learner in range(len(stream.calls)):
             if mode != PREDICT and _is_partial(stream, labels[row], learner):
                 return row, PARTIAL_LABEL
-        _set_features(stream, y[row])
+        _set_features(stream, y[row], stream.now, 0)
+        if delay:
+            _set_features(stream, y[row], stream.past, delay)
         for learner in range(len(stream.calls)):
             _consult(stream, learner, labels[row], out[row], mode)
-        rescale = mode != PREDICT and _push(stream, y[row], out[row])
-        for channel in range(out.shape[1] if stream.options[3] else 0):
-            out[row, channel] = _filled(stream, y[row], out[row], channel)
-        if rescale and mode == WATCH:
+        if mode != PREDICT and _push(stream, y[row], labels[row], out[row]) and mode == WATCH:
             return row + 1, RESCALE
     return len(y), FINISHED
 
 
 @functools.cache
 def feeder() -> Any:
-    whole, real = numba.int64, numba.float64
-    fields = [whole[::1], whole[::1], numba.from_dtype(OUTPUT)[::1], real[:, ::1], real[::1]]
-    fields += [whole[::1], whole[:, :, ::1], real[:, ::1], whole[::1], real[::1], real[::1]]
+    whole, real, tuples = numba.int64, numba.float64, numba.types
+    fields = [
+        tuples.NamedUniTuple(whole, len(Options._fields), Options),
+        whole[::1],
+        numba.from_dtype(CHANNEL)[::1],
+    ]
+    fields += [
+        real[:, ::1],
+        real[:, ::1],
+        real[::1],
+        whole[::1],
+        whole[::1],
+        whole[:, :, ::1],
+    ]
+    fields += [real[::1], real[::1], whole[::1], real[::1], real[::1]]
     rows = real[:, ::1]
-    signature = (numba.types.NamedTuple(fields, Stream), rows, rows, rows, whole)
+    signature = (tuples.NamedTuple(fields, Stream), rows, rows, rows, whole)
     return compiled(_feed, signature, numba.njit, nogil=True, _nrt=False)

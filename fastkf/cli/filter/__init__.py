@@ -36,7 +36,8 @@ def filter_file(
         str | None, typer.Option(metavar="TAU", help="Learn from one label in TAU rows, not all.")
     ] = None,
     current: Annotated[
-        bool, typer.Option("--current", help="Let a state estimate use its own row's outputs.")
+        bool,
+        typer.Option("--current", help="Use each row's own inputs, and for states its outputs."),
     ] = False,
     missing: Annotated[
         list[str] | None, typer.Option(metavar="VALUE", help="This marks a missing value.")
@@ -66,8 +67,10 @@ def filter_file(
     data, asked = data.expanduser(), [_split(outputs), _split(states), _split(inputs)]
     if not asked[0]:
         raise InputError("--outputs is empty. Name at least one column.")
-    if not asked[1] and (period or current):
-        raise InputError(f"--{'period' if period else 'current'} is for estimating --states.")
+    if not asked[1] and period:
+        raise InputError("--period is for estimating --states.")
+    if current and not (asked[1] or asked[2]):
+        raise InputError("--current is for estimating --states, or for using a row's own --inputs.")
     if ahead is not None and ahead < 1:
         raise InputError(f"--ahead is {ahead}. Give a number of rows, 1 or more.")
     stated = {"method": method, "lags": lags, "ahead": ahead, "period": period}
@@ -75,7 +78,7 @@ def filter_file(
     settings = assigned(given, assignments or ())
     if flags := sorted(settings.keys() & {"outputs", "states", "inputs", "current"}):
         raise InputError(f"--set {flags[0]}: give --{flags[0]} instead.")
-    kind, written = "filtered" if current else "predicted", targets.beside(out)
+    kind, written = "filtered" if current and asked[1] else "predicted", targets.beside(out)
 
     wanted = [name for names in asked for name in names]
     with open_series(data, wanted, _split(time), missing or (), decimal, sheet) as series:
@@ -86,8 +89,7 @@ def filter_file(
             raise InputError(f"Column '{twice[0]}' is chosen twice. Choose each column once.")
         names = chosen[1] or chosen[0]
         settings |= {"outputs": roles.outputs, "states": roles.states or None, "current": current}
-        settings |= {"inputs": roles.inputs} if roles.inputs else {}
-        learner = OnlineFilter(**settings)
+        learner = OnlineFilter(**settings, inputs=roles.inputs)
         ration = files.Rationing(learner, len(names)) if settings.get("period") else None
         card = Scorecard(len(names), int(settings.get("ahead", 1)))
         with targets.replacing_all(written, data, overwrite) as partial:

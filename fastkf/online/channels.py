@@ -1,0 +1,90 @@
+"""What is known of each measured channel, and when its scale no longer fits."""
+
+import math
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+CHANNEL = np.dtype(
+    [(name, np.float64) for name in ("count", "mean", "squares", "last", "low", "high")]
+    + [(name, np.float64) for name in ("centre", "gain", "size", "open", "first", "rows", "idle")]
+    + [("limit", np.float64)]
+)
+"""The learner sees (y − centre) · gain, which may change while `open`. The moments leave out
+repeats, so a stuck sensor does not shrink its `size`. `rows` counts all values, and `idle` is 1 if
+enough of them were learned from while it had never varied. A `limit` other than 0 clips what
+the learner sees."""
+
+IDLE = 16
+"""Rows without a move."""
+
+_DRIFT = 1.5
+_SETTLED = 8  # values that differ, after which the size can be trusted
+_FAR = (0.0, 1e4, 1e4, 200.0, 50.0)  # in sizes, by the count: few values may be close by chance
+_FAR_IN_HINDSIGHT = 100.0
+
+
+def blank(count: int, scaled: bool) -> np.ndarray:
+    channels = np.zeros(count, CHANNEL)
+    channels["low"], channels["high"], channels["gain"] = np.inf, -np.inf, not scaled
+    return channels
+
+
+def records(channels: np.ndarray) -> list[SimpleNamespace]:
+    """For calling the functions below from Python."""
+    names = CHANNEL.names or ()
+    return [SimpleNamespace(**dict(zip(names, row, strict=True))) for row in channels.tolist()]
+
+
+@register_jitable
+def observe(channel: Any, value: float, centred: bool) -> bool:
+    """Welford's update. Returns whether the channel now needs another centre or gain."""
+    if not channel.rows:
+        channel.first = value
+    channel.rows += 1
+    if channel.count and value == channel.last:
+        return False
+    shift, channel.last = value - channel.mean, value
+    channel.count += 1
+    channel.mean += shift / channel.count
+    channel.squares += shift * (value - channel.mean)
+    channel.low, channel.high = min(channel.low, value), max(channel.high, value)
+    channel.size = math.sqrt(
+        channel.squares / channel.count + (0.0 if centred else channel.mean**2)
+    )
+    if not channel.open:
+        return channel.gain == 0 and channel.size > 0
+    off_centre = centred and abs(channel.mean - channel.centre) > channel.size
+    drifted = channel.size > 0 and (
+        off_centre or not 1 / _DRIFT < channel.size * channel.gain < _DRIFT
+    )
+    return drifted or later_spread(channel) > 0
+
+
+@register_jitable
+def wakes(channel: Any, value: float) -> bool:
+    """Whether a value lies far outside all that the channel has shown."""
+    jump = abs(value - channel.mean)
+    if not (channel.count and jump > 0):
+        return False
+    if channel.size > 0:
+        return jump > channel.size * _FAR[min(int(channel.count), len(_FAR) - 1)]
+    settled = not channel.open and channel.rows >= IDLE
+    return (
+        channel.idle > 0 or settled
+        if channel.gain == 0
+        else settled and jump * channel.gain > _FAR[-1]
+    )
+
+
+@register_jitable
+def later_spread(channel: Any) -> float:
+    """The spread of all values but the first, if that one turns out to lie far from them."""
+    if channel.count != _SETTLED or not channel.open:
+        return 0.0
+    jump = abs(channel.first - channel.mean) * _SETTLED / (_SETTLED - 1)
+    rest = channel.squares - jump * jump * (_SETTLED - 1) / _SETTLED
+    spread = math.sqrt(max(rest / (_SETTLED - 1), 1e-14 * jump * jump))
+    return spread if jump > _FAR_IN_HINDSIGHT * spread else 0.0
