@@ -1,8 +1,7 @@
 """Vectors of trials as Numba types, so that kernels read like scalar maths.
 
-LLVM splits each vector into whatever registers the
-processor has, and every operation is exactly rounded, so neither the width nor the processor
-changes a result.
+LLVM splits each vector into whatever registers the processor has, and every operation is exactly
+rounded, so neither the width nor the processor changes a result.
 """
 
 import hashlib
@@ -88,8 +87,19 @@ class StructType(types.Type):
 
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
+    """A vector of one lane is passed as a scalar: with AVX-512, LLVM aborts on such a mask."""
+
     def __init__(self, manager: Any, kind: VectorType) -> None:
         super().__init__(manager, kind, ir.VectorType(_ELEMENTS[kind.element], kind.width))
+
+    def get_argument_type(self) -> Any:
+        return self.be_type.element if self.be_type.count == 1 else self.be_type
+
+    def as_argument(self, builder: Any, value: Any) -> Any:
+        return builder.bitcast(value, self.get_argument_type())
+
+    def from_argument(self, builder: Any, value: Any) -> Any:
+        return builder.bitcast(value, self.be_type)
 
 
 @register_model(ArrayType)
