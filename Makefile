@@ -30,7 +30,7 @@ lowest: $(VENV)/.base
 	PYTHONPATH=.:analysis $(VENV)/lowest/bin/python tests/lowest.py
 
 bench: $(VENV)/.bench
-	cd tests && $(BIN)/python -m benchmarks
+	cd tests && $(BIN)/python -m benchmarks $(ARGS)
 
 bench-check: $(VENV)/.dev
 	$(BIN)/pytest -q tests/benchmarks --benchmark-columns=median,rounds $(ARGS)

@@ -1,6 +1,7 @@
-"""`make bench`: fastkf beside its peers. With no shapes named, it rewrites docs/performance.md."""
+"""`make bench`: fastkf beside its peers. With no rows named, it rewrites docs/performance.md."""
 
 import functools
+import logging
 import re
 import shutil
 import sys
@@ -10,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import claims, peers, timing
+import fastkf
+from benchmarks import claims, commits, jobs, peers, timing
 from benchmarks.numba_peer import numba_peer
 from benchmarks.shapes import SHAPES, fastkf_job
 from fastkf.lanes.cache import has_avx512, processor
@@ -70,10 +72,34 @@ def bound(low, high):
     return f"at least {low}" if low else f"at most {high}" if high else ""
 
 
-def report(names, folder):
-    def row(*cells):
-        return f"| {' | '.join(cells)} |"
+def row(*cells):
+    return f"| {' | '.join(cells)} |"
 
+
+def claim(name, first, second, low, high, factor=1):
+    found = factor * timing.ratio(first, second)
+    return row(name, f"{found:,.{2 if found < 10 else 0}f}", bound(low, high))
+
+
+def since_first_release():
+    if not (folder := commits.checkout(commits.FIRST_RELEASE)):
+        sys.exit("The comparison with release 1.0 needs a git checkout.")
+    yield "\n" + row("job", "seconds", "times faster than 1.0", "`plan` / actual")
+    yield row("---", *["---:"] * 3)
+    ready = []
+    with commits.timer(folder, jobs.__file__) as old:
+        for name in (*jobs.SWEEPS, jobs.GAPS):
+            rounds = 2 if name in jobs.READY else 7
+            then, now = np.array([(old(name), jobs.seconds(name)) for _ in range(1 + rounds)])[1:].T
+            gain, seconds = np.median(then / now), np.median(now)
+            planned = name in jobs.SWEEPS and fastkf.plan(jobs.SWEEPS[name]).seconds / seconds
+            ready += [gain] * (name in jobs.READY)
+            shown = f"`{name}`" if name in jobs.READY else name
+            yield row(shown, f"{seconds:.2g}", f"{gain:.2f}", f"{planned:.2f}" if planned else "–")
+    yield row("the ready sweeps' geometric mean", "", f"{np.exp(np.log(ready).mean()):.2f}", "")
+
+
+def report(names, folder):
     peak, name = peak_rate(), processor()[0]
     vectors = "AVX-512" if has_avx512() else "no AVX-512"
     yield (
@@ -86,18 +112,21 @@ def report(names, folder):
     for name, shape in SHAPES.items():
         if name in names:
             yield row(name, *compare(shape, folder, peak))
-    if "claims" in names:
-        yield f"\n{row('ratio of times', 'measured', 'aim')}\n{row('---', '---:', '---')}"
-        for name, (first, second, *bounds) in claims.pairs(folder).items():
-            yield row(name, f"{timing.ratio(first, second):.2f}", bound(*bounds))
+    yield f"\n{row('ratio of times', 'measured', 'aim')}\n{row('---', '---:', '---')}"
+    for name, group in claims.GROUPS.items():
+        if name in names:
+            yield from (claim(title, *terms) for title, terms in group(folder))
+    if "release" in names:
+        yield from since_first_release()
 
 
 def main():
     if not shutil.which("gcc"):
         sys.exit("The C peer and the peak rate need gcc.")
+    logging.getLogger("fastkf").setLevel(logging.ERROR)
     lines = []
     with tempfile.TemporaryDirectory() as folder:
-        for line in report(sys.argv[1:] or [*SHAPES, "claims"], Path(folder)):
+        for line in report(sys.argv[1:] or [*SHAPES, *claims.GROUPS, "release"], Path(folder)):
             print(line, flush=True)
             lines.append(line)
     if not sys.argv[1:]:

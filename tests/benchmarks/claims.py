@@ -1,5 +1,6 @@
 """Ratios of fastkf to itself and to other libraries, each with the bound that it should keep."""
 
+import functools
 import subprocess
 import sys
 from dataclasses import replace
@@ -7,16 +8,87 @@ from dataclasses import replace
 import numpy as np
 
 import fastkf
-from benchmarks import peers
-from benchmarks.shapes import SHAPES, YARDSTICK, fastkf_job
+import learners
+from benchmarks import jobs, peers, rival_peers
+from benchmarks.shapes import SHAPES, YARDSTICK, Shape, fastkf_job
 
 
 def _command(*arguments):
     return lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
 
 
-def pairs(folder):
-    """By name: the runs whose times are divided, and the bounds on the quotient."""
+def _run(sweep, folder):
+    def run():
+        (path := folder / "claim.h5").unlink(missing_ok=True)
+        return fastkf.run(sweep, path)
+
+    return run
+
+
+def _learner(keys, horizon=YARDSTICK.horizon, trials=YARDSTICK.trials):
+    return YARDSTICK.sweep() | {"horizons": [horizon], "trials": trials, "learners": {"a": keys}}
+
+
+def own_learners(folder):
+    """On the yardstick, with four times the trials, so that tracing the class counts for little."""
+    for name, kind, shape in (
+        ("projected gradient descent", learners.Projected, YARDSTICK),
+        ("textbook RLS", learners.Textbook, SHAPES["rls"]),
+    ):
+        shape = replace(shape, trials=4 * shape.trials)
+        own = _learner({"method": kind, "lags": shape.lags, "compile": True}, trials=shape.trials)
+        runs = _run(shape.sweep(), folder), _run(own, folder)
+        yield f"`{shape.method}` / {name} as your own class", (*runs, 0.6, None)
+
+
+def rivals(folder):
+    """The loop is given 4 trials of 2,000 steps. Its predictions must be fastkf's."""
+    for method, keys in {
+        "vaw": {"lags": 13},
+        "ons": {"lags": 13, "step": 1, "ridge": 100},
+        "epochs": {},
+        "slip": {},
+    }.items():
+        ours = _run(_learner({"method": method} | keys, 2000, 2048), folder)
+        path = ours()
+        traces = [fastkf.trace(path, trial=trial) for trial in range(4)]
+        theirs = rival_peers.loop(method, traces, **keys)
+        np.testing.assert_allclose(theirs(), [trace["prediction"] for trace in traces], atol=1e-4)
+        yield f"a NumPy loop / `{method}`, for one trial", (theirs, ours, 100, None, 2048 / 4)
+
+
+def auto(folder):
+    for other, horizon, shown, most in (("rls", 300_000, "3·10⁵", 1), ("ogd", 10**7, "10⁷", 4)):
+        runs = (_run(_learner({"method": name}, horizon, 16), folder) for name in ("auto", other))
+        yield f"`auto` / default `{other}`, T = {shown}", (*runs, None, most)
+
+
+def rollouts(folder):
+    large = Shape({"preset": "random", "states": 128, "outputs": 16}, steps=(1e-5,), trials=32)
+    boeing = replace(SHAPES["Boeing, states"], horizon=10**7, trials=16)
+    for rollout, name, shape, least in (
+        ("innovations", "yardstick", YARDSTICK, 1.4),
+        ("innovations", "n = 128, p = 16", large, 1.7),
+        ("thinned", "Boeing states, T = 10⁷", boeing, None),
+    ):
+        runs = (_run(shape.sweep() | {"rollout": kind}, folder) for kind in ("full", rollout))
+        yield f"`full` / `{rollout}`, {name}", (*runs, least, None)
+
+
+def known_plant(folder):
+    from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+    system, y = jobs.series_with_gaps()
+    model = KalmanFilter(2, 4, design=system.C, transition=system.A, selection=np.eye(4))
+    model["state_cov"], model["obs_cov"] = system.W, system.V
+    model.initialize_known(np.zeros(4), np.zeros((4, 4)))
+    model.bind(y)
+    ours = functools.partial(fastkf.kalman_filter, system, y)
+    np.testing.assert_allclose(ours(), model.filter().predicted_state.T[:-1], atol=1e-8)
+    yield f"statsmodels / {jobs.GAPS}", (model.filter, ours, 1, None)
+
+
+def core(folder):
     import padasip
 
     def job(shape=YARDSTICK, threads=None, **changes):
@@ -67,4 +139,10 @@ def pairs(folder):
             None,
             2.5,
         ),
-    }
+    }.items()
+
+
+GROUPS = {
+    group.__name__: group for group in (core, own_learners, rivals, auto, rollouts, known_plant)
+}
+"""Each gives names with two runs, the bounds on the quotient of their times, and any factor on it."""

@@ -38,13 +38,35 @@ KERNELS = {
     "states algorithm.learn": 2**16,
     "subspace algorithm.learn": 2**14,
 }
-WHOLE = ("run", "online")
 
 
 def _sweep(scene, horizon, trials):
     task, system, learner = SCENES[scene]
     table = {"task": task, "system": system, "horizons": [horizon], "trials": trials}
     return table | {"learners": {"a": learner | {"lags": 13}}}
+
+
+def _brief(**keys):
+    return _sweep("ogd", 300, 8) | keys
+
+
+def _with(method, horizon):
+    return _sweep("ogd", horizon, 8) | {"learners": {"a": {"method": method}}}
+
+
+SWEEPS = {
+    "run": _sweep("ogd", 3000, 512),
+    "horizons": _sweep("ogd", 1, 8) | {"horizons": {"start": 1e3, "stop": 2e5, "count": 25}},
+    "per-trial": _brief(system=RANDOM | {"instance": "per-trial"}, trials=512),
+    "step-grid": _brief(grid={"learners.a.step": list(range(1, 51))}),
+    "plant-grid": _brief(grid={"system.instance": list(range(20))}),
+    "innovations": _sweep("ogd", 3000, 512) | {"rollout": "innovations"},
+    "thinned": _with("ogd", 10**6) | {"task": "state", "rollout": "thinned"},
+    "ahead": _sweep("ogd", 3000, 256) | {"ahead": 3},
+    "own": _with(f"{Path(__file__).parents[1] / 'learners.py'}:Projected", 500_000),
+    "auto": _with("auto", 50_000),
+} | {method: _with(method, 50_000) for method in ("vaw", "ons", "epochs", "slip")}
+WHOLE = (*SWEEPS, "online", "online-auto", "kalman_filter")
 
 
 @functools.cache
@@ -54,11 +76,15 @@ def _resolved(scene):
 
 def prepare(name):
     """A function that does the work once, on memory of its own."""
-    if name == "run":
-        return _whole_run
-    if name == "online":
+    if name in SWEEPS:
+        return functools.partial(_whole_run, SWEEPS[name])
+    if name in WHOLE:
         y = np.random.default_rng(0).normal(size=(20_000, 2))
-        return lambda: fastkf.OnlineFilter(2, lags=13).run(y)
+        if name == "kalman_filter":
+            system = fastkf.LinearSystem(0.2 + 0.1 * np.eye(4), np.eye(2, 4), 1, 1)
+            return functools.partial(fastkf.kalman_filter, system, np.where(y > 1.3, np.nan, y))
+        method = "rls" if name == "online" else "auto"
+        return lambda: fastkf.OnlineFilter(2, lags=13, method=method).run(y)
     scene, kernel = name.split()
     resolved = _resolved(scene)
     program = resolved.simulation(Unit(tuple(resolved.jobs), np.arange(8), 8)).program
@@ -69,9 +95,9 @@ def prepare(name):
     return functools.partial(driver.complete, program, 1024 + KERNELS[name])
 
 
-def _whole_run():
+def _whole_run(sweep):
     with tempfile.TemporaryDirectory() as folder:
-        fastkf.run(_sweep("ogd", 3000, 512), Path(folder, "out.h5"), threads=1)
+        fastkf.run(sweep, Path(folder, "out.h5"), threads=1)
 
 
 if __name__ == "__main__":

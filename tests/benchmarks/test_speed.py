@@ -1,48 +1,25 @@
 """`make bench-check`: gates on ratios of times that are taken in turn, within one run."""
 
-import io
 import os
-import subprocess
-import sys
-import tarfile
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-from benchmarks import peers, probe, timing
+from benchmarks import commits, peers, probe, timing
 from benchmarks.numba_peer import numba_peer
 from benchmarks.shapes import SHAPES, fastkf_job
-
-HERE = Path(__file__).parent
-ROOT = HERE.parents[1]
 
 SLOWDOWN = 1.22  # halfway, as a ratio, between no change and half as long again
 ATTEMPTS = 3  # noise passes, and a slower kernel does not
 
 
-def git(*arguments):
-    return subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True).stdout
-
-
 @pytest.fixture(scope="class")
 def baseline():
     """Times a probe on the baseline commit, in a process that shares this one's core."""
-    if not (commit := git("log", "-1", "--format=%H", "--", HERE / "BASELINE").decode().strip()):
+    if not (folder := commits.checkout("--", "tests/benchmarks/BASELINE")):
         pytest.skip("the baseline is a commit, and this is not a git checkout")
-    folder = ROOT / ".benchmarks" / commit
-    if not (script := folder / HERE.relative_to(ROOT) / "probe.py").exists():
-        with tarfile.open(fileobj=io.BytesIO(git("archive", commit))) as archive:
-            archive.extractall(folder, filter="data")
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    environment = os.environ | {"PYTHONPATH": str(folder)}
-    with one_core(), subprocess.Popen([sys.executable, script], env=environment, **pipes) as other:
-
-        def seconds(name):
-            print(name, file=other.stdin, flush=True)
-            return float(other.stdout.readline())
-
+    with one_core(), commits.timer(folder, folder / "tests/benchmarks/probe.py") as seconds:
         yield seconds
 
 

@@ -1,0 +1,77 @@
+"""Jobs as people write them, in public names that every release has.
+
+Run as a script, it times them by name on whichever fastkf is on the path.
+"""
+
+import logging
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import fastkf
+
+RANDOM = {"preset": "random"}
+
+
+def _sweep(horizons, trials, system=RANDOM, learner=None, **grid):
+    learners = {"a": {"lags": 13} | (learner or {})}
+    keys = {"task": "output", "horizons": horizons, "trials": trials}
+    return keys | {"system": system, "learners": learners} | grid
+
+
+def _span(start, stop, count):
+    return {"start": start, "stop": stop, "count": count}
+
+
+READY = (
+    "learners-output",
+    "learners-state",
+    "lower-bound",
+    "noise-kinds",
+    "query-tradeoff",
+    "unstable",
+)
+SWEEPS = {
+    "25 horizons from 10³ to 10⁶, 64 trials": _sweep(_span(1e3, 1e6, 25), 64),
+    "a plant for each of 10⁴ trials, T = 3,000": _sweep(
+        [3000], 10_000, RANDOM | {"instance": "per-trial"}
+    ),
+    "200 steps, 5 horizons to 3,000, 50 trials": _sweep(
+        _span(300, 3000, 5), 50, grid={"learners.a.step": np.geomspace(0.1, 10, 200).tolist()}
+    ),
+    "100 plants, T = 300 and 3,000, 50 trials": _sweep(
+        [300, 3000], 50, grid={"system.instance": list(range(100))}
+    ),
+    "yardstick": _sweep(
+        [20_000], 512, learner={"schedule": "inverse", "step": 0.01, "radius": 8.5}
+    ),
+} | {name: name for name in READY}
+GAPS = "`kalman_filter`, 10% of values missing"
+
+
+def series_with_gaps(steps=20_000):
+    rng = np.random.default_rng(0)
+    A, C = rng.uniform(size=(4, 4)), rng.uniform(size=(2, 4))
+    system = fastkf.LinearSystem(0.9 * A / np.abs(np.linalg.eigvals(A)).max(), C, 0.25, 0.25)
+    return system, np.where(rng.random((steps, 2)) < 0.1, np.nan, rng.normal(size=(steps, 2)))
+
+
+def seconds(name):
+    logging.getLogger("fastkf").setLevel(logging.ERROR)
+    system, y = series_with_gaps()
+    with tempfile.TemporaryDirectory() as folder:
+        time.sleep(0.02)  # the other process's OpenMP pool spins for a while
+        began = time.perf_counter()
+        if name == GAPS:
+            fastkf.kalman_filter(system, y)
+        else:
+            fastkf.run(SWEEPS[name], Path(folder, "out.h5"))
+        return time.perf_counter() - began
+
+
+if __name__ == "__main__":
+    for line in sys.stdin:
+        print(seconds(line.strip()), flush=True)
