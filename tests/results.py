@@ -34,4 +34,5 @@ def made_up(table, curve, path="made.h5", changes=None, notes=None, **datasets):
         file["case"] = np.array(cases, h5py.string_dtype())
         for name, values in (arrays | datasets).items():
             file[name] = values
+        file.attrs["fastkf_datasets"] = " ".join(file)
     return load(path)

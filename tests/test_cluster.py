@@ -68,7 +68,7 @@ def test_an_unreachable_scheduler_is_a_clear_error(refused, monkeypatch):
 
 def test_a_worker_with_other_kernels_refuses():
     with pytest.raises(RunError, match="Install the same"):
-        cluster._piece("{}", "another build", None, 1)
+        cluster._piece("{}", b"", "another build", None, 1)
 
 
 def test_a_scheduler_that_starts_late_is_waited_for(monkeypatch, caplog):

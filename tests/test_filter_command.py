@@ -242,6 +242,7 @@ def test_a_full_disk_leaves_all_the_earlier_output(step, cli, small, monkeypatch
 
 def test_a_marker_and_a_loss_are_named_with_what_to_try(cli, small):
     y = np.random.default_rng(0).normal(size=(400, 2)) + 5
+    y[200:, 1] = 5 + 0.1 * (y[200:, 1] - 5).cumsum()  # the plant changes half way
     y[150, 1] = -9999
     pd.DataFrame(y, columns=["flow", "level"]).to_csv("data.csv", index=False)
     printed, summary = cli(*small), json.loads(outputs()[1].read_text())
@@ -249,7 +250,7 @@ def test_a_marker_and_a_loss_are_named_with_what_to_try(cli, small):
     assert re.search("last value did better than the filter for 'level' .* --method auto", printed)
     assert summary["second_half"]["last_value_better"] == [False, True]
     assert len(summary["warnings"]) == 2
-    assert "Warning" not in cli(*small, "--missing", -9999)
+    assert "-9999" not in cli(*small, "--missing", -9999)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -18,6 +18,7 @@ from fastkf.engine.runner import origin_of, run_sweep
 from fastkf.store import rebuild
 from fastkf.store.store import Store
 from fastkf.store.writer import Shard, Writer
+from fastkf.sweep.forecast import Forecast
 from fastkf.sweep.schema import load_sweep
 from helpers import assert_same_bits, parts, read, sweep
 
@@ -120,7 +121,9 @@ def test_a_slow_rebuild_cannot_replace_a_result_whose_parts_have_gone(no_locks, 
     shard(0)
     before(monkeypatch, Path, "replace", lambda: shard(1), of_result)
     with pytest.raises(Vanished):
-        rebuild.rebuild(Store(Path("out.h5")), origin_of(load_sweep(SHORT)))
+        rebuild.rebuild(
+            Store(Path("out.h5")), origin_of(resolved := load_sweep(SHORT), Forecast(resolved))
+        )
     assert_complete()
 
 

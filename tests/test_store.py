@@ -243,7 +243,9 @@ def test_the_stored_sweep_is_enough_to_run_it_again():
 
 
 def test_many_cores_finish_few_trials_in_the_time_of_the_longest():
-    resolved = load_sweep(sweep(horizons=np.linspace(1e5, 2e5, 41), trials=16))
+    resolved = load_sweep(
+        sweep(horizons=np.linspace(1e5, 2e5, 41), trials=16, learners={"a": {"schedule": "paper"}})
+    )
     backlog = Backlog(
         resolved,
         Inventory.empty(origin_of(resolved, Forecast(resolved))),

@@ -18,7 +18,7 @@ import fastkf_analysis
 from fastkf.common.blas import one_blas_thread
 from fastkf.engine import cluster, runner
 from fastkf.lanes.cache import compiled
-from fastkf.model import riccati
+from fastkf.model import problem
 from fastkf.simulation.units import Job, Unit
 from helpers import BOEING, assert_same_bits, files, parts, python, read, save, sweep, traced
 
@@ -100,21 +100,24 @@ def blas_threads():
 
 
 def test_every_way_to_a_trial_uses_one_blas_thread(cli, monkeypatch):
-    tabulate, seen = riccati.tabulate, []
+    tabulate, seen = problem.tabulate, []
 
     def spy(*arguments):
         seen.append(blas_threads())
         return tabulate(*arguments)
 
-    monkeypatch.setattr(riccati, "tabulate", spy)
-    origin = runner.origin_of(runner.load_sweep(TABLE | {"seed": 31}))
+    monkeypatch.setattr(problem, "tabulate", spy)
+    resolved = runner.load_sweep(TABLE | {"seed": 31})
+    origin = runner.origin_of(resolved, runner.Forecast(resolved))
     unit = Unit((Job("a", 50),), np.arange(8), 8)
     with threadpoolctl.threadpool_limits(2, "blas"):
         for way in (
             lambda: fastkf.run(TABLE, "out.h5"),
             lambda: cli("run", save(TABLE), "--no-report"),
             lambda: fastkf.trace("out.h5"),
-            lambda: cluster._piece(origin.sweep, origin.builds[0], unit, 1),
+            lambda: cluster._piece(
+                origin.sweep, cluster._classes(resolved), origin.builds[0], unit, 1
+            ),
         ):
             seen.clear()
             way()

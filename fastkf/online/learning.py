@@ -109,24 +109,14 @@ class Learning:
                 _set_fields(program, fields)
         return out
 
-    def follow_mean(self) -> None:
-        """Centre the labels on their mean so far, for a learner that finds intercepts slowly."""
-        self.stream = self.stream._replace(options=self.stream.options._replace(drifting=1))
-
     def save(self) -> State:
         carried = {name: getattr(self.stream, name).copy() for name in _CARRIED}
         learners = [_fields(program) for program in self._programs]
-        return carried | {
-            "drifting": self.stream.options.drifting,
-            "outputs": self.stream.channels.copy(),
-            "learners": learners,
-        }
+        return carried | {"outputs": self.stream.channels.copy(), "learners": learners}
 
     def restore(self, state: State) -> None:
         for name in state.keys() & _CARRIED:
             getattr(self.stream, name)[...] = state[name]
-        if state.get("drifting"):
-            self.follow_mean()
         self.stream.channels[...] = state["outputs"]
         self._start(state["learners"])
 

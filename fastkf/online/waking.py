@@ -3,7 +3,8 @@
 Least squares needs no new scale, and soon fits the new level exactly. But its taps on the channel
 were fitted to noise, and at first they throw every other prediction far off. So a *sheltered* copy
 goes on beside it, which sees the move as one of ordinary size, and each label is predicted by
-whichever has lately done better. Methods that do need a scale start afresh beside the copy.
+whichever has lately done better, until enough labels have come. Methods that do need a scale
+start afresh beside the copy.
 """
 
 import copy
@@ -18,6 +19,7 @@ from fastkf.online.scaling import Scaling
 
 _MEMORY = 0.9  # of the votes, each of which is from −1 for the copy to 1 against it
 _AHEAD, _FAR_AHEAD, _UNANIMOUS = 0.5, 5.0, 10.0
+_ENOUGH, _ENOUGH_BY_FEATURE = 512, 16  # labels, after which the copy is dropped
 _BEYOND_ROUNDING = 1e10  # a scaled move that leaves least squares too few digits to carry on
 _LIMIT = 10.0  # on what the copy sees of a channel that has woken
 _WEAK = 1e7  # the scaled size of a first move, at which the ridge no longer biases its level
@@ -30,9 +32,10 @@ class Waking:
         self._scores = np.zeros(recipe.labels)
         self._made = np.zeros((recipe.options.ahead - 1, 2, recipe.labels))  # whose labels are due
         self._fresh = 0  # coming rows whose z may hold the move
+        self._wanted = np.zeros(recipe.labels, np.int64)  # labels still to be voted on
         if saved and saved.get("sheltered"):
             self._sheltered = Scaling(recipe, saved["sheltered"], watches=False)
-            self._scores, self._made, self._fresh = copy.deepcopy(saved["votes"])
+            self._scores, self._made, self._fresh, self._wanted = copy.deepcopy(saved["votes"])
 
     @property
     def channels(self) -> np.ndarray:
@@ -40,7 +43,7 @@ class Waking:
 
     def save(self) -> State:
         sheltered = self._sheltered and self._sheltered.save()
-        votes = self._scores.copy(), self._made.copy(), self._fresh
+        votes = self._scores.copy(), self._made.copy(), self._fresh, self._wanted.copy()
         return self._main.save() | {"sheltered": sheltered, "votes": votes}
 
     def predict(self, y: np.ndarray) -> np.ndarray:
@@ -66,17 +69,15 @@ class Waking:
         return np.where(choice[:, None], taps, other[0]), np.where(choice, offset, other[1])
 
     def feed(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        done, out, before_waking = (
-            0,
-            np.empty((len(y), self._recipe.labels)),
-            dict[int, np.ndarray](),
-        )
-        given = labels
+        done, given, out = 0, labels, np.empty((len(y), self._recipe.labels))
+        before_waking: dict[int, np.ndarray] = {}
         while done < len(y):
             rows = slice(done, done + self._main.feed(y[done:], labels[done:], out[done:]))
             if self._sheltered:
                 self._sheltered.feed(y[rows], labels[rows], other := np.empty_like(out[rows]))
                 out[rows] = np.where(self._vote(labels[rows], out[rows], other), out[rows], other)
+                if not self._wanted.any():
+                    self._sheltered, self._scores[:], self._made[:] = None, 0, 0
             done = rows.stop
             if self._main.channels["open"].any() and (spreads := self._main.later_spreads()).any():
                 self._woke_at_first(spreads)
@@ -102,7 +103,7 @@ class Waking:
 
     def _choice(self) -> np.ndarray:
         """Whether the main filter predicts each label of the coming row."""
-        return self._scores > (_FAR_AHEAD if self._fresh else _AHEAD)
+        return (self._scores > (_FAR_AHEAD if self._fresh else _AHEAD)) | (self._wanted == 0)
 
     def _vote(self, labels: np.ndarray, main: np.ndarray, other: np.ndarray) -> np.ndarray:
         """`_choice` for each of these rows."""
@@ -124,7 +125,10 @@ class Waking:
             )
         needed = np.where(np.arange(len(labels)) < self._fresh, _FAR_AHEAD, _AHEAD)
         self._fresh = max(self._fresh - len(labels), 0)
-        return scores > needed[:, None]
+        present = ~np.isnan(labels)
+        enough = present.cumsum(axis=0) - present >= self._wanted
+        self._wanted = np.maximum(self._wanted - present.sum(axis=0), 0)
+        return (scores > needed[:, None]) | enough
 
     def _shelter(self, woken: np.ndarray) -> Scaling:
         """A channel's own next values are best left to the filter that sees them whole."""
@@ -132,6 +136,7 @@ class Waking:
             self._sheltered = Scaling(self._recipe, self._main.save(), watches=False)
             self._sheltered.settle()
         self._sheltered.channels["limit"][woken] = _LIMIT
+        self._wanted[:] = max(_ENOUGH, _ENOUGH_BY_FEATURE * self._recipe.memory * len(woken))
         self._fresh = self._recipe.memory + self._recipe.options.ahead + 1
         if not self._recipe.options.states:
             self._scores[woken[: self._recipe.labels]] = _UNANIMOUS
@@ -175,6 +180,4 @@ class Waking:
 
     def _start_afresh(self) -> None:
         self._main = Scaling(self._recipe)
-        if self._recipe.name == "ogd" and self._recipe.centred:
-            self._main.learning.follow_mean()
         self._scores[self._scores < _UNANIMOUS] = 0
