@@ -5,10 +5,10 @@ import scipy.stats
 
 import fastkf
 import naive
+from fastkf.common.seeds import generator_states
 from fastkf.lanes import random
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Program, Stage
-from fastkf.lanes.seeds import generator_states
 from fastkf.simulation import noise
 from helpers import BOEING, RANDOM, UNSTABLE, sweep, traced
 

@@ -10,13 +10,15 @@ VERSION = "1.0.0"
 NUMERICS = 1
 """Raise this with any change that gives a trial other bits: old work is then never extended."""
 
+_PACKAGES = ("lanes", "learners", "model", "online", "simulation")
+
 
 @functools.cache
 def source_digest() -> str:
     """A hash of all the code that a trial's numbers pass through."""
     digest = hashlib.sha256()
-    for package in ("lanes", "learners", "model", "online", "simulation"):
-        for path in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
+    for files in ("common/seeds.py", *(f"{package}/**/*.py" for package in _PACKAGES)):
+        for path in sorted(Path(__file__).parents[1].glob(files)):
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:16]
 

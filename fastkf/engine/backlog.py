@@ -19,6 +19,7 @@ UNIT_BYTES = 2**23
 
 _UNIT_SECONDS = 10.0  # for each thread that works on the unit
 _MAX_CHAINS = 64  # in a unit
+_BRIEF, _WORTH_STORING = 2e-4, 64  # seconds for a trial of a chain; trials in its records
 _NARROW, _WIDE = WIDTH // 2, 2 * WIDTH
 _DEEP_PIPELINES = ("znver5",)  # processors on which wide tiles are faster
 _WORTH_COMPILING = 0.2  # seconds of work, below which a second width of tile never pays
@@ -51,7 +52,7 @@ class Backlog:
         for jobs in groups:
             masks = np.array([todo[inventory.origin.cell(*job)] for job in jobs])
             for alike in _alike(jobs, masks):
-                uncut += [alike._replace(jobs=some) for some in self._fitting(alike.jobs)]
+                uncut += [alike._replace(jobs=some) for some in self._fitting(alike)]
         self.seconds = sum(self._tile_seconds(u.jobs) * u.tiles for u in uncut)
         """Roughly the time that the new units would take one thread."""
         uncut = [part for unit in uncut for part in self._spread(unit, slots)]
@@ -71,6 +72,11 @@ class Backlog:
             count += unit.tiles
         return count >= tiles
 
+    def coming(self, count: int) -> list[Unit]:
+        """The next units, up to this many."""
+        self._next.extend(itertools.islice(self._units, max(count - len(self._next), 0)))
+        return list(itertools.islice(self._next, count))
+
     def peek(self) -> Unit:
         """The next unit, once `has` has said that there is one. It stays until `pop`."""
         return self._next[0]
@@ -84,16 +90,19 @@ class Backlog:
     def _tile_seconds(self, jobs: Sequence[Job]) -> float:
         return self._sweep.seconds(jobs) * WIDTH
 
-    def _fitting(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, ...]]:
-        """Jobs that can share a tile."""
+    def _fitting(self, unit: Unit) -> Iterator[tuple[Job, ...]]:
+        """Jobs that can share a tile. Brief ones leave room for more tiles: setting up and storing
+        them a few trials at a time would take longer than running them.
+        """
         sweep, together, count, room = self._sweep, list[Job](), 0, 0
-        shared = 8 * sweep.rollout_demand(jobs[0]).numbers
-        for chain in sweep.chains(jobs):
+        shared = 8 * sweep.rollout_demand(unit.jobs[0]).numbers
+        for chain in sweep.chains(unit.jobs):
             if sweep.lags_vary(chain[0]) or not sweep.demand(chain[0]).compiled:
                 yield tuple(chain)
                 continue
-            needed = sweep.bytes(chain) - shared
-            if together and (count == _MAX_CHAINS or (shared + room + needed) * WIDTH > UNIT_BYTES):
+            needed, brief = sweep.bytes(chain) - shared, sweep.seconds(chain) < _BRIEF
+            lanes = min(unit.tiles * WIDTH, _WORTH_STORING) if brief else WIDTH
+            if together and (count == _MAX_CHAINS or (shared + room + needed) * lanes > UNIT_BYTES):
                 yield tuple(together)
                 together, count, room = [], 0, 0
             together, count, room = together + chain, count + 1, room + needed
@@ -133,9 +142,8 @@ class Backlog:
         if long > 0.6 * sweep.seconds(unit.jobs) / SECONDS_PER_OPERATION:
             return WIDTH if has_avx512() else _NARROW
         small = not long and sweep.rollout_demand(unit.jobs[0]).operations < _SMALL_PLANT
-        plenty = len(unit.trials) >= 2 * _WIDE * self._slots and -len(
-            unit.trials
-        ) % _WIDE < 0.05 * len(unit.trials)
+        count = len(unit.trials)
+        plenty = count >= 2 * _WIDE * self._slots and -count % _WIDE < 0.05 * count
         return _WIDE if small and plenty and processor()[0] in _DEEP_PIPELINES else WIDTH
 
     def cut(self, unit: Unit) -> Iterator[Unit]:

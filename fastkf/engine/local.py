@@ -1,10 +1,14 @@
 """Run units on this machine's threads."""
 
-from collections.abc import Iterator
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import Any
 
 import numpy as np
 
-from fastkf.engine.backlog import Backlog
+from fastkf.engine.backlog import UNIT_BYTES, Backlog
 from fastkf.engine.stopping import Stop
 from fastkf.lanes import driver
 from fastkf.simulation.simulation import Simulation
@@ -12,6 +16,22 @@ from fastkf.simulation.units import Record, Unit
 from fastkf.sweep.resolved import Sweep
 
 _ROUND = 0.25  # seconds between looks at signals and progress
+_AHEAD = 3  # units
+_WAVE = 0.02  # seconds of work for each thread, below which starting the threads would show
+
+
+def _in_background(work: Callable[[], Any]) -> Future[Any]:
+    """On a thread that a signal need not wait for."""
+    future: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
 
 
 class Local:
@@ -22,6 +42,7 @@ class Local:
         self.steps = 0.0
         self._sweep, self._stop = sweep, stop
         self._active: list[Simulation] = []
+        self._plants: dict[int, Future[Any]] = {}  # by the id of a waiting unit
 
     @property
     def busy(self) -> bool:
@@ -53,13 +74,31 @@ class Local:
         """A wave of tiles, which end together. A tail too thin for all threads joins it."""
         with self._stop.at_once():
             driver.prepare(self.slots)
+        seconds = size = 0.0
         while True:
             with self._stop.at_once():
-                if not backlog.has() or (tiles >= 2 * self.slots and backlog.has(self.slots)):
+                full = tiles >= 2 * self.slots and (
+                    seconds > _WAVE * self.slots or size > UNIT_BYTES
+                )
+                if not backlog.has() or (full and backlog.has(self.slots)):
                     return
-                simulation = self._sweep.simulation(backlog.peek())
+                self._look_ahead(backlog)
+                plants = self._plants.pop(id(unit := backlog.peek()), None)
+                simulation = self._sweep.simulation(
+                    unit, setups=plants.result() if plants else None
+                )
             self._active.append(simulation)
             tiles += backlog.pop().tiles
+            seconds += self._sweep.seconds(unit.jobs) * len(unit.trials)
+            size += self._sweep.bytes(unit.jobs) * len(unit.trials)
+
+    def _look_ahead(self, backlog: Backlog) -> None:
+        """Where each trial has its own plant, NumPy works on the next units' beside the kernels."""
+        if self.slots > 1 and self._sweep.per_trial(backlog.peek().jobs[0]):
+            for unit in backlog.coming(_AHEAD):
+                if id(unit) not in self._plants and self._sweep.per_trial(unit.jobs[0]):
+                    work = functools.partial(self._sweep.plants, unit)
+                    self._plants[id(unit)] = _in_background(work)
 
     def _seconds_left(self) -> np.ndarray:
         """For each tile that has not finished."""

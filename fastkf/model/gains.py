@@ -34,30 +34,40 @@ def tabulate(
 ) -> GainTable:
     """A plant that has settled repeats its last gain, so no table depends on the other plants."""
     covariance, n = np.zeros((loop.count, loop.size, loop.size)), loop.states
-    moving = np.ones(loop.count, bool)
+    gain, moving, part = (
+        np.empty((loop.count, loop.size, loop.outputs)),
+        np.arange(loop.count),
+        loop,
+    )
     least, least_at = np.full(loop.count, np.inf), np.zeros(loop.count, int)
-    most = min(MAX_GAINS, _MAX_TABLE_BYTES // (8 * loop.count * loop.size * loop.outputs))
+    most = min(MAX_GAINS, _MAX_TABLE_BYTES // gain.nbytes)
     gains: list[np.ndarray] = []
     kept = []
-    while len(gains) < steps and moving.any():
+    while len(gains) < steps and moving.size:
+        before = covariance[moving]
         with np.errstate(over="ignore", invalid="ignore"):
-            gain, following = riccati.step(loop, covariance)
+            gain[moving], following = riccati.step(part, before)
         if not np.isfinite(following).all():
             raise InputError("The Kalman filter's covariance overflows. Give a detectable (A, C).")
-        gains.append(gain)
+        gains.append(gain.copy())
         if keep:
             kept.append(keep(covariance))
-        change = riccati.change(covariance[:, :n, :n], following[:, :n, :n])
+        change = riccati.change(before[:, :n, :n], following[:, :n, :n])
         least_at[change < least], least = len(gains), np.minimum(change, least)
         stalled = (len(gains) > 1.25 * least_at + 32) & (change < 1e-11)
-        moving &= ~((change <= riccati.ROUNDING) | stalled)
-        covariance = np.where(moving[:, None, None], following, covariance)
-        if len(gains) == _SLOW < steps and loop.count == 1 and moving.any():
+        if not (on := ~((change <= riccati.ROUNDING) | stalled)).all():
+            moving, following, least, least_at = (
+                a[on] for a in (moving, following, least, least_at)
+            )
+            part = loop.some(moving)
+        covariance[moving] = following
+        if len(gains) == _SLOW < steps and loop.count == 1 and moving.size:
             _look_ahead(loop, change[0], steps, most)
         if len(gains) > most:
             raise _too_slow(f"have not settled after {most:,} steps", most)
     kept_table = np.stack(kept or [np.zeros(loop.count)], axis=1)
-    return GainTable(np.stack(gains, axis=1), covariance, kept_table, ~moving)
+    settled = ~np.isin(np.arange(loop.count), moving)
+    return GainTable(np.stack(gains, axis=1), covariance, kept_table, settled)
 
 
 def _look_ahead(loop: Loop, change: float, steps: int, most: int) -> None:

@@ -168,6 +168,13 @@ class Loop:
         """Equal for loops that can be stacked, and then take the same arithmetic."""
         return self.states, self.size, self.outputs, self.inputs, self.singular_V
 
+    def some(self, plants: np.ndarray) -> "Loop":
+        """These of its plants, which keep the arithmetic that they had among all."""
+        stacks = (getattr(self, field.name) for field in fields(Loop))
+        part = Loop(*(stack if len(stack) == 1 else stack[plants] for stack in stacks))
+        vars(part)["singular_V"] = self.singular_V
+        return part
+
     def pad(self, covariance: np.ndarray) -> np.ndarray:
         """From x to ξ, for a covariance in which the controller's state has no part."""
         return _pad(covariance, self.size, self.size)

@@ -1,7 +1,7 @@
 """A `[system]` table: one plant, or a rule that gives one for each trial and horizon."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from fastkf.common.errors import InputError
+from fastkf.common.seeds import default_rngs
 from fastkf.common.settings import Table, choice, positive
 from fastkf.model import matrices, presets
 from fastkf.model.files import read_plant
@@ -102,11 +103,10 @@ class SystemTable:
         inverse = np.linalg.pinv(sensor)
         return matrices.factor(inverse @ noise @ inverse.T)
 
-    def _draw(self, horizon: int, seed: int, trials: Iterable[int]) -> list[dict[str, Any]]:
+    def _draw(self, horizon: int, seed: int, trials: Sequence[int]) -> list[dict[str, Any]]:
         if self.name is None:
             return [{}]
-        sequences = (np.random.SeedSequence(seed, spawn_key=(k, PLANT_STREAM)) for k in trials)
-        plants = self._preset.plants(horizon, map(np.random.default_rng, sequences))
+        plants = self._preset.plants(horizon, default_rngs(seed, np.array(trials), PLANT_STREAM))
         return [override(plant, self._stated) for plant in plants] if self._stated else plants
 
     def plant(self, horizon: int, seed: int, trial: int) -> LinearSystem:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastkf.common.seeds import generator_states
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import FOREVER, Program, Stage
-from fastkf.lanes.seeds import generator_states
 from fastkf.learners import kalman
 from fastkf.learners.base import Epoch, Learner, channels, features, rows
 from fastkf.learners.taps import SPAN, Signals, blank_signals

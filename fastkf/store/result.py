@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -60,8 +61,16 @@ class ResultFile:
         notes = str(file.attrs.get("notes", "[]")) if figures else "[]"
         self.origin = replace(Origin.from_attributes(file.attrs), figures=figures, notes=notes)
         self.status = file["status"][()]
-        self._tables = {key: _Table(file[key]) for key in (*COUNTS, *CURVES)}
-        self._used = [file[key][()] for key in USED]
+        if not {*COUNTS, *CURVES, *USED} <= set(file):
+            raise KeyError
+
+    @cached_property
+    def _tables(self) -> dict[str, _Table]:
+        return {key: _Table(self.file[key]) for key in (*COUNTS, *CURVES)}
+
+    @cached_property
+    def _used(self) -> list[np.ndarray]:
+        return [self.file[key][()] for key in USED]
 
     def is_in_place(self) -> bool:
         """Opening the path, unlike `stat`, makes a network file system ask its server."""
@@ -157,10 +166,13 @@ def write_result(
 
 
 def _put(tables: dict[str, _Table], cell: tuple[int, int], record: Record) -> None:
-    breaks = [0, *(np.flatnonzero(np.diff(record.trial) > 1) + 1), len(record.trial)]
+    trials, gaps = record.trial, record.trial[-1] - record.trial[0] >= len(record.trial)
+    breaks = [0, *(np.flatnonzero(np.diff(trials) > 1) + 1 if gaps else ()), len(trials)]
     for begin, end in itertools.pairwise(breaks):
         for key, table in tables.items():
-            table.write(cell, int(record.trial[begin]), getattr(record, key)[begin:end])
+            values = getattr(record, key)[begin:end]
+            if key in CURVES or values.any():  # a count is 0 already
+                table.write(cell, int(trials[begin]), values)
 
 
 def _create(file: h5py.File, origin: Origin) -> dict[str, h5py.Dataset]:
@@ -194,10 +206,10 @@ def _create(file: h5py.File, origin: Origin) -> dict[str, h5py.Dataset]:
     for name in USED:
         add(name, _AXES[:2], np.float64 if name == "radius" else np.int64)
     for name in dict.fromkeys([*_FIGURES[:-1], *origin.figures]):
-        add(name, _AXES[:2], np.float64)
-        datasets[name][...] = origin.figures.get(name, np.nan)
+        values = np.broadcast_to(origin.figures.get(name, np.nan), origin.shape[:2])
+        add(name, _AXES[:2], np.float64, data=values)
     if origin.notes != "[]":
         file.attrs["notes"] = origin.notes
-    add("t", ("horizon", "checkpoint"), np.int64)
-    datasets["t"][...] = [checkpoint_times(horizon, count) for horizon in table["horizons"]]
+    times = [checkpoint_times(horizon, count) for horizon in table["horizons"]]
+    add("t", ("horizon", "checkpoint"), np.int64, data=times)
     return datasets

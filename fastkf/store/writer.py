@@ -22,6 +22,7 @@ from fastkf.store.store import PARTS, Store, remove
 _log = logging.getLogger("fastkf")
 
 _PART_BYTES = 2**22
+_FIRST_BYTES = 2**26  # held by a quick run, which then writes them only once
 _REBUILD_SHARE = 0.02  # of the run's time
 
 Audit = Callable[[parts.Part | ResultFile], str | None]
@@ -142,7 +143,7 @@ class Writer:
         self._unsaved.append(record)
         self._unsaved_bytes += 2 * record.regret.nbytes + 1000
         self._behind = True
-        if self._unsaved_bytes > _PART_BYTES:
+        if self._unsaved_bytes > (_FIRST_BYTES if self._other_sweep else _PART_BYTES):
             self._save_records()
 
     def _save_records(self) -> None:

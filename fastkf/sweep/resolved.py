@@ -156,8 +156,19 @@ class Sweep:
         tabulate_together(problems)
         return problems
 
-    def simulation(self, unit: Unit, tape: int = 0) -> Simulation:
-        setups, cost = self.setups(unit.jobs, unit.trials), self.seconds(unit.jobs) * unit.width
+    def plants(self, unit: Unit) -> dict[Job, Setup]:
+        """Its setups, with the gains worked out: the slow part where each trial has a plant."""
+        setups = self.setups(unit.jobs, unit.trials)
+        for setup in setups.values():
+            truth = setup.truth
+            _ = truth.innovations if self.rollout == "innovations" else truth.table, setup.radius
+        return setups
+
+    def simulation(
+        self, unit: Unit, tape: int = 0, setups: dict[Job, Setup] | None = None
+    ) -> Simulation:
+        setups = setups or self.setups(unit.jobs, unit.trials)
+        cost = self.seconds(unit.jobs) * unit.width
         chains = [{job: setups[job] for job in chain} for chain in self.chains(unit.jobs)]
         if len(self.tabulated) > 1 and not self.per_trial(unit.jobs[0]):
             self.keep_table(setups[unit.jobs[0]].truth)

@@ -50,10 +50,10 @@ def rivals(folder):
         "slip": {},
     }.items():
         ours = _run(_learner({"method": method} | keys, 2000, 2048), folder)
-        path = ours()
-        traces = [fastkf.trace(path, trial=trial) for trial in range(4)]
-        theirs = rival_peers.loop(method, traces, **keys)
-        np.testing.assert_allclose(theirs(), [trace["prediction"] for trace in traces], atol=1e-4)
+        trace = fastkf.trace(ours())
+        found = rival_peers.predictions(method, trace["y"], **keys)
+        np.testing.assert_allclose(found, trace["prediction"], atol=1e-4)
+        theirs = rival_peers.loop(method, replace(YARDSTICK, horizon=2000, trials=4), **keys)
         yield f"a NumPy loop / `{method}`, for one trial", (theirs, ours, 100, None, 2048 / 4)
 
 
@@ -145,4 +145,4 @@ def core(folder):
 GROUPS = {
     group.__name__: group for group in (core, own_learners, rivals, auto, rollouts, known_plant)
 }
-"""Each gives names with two runs, the bounds on the quotient of their times, and any factor on it."""
+"""Each gives names with two runs, bounds on the quotient of their times, and any factor on it."""

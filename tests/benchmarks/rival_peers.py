@@ -1,6 +1,6 @@
 """The published learners as their papers give them: NumPy loops over trials and steps.
 
-Each keeps its inverse Gram matrix by the Sherman–Morrison formula. The plant, and the exact
+Each keeps its inverse Gram matrix by the Sherman–Morrison formula. The Kalman gains, and the exact
 filters of `slip`, are worked out before the timing.
 """
 
@@ -64,7 +64,20 @@ def slip(y, padded, filters=20):
         taps += np.outer(label - prediction, _absorb(inverse, z))
 
 
-def loop(method, traces, **keys):
-    """A function that gives each trace's predictions."""
-    learner, series = globals()[method], [trace["y"] for trace in traces]
-    return lambda: [list(learner(y, np.vstack([y[::-1], 0 * y]), **keys)) for y in series]
+def predictions(method, y, **keys):
+    return np.array(list(globals()[method](y, np.vstack([y[::-1], 0 * y]), **keys)))
+
+
+def loop(method, shape, **keys):
+    """A function that does fastkf's work: the plant, the comparator, the learner and its excess."""
+    A, C, gains = shape.plant.A, shape.plant.C, shape.gains
+    p, n = C.shape
+
+    def trial(rng):
+        x, estimate, (y, known) = np.zeros(n), np.zeros(n), np.empty((2, shape.horizon, p))
+        for t, noise in enumerate(shape.deviation * rng.standard_normal((shape.horizon, n + p))):
+            y[t], known[t] = C @ x + noise[n:], C @ estimate
+            x, estimate = A @ x + noise[:n], A @ estimate + gains[min(t, 63)] @ (y[t] - known[t])
+        return ((predictions(method, y, **keys) - known) ** 2).sum()
+
+    return lambda: [trial(np.random.default_rng(k)) for k in range(shape.trials)]
