@@ -38,6 +38,21 @@ def test_innovations_agree_with_the_full_rollout(system, ahead):
     assert "x" not in fastkf.trace("innovations.h5", "zero")
 
 
+def test_the_innovations_of_a_large_plant_in_mixed_units_are_those_of_its_kalman_filter():
+    rng, units = np.random.default_rng(0), np.geomspace(1e-9, 1e9, 20)
+    A, C, W = rng.normal(size=(20, 20)) / 6, rng.normal(size=(2, 20)), units**2
+    A[0, 1:] = W[0] = 0  # a state that never moves
+    plant = {"A": units[:, None] * A / units, "C": C / units, "W": W, "V": 1}
+    table = sweep("output", plant, [2000], 1, {"a": {"method": "zero"}}, rollout="innovations")
+    trace = fastkf.trace(fastkf.run(table, "out.h5"))
+    system = fastkf.LinearSystem(A, C, W / units**2, 1)
+    expected = fastkf.kalman_filter(system, trace["y"]) @ C.T
+    np.testing.assert_allclose(trace["kalman"] / units @ C.T, expected, atol=1e-9)
+    np.testing.assert_allclose(trace["excess"][-1], (expected**2).sum(), 1e-10)
+    S = C @ fastkf.steady_state(system).covariance @ C.T + np.eye(2)
+    np.testing.assert_allclose((trace["y"] - expected).var(axis=0), np.diag(S), 4 / 1000**0.5)
+
+
 def test_thinned_agrees_with_the_full_rollout():
     methods = {
         "block": {},

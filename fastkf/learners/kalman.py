@@ -9,7 +9,7 @@ import numpy as np
 
 from fastkf.common.settings import FLAG, TABLE
 from fastkf.lanes.linalg import add_product, copy
-from fastkf.lanes.memory import BLOCK, Batch, Buffer
+from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array, fma, inline, registers
 from fastkf.learners import taps
@@ -17,7 +17,7 @@ from fastkf.learners.base import Demand, Epoch, Method, ProblemLike
 from fastkf.model.problem import Problem
 from fastkf.model.system import Loop
 
-SMALL = 4
+SMALL, LARGE = 4, 16  # states
 
 
 class Filter(NamedTuple):
@@ -32,6 +32,7 @@ class Filter(NamedTuple):
     delay: int  # steps by which its outputs, and so its clock, run late
     gains: Array  # L_t in rows t·size and on; the last serves for all later steps
     last_gain: int
+    hessenberg: int  # 1 if F is zero below its first subdiagonal
 
 
 class FilterState(NamedTuple):
@@ -72,7 +73,9 @@ def advance(model: Any, signals: Any, t: int, step: int, now: Array, innovation:
         row = min(part * group, size - group)
         for i in range(group):
             sums[i] = 0.0
-        add_product(sums, group, model.F, row, now, 0, size)
+        for k in range(max(row - 1, 0) if model.hessenberg else 0, size):
+            for i in range(group):
+                sums[i] = fma(model.F[row + i, k], now[k], sums[i])
         add_product(sums, group, model.B, row, signals.y[step], p, p + model.inputs)
         add_product(sums, group, model.gains, gain + row, innovation, 0, p)
         for i in range(group):
@@ -149,6 +152,7 @@ def kalman_stage(batch: Batch, loop: Loop, gains: np.ndarray, y: Buffer, delay: 
         delay=delay,
         gains=batch.matrix(gains.reshape(len(gains), -1, p)),
         last_gain=gains.shape[1] - 1,
+        hessenberg=Fixed(size > LARGE and not np.tril(loop.F, -2).any()),
     )
     path, expected = batch.lanes(BLOCK + 1, size), batch.lanes(BLOCK, p)
     signals = FilterSignals(y, batch.lanes(p), path, expected)

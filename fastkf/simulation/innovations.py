@@ -3,14 +3,19 @@
 With Gaussian noise the pair (y, ξ̂) has exactly the law of the full rollout.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from fastkf.lanes.linalg import add_product, copy
 from fastkf.lanes.memory import Batch, Buffer
 from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array, registers
 from fastkf.learners import kalman
+from fastkf.model import growth
 from fastkf.model.problem import Problem
+from fastkf.model.system import Loop
 
 
 class Settings(NamedTuple):
@@ -27,6 +32,7 @@ class Settings(NamedTuple):
     delay: int
     gains: Array
     last_gain: int
+    hessenberg: int
     factors: Array  # of S_t, in rows t·outputs and on
     memory: int
 
@@ -75,11 +81,28 @@ def simulate(
     copy(state.now, signals.path[last], size)
 
 
+def _condensed(loop: Loop, gains: np.ndarray) -> tuple[Loop, np.ndarray]:
+    """The filter in a basis where half of F is zero. States are first brought to one size, so
+    that the rounding of large ones does not swamp the small.
+    """
+    import scipy.linalg
+
+    spread = growth.doublings(loop.F, growth.drive(loop), 1024)[-1].last
+    sizes = np.sqrt(np.abs(np.diagonal(spread, 0, 1, 2)))[:, None]
+    scaled = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0).mT  # the rest stay at 0
+    pairs = [scipy.linalg.hessenberg(F, calc_q=True) for F in scaled * loop.F * sizes]
+    F, Q = (np.array(stack) for stack in zip(*pairs, strict=True))
+    into = Q.mT * scaled.mT
+    return replace(loop, F=F, H=loop.H * sizes @ Q, B=into @ loop.B), into[:, None] @ gains
+
+
 def innovations_stage(
     batch: Batch, problem: Problem, draws: Buffer, known: Buffer, history: Buffer, memory: int
 ) -> Stage:
-    (gains, factors), p = problem.innovations, problem.outputs
-    plain = kalman.kalman_stage(batch, problem.loop, gains, history.from_row(memory))
+    (gains, factors), loop, p = problem.innovations, problem.loop, problem.outputs
+    if loop.size > kalman.LARGE and loop.stationary:
+        loop, gains = _condensed(loop, gains)
+    plain = kalman.kalman_stage(batch, loop, gains, history.from_row(memory))
     factor_rows = batch.matrix(factors.reshape(len(factors), -1, p))
     settings = Settings._make([*plain.settings, factor_rows, memory])
     signals = Signals._make([*plain.signals, Buffer(draws.data, draws.width, batch.size(p)), known])

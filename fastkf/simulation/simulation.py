@@ -180,6 +180,9 @@ class Simulation:
 
     def _add_tapes(self, problem: Problem, estimator: Stage, length: int) -> None:
         signals = {"y": self._y, "prediction": self._stages[-1].signals.prediction}
+        if estimator.kernel is innovations.simulate:  # whose ξ̂ may be in another basis
+            estimator = kalman.kalman_stage(self.batch, problem.loop, problem.table.gains, self._y)
+            self._stages.append(estimator)
         signals |= {"label": self._signals.label, "kalman": estimator.signals.path}
         signals |= {"x": self._path} if self._path else {}
         if problem.ahead > 1:

@@ -64,10 +64,10 @@ def auto(folder):
 
 
 def rollouts(folder):
-    large = Shape({"preset": "random", "states": 128, "outputs": 16}, steps=(1e-5,), trials=32)
+    large = Shape({"preset": "random", "states": 128, "outputs": 16}, steps=(1e-5,), trials=128)
     boeing = replace(SHAPES["Boeing, states"], horizon=10**7, trials=16)
     for rollout, name, shape, least in (
-        ("innovations", "yardstick", YARDSTICK, 1.4),
+        ("innovations", "the yardstick with 4,096 trials", replace(YARDSTICK, trials=4096), 1.4),
         ("innovations", "n = 128, p = 16", large, 1.7),
         ("thinned", "Boeing states, T = 10⁷", boeing, None),
     ):
