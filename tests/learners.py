@@ -99,6 +99,7 @@ class Views(Linear):
         self.flat[1:] += 1e-3 * self.flat[:-1]
         self.w.T[::-1][0] = 0
         self.w[self.w < -0.2] = -0.2
+        np.clip(self.flat, None, 0.3, out=self.flat)
         z[:] = label[:] = 0
 
 

@@ -18,10 +18,10 @@ BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.M | re.S)
 def test_examples_run(name, cli):
     names = {}
     for language, text in BLOCK.findall(PAGES[name].read_text()):
-        if language == "python":
+        if named := re.match(r"# (\w+\.(py|toml))\n", text):
+            Path(named[1]).write_text(text)
+        elif language == "python":
             exec(text, names)
-        elif language == "toml":
-            Path(text.split()[1]).write_text(text)  # its first line is a comment with its name
         else:
             for line in text.splitlines():
                 program, *arguments = shlex.split(line, comments=True)
@@ -38,9 +38,33 @@ def test_links_lead_somewhere(name):
 
 
 def test_every_public_name_is_documented():
-    page = PAGES["python-api.md"].read_text()
-    for package in (fastkf, fastkf_analysis):
-        for name in package.__all__:
-            assert f"## `{package.__name__}.{name}" in page
+    for package, name in ((fastkf_analysis, "analysis.md"), (fastkf, "python-api.md")):
+        page = PAGES[name].read_text()
+        for public in package.__all__:
+            assert f"## `{package.__name__}.{public}" in page
     for member in dir(fastkf.OnlineFilter):
         assert member.startswith("_") or f"`{member}" in page
+
+
+def test_the_example_runs_as_a_notebook(monkeypatch):
+    import jupytext
+    import nbclient
+
+    monkeypatch.setenv("IPYTHONDIR", str(Path.cwd()))
+    notebook = nbclient.execute(jupytext.read(ROOT / "docs" / "example.py"), timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    shown = [output.get("data", {}) for output in outputs]
+    assert sum("<table" in data.get("text/html", "") for data in shown) == 4
+    assert "image/png" in shown[-1]
+    assert "plain Python" not in str(outputs)
+    assert Path("example.pdf").exists()
+
+
+def test_the_architecture_names_every_package_and_no_file_that_is_gone():
+    page = PAGES["architecture.md"].read_text()
+    for path in (ROOT / "fastkf").glob("*/__init__.py"):
+        assert f"`{path.parent.name}`" in page
+    for name in re.findall(r"`([\w/]+\.py)`", page):
+        assert any(
+            path.match(name) for top in ("fastkf", "tests") for path in (ROOT / top).rglob("*.py")
+        )

@@ -72,6 +72,16 @@ def test_thinned_agrees_with_the_full_rollout():
         fastkf.trace("thin.h5", "block")
 
 
+@pytest.mark.parametrize("queries", ["block", "bernoulli"])
+def test_thinning_does_not_delay_the_first_query(queries):
+    """The wait for it is most of the regret of a good learner on a slow plant."""
+    learner = {"method": "rls", "lags": 1, "period": 96, "queries": queries}
+    table = sweep("state", SCALAR, [48, 96, 192], 4000, {"a": learner}, checkpoints=1)
+    full, thin = read(fastkf.run(table, "full.h5")), read(fastkf.run(table | THINNED, "thin.h5"))
+    assert_same_means(full["queries"], thin["queries"])
+    assert_same_means(full["excess"], thin["excess"], bias=0.02)
+
+
 def test_where_no_period_passes_the_gap_thinned_is_the_full_rollout():
     table = sweep("state", BOEING, [4000])
     thin = read(fastkf.run(table | THINNED, "thin.h5"))

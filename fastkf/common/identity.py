@@ -5,7 +5,7 @@ import hashlib
 import importlib
 from pathlib import Path
 
-VERSION = "1.0.0"
+VERSION = "1.1.0"
 
 NUMERICS = 1
 """Raise this with any change that gives a trial other bits: old work is then never extended."""

@@ -28,8 +28,8 @@ class Newton:
 
 
 class Keys(Scripted):
-    step: Annotated[float, positive()] = 1.0
-    ridge: Annotated[float, positive()] = 100.0
+    step: Annotated[float, positive()] = 4.0
+    ridge: Annotated[float, positive()] = 1000.0
     max_features: ClassVar[int] = 2000
 
     def instance(self, sizes: Sizes) -> Newton:

@@ -23,6 +23,7 @@ class Schedule(NamedTuple):
     end: float  # a block that runs past this has no query
     period: float
     growth: float  # steps added to each block over the one before
+    weight: float  # τ/g in a thinned rollout, and otherwise 1
 
 
 class ScheduleState(NamedTuple):
@@ -53,18 +54,40 @@ class SensorSignals(NamedTuple):
 
 
 @inline
+def _step_of(schedule: Schedule, time: Vector) -> Vector:
+    """The step at `time` after the origin. A thinned first block has g more steps before that."""
+    if schedule.weight == 1.0:
+        return floor(time)
+    true, g = time * schedule.weight, schedule.period
+    return floor(where(time < g, (true - g) / where(true < g, 1.0, schedule.weight - 1.0), time))
+
+
+@inline
+def _time_of(schedule: Schedule, step: int) -> float:
+    """The inverse of `_step_of`."""
+    g, weight = schedule.period, schedule.weight
+    return step if step >= g else (g + step * (1.0 if step < 0 else weight - 1.0)) / weight
+
+
+@inline
 def _choose_next(schedule: Schedule, state: ScheduleState, mask: Vector, now: int) -> None:
     """In the lanes of `mask`, choose the next query, at step `now` or later."""
     word = random.draw(state.generator, mask)
     if schedule.scheme == BERNOULLI:  # the gap is geometric
-        rate = -2.0 * math.log1p(-1.0 / schedule.period)
-        due = floor(random.squared_radius(word) / rate) + now
+        gap = random.squared_radius(word) / (-2.0 * math.log1p(-1.0 / schedule.period))
+        due = floor(gap) + now
+        if schedule.weight > 1.0:
+            due = _step_of(schedule, gap + _time_of(schedule, now - schedule.origin))
+            due = where(due > now - schedule.origin, due + schedule.origin, now)
     else:
         length = fma(state.count[0], schedule.growth, schedule.period)
         end = state.block_end[0] + length
         due = end - 1.0
         if schedule.scheme == BLOCK:
-            due = state.block_end[0] + floor((random.one_to_two(word) - 1.0) * length)
+            time = (random.one_to_two(word) - 1.0) * length
+            due = state.block_end[0] + where(
+                state.count[0] > 0.0, floor(time), _step_of(schedule, time)
+            )
         due = where(end <= schedule.end, due, math.inf)
         state.block_end[0] = where(mask, end, state.block_end[0])
     state.due[0] = where(mask, due, state.due[0])
@@ -75,7 +98,7 @@ def query(
 ) -> None:
     if start + first == schedule.begin:
         state.block_end[0] = schedule.origin
-        _choose_next(schedule, state, to_mask(-1, state.due), schedule.origin)
+        _choose_next(schedule, state, to_mask(-1, state.due), schedule.begin)
     for step in range(first, last):
         signals.asked[step] = 0
     step = first
@@ -122,7 +145,13 @@ def query_stage(
         origin, period = origin + epoch.gap, epoch.gap
         end = origin + epoch.length // epoch.period * period
     schedule = Schedule(
-        SCHEMES.index(scheme), epoch.begin, origin, float(end), float(period), float(growth)
+        SCHEMES.index(scheme),
+        epoch.begin,
+        origin,
+        float(end),
+        float(period),
+        float(growth),
+        epoch.period / period,
     )
     generator = batch.each(generator_states(seed, trials, 2 + 2 * epoch.number))
     state = ScheduleState(generator, batch.lanes(1), batch.lanes(1), batch.lanes(1))

@@ -153,10 +153,19 @@ def _where(condition: Any, x: Any, y: Any) -> Value:
 
 
 @_for(np.clip)
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+def _clip(
+    a: Any,
+    a_min: Any = None,
+    a_max: Any = None,
+    out: Any = None,
+    *,
+    min: Any = None,
+    max: Any = None,
+) -> Any:
     low, high = min if a_min is None else a_min, max if a_max is None else a_max
     a = np.positive(traced(a)) if low is None else np.maximum(traced(a), low)
-    return a if high is None else np.minimum(a, high)
+    a = a if high is None else np.minimum(a, high)
+    return a if out is None else np.positive(a, out=out)
 
 
 @_for(np.mean)
