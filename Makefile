@@ -5,7 +5,7 @@ BIN = $(abspath $(VENV))/bin
 # Each sweep of docs/findings.md and docs/learners.md, and the figure of it that they show.
 FINDINGS = paper-output/regret paper-state/regret scaling-output/exponent scaling-state/exponent \
 	lower-bound/regret query-tradeoff/queries doubling/exponent unstable/decomposition \
-	noise-kinds/regret learners-state/exponent
+	noise-kinds/regret learners-state/exponent rivals/regret trillion/regret
 
 .PHONY: demo test lint lowest bench bench-check findings
 

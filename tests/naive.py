@@ -193,9 +193,13 @@ def auto(y, labels, lags, points, task):
     heard = lagged(y, 1)
     heard[:, : d * (task == "output")] = y[:, : d * (task == "output")]
     padded = np.pad(heard, ((2, 0), (0, 0)))
-    sizes = np.min(
-        [(np.diff(padded, k, axis=0) ** 2).sum(axis=0) / len(y) for k in range(3)], axis=0
-    )
+    powers = [(np.diff(padded, k, axis=0) ** 2).sum(axis=0) / len(y) for k in range(3)]
+    sizes = np.min(powers, axis=0)
+    if task == "state":
+        for c, moments in enumerate(np.transpose(powers)):
+            covariances = np.linalg.solve([[1, 0, 0], [2, -2, 0], [6, -8, 2]], moments)
+            sizes[c] = min(sizes[c], 1 / np.linalg.inv(scipy.linalg.toeplitz(covariances))[0, 0])
+        sizes /= 1.05 - sizes / powers[0]
     means = [(0, np.zeros((d, lags * q)))]
     if task == "output":
         means = [(2, means[0][1]), (0, np.eye(d, lags * q))]
@@ -204,7 +208,8 @@ def auto(y, labels, lags, points, task):
         decay, smooth = 1 / (1 + math.exp(1.8 - 0.6 * i)), (0, 0.8, 0.97)[int(k)]
         apart = np.abs(np.subtract.outer(np.arange(lags), np.arange(lags)))
         spread = smooth**apart * decay ** np.add.outer(np.arange(lags), np.arange(lags))
-        prior = np.kron(spread, np.diag(1 / sizes)) / (4.0**j * (1 + (10 / count) ** 2))
+        ridge = 4.0**j * (1 + (10 / count) ** 2 * (task == "output"))
+        prior = np.kron(spread, np.diag(1 / sizes)) / ridge
         covariance = np.eye(count) + z @ prior @ z.T
         factor = scipy.linalg.cho_factor(covariance)
         for odds, mean in means:
@@ -214,6 +219,8 @@ def auto(y, labels, lags, points, task):
             fit = -np.log(np.diag(factor[0])).sum() - count / 2 * np.log(
                 (errors * solved).sum(axis=0)
             )
+            if task == "state":
+                fit += (fit.sum() - fit) * 100 / (100 + count) - 0.2 * (j - 1.25) ** 2
             evidence.append(fit + odds - 4 * decay - smooth - 1e-4 * j)
     weights = np.exp(evidence - np.max(evidence, axis=0))
     return np.einsum("kd,kdm->dm", weights / weights.sum(axis=0), solutions)

@@ -18,12 +18,22 @@ _NOTHING = 1e-200  # the size of a feature that has always been 0
 
 
 @inline
-def size(state: State, channel: int) -> Vector:
-    """s²: the least of the mean squares of a channel and of its first two differences."""
+def size(settings: Settings, state: State, channel: int) -> Vector:
+    """s²: the least of the mean squares of a channel and of its first two differences.
+
+    Without an anchor it may also be the error of the channel's best AR(2) predictor, and is then
+    divided by the share that can be predicted: a channel of mere noise says little of a state.
+    """
     least = state.steps[channel] + math.inf
     for order in range(3):
         power = state.power[order, channel]
         least = where((power > 0.0) & (power < least), power, least)
+    if settings.anchor < 0:
+        level = state.power[0, channel]
+        a, b = 0.5 * state.power[1, channel] / level, 0.5 * state.power[2, channel] / level
+        left = level * (4.0 * a - b) * (b - 2.0 * a * a) / (a * (2.0 - a))
+        least = where(left < least, where(left > 0.01 * least, left, 0.01 * least), least)
+        least /= 1.05 - least / level
     return where(
         least < math.inf, least / state.steps[channel], fma(state.shift[channel], 1e-6, _NOTHING)
     )
@@ -74,7 +84,7 @@ def build(
     # θ_1 = φ_0 + φ_1 and θ_l = φ_l − φ_{l−1}, where φ is 0 beyond a lane's lags.
     pull = smooth * decay
     for c in range(q):
-        weight = fma(state.shift[c], 1e6 * wary, ridge * size(state, c))
+        weight = fma(state.shift[c], 1e6 * wary, ridge * size(settings, state, c))
         for lag in range(1, most + 1):
             own, inside = where(lags >= lag, weight, 0.0), where(lags > lag, 1.0, 0.0)
             if lag == 1:

@@ -4,6 +4,9 @@ With P the penalty, G the Gram matrix and N labels, a row's log evidence is
 
     −½ log det(I + P⁻¹G) − (N/2) log(the least penalised sum of squares)
 
+Where labels have no anchor they are few, and the rows of Θ fade alike. So each row also counts
+the others' evidence, less and less as labels grow.
+
 While a channel's shift of level is news, each prior is also tried with no taps on that channel.
 """
 
@@ -20,6 +23,7 @@ GROWTH = 16
 """A refit comes when the labels have grown by one part in this many."""
 
 _IGNORED = 16.0  # a prior this far behind the best in log evidence gets no weight
+_POOLED = 100.0  # labels, at which the other rows count for half
 _DOUBT = 24.0  # the log odds that a channel which has just shifted says nothing of a label
 
 
@@ -41,20 +45,26 @@ def _set_side(
 def _try(settings: Settings, state: State, number: int, wary: int, lanes: Vector) -> None:
     """Add one prior's solutions to the running mean, in `lanes`."""
     d, system, sides = settings.rows, settings.system, settings.sides
-    decay, ridge, smooth, odds = search.prior(settings.points[number], state.labels[0])
+    decay, ridge, smooth, odds = search.prior(settings, settings.points[number], state.labels[0])
     count, lags = penalties.build(settings, state, decay, ridge, smooth, wary, lanes)
     linalg.cholesky(system, count)
     occam = odds + _DOUBT * wary
     for k in range(count):
         ratio = system[k, k] * system[k, k] * settings.penalty[k]
         occam -= 0.25 * minus_two_log(where(ratio > 0.0, ratio, 1.0))
+    share, pooled = _POOLED / (_POOLED + state.labels[0]), 0.0
+    for row in range(d if settings.anchor < 0 else 0):
+        _set_side(settings, state, row, count, lags, sides[0])
+        linalg.solve_lower(system, sides[0], count)
+        misfit = _misfit(state.moments[row, row], sides[0], count)
+        pooled += occam - odds + 0.25 * (state.labels[0] - settings.constant) * misfit
     for row in range(d):
         # The prior is on Θ less the anchor, or else on Θ itself: that is, φ has the mean −1 there.
         _set_side(settings, state, row, count, lags, sides[0])
         squares = pulled = state.moments[row, row]
         anchor, labels = settings.anchor + row, state.labels[0]
         if settings.anchor >= settings.extras:  # rows in which it idled say nothing of its noise
-            live = fma(squares / penalties.size(state, row), 2.0, 8.0)
+            live = fma(squares / penalties.size(settings, state, row), 2.0, 8.0)
             labels = where(live < labels, live, labels)
         power = 0.25 * (labels - settings.constant)
         if settings.anchor >= 0:
@@ -64,7 +74,9 @@ def _try(settings: Settings, state: State, number: int, wary: int, lanes: Vector
             )
         linalg.solve_lower(system, sides[0], count)
         first = second = occam + power * _misfit(squares, sides[0], count)
-        if settings.anchor >= 0:
+        if settings.anchor < 0:
+            first = second = fma(share, pooled - (first - odds), first)
+        else:
             linalg.solve_lower(system, sides[1], count)
             second = occam + search.ZERO_ODDS + power * _misfit(pulled, sides[1], count)
         if settings.anchor >= settings.extras:  # a channel that has just shifted stays where it is

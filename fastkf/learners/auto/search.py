@@ -30,13 +30,19 @@ GRID = np.array(list(itertools.product((1, 3, 5, 7, 9), (-3, -1, 1, 3, 5), (0, 1
 
 
 @inline
-def prior(point: Array, labels: Vector) -> tuple[Vector, ...]:
-    """Its decay, ridge and smoothness, and its own log probability, in which no two tie."""
+def prior(settings: Settings, point: Array, labels: Vector) -> tuple[Vector, ...]:
+    """Its decay, ridge and smoothness, and its own log probability, in which no two tie.
+
+    With a last value to fall back on, it pays to be cautious at first. Without, a few labels
+    must go far, so ridges near the size of the outputs' surprises are favoured.
+    """
     decay = 1.0 / (1.0 + exp(fma(point[DECAY], -0.6, 1.8)))
-    young = _CAUTION / labels
-    ridge = exp(point[RIDGE] * math.log(4.0)) * fma(young, young, 1.0)
+    ridge, young = exp(point[RIDGE] * math.log(4.0)), _CAUTION / labels
     smooth = where(point[SMOOTH] > 1.0, 0.97, 0.8 * point[SMOOTH])
-    return decay, ridge, smooth, -4.0 * decay - smooth - 1e-4 * point[RIDGE]
+    odds, off = -4.0 * decay - smooth - 1e-4 * point[RIDGE], point[RIDGE] - 1.25
+    if settings.anchor < 0:
+        return decay, ridge, smooth, odds - 0.2 * off * off
+    return decay, ridge * fma(young, young, 1.0), smooth, odds
 
 
 @inline
