@@ -207,9 +207,11 @@ def auto(y, labels, lags, points, task):
     for i, j, k in points:
         decay, smooth = 1 / (1 + math.exp(1.8 - 0.6 * i)), (0, 0.8, 0.97)[int(k)]
         apart = np.abs(np.subtract.outer(np.arange(lags), np.arange(lags)))
-        spread = smooth**apart * decay ** np.add.outer(np.arange(lags), np.arange(lags))
-        ridge = 4.0**j * (1 + (10 / count) ** 2 * (task == "output"))
-        prior = np.kron(spread, np.diag(1 / sizes)) / ridge
+        ridge, prior = 4.0**j * (1 + (10 / count) ** 2 * (task == "output")), 0
+        for c, correlation in enumerate(1 - powers[1] / powers[0] / 2):
+            rho = smooth * (correlation / np.hypot(correlation, 0.1) if task == "state" else 1)
+            spread = rho**apart * decay ** np.add.outer(np.arange(lags), np.arange(lags))
+            prior += np.kron(spread, np.diag(np.eye(q)[c] / sizes)) / ridge
         covariance = np.eye(count) + z @ prior @ z.T
         factor = scipy.linalg.cho_factor(covariance)
         for odds, mean in means:
@@ -220,7 +222,7 @@ def auto(y, labels, lags, points, task):
                 (errors * solved).sum(axis=0)
             )
             if task == "state":
-                fit += (fit.sum() - fit) * 100 / (100 + count) - 0.2 * (j - 1.25) ** 2
+                fit += (fit.sum() - fit) * 100 / (100 + count) + smooth - 0.4 * (j - 1.25) ** 2
             evidence.append(fit + odds - 4 * decay - smooth - 1e-4 * j)
     weights = np.exp(evidence - np.max(evidence, axis=0))
     return np.einsum("kd,kdm->dm", weights / weights.sum(axis=0), solutions)

@@ -70,15 +70,23 @@ def test_auto_is_the_evidence_weighted_mean_of_the_priors_that_it_tried(task, sy
     np.testing.assert_allclose(found, naive.auto(y, trace["label"], 5, tried, task), atol=1e-4)
 
 
-@pytest.mark.parametrize("system", [RANDOM, SCALAR | {"A": 0.99, "W": 0.01}, {"preset": "tracker"}])
-def test_auto_is_about_as_good_as_the_best_tuning(system):
+@pytest.mark.parametrize(
+    ("task", "system"),
+    [
+        ("output", RANDOM),
+        ("output", SCALAR | {"A": 0.99, "W": 0.01}),
+        ("output", {"preset": "tracker"}),
+        ("state", RANDOM | {"rho": 0.5, "query_noise": 1}),
+        ("state", SCALAR | {"A": -0.98}),
+    ],
+)
+def test_auto_is_about_as_good_as_the_best_tuning(task, system):
     methods = {"auto": {"method": "auto"}, "rls": {"method": "rls"}}
     grid = {
         "learners.rls.lags": [6, 12, 36],
         "learners.rls.lag_decay": [0.3, 0.5, 0.7, 0.85, 0.95, 1],
     }
-    excess = read(fastkf.run(sweep("output", system, [10_000], 16, methods, grid=grid), "out.h5"))[
-        "excess"
-    ]
+    table = sweep(task, system, [10_000], 16 if task == "output" else 128, methods, grid=grid)
+    excess = read(fastkf.run(table, "out.h5"))["excess"]
     own, *tuned = excess[:, 0, :, -1].mean(axis=1)
     assert own < 1.5 * min(tuned)

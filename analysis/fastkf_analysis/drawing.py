@@ -142,7 +142,14 @@ def fit_scale(axes: Axes, ratio: float = 8, along: bool = False) -> None:
     if len(tame) < len(curves):
         axes.set_ylim(min(1.1 * values.min(), 0), max(1.1 * values.max(), 0))
         axes.text(
-            0.02, 0.02, "more lies above", transform=axes.transAxes, color="grey", size="small"
+            0.98,
+            0.98,
+            "more lies above",
+            transform=axes.transAxes,
+            ha="right",
+            va="top",
+            color="grey",
+            size="small",
         )
         for line in {line for line, y in curves if np.abs(y).max() >= top}:
             line.set_label(f"{line.get_label()} ({'partly ' * along}off the scale)")

@@ -3,12 +3,12 @@
 A prior has a decay d, a ridge r and a smoothness ρ. A channel's tap at lag 1 has the penalty r·s²,
 where s is the size of the channel's surprises. Each later tap is expected to be ρ·d times the one
 before, with the penalty r·s²·d^(−2(lag−1))/(1 − ρ²) on the difference. The mean is 0, or else the
-last value.
+last value. Without an anchor, ρ takes the sign of its channel's autocorrelation.
 """
 
 import math
 
-from fastkf.lanes.simd import Array, Vector, fma, inline, outline, to_flags, where
+from fastkf.lanes.simd import Array, Vector, fma, inline, outline, sqrt, to_flags, where
 from fastkf.learners.auto.memory import Settings, State
 
 _FIRST_LAGS = 4.0  # the most at the start; each five labels allow two more
@@ -37,6 +37,14 @@ def size(settings: Settings, state: State, channel: int) -> Vector:
     return where(
         least < math.inf, least / state.steps[channel], fma(state.shift[channel], 1e-6, _NOTHING)
     )
+
+
+@inline
+def _sense(state: State, channel: int) -> Vector:
+    """Near 1 for a channel that persists from step to step, and near −1 for one that alternates."""
+    level = state.power[0, channel]
+    correlation = where(level > 0.0, 1.0 - 0.5 * state.power[1, channel] / level, 0.0)
+    return correlation / sqrt(fma(correlation, correlation, 0.01))
 
 
 @inline
@@ -82,8 +90,9 @@ def build(
         settings.penalty[i] += 1e6 * wary * state.shift[q + i]
         system[i, i] += settings.penalty[i]
     # θ_1 = φ_0 + φ_1 and θ_l = φ_l − φ_{l−1}, where φ is 0 beyond a lane's lags.
-    pull = smooth * decay
     for c in range(q):
+        rho = smooth * _sense(state, c) if settings.anchor < 0 else smooth
+        pull = rho * decay
         weight = fma(state.shift[c], 1e6 * wary, ridge * size(settings, state, c))
         for lag in range(1, most + 1):
             own, inside = where(lags >= lag, weight, 0.0), where(lags > lag, 1.0, 0.0)
@@ -93,7 +102,7 @@ def build(
                 terms = -pull if lag == 2 else pull, -1.0 - pull, inside
             _penalise(system, extras + lag * q + c, q, extras, count, own, terms)
             settings.penalty[extras + (lag - 1) * q + c] = own
-            weight = weight / (decay * decay * (1.0 - smooth * smooth if lag == 1 else 1.0))
+            weight = weight / (decay * decay * (1.0 - rho * rho if lag == 1 else 1.0))
     return count, lags
 
 
