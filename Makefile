@@ -14,7 +14,7 @@ demo: $(VENV)/.base
 	$(BIN)/fastkf run paper-state -o results/paper-state.h5
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 8 -p no:benchmark
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -p no:benchmark
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

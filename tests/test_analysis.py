@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fastkf
-from fastkf_analysis import fit, load
+from fastkf_analysis import drawing, fit, load
 from fastkf_analysis.averages import average
 from helpers import BOEING, peak_memory, python, read, sweep
 
@@ -85,7 +85,8 @@ def test_streamed_averages_equal_numpys_even_near_overflow():
     np.testing.assert_allclose(found.error / 1e300, errors)
 
 
-def test_a_report_with_every_kind_of_figure_and_awkward_names(cli):
+def test_a_report_with_every_kind_of_figure_and_awkward_names(cli, monkeypatch):
+    monkeypatch.setitem(drawing._STYLE, "savefig.dpi", 20)
     learners = {name: {} for name in ("<b>", "$x_$", "a/b", "=1+1", "_hidden")}
     learners["wild"] = {"schedule": "sqrt", "step": 1e30, "radius": "inf", "lags": 2}
     learners |= {"cut": {"method": "truncated"}, "steady": {"method": "kalman", "steady": True}}

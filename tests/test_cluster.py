@@ -37,8 +37,7 @@ def dask():
         process.wait()
 
 
-@pytest.mark.parametrize("victim", ["worker", "scheduler"])
-def test_a_cluster_that_loses_a_process_gives_the_bits_of_a_local_run(victim, dask):
+def test_a_cluster_that_loses_a_worker_and_its_scheduler_gives_the_bits_of_a_local_run(dask):
     fastkf.run(TABLE, "local.h5")
     scheduler, card = dask("scheduler", "--port", "0", "--scheduler-file", "s.json"), Path("s.json")
     wait_for(lambda: card.exists() and card.read_text().endswith("}"), scheduler)
@@ -47,13 +46,13 @@ def test_a_cluster_that_loses_a_process_gives_the_bits_of_a_local_run(victim, da
     arguments = ("run", save(TABLE), "-o", "out.h5", "--no-report")
     process = start(*arguments, "--scheduler", address, FASTKF_SAVE_SECONDS="0.1")
     wait_for(lambda: parts("state-*.h5"), process)
-    if victim == "worker":
-        workers[0].kill()
-        finish(process)
-    else:
-        scheduler.kill()
-        assert "has gone" in finish(process, status=1)
-        assert "Carrying on" in finish(start(*arguments))
+    workers[0].kill()
+    for _ in range(3):  # the run goes on
+        before = parts("state-*.h5")
+        wait_for(lambda before=before: parts("state-*.h5") != before, process)
+    scheduler.kill()
+    assert "has gone" in finish(process, status=1)
+    assert "Carrying on" in finish(start(*arguments))
     assert_same_bits("out.h5", "local.h5")
 
 

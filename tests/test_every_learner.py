@@ -46,6 +46,13 @@ def test_the_same_bits_in_any_company_and_after_a_resume(task, keys):
     np.testing.assert_array_equal(curves(resumed), whole[[9, 2]])
 
 
+def test_the_same_bits_in_a_narrower_tile(task, keys):
+    if task == "state" and keys["method"] in ("auto", *FILTERS):
+        pytest.skip("slow to compile, and its kernels are tried on outputs")
+    narrow = simulation(task, keys, range(6), width=4)
+    np.testing.assert_array_equal(curves(narrow), curves(simulation(task, keys, range(6))))
+
+
 def test_no_prediction_depends_on_its_own_step_or_later_ones(task, keys):
     """From step 70 the plant's noise is replaced, in the middle of a block."""
     predictions = []

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import math
 import shutil
 import time
 from collections.abc import Callable, Sequence
@@ -22,7 +23,7 @@ from fastkf.store.store import PARTS, Store, remove
 _log = logging.getLogger("fastkf")
 
 _PART_BYTES = 2**22
-_FIRST_BYTES = 2**26  # held by a quick run, which then writes them only once
+_JOB_BYTES, _MOST_JOBS = 2**16, 1024  # a quick run holds this much, to write its records only once
 _REBUILD_SHARE = 0.02  # of the run's time
 
 Audit = Callable[[parts.Part | ResultFile], str | None]
@@ -143,7 +144,8 @@ class Writer:
         self._unsaved.append(record)
         self._unsaved_bytes += 2 * record.regret.nbytes + 1000
         self._behind = True
-        if self._unsaved_bytes > (_FIRST_BYTES if self._other_sweep else _PART_BYTES):
+        held = _JOB_BYTES * min(math.prod(self.origin.shape[:2]), _MOST_JOBS) * self._other_sweep
+        if self._unsaved_bytes > max(held, _PART_BYTES):
             self._save_records()
 
     def _save_records(self) -> None:
