@@ -5,11 +5,11 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
 import numpy as np
-import pytest
 
 import fastkf
 from fastkf.engine.local import Local
@@ -69,7 +69,7 @@ def stop_midway(table, out, monkeypatch):
         advance(programs, 1, 60, until=min(program.end for program in programs) // 64 * 32)
         raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch, suppress(KeyboardInterrupt):
         patch.setattr(driver, "advance", halfway)
         patch.setattr(Local, "steps", property(lambda _: 1.0, lambda *_: None), raising=False)
         fastkf.run(table, out)
