@@ -1,20 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
+PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -p no:benchmark
 
 # Each sweep of docs/findings.md and docs/learners.md, and the figure of it that they show.
 FINDINGS = paper-output/regret paper-state/regret scaling-output/exponent scaling-state/exponent \
 	lower-bound/regret query-tradeoff/queries doubling/exponent unstable/decomposition \
 	noise-kinds/regret learners-state/exponent rivals/regret trillion/regret
 
-.PHONY: demo test lint lowest bench bench-check findings
+.PHONY: demo test test-slow lint lowest bench bench-check findings
 
 demo: $(VENV)/.base
 	$(BIN)/fastkf run paper-output -o results/paper-output.h5
 	$(BIN)/fastkf run paper-state -o results/paper-state.h5
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -p no:benchmark
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -127,6 +127,7 @@ def test_a_report_with_every_kind_of_figure_and_awkward_names(cli, monkeypatch):
     assert len(list(Path("report").glob("*.png"))) == 1
 
 
+@pytest.mark.slow
 def test_a_large_report_takes_no_more_memory_and_no_numba():
     for trials in (5000, 50_000):
         fastkf.run(sweep(horizons=[100], trials=3 * trials), f"{trials}.h5")

@@ -10,6 +10,7 @@ import pytest
 
 import fastkf
 from helpers import BOEING, RANDOM, ROOT, assert_same_bits, finish, python, read, save, start, sweep
+from marks import slow
 
 LEARNERS = {"a": {"radius": 0.4}, "b": {"method": "rls", "lags": 3}, "c": {"doubling": True}}
 STATE = sweep("state", BOEING, [77, 1500], 21, LEARNERS | {"d": {"method": "subspace"}})
@@ -46,13 +47,14 @@ def test_a_narrow_tile_changes_no_bit(monkeypatch):
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 processor")
-@pytest.mark.parametrize("table", [OUTPUT, STATE])
+@pytest.mark.parametrize("table", [OUTPUT, slow(STATE)])
 def test_a_processor_without_avx512_changes_no_bit(table):
     older = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
     finish(start("run", save(table), "-o", "older.h5", "--no-report", **older))
     assert_same_bits(fastkf.run(table, "here.h5"), "older.h5")
 
 
+@pytest.mark.slow
 def test_a_read_only_install_compiles_once_and_says_so():
     shutil.copytree(ROOT / "fastkf", "install/fastkf", ignore=shutil.ignore_patterns("__pycache__"))
     installed = sorted(Path("install").rglob("*"))

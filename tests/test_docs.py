@@ -34,7 +34,7 @@ def test_links_lead_somewhere(name):
     for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", PAGES[name].read_text()):
         assert (path := PAGES[name].parent / target).exists()
         if anchor:
-            assert f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower()
+            assert f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower().replace("`", "")
 
 
 def test_every_public_name_is_documented():

@@ -8,6 +8,7 @@ from fastkf.lanes import driver
 from fastkf.learners import FILTERS, LEARNERS
 from fastkf.sweep.schema import load_sweep
 from helpers import RANDOM, sweep
+from marks import slow
 
 OWN = [learners.Refit, learners.Recursive, learners.Growing]
 EVERY = [
@@ -16,7 +17,10 @@ EVERY = [
     for task in ("output", "state")
     if (task, method) != ("output", "subspace")
 ]
-pytestmark = pytest.mark.parametrize(("task", "keys"), EVERY, ids=str)
+NARROW = [
+    slow(task, keys) if task == "state" or keys["method"] == "auto" else (task, keys)
+    for task, keys in EVERY
+]
 
 
 def simulation(task, keys, trials, width=8, state=None, tape=0, period=3):
@@ -36,6 +40,7 @@ def curves(run):
     return run.harvest()[0].excess
 
 
+@pytest.mark.parametrize(("task", "keys"), EVERY, ids=str)
 def test_the_same_bits_in_any_company_and_after_a_resume(task, keys):
     whole = curves(simulation(task, keys, range(10)))
     assert np.isfinite(whole).all()
@@ -46,13 +51,13 @@ def test_the_same_bits_in_any_company_and_after_a_resume(task, keys):
     np.testing.assert_array_equal(curves(resumed), whole[[9, 2]])
 
 
+@pytest.mark.parametrize(("task", "keys"), NARROW, ids=str)
 def test_the_same_bits_in_a_narrower_tile(task, keys):
-    if task == "state" and keys["method"] in ("auto", *FILTERS):
-        pytest.skip("slow to compile, and its kernels are tried on outputs")
     narrow = simulation(task, keys, range(6), width=4)
     np.testing.assert_array_equal(curves(narrow), curves(simulation(task, keys, range(6))))
 
 
+@pytest.mark.parametrize(("task", "keys"), EVERY, ids=str)
 def test_no_prediction_depends_on_its_own_step_or_later_ones(task, keys):
     """From step 70 the plant's noise is replaced, in the middle of a block."""
     predictions = []

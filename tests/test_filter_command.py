@@ -286,6 +286,7 @@ def test_the_method_is_passed_on(refused, small):
     assert "rsl" in refused(*small, "--set", "method=rsl")
 
 
+@pytest.mark.slow
 def test_a_file_ten_times_longer_needs_no_more_memory():
     """It is newest first, so every row is read before the first is run."""
     OnlineFilter(2).run(np.ones((2, 2)))

@@ -7,6 +7,7 @@ import pytest
 import fastkf
 import naive
 from helpers import BOEING, RANDOM, SCALAR, UNSTABLE, read, sweep, traced
+from marks import slow
 
 CORRELATED = {
     "A": [[0.5, 0.3], [-0.4, 0.6]],
@@ -62,7 +63,7 @@ def check_against_reference(table, trial):
 
 
 @pytest.mark.parametrize("task", ["output", "state"])
-@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("system", [slow(s) if s == "correlated" else s for s in SYSTEMS])
 def test_every_learner_matches_the_reference(system, task):
     learners = LEARNERS | (STATE_LEARNERS if task == "state" else {})
     stored = check_against_reference(sweep(task, SYSTEMS[system], [333], 11, learners), trial=9)
@@ -81,6 +82,7 @@ def test_the_papers_own_settings(task, system):
     check_against_reference(sweep(task, system, [3000], 1, learners), trial=0)
 
 
+@pytest.mark.slow
 def test_a_plant_too_large_for_the_registers():
     system = RANDOM | {"states": 7, "outputs": 5}
     learners = {name: LEARNERS[name] for name in ("projected", "rls", "truncated")}

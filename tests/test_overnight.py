@@ -188,6 +188,7 @@ def test_shards_one_after_another_and_more_shards_than_work(cli):
 
 
 @pytest.mark.parametrize(("key", "small"), [("horizons", 300_000), ("trials", 10_000)])
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_sweep(key, small, undisturbed):
     path = save(sweep(horizons=[100], trials=16))
     options = ("--no-report", "--overwrite", "--set")

@@ -8,6 +8,7 @@ import naive
 from fastkf.lanes import driver
 from fastkf.sweep.schema import load_sweep
 from helpers import BOEING, RANDOM, SCALAR, read, sweep
+from marks import slow
 
 KEYS = {
     "vaw": {"lags": 4, "ridge": 0.5},
@@ -51,7 +52,7 @@ def test_reference_values(preset, expected):
 
 @pytest.mark.parametrize(
     ("task", "system"),
-    [("output", RANDOM), ("state", RANDOM), ("output", BOEING | {"input_noise": 0.01})],
+    [("output", RANDOM), ("state", RANDOM), slow("output", BOEING | {"input_noise": 0.01})],
 )
 def test_auto_is_the_evidence_weighted_mean_of_the_priors_that_it_tried(task, system):
     keys = {"method": "auto", "lags": 5} | ({"period": 4} if task == "state" else {})
@@ -74,10 +75,10 @@ def test_auto_is_the_evidence_weighted_mean_of_the_priors_that_it_tried(task, sy
     ("task", "system"),
     [
         ("output", RANDOM),
-        ("output", SCALAR | {"A": 0.99, "W": 0.01}),
-        ("output", {"preset": "tracker"}),
+        slow("output", SCALAR | {"A": 0.99, "W": 0.01}),
+        slow("output", {"preset": "tracker"}),
         ("state", RANDOM | {"rho": 0.5, "query_noise": 1}),
-        ("state", SCALAR | {"A": -0.98}),
+        slow("state", SCALAR | {"A": -0.98}),
     ],
 )
 def test_auto_is_about_as_good_as_the_best_tuning(task, system):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import platform
 import shutil
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from fastkf.store.inventory import Inventory
 from fastkf.store.writer import Shard
 from fastkf.sweep.forecast import Forecast
 from fastkf.sweep.schema import load_sweep
-from helpers import RANDOM, ROOT, assert_same_bits, parts, read, save, sweep
+from helpers import RANDOM, ROOT, assert_same_bits, finish, parts, read, save, start, sweep
 
 BASE = sweep(horizons=[50, 400], trials=5, learners={"a": {}, "b": {"schedule": "paper"}})
 KEPT = ROOT / "tests" / "data" / "format-1.h5"
@@ -59,6 +60,7 @@ def test_the_kept_result_extends_with_the_bits_of_a_fresh_run():
     assert_same_bits(fastkf.run(more, "kept.h5"), fastkf.run(more, "fresh.h5"))
 
 
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="its gains were rounded on x86")
 @pytest.mark.parametrize("change", [{}, {"trials": 30}], ids=["resumed", "extended"])
 def test_the_kept_stopped_run_carries_on_with_the_bits_of_a_fresh_one(change, cli):
     shutil.copytree(KEPT.with_name("stopped-1"), ".", dirs_exist_ok=True)
@@ -69,8 +71,10 @@ def test_the_kept_stopped_run_carries_on_with_the_bits_of_a_fresh_one(change, cl
     if change:
         cli("collect", "out.h5")
         assert 0 < in_file < np.count_nonzero(read("out.h5")["status"])
-    assert "Carrying on" in cli("run", save(table), "-o", "out.h5", "--no-report")
-    assert_same_bits("out.h5", fastkf.run(table, "fresh.h5"))
+    for name in ("fresh.h5", "out.h5"):  # with the BLAS kernels that began it
+        run = start("run", save(table), "-o", name, "--no-report", OPENBLAS_CORETYPE="Haswell")
+        assert ("Carrying on" in finish(run)) == (name == "out.h5")
+    assert_same_bits("out.h5", "fresh.h5")
     assert not Path("out.h5.parts").exists()
 
 

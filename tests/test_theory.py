@@ -128,6 +128,7 @@ BARELY_OBSERVABLE = {"A": np.diag([0.9, 0.95, 0.5]), "C": [[1, 1e-3, 1]], "W": 1
     "system",
     [RANDOM | {"instance": "per-trial"}, UNSTABLE, {"preset": "lower-bound"}, BARELY_OBSERVABLE],
 )
+@pytest.mark.slow
 def test_subspace_is_no_worse_than_rls(system):
     table = sweep("state", system, [3e4], 40, {k: LEARNERS[k] for k in ("subspace", "rls")})
     own, plain = read(fastkf.run(table, "out.h5"))["excess"][:, 0, :, -1].mean(axis=1)

@@ -12,6 +12,7 @@ from fastkf.lanes.program import Program
 from fastkf.lanes.tracer.recorder import Untraceable
 from fastkf.lanes.tracer.stage import traced_stage
 from fastkf.learners.scripted import Scripted, Sizes, Tables
+from marks import slow
 
 SIZES = Sizes(rows=2, features=6, outputs=6, inputs=0, lags=1, period=1, horizon=300, ahead=1)
 
@@ -164,9 +165,10 @@ def random_program(seed):
     return names["Random"], text
 
 
-def test_random_programs():
+@pytest.mark.parametrize("seeds", [range(12), slow(range(12, 60))], ids=["some", "more"])
+def test_random_programs(seeds):
     compiled = 0
-    for seed in range(30):
+    for seed in seeds:
         kind, text = random_program(seed)
         try:
             compare(kind, 6, seed)
@@ -175,4 +177,4 @@ def test_random_programs():
             pass
         except AssertionError as error:
             raise AssertionError(text) from error
-    assert compiled >= 15
+    assert compiled >= len(seeds) / 2

@@ -1,4 +1,4 @@
-"""Validate a sweep into a sweep. Nothing after this finds fault with the input."""
+"""Validate and resolve a sweep. Nothing after this finds fault with the input."""
 
 import pickle
 from collections.abc import Iterable, Mapping

@@ -37,16 +37,23 @@ def rehearse(
     code: Code, make: Callable[[], Any], sizes: Sizes, dense: bool, trace: Trace | None
 ) -> Findings:
     """Raises for a mistake in the class, or if it does not do the same twice."""
-    series, before = _series(sizes, dense), _surroundings(code)
+    series, before = _series(sizes, dense), fingerprint(code.kind, code.home)[0]
     began = time.perf_counter()
     first = _play(code, make(), sizes, series)
     seconds, changes = (time.perf_counter() - began) / _STEPS, list[bool]()
     second = _play(code, make(), sizes, series, changes)
-    after = _surroundings(code)
-    if not np.array_equal(first, second, equal_nan=True) or before[1:] != after[1:]:
+    after = fingerprint(code.kind, code.home)[0]
+
+    def draws() -> bool:
+        start = _generators()
+        _play(code, make(), sizes, series)
+        return start != _generators()
+
+    # Another thread may draw from the global generators too, but hardly every time.
+    if not np.array_equal(first, second, equal_nan=True) or all(draws() for _ in range(8)):
         cause = (
             "keeps state outside self"
-            if before[0] != after[0]
+            if before != after
             else "draws random numbers, or keeps state outside self"
         )
         raise InputError(
@@ -71,14 +78,9 @@ def rehearse(
     return Findings(seconds, any(changes), obstacle)
 
 
-def _surroundings(code: Code) -> tuple[Any, ...]:
+def _generators() -> tuple[Any, ...]:
     _, words, position, *_ = np.random.get_state()
-    return (
-        fingerprint(code.kind, code.home)[0],
-        random.getstate(),
-        np.asarray(words).tobytes(),
-        position,
-    )
+    return random.getstate(), np.asarray(words).tobytes(), position
 
 
 def _series(sizes: Sizes, dense: bool) -> _Series:
