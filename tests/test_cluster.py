@@ -78,16 +78,16 @@ def test_a_scheduler_that_starts_late_is_waited_for(monkeypatch, caplog):
         port, started = probe.getsockname()[1], []
 
     def start_scheduler():
+        wait_for(lambda: "Waiting up to 60 s" in caplog.text)
         monkeypatch.setattr(connection, "_ANSWER_SECONDS", 10)
         started.append(distributed.LocalCluster(protocol="tcp", scheduler_port=port, **LOCAL))
 
-    (late := threading.Timer(0.8, start_scheduler)).start()
+    (late := threading.Thread(target=start_scheduler)).start()
     try:
         fastkf.run(SHORT, "out.h5", scheduler=f"tcp://127.0.0.1:{port}")
     finally:
         late.join()
         started[0].close()
-    assert "Waiting up to 60 s" in caplog.text
     assert_same_bits("out.h5", fastkf.run(SHORT, "local.h5"))
 
 
