@@ -82,15 +82,19 @@ def claim(name, first, second, low, high, factor=1):
 
 
 def since_first_release():
+    """Each has a fresh process, as this one has JAX's threads and much garbage to collect."""
     if not (folder := commits.checkout(commits.FIRST_RELEASE)):
         sys.exit("The comparison with release 1.0 needs a git checkout.")
     yield "\n" + row("job", "seconds", "times faster than 1.0", "`plan` / actual")
     yield row("---", *["---:"] * 3)
     ready = []
-    with commits.timer(folder, jobs.__file__) as old:
+    with (
+        commits.timer(folder, jobs.__file__) as old,
+        commits.timer(commits.ROOT, jobs.__file__) as new,
+    ):
         for name in (*jobs.SWEEPS, jobs.GAPS):
             rounds = 2 if name in jobs.READY else 7
-            then, now = np.array([(old(name), jobs.seconds(name)) for _ in range(1 + rounds)])[1:].T
+            then, now = np.array([(old(name), new(name)) for _ in range(1 + rounds)])[1:].T
             gain, seconds = np.median(then / now), np.median(now)
             planned = name in jobs.SWEEPS and fastkf.plan(jobs.SWEEPS[name]).seconds / seconds
             ready += [gain] * (name in jobs.READY)
