@@ -16,8 +16,8 @@ from fastkf.store.result import size_in_bytes
 from fastkf.store.writer import Shard
 from fastkf.sweep.resolved import Sweep
 
-_DISK_RATE = 1e8  # bytes a second, through parts and the rebuild
-_RECORD_SECONDS = 4e-4  # to store some trials of one case and horizon
+_DISK_RATE = 3e8  # bytes a second, through parts and the rebuild
+_RECORD_SECONDS = 2e-4  # to store some trials of one case and horizon
 _SAMPLES = 3
 _MOMENT = 0.1  # seconds
 
