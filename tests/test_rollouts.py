@@ -1,5 +1,6 @@
 """The faster rollouts, and the work that jobs share."""
 
+import distributed
 import numpy as np
 import pytest
 
@@ -158,7 +159,7 @@ def test_a_grid_of_plants_gets_what_each_would_alone():
 @pytest.mark.parametrize(
     ("task", "keys"), [("output", {"rollout": "innovations"}), ("state", THINNED)]
 )
-def test_a_stopped_or_sharded_run_has_the_same_bits(task, keys, cli, monkeypatch):
+def test_a_stopped_sharded_or_dask_run_has_the_same_bits(task, keys, cli, monkeypatch):
     table = sweep(task, RANDOM, [9000, 300_000], 9, {"a": {}, "b": {"doubling": True}}, **keys)
     fastkf.run(table, "whole.h5")
     stop_midway(table, "out.h5", monkeypatch)
@@ -166,3 +167,7 @@ def test_a_stopped_or_sharded_run_has_the_same_bits(task, keys, cli, monkeypatch
     for shard in ("1/2", "0/2"):
         cli("run", save(table), "-o", "out.h5", "--shard", shard, "--no-report")
     assert_same_bits("out.h5", "whole.h5")
+    local = {"processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    stop_midway(table, "dask.h5", monkeypatch)
+    with distributed.Client(**local) as client:
+        assert_same_bits(fastkf.run(table, "dask.h5", scheduler=client), "whole.h5")
