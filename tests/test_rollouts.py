@@ -167,7 +167,7 @@ def test_a_stopped_sharded_or_dask_run_has_the_same_bits(task, keys, cli, monkey
     for shard in ("1/2", "0/2"):
         cli("run", save(table), "-o", "out.h5", "--shard", shard, "--no-report")
     assert_same_bits("out.h5", "whole.h5")
-    local = {"processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
     stop_midway(table, "dask.h5", monkeypatch)
     with distributed.Client(**local) as client:
         assert_same_bits(fastkf.run(table, "dask.h5", scheduler=client), "whole.h5")
