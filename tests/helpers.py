@@ -55,6 +55,15 @@ def assert_same_bits(first, second):
         np.testing.assert_array_equal(first[name], second[name], err_msg=name)
 
 
+def assert_same_numbers(first, second, cases=slice(None)):
+    """To rounding, in all that the trials gave."""
+    first, second = read(first), read(second)
+    for name in ("case", "status", "queries", "projections", "lags", "period"):
+        np.testing.assert_array_equal(first[name][cases], second[name][cases], err_msg=name)
+    for name in ("regret", "excess", "radius"):
+        np.testing.assert_allclose(first[name][cases], second[name][cases], 1e-8, 1e-9, True, name)
+
+
 def traced(path, case=None, horizon=None, trial=0):
     out = Path(path).with_name("trace.h5")
     trace(Path(path), case, horizon, trial, out)

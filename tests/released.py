@@ -1,0 +1,197 @@
+"""The sweeps and filters whose numbers, as past releases gave them, are kept in tests/data.
+
+Run as a script with a release's packages first on the path, it writes that release's folder.
+A folder that exists is never written again.
+"""
+
+import contextlib
+import importlib
+import os
+import pickle
+import shutil
+import sys
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import fastkf
+
+DATA = Path(__file__).resolve().parent / "data"
+
+RANDOM, BOEING = {"preset": "random"}, {"preset": "boeing747"}
+DRIVEN = BOEING | {"input_noise": [[0.01, 0.004], [0.004, 0.02]]}
+SLOW = {"A": 0.99, "C": 1, "W": 0.02, "V": 1}
+
+FIRST = {  # the methods of release 1.0.0
+    "implicit": {},
+    "paper": {"schedule": "paper"},
+    "theorem": {"schedule": "theorem", "step": 1e-3, "lags": 3},
+    "inverse": {"schedule": "inverse", "step": 0.1, "radius": 0.3},
+    "sqrt": {"schedule": "sqrt", "step": 0.01, "doubling": True},
+    "rls": {"method": "rls", "lags": 3, "lag_decay": 0.8},
+    "forgetting": {"method": "rls", "lags": 2, "forgetting": 0.99},
+    "truncated": {"method": "truncated"},
+    "steady": {"method": "kalman", "steady": True},
+    "wrong": {"method": "kalman", "model": {"W": 1}},
+    "zero": {"method": "zero"},
+}
+IDLE = FIRST | {  # those that can be thinned
+    "auto": {"method": "auto", "lags": 3},
+    "vaw": {"method": "vaw", "lags": 2},
+    "ons": {"method": "ons", "lags": 2},
+    "compiled": {"method": "mine.py:Compiled", "lags": 3, "momentum": 0.6},
+    "plain": {"method": "mine.py:Plain", "lags": 2, "compile": False},
+}
+EVERY = IDLE | {
+    "epochs": {"method": "epochs", "warmup": 20, "beta": 0.7},
+    "slip": {"method": "slip", "filters": 4},
+}
+QUERIES = {
+    "subspace": {"method": "subspace", "lags": 3},
+    "bernoulli": {"queries": "bernoulli", "period": 7},
+    "periodic": {"method": "rls", "lags": 2, "queries": "periodic", "doubling": True},
+}
+FEW = {"rls": {"method": "rls", "lags": 4, "ridge": 1}, "zero": {"method": "zero"}}
+
+
+def _sweep(task, system, learners, **rest):
+    sizes = {"horizons": [100, 700], "trials": 3, "checkpoints": 6}
+    return {"task": task, "system": system, "learners": learners} | sizes | rest
+
+
+SWEEPS = {
+    "output": _sweep("output", RANDOM, EVERY | {"defaults": {"method": "auto"}}),
+    "state": _sweep("state", BOEING, EVERY | QUERIES),
+    "output-ahead-inputs": _sweep("output", DRIVEN, EVERY, ahead=3),
+    "state-ahead-inputs": _sweep("state", DRIVEN, EVERY, ahead=2),
+    "innovations": _sweep("output", RANDOM, EVERY, rollout="innovations"),
+    "innovations-ahead-inputs": _sweep("output", DRIVEN, FEW, rollout="innovations", ahead=3),
+    "innovations-large": _sweep("output", RANDOM | {"states": 20}, FEW, rollout="innovations"),
+    "thinned": _sweep("state", BOEING, IDLE, rollout="thinned", gap=16, horizons=[100, 2500]),
+    "thinned-default": _sweep(
+        "state",
+        SLOW,
+        {
+            name: keys | {"lags": 2, "period": 5000}
+            for name, keys in {
+                "rls": {"method": "rls"},
+                "compiled": {"method": "mine.py:Compiled"},
+                "hold": {"method": "mine.py:Hold"},
+            }.items()
+        },
+        rollout="thinned",
+        horizons=[100, 40_000],
+    ),
+    "noises": _sweep(
+        "output",
+        RANDOM,
+        {
+            kind: {"system": RANDOM | {"noise": kind}}
+            for kind in ("uniform", "rademacher", "laplace")
+        }
+        | {"sinusoid": {"system": RANDOM | {"noise": "sinusoid", "period": 9}}},
+    ),
+    "per-trial": _sweep("output", RANDOM | {"instance": "per-trial"}, FEW | {"a": {}}),
+    "presets": _sweep(
+        "output",
+        RANDOM,
+        FEW,
+        grid={"system.preset": ["lower-bound", "unstable", "random-walk", "tracker", "arma"]},
+    ),
+}
+STOPPED = {
+    "1.0.0": {
+        "output": _sweep("output", RANDOM, FIRST),
+        "state": _sweep("state", BOEING, FIRST | QUERIES),
+    },
+    "1.1.0": {
+        "output": _sweep("output", RANDOM, EVERY),
+        "state": _sweep("state", BOEING, EVERY | QUERIES),
+        "output-ahead-inputs": _sweep("output", DRIVEN, FIRST, ahead=3),
+        "innovations-large": SWEEPS["innovations-large"],
+        "thinned": SWEEPS["thinned"],
+    },
+}
+STOP = 160
+
+FILTERS = {
+    "rls": {},
+    "ogd": {"method": "ogd"},
+    "auto": {"method": "auto"},
+    "vaw": {"method": "vaw"},
+    "ons": {"method": "ons"},
+    "epochs": {"method": "epochs"},
+    "slip": {"method": "slip", "filters": 4, "lags": 1},
+    "ahead-inputs": {"ahead": 3, "inputs": 1},
+    "auto-states": {"method": "auto", "states": 1, "current": True},
+    "subspace": {"method": "subspace", "states": 1},
+    "compiled": {"method": "Compiled"},
+    "plain": {"method": "Plain", "compile": False},
+}
+ROWS = 150  # before the pickle, and again after it
+
+
+def feed(learner, keys, rows):
+    """Some rows of one series with gaps. Its arithmetic is the same on every machine."""
+    shocks = np.random.default_rng(0).random((2 * ROWS, 4)) - 0.5
+    series = np.zeros_like(shocks)
+    for t in range(1, len(series)):
+        series[t] = 0.8 * series[t - 1] + 0.1 * series[t - 1, ::-1] + shocks[t]
+    series[40::61, 0] = np.nan
+    states = np.where(np.arange(2 * ROWS) % 5, np.nan, series[:, 2])[rows, None]
+    u = series[rows, 3:] if "inputs" in keys else None
+    return learner.run(series[rows, :2], states if "states" in keys else None, u=u)
+
+
+def _stop_midway(table, out):
+    """The short horizon is then in a part, and the long one in snapshots."""
+    first = fastkf.__version__ == "1.0.0"
+    driver = importlib.import_module(f"fastkf.{'kernels' if first else 'lanes'}.driver")
+    advance, rounds = driver.advance, []
+
+    def halfway(work, *_):
+        if rounds:
+            raise KeyboardInterrupt
+        rounds.append(work)
+        if first:
+            advance([task._replace(end=STOP) for task in work], 1, 60)
+        else:
+            advance(work, 1, 60, until=STOP)
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.object(driver, "advance", halfway))
+        if not first:  # all units start together
+            stack.enter_context(mock.patch("fastkf.engine.local._WAVE", np.inf))
+        stack.enter_context(contextlib.suppress(KeyboardInterrupt))
+        fastkf.run(table, out, threads=1)
+    assert list(Path(f"{out}.parts").glob("state-*"))
+
+
+def _pickles():
+    classes = {"__name__": "mine"}
+    exec(compile(Path("mine.py").read_text(), "mine.py", "exec"), classes)
+    for name, keys in FILTERS.items():
+        method = classes.get(keys.get("method"), keys.get("method", "rls"))
+        learner = fastkf.OnlineFilter(2, **{"lags": 3} | keys | {"method": method})
+        before = feed(learner, keys, slice(ROWS))
+        Path(f"filter-{name}.pickle").write_bytes(pickle.dumps(learner))
+        yield name, np.vstack([before, feed(learner, keys, slice(ROWS, None))])
+
+
+def main():
+    (folder := DATA / fastkf.__version__).mkdir()
+    os.chdir(folder)
+    shutil.copy(DATA / "mine.py", ".")
+    for name, table in STOPPED[folder.name].items():
+        _stop_midway(table, f"stopped-{name}.h5")
+    if folder.name != "1.0.0":
+        for name, table in SWEEPS.items():
+            fastkf.run(table, f"{name}.h5")
+        np.savez_compressed("filters.npz", **dict(_pickles()))
+    os.remove("mine.py")
+
+
+if __name__ == "__main__":
+    sys.dont_write_bytecode = True
+    main()
