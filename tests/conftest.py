@@ -21,6 +21,8 @@ def cli(monkeypatch, capsys):
     for name in ("handlers", "propagate", "level"):
         monkeypatch.setattr(log, name, getattr(log, name))
     handlers = {number: signal.getsignal(number) for number in SIGNALS}
+    for number in (number for number in SIGNALS if handlers[number] == signal.SIG_IGN):
+        signal.signal(number, signal.default_int_handler)  # the tests may be under `nohup` or `&`
 
     def run(*arguments, status=0):
         monkeypatch.setattr(sys, "argv", ["fastkf", *map(str, arguments)])

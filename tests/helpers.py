@@ -70,18 +70,20 @@ def traced(path, case=None, horizon=None, trial=0):
     return read(out)
 
 
-def stop_midway(table, out, monkeypatch):
+def stop_midway(table, out, monkeypatch, **options):
     """Interrupt a run once some units are part of the way, which leaves snapshots in its parts."""
     advance = driver.advance
 
-    def halfway(programs, *arguments):
+    def halfway(programs, *arguments, until=None):
+        if until:  # a check of stored work
+            return advance(programs, *arguments, until=until)
         advance(programs, 1, 60, until=min(program.end for program in programs) // 64 * 32)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, suppress(KeyboardInterrupt):
         patch.setattr(driver, "advance", halfway)
         patch.setattr(Local, "steps", property(lambda _: 1.0, lambda *_: None), raising=False)
-        fastkf.run(table, out)
+        fastkf.run(table, out, **options)
     assert parts("state-*", out)
 
 

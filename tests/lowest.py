@@ -1,5 +1,6 @@
 """Use each dependency once. `make lowest` runs this with the oldest versions that are allowed."""
 
+import contextlib
 import os
 import pty
 import subprocess
@@ -12,6 +13,7 @@ import numpy as np
 
 import fastkf
 import fastkf_analysis
+import released
 from helpers import assert_same_bits, finish, save, start, sweep
 
 
@@ -33,6 +35,10 @@ def main():
     with distributed.Client(**local) as client:
         fastkf.run(table | {"trials": 3}, "dask.h5", scheduler=client)
         assert_same_bits(fastkf.run(table, "dask.h5", scheduler=client), "sweep.h5")
+
+    for release in released.STOPPED:
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            released.carry_on(release, "output", OPENBLAS_CORETYPE="Sandybridge")
 
     np.savetxt(
         "series.csv", fastkf.trace("sweep.h5", horizon=1000)["y"][:, 0], header="y", comments=""

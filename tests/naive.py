@@ -38,21 +38,76 @@ def noises(trace):
     return x[1:] - (x @ trace["A"].T + inputs(trace, y))[:-1], y - x @ trace["C"].T
 
 
+def root(covariance):
+    sizes = np.sqrt(np.diag(covariance))
+    scaled = covariance / np.outer(sizes + (sizes == 0), sizes + (sizes == 0))
+    values, vectors = np.linalg.eigh(scaled)
+    return sizes[:, None] * vectors * np.sqrt(values * (values > 1e-13))
+
+
 def steady(plant):
     A, C, W, V = (plant[name] for name in "ACWV")
     covariance = scipy.linalg.solve_discrete_are(A.T, C.T, W, V)
     return covariance, A @ covariance @ C.T @ np.linalg.inv(C @ covariance @ C.T + V)
 
 
-def kalman(plant, y, constant=False):
-    A, C, W, V = (plant[name] for name in "ACWV")
-    covariance = steady(plant)[0] if constant else np.zeros_like(A)
-    states, pushes = np.zeros((len(y) + 1, len(A))), inputs(plant, y)
+def gains(plant, steps):
+    """The error is a matrix times white noise. An output takes out the noise that it reveals."""
+    A, C, W, V = plant["A"], plant["C"], root(plant["W"]), root(plant["V"])
+    error, sizes, found = np.zeros_like(A), np.zeros(len(A)), []
+    for _ in range(steps):
+        scale = np.abs(C) @ sizes + np.abs(V).sum(axis=1)
+        scale[scale == 0] = 1
+        left, values, right = np.linalg.svd(np.hstack([C @ error, V]) / scale[:, None])
+        rank, moved = (values > 1e-9).sum(), np.hstack([A @ error, np.zeros(C.T.shape)])
+        found.append(moved @ right[:rank].T / values[:rank] @ left[:, :rank].T / scale)
+        sizes = np.abs(A) @ np.abs(error).sum(axis=1) + np.abs(W).sum(axis=1)
+        error = np.linalg.qr(np.hstack([moved @ right[rank:].T, W]).T, mode="r").T
+        error[np.abs(error).sum(axis=1) < 1e-12 * sizes] = 0
+    return found
+
+
+def _advance(plant, x, s, y, u):
+    """Without process noise. s is the controller's state."""
+    x = plant["A"] @ x + (0 if u is None else plant["B"] @ u)
+    if "K" in plant:
+        x = x + plant["B"] @ plant["K"] @ y
+    if "A_K" in plant:
+        x, s = x + plant["B"] @ plant["C_K"] @ s, plant["A_K"] @ s + plant["B_K"] @ y
+    return x, s
+
+
+def _at_rest(plant, like):
+    return (np.zeros((len(plant.get(name, ())), *like.shape[2:])) for name in ("A", "A_K"))
+
+
+def kalman(plant, y, constant=False, u=None, ahead=1):
+    """Signals may have a third axis, of runs side by side."""
+    C, u = plant["C"], [None] * len(y) if u is None else u
+    table = [steady(plant)[1]] * len(y) if constant else gains(plant, len(y))
+    known, states = [tuple(_at_rest(plant, y))], []
     for t in range(len(y)):
-        gain = A @ covariance @ C.T @ np.linalg.inv(C @ covariance @ C.T + V)
-        states[t + 1] = A @ states[t] + pushes[t] + gain @ (y[t] - C @ states[t])
-        covariance = (A - gain @ C) @ covariance @ (A - gain @ C).T + W + gain @ V @ gain.T
-    return states[:-1]
+        x, s = known[first := max(t - ahead + 1, 0)]
+        for k in range(first, t):
+            x, s = _advance(plant, x, s, C @ x, u[k])
+        states.append(x)
+        x, s = _advance(plant, *known[t], y[t], u[t])
+        known.append((x + table[t] @ (y[t] - C @ known[t][0]), s))
+    return np.array(states)
+
+
+def impulses(plant, steps, input_noise=None):
+    """x, y and u, with a run for each draw of noise alone. Sums over runs are expectations."""
+    roots = [root(m) for m in (plant["W"], plant["V"], input_noise) if m is not None]
+    mixed = scipy.linalg.block_diag(*roots)
+    draws = np.kron(np.eye(steps), mixed).reshape(steps, len(mixed), -1)
+    w, v, u = np.split(draws, np.cumsum([len(m) for m in roots[:2]]), axis=1)
+    (x, s), path = _at_rest(plant, w), []
+    for t in range(steps):
+        path.append(x)
+        x, s = _advance(plant, x, s, plant["C"] @ x + v[t], u[t] if u.size else None)
+        x = x + w[t]
+    return np.array(path), plant["C"] @ path + v, u if u.size else None
 
 
 def lagged(y, lags):
@@ -61,22 +116,49 @@ def lagged(y, lags):
     return np.hstack([padded[lags - s : lags - s + len(y)] for s in range(1, lags + 1)])
 
 
-def truncated(plant, y, lags):
-    """The taps are the steady filter's response to an impulse in each output."""
-    impulses = np.zeros((y.shape[1], lags + 1, y.shape[1]))
-    impulses[:, 0] = np.eye(y.shape[1])
-    responses = np.stack([kalman(plant, impulse, constant=True)[1:] for impulse in impulses], 1)
-    return lagged(y, lags) @ responses.reshape(lags * y.shape[1], -1)
+def truncated(plant, y, lags, u=None, ahead=1):
+    """The steady filter, given nothing older than its lags."""
+    steps, signals = lags + ahead, []
+    for signal in (y, y[:, :0] if u is None else u):
+        padded = np.pad(signal, ((steps - 1, 0), (0, 0)))
+        signals.append(np.array([padded[k : k + len(y)].T for k in range(steps)]))
+    return kalman(plant, signals[0], True, None if u is None else signals[1], ahead)[-1].T
+
+
+def is_singular(covariance):
+    return np.linalg.matrix_rank(
+        root(covariance) / (np.sqrt(np.diag(covariance))[:, None] + 1e-300), 1e-9
+    ) < len(covariance)
 
 
 def constants(plant, task, settings):
-    p, n = plant["C"].shape
-    alpha0 = settings.get("alpha0") or min(np.linalg.eigvalsh(plant[name])[0] for name in "WV")
+    """α₀, γ and the radius. Singular noise has no α₀, and so no ball."""
+    (p, n), alpha0 = plant["C"].shape, settings.get("alpha0", "curvature")
+    if alpha0 == "curvature":
+        if is_singular(plant["W"]) or is_singular(plant["V"]):
+            return None, None, math.inf
+        alpha0 = min(1 / np.linalg.norm(np.linalg.inv(plant[name]), 2) for name in "WV")
     sigma_bar = settings.get("sigma_bar") or np.linalg.norm(steady(plant)[0], 2)
     psi = settings.get("psi") or np.linalg.norm(plant["C"], 2)
-    gamma = 1 - alpha0 / (2 * sigma_bar)
     size = math.sqrt(p) * psi if task == "output" else math.sqrt(min(p, n))
-    return alpha0, gamma, size * sigma_bar / alpha0 / (1 - gamma)
+    return alpha0, 1 - alpha0 / (2 * sigma_bar), 2 * size * (sigma_bar / alpha0) ** 2
+
+
+def curvature(plant, lags, input_noise=None):
+    """λ_min(Γ), from the covariances of y and u at each distance."""
+    n, p, k = len(plant["A"]), len(plant["C"]), 0 if input_noise is None else len(input_noise)
+    size = n + len(plant.get("A_K", ()))
+    x, s, w, v, u = np.split(np.eye(size + n + p + k), np.cumsum([n, size - n, n, p]))
+    seen = np.vstack([plant["C"] @ x + v, u])
+    x, s = _advance(plant, x, s, seen[:p], u if k else None)
+    step = np.vstack([x + w, s, np.zeros((n + p + k, len(seen.T)))])
+    noises = [np.zeros((size, size)), plant["W"], plant["V"], *[input_noise] * bool(k)]
+    spread = scipy.linalg.block_diag(*noises)
+    for power in itertools.accumulate(range(40), lambda m, _: m @ m, initial=step):
+        spread = spread + power @ spread @ power.T
+    apart = [seen @ np.linalg.matrix_power(step, d) @ spread @ seen.T for d in range(lags)]
+    rows = [[apart[i - j] if i >= j else apart[j - i].T for j in range(lags)] for i in range(lags)]
+    return 1 / np.linalg.norm(np.linalg.inv(np.block(rows)), 2)
 
 
 def features(y, u, lags, ahead):
@@ -130,46 +212,46 @@ def rls(z, labels, penalties, ahead=1):
     return predictions, 0
 
 
-def _ridge_steps(z, labels, penalties, count=lambda t: None, shrink=False):
-    """The fit on all earlier labels, with the first `count(t)` features."""
+def _ridge_steps(z, labels, penalties, count=lambda t: None, shrink=False, ahead=1):
+    """The fit on all labels that have come, with the first `count(t)` features."""
     gram, cross = np.diag(penalties * 1.0), np.zeros((z.shape[1], labels.shape[1]))
     predictions = np.zeros_like(labels)
-    for t, (row, label) in enumerate(zip(z, labels, strict=True)):
-        k = count(t)
+    for t, row in enumerate(z):
+        k, s = count(t), t - ahead + 1
         solved = np.linalg.solve(gram[:k, :k], row[:k])
         predictions[t] = solved @ cross[:k] / (1 + shrink * solved @ row[:k])
-        if not np.isnan(label[0]):
-            gram += np.outer(row, row)
-            cross += np.outer(row, label)
+        if s >= 0 and not np.isnan(labels[s, 0]):
+            gram += np.outer(z[s], z[s])
+            cross += np.outer(z[s], labels[s])
     return predictions
 
 
-def vaw(y, labels, lags, ridge=1.0):
-    return _ridge_steps(lagged(y, lags), labels, np.full(lags * y.shape[1], ridge), shrink=True)
+def vaw(z, labels, ridge=1.0, ahead=1):
+    return _ridge_steps(z, labels, np.full(z.shape[1], ridge), shrink=True, ahead=ahead)
 
 
-def ons(y, labels, lags, step, ridge):
-    z, predictions = lagged(y, lags), np.zeros_like(labels)
+def ons(z, labels, step=4, ridge=1000, ahead=1):
+    predictions = np.zeros_like(labels)
     for i in range(labels.shape[1]):
         theta, gram = np.zeros(z.shape[1]), ridge * np.eye(z.shape[1])
         for t, row in enumerate(z):
-            predictions[t, i] = theta @ row
-            if not np.isnan(labels[t, i]):
-                gradient = -2 * (labels[t, i] - predictions[t, i]) * row
+            predictions[t, i], s = theta @ row, t - ahead + 1
+            if s >= 0 and not np.isnan(labels[s, i]):
+                gradient = -2 * (labels[s, i] - theta @ z[s]) * z[s]
                 gram += np.outer(gradient, gradient)
                 theta -= step * np.linalg.solve(gram, gradient)
     return predictions
 
 
-def epochs(y, labels, warmup=60, beta=2.5, lag_decay=1.0):
+def epochs(y, labels, u=None, ahead=1, warmup=60, beta=2.5, lag_decay=1.0, ridge=1.0):
     def lags(t):
-        return math.ceil(
-            beta * math.log(warmup * 2 ** max(0, math.floor(math.log2(max(t, 1) / warmup))))
-        )
+        doublings = max(0, math.floor(math.log2(max(t, 1) / warmup)))
+        return math.ceil(beta * math.log(warmup * 2**doublings))
 
-    most, p = lags(len(y) - 1), y.shape[1]
-    penalties = np.repeat(lag_decay ** (-2.0 * np.arange(most)), p)
-    return _ridge_steps(lagged(y, most), labels, penalties, lambda t: lags(t) * p)
+    z, k = features(y, u, most := lags(len(y) - 1), ahead), 0 if u is None else u.shape[1]
+    newer, q = (ahead - 1) * k, y.shape[1] + k
+    penalties = ridge * np.r_[np.ones(newer), np.repeat(lag_decay ** (-2.0 * np.arange(most)), q)]
+    return _ridge_steps(z, labels, penalties, lambda t: newer + lags(t) * q, ahead=ahead)
 
 
 @functools.cache
@@ -282,44 +364,82 @@ def restarts(horizon, doubling):
     return [(a, b - a) for a, b in itertools.pairwise(edges) if a < horizon]
 
 
-def predict(trace, task, settings):
+def predict(trace, task, settings, ahead=1, input_noise=None):
     """A case's predictions and its count of projections, from the outputs and labels alone."""
-    y, labels, method = trace["y"], trace["label"], settings.get("method", "ogd")
+    y, u, labels, method = trace["y"], trace.get("u"), trace["label"], settings.get("method", "ogd")
     readout = trace["C"] if task == "output" else np.eye(len(trace["A"]))
     if method == "zero":
         return np.zeros_like(labels), 0
     if method == "kalman":
         model = trace | {key: np.array(value) for key, value in settings.get("model", {}).items()}
         readout = model["C"] if task == "output" else readout
-        return kalman(model, y, settings.get("steady", False)) @ readout.T, 0
+        return kalman(model, y, settings.get("steady", False), u, ahead) @ readout.T, 0
+    keys = {key: settings[key] for key in _OWN_KEYS.get(method, ()) if key in settings}
+    if method == "epochs":
+        return epochs(y, labels, u, ahead, **keys), 0
+    if method == "slip":
+        return slip(y, labels, **keys), 0
 
-    alpha0, gamma, radius = constants(trace, task, settings)
-    results = []
+    results, known = [], functools.cache(lambda: constants(trace, task, settings))
     for begin, length in restarts(len(y), settings.get("doubling")):
-        rules = {"log": math.log(length), "theorem": math.log(length) / math.log(1 / gamma)}
-        lags = settings.get("lags", "log")
-        lags = max(1, int(rules.get(lags, lags)))
+        if isinstance(lags := settings.get("lags", "log"), str):
+            rate = 1 if lags == "log" else -math.log(known()[1])
+            lags = max(1, int(math.log(length) / rate))
         if method == "truncated":
-            return truncated(trace, y, lags) @ readout.T, 0
-        z, own = lagged(y, lags)[begin : begin + length], labels[begin : begin + length]
-        decay = settings.get("lag_decay", 1.0) ** (-2.0 * np.arange(lags))
-        penalties = np.repeat(settings.get("ridge", alpha0 * z.shape[1]) * decay, y.shape[1])
+            return truncated(trace, y, lags, u, ahead) @ readout.T, 0
+        z, own = features(y, u, lags, ahead)[begin:][:length], labels[begin:][:length]
+        if method in ("vaw", "ons"):
+            results.append(({"vaw": vaw, "ons": ons}[method](z, own, ahead=ahead, **keys), 0))
+            continue
+        if (
+            not isinstance(alpha0 := settings.get("alpha0"), int | float)
+            and "ridge" not in settings
+        ):
+            regular = not (alpha0 or is_singular(trace["W"]) or is_singular(trace["V"]))
+            alpha0 = constants(trace, task, {"sigma_bar": 1})[0] if regular else None
+            alpha0 = alpha0 or curvature(trace, lags, input_noise)
         if method == "ogd":
             sizes = step_sizes(settings, task, length, alpha0)
-            results.append(ogd(z, own, sizes, settings.get("radius", radius)))
-        elif method == "rls":
-            results.append(rls(z, own, penalties))
+            results.append(ogd(z, own, sizes, settings.get("radius") or known()[2], ahead))
+            continue
+        q = y.shape[1] + (0 if u is None else u.shape[1])
+        decay = np.repeat(settings.get("lag_decay", 1.0) ** (-2.0 * np.arange(lags)), q)
+        ridge = settings.get("ridge") or alpha0 * z.shape[1]
+        penalties = ridge * np.r_[np.ones(z.shape[1] - len(decay)), decay]
+        if method == "rls":
+            results.append(rls(z, own, penalties, ahead))
         else:
             results.append(subspace(y, own, begin, lags, penalties, settings))
     return np.vstack([rows for rows, _ in results]), sum(count for _, count in results)
 
 
-def scores(trace, task, predictions):
-    """Regret and excess after each step."""
-    truth, comparator = trace["x"], kalman(trace, trace["y"])
-    if task == "output":
-        truth, comparator = trace["y"], comparator @ trace["C"].T
+_OWN_KEYS = {
+    "vaw": ["ridge"],
+    "ons": ["step", "ridge"],
+    "epochs": ["warmup", "beta", "lag_decay", "ridge"],
+    "slip": ["filters", "ridge"],
+}
 
+
+def plain(learner, z, labels, ahead=1):
+    """The predictions of an object of a user's class."""
+    predictions = np.zeros_like(labels)
+    for t, row in enumerate(z):
+        predictions[t], s = learner.predict(row.copy()), t - ahead + 1
+        if s >= 0 and not np.isnan(labels[s, 0]):
+            learner.update(z[s].copy(), labels[s].copy())
+    return predictions
+
+
+def scores(trace, task, predictions, ahead=1):
+    """Regret and excess after each step."""
+    comparator = kalman(trace, trace["y"], u=trace.get("u"), ahead=ahead)
+    if task == "output":
+        return sums(trace["y"], comparator @ trace["C"].T, predictions)
+    return sums(trace["x"], comparator, predictions)
+
+
+def sums(truth, comparator, predictions):
     def total(errors):
         return np.cumsum((errors**2).sum(axis=1))
 

@@ -144,6 +144,28 @@ def feed(learner, keys, rows):
     return learner.run(series[rows, :2], states if "states" in keys else None, u=u)
 
 
+def carry_on(release, name, **environment):
+    """Finish a stopped run in the current folder, and grow it. No saved step is taken again."""
+    from fastkf.store.store import Store
+    from helpers import assert_same_numbers, finish, read, save, start
+
+    table, out = STOPPED[release][name], f"stopped-{name}.h5"
+    shutil.copytree(DATA / release, ".", dirs_exist_ok=True)
+    shutil.copy(DATA / "mine.py", ".")
+    found, before = Store(Path(out)).survey(), read(out)
+    assert found.steps_under_way(found.snapshots) > 0
+    grown = table | {"trials": 5, "horizons": [*table["horizons"], 300]}
+    more = len(table["learners"]) * 5 * sum(grown["horizons"]) - found.steps
+    for sweep, steps in ((table, found.steps - found.steps_done()), (grown, more)):
+        printed = finish(start("run", save(sweep), "-o", out, "--no-report", **environment))
+        assert f"({steps:,.0f} steps" in printed, printed
+        assert_same_numbers(out, fastkf.run(sweep, "fresh.h5"))
+    kept = read(out)["regret"][:, [0, 2], :3]
+    np.testing.assert_array_equal(
+        kept[before["status"] > 0], before["regret"][before["status"] > 0]
+    )
+
+
 def _stop_midway(table, out):
     """The short horizon is then in a part, and the long one in snapshots."""
     first = fastkf.__version__ == "1.0.0"

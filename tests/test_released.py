@@ -25,7 +25,9 @@ def _users_classes():
 
 @pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in SWEEPS])
 def test_a_released_sweep_keeps_its_numbers(name):
-    assert_same_numbers(fastkf.run(SWEEPS[name], "out.h5"), KEPT / f"{name}.h5")
+    """But for `hold`, which has been corrected."""
+    cases = [k for k, case in enumerate(read(KEPT / f"{name}.h5")["case"]) if case != b"hold"]
+    assert_same_numbers(fastkf.run(SWEEPS[name], "out.h5"), KEPT / f"{name}.h5", cases)
 
 
 @pytest.mark.parametrize("name", SWEEPS)

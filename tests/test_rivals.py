@@ -25,7 +25,7 @@ KEYS = {
 def test_each_matches_its_formulas(method, task, system):
     fastkf.run(sweep(task, system, [301], 1, {"a": {"method": method} | KEYS[method]}), "out.h5")
     trace = fastkf.trace("out.h5")
-    expected = getattr(naive, method)(trace["y"], trace["label"], **KEYS[method])
+    expected = naive.predict(trace, task, {"method": method} | KEYS[method])[0]
     np.testing.assert_allclose(trace["prediction"], expected, 1e-6, 1e-6)
 
 

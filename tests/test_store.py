@@ -2,7 +2,6 @@
 
 import json
 import os
-import platform
 import shutil
 from pathlib import Path
 
@@ -16,12 +15,23 @@ import fastkf_analysis
 from fastkf.engine.backlog import Backlog
 from fastkf.engine.runner import origin_of
 from fastkf.simulation.units import checkpoint_times
-from fastkf.store import result as result_file
+from fastkf.store.draft import Draft
 from fastkf.store.inventory import Inventory
 from fastkf.store.writer import Shard
 from fastkf.sweep.forecast import Forecast
 from fastkf.sweep.schema import load_sweep
-from helpers import RANDOM, ROOT, assert_same_bits, finish, parts, read, save, start, sweep
+from helpers import (
+    RANDOM,
+    ROOT,
+    assert_same_bits,
+    assert_same_numbers,
+    finish,
+    parts,
+    read,
+    save,
+    start,
+    sweep,
+)
 
 BASE = sweep(horizons=[50, 400], trials=5, learners={"a": {}, "b": {"schedule": "paper"}})
 KEPT = ROOT / "tests" / "data" / "format-1.h5"
@@ -52,17 +62,18 @@ def test_the_kept_result_of_format_1_opens_whole(cli):
     np.testing.assert_allclose(again["regret"][:2], raw["regret"][:2], rtol=1e-9)
 
 
-def test_the_kept_result_extends_with_the_bits_of_a_fresh_run():
+def test_the_kept_result_extends_with_the_numbers_of_a_fresh_run():
     with fastkf_analysis.load(shutil.copy(KEPT, "kept.h5")) as result:
         table = result.sweep
     assert fastkf.run(table, "kept.h5").read_bytes() == KEPT.read_bytes()
     more = table | {"trials": 11, "horizons": [*table["horizons"], 777]}
-    assert_same_bits(fastkf.run(more, "kept.h5"), fastkf.run(more, "fresh.h5"))
+    assert_same_numbers(fastkf.run(more, "kept.h5"), fastkf.run(more, "fresh.h5"))
+    losses = read("kept.h5")["comparator_loss"]
+    assert np.isnan(losses[:, 0, :3]).all() and np.isfinite(losses[:, :, 3:]).all()
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="its gains were rounded on x86")
 @pytest.mark.parametrize("change", [{}, {"trials": 30}], ids=["resumed", "extended"])
-def test_the_kept_stopped_run_carries_on_with_the_bits_of_a_fresh_one(change, cli):
+def test_the_kept_stopped_run_carries_on_with_the_numbers_of_a_fresh_one(change, cli):
     shutil.copytree(KEPT.with_name("stopped-1"), ".", dirs_exist_ok=True)
     assert parts("state-*.h5") and parts("done-*.h5")
     with fastkf_analysis.load("out.h5") as result:
@@ -71,10 +82,8 @@ def test_the_kept_stopped_run_carries_on_with_the_bits_of_a_fresh_one(change, cl
     if change:
         cli("collect", "out.h5")
         assert 0 < in_file < np.count_nonzero(read("out.h5")["status"])
-    for name in ("fresh.h5", "out.h5"):  # with the BLAS kernels that began it
-        run = start("run", save(table), "-o", name, "--no-report", OPENBLAS_CORETYPE="Haswell")
-        assert ("Carrying on" in finish(run)) == (name == "out.h5")
-    assert_same_bits("out.h5", "fresh.h5")
+    assert "Carrying on" in finish(start("run", save(table), "-o", "out.h5", "--no-report"))
+    assert_same_numbers("out.h5", fastkf.run(table, "fresh.h5"))
     assert not Path("out.h5.parts").exists()
 
 
@@ -119,13 +128,13 @@ def test_xarray_opens_an_extended_result_that_it_has_added_to():
 def test_a_dataset_that_fastkf_comes_to_write_is_told_from_the_owners(monkeypatch, caplog):
     with h5py.File(shutil.copy(KEPT, "out.h5"), "a") as file:
         file["novel"], table = "mine", json.loads(file.attrs["sweep"])
-    create = result_file._create
+    close = Draft.close
 
-    def create_more(file, origin):
-        file["novel"] = origin.shape
-        return create(file, origin)
+    def close_with_more(draft, previous):
+        draft._file["novel"] = draft.origin.shape
+        return close(draft, previous)
 
-    monkeypatch.setattr(result_file, "_create", create_more)
+    monkeypatch.setattr(Draft, "close", close_with_more)
     for trials in (7, 8):
         found = read(fastkf.run(table | {"trials": trials}, "out.h5"))
         assert (found["novel"][2], found["novel_user"]) == (trials, b"mine")
@@ -185,20 +194,10 @@ def test_any_other_change_is_refused_by_name(change, named, refused, cli):
     assert_same_bits("out.h5", fastkf.run(BASE | change, "fresh.h5"))
 
 
-def test_work_from_other_kernels_is_kept_only_if_it_can_be_reproduced(refused):
-    fastkf.run(BASE, "out.h5")
-    with h5py.File("out.h5", "a") as file:
-        file.attrs["builds"] = "another"
-    for name in ("last-bit.h5", "numerics.h5"):
-        shutil.copy("out.h5", name)
-    with h5py.File("last-bit.h5", "a") as file:
-        file["excess"][1] = np.nextafter(file["excess"][1], 0)
-    with h5py.File("numerics.h5", "a") as file:
+def test_work_of_other_numerics_is_refused(refused):
+    with h5py.File(fastkf.run(BASE, "out.h5"), "a") as file:
         file.attrs["numerics"] = 0
-    more = save(BASE | {"trials": 9})
-    for name in ("last-bit.h5", "numerics.h5"):
-        assert "other numbers" in refused("run", more, "-o", name)
-    assert_same_bits(fastkf.run(more, "out.h5"), fastkf.run(more, "whole.h5"))
+    assert "other numbers" in refused("run", save(BASE | {"trials": 9}), "-o", "out.h5")
 
 
 def test_files_that_are_not_results_are_left_alone(refused):

@@ -15,6 +15,7 @@ import threadpoolctl
 
 import fastkf
 import fastkf_analysis
+from fastkf.common import identity
 from fastkf.common.blas import one_blas_thread
 from fastkf.engine import cluster, runner
 from fastkf.lanes.cache import compiled
@@ -116,7 +117,7 @@ def test_every_way_to_a_trial_uses_one_blas_thread(cli, monkeypatch):
             lambda: cli("run", save(TABLE), "--no-report"),
             lambda: fastkf.trace("out.h5"),
             lambda: cluster._piece(
-                origin.sweep, cluster._classes(resolved), origin.builds[0], unit, 1
+                origin.sweep, cluster._classes(resolved), identity.source_digest(), unit, 1
             ),
         ):
             seen.clear()

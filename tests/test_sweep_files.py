@@ -90,7 +90,7 @@ def test_a_grid_names_its_cases_and_runs_each_as_if_alone():
         ({"system": RANDOM | {"V": np.eye(3).tolist()}}, "system.V is 3×3, but C has 2 rows"),
         ({"system": SCALAR | {"W": float("nan")}}, "system.W holds NaN"),
         ({"system": SCALAR | {"A": 1.01}}, "not stable"),
-        ({"system": SCALAR | {"W": 0}}, "needs alpha0"),
+        ({"system": SCALAR | {"W": 0}, "learners": {"a": {"schedule": "theorem"}}}, "needs alpha0"),
         ({"system": {"file": "absent.npz"}}, "does not exist"),
         ({"learners": {"a": {"shedule": "paper"}}}, "nearest is 'schedule'"),
         (

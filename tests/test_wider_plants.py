@@ -30,8 +30,8 @@ def chain(n, pole=1.0):
     }
 
 
-def figures(system, lags, task="output", **rest):
-    table = sweep(task, system, [1000], 1, {"a": {"method": "rls", "lags": lags}}, **rest)
+def figures(system, lags, horizon=1000):
+    table = sweep("output", system, [horizon], 1, {"a": {"method": "rls", "lags": lags}})
     return {name: value.item() for name, value in Forecast(load_sweep(table)).figures().items()}
 
 
@@ -57,8 +57,9 @@ def precise_figures(system, lags):
     ("n", "pole", "lags"), [(2, 0.9999, 4), (3, 0.9999, 6), (3, 0.9, 25), (1, 0.999999, 2)]
 )
 def test_floors_of_slow_plants_against_extended_precision(n, pole, lags):
-    found, (floor, curvature) = figures(chain(n, pole), lags), precise_figures(chain(n, pole), lags)
-    assert found["floor"] / 1000 == pytest.approx(floor, rel=1e-4)
+    found = figures(chain(n, pole), lags, horizon := 10**6)
+    floor, curvature = precise_figures(chain(n, pole), lags)
+    assert found["floor"] / horizon == pytest.approx(floor, rel=1e-4)
     assert found["curvature"] == pytest.approx(curvature, rel=1e-4)
 
 
@@ -122,7 +123,7 @@ def test_curvature_makes_the_units_of_outputs_matter_no_more(cli):
         ({"A": [[1, 0], [0, 0.5]], "C": [0, 1], "W": 1, "V": 1}, 1e7, "not detectable"),
         (SCALAR | {"input_noise": 1}, 10, "Give B"),
         (SCALAR | {"A": np.full((600, 1, 1), 0.5)}, 10, "time-varying"),
-        ({"preset": "arma"}, 10, "State alpha0"),
+        ({"preset": "tracker", "V": 0}, 10, "State alpha0"),
         ({"preset": "arma", "ar": ["x"]}, 10, "list of at most"),
     ],
 )

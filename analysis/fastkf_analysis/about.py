@@ -16,6 +16,8 @@ def warnings(result: Result, cases: list[Case]) -> list[str]:
         for key, verb in {"pending": "are still pending", "diverged": "diverged"}.items()
         if (lost := sum(int(case.counts[key].sum()) for case in cases))
     ]
+    if names := [case.name for case in cases if case.suspect.any()]:
+        texts.append(f"The run failed its own check for {listed(names)}: no verdict is given.")
     if result.sweep.get("rollout") == "thinned":
         gap = result.sweep.get("gap")
         steps = f"{gap} steps" if gap else "fewer steps, as many as were chosen for its case"

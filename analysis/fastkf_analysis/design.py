@@ -53,7 +53,9 @@ class Design:
                     key = key.removeprefix("system.")
                     values["system." * (key in learners_keys) + key] = readings["system"]
                     shared.append(
-                        text if key == "preset" else _short(key, text, readings["system"])
+                        text
+                        if key == "preset" or (key == "system" and not text.isdigit())
+                        else _short(key, text, readings["system"])
                     )
                 else:
                     values[key] = readings["learner"]
@@ -96,7 +98,7 @@ def _pairs(text: str, settings: dict[str, Any]) -> list[_Pair]:
     """Those of "a=1,b=2", or none if it cannot be read so."""
     key, _, rest = text.partition("=")
     tables = {"learner": settings, "system": settings["system"]}
-    if key.startswith("system."):
+    if key == "system" or key.startswith("system."):
         tables = {"system": settings}
     for end in (*(comma.start() for comma in re.finditer(rf",(?={_KEY})", rest)), len(rest)):
         found = {owner: _reading(key, rest[:end], table) for owner, table in tables.items()}
@@ -118,8 +120,10 @@ def _reading(key: str, text: str, stored: Any) -> Any:
     # A plant's file is stored as its matrices, and a user's method may be stored by another path.
     if (
         stored == text
+        or (isinstance(stored, str) and stored == text.strip().lower())
+        or (key == "system" and not text.isdigit())  # a whole plant, by its preset or file
         or (part == "file" and stored is _ABSENT)
-        or (key == "method" and ":" in stored)
+        or (key == "method" and isinstance(stored, str) and ":" in stored)
     ):
         return text
     try:

@@ -37,6 +37,7 @@ def as_json(result: Result, cases: list[Case], rankings: list[Ranking]) -> str:
         parts = {key: {"mean": p.mean, "standard_error": p.error} for key, p in case.parts.items()}
         trials = {key: counts.sum() for key, counts in case.counts.items()}
         by_horizon = {"horizon": result.horizons, **_columns(case), **case.exact}
+        by_horizon["suspect"] = case.suspect
         extra = {"by_horizon": by_horizon, "excess": case.excess_fit, "decomposition": parts}
         return case.fit | trials | extra
 

@@ -95,7 +95,8 @@ def _verdicts(result: Result, cases: list[Case]) -> str:
 def _standing(place: Place, row: int) -> list[str]:
     if not place.ranked:
         lost = place.case.counts["diverged"][row]
-        return [f"{lost:,} diverged" if lost else "pending", "", "", ""]
+        why = f"{lost:,} diverged" if lost else "pending"
+        return ["not to be trusted" if place.case.suspect[row] else why, "", "", ""]
     if (gap := place.behind) is None:
         return [""] * 4
     bounded = 0 < gap.ratio_low <= gap.ratio_high < np.inf

@@ -4,7 +4,7 @@ import json
 import os
 import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -37,8 +37,16 @@ def _optional(file: h5py.File, name: str, shape: tuple[int, ...]) -> np.ndarray:
     found: Any = (
         file.get(name) if name in str(file.attrs.get("fastkf_datasets", "")).split() else None
     )
-    fits = isinstance(found, h5py.Dataset) and found.shape == shape and found.dtype.kind == "f"
+    fits = isinstance(found, h5py.Dataset) and found.shape == shape and found.dtype.kind in "fi"
     return found[()] if fits else np.full(shape, np.nan)
+
+
+def _notes(file: h5py.File) -> list[str]:
+    """Anything but a JSON list is the owner's."""
+    with suppress(TypeError, ValueError):
+        if isinstance(notes := json.loads(file.attrs.get("notes", "[]")), list):
+            return [str(note) for note in notes]
+    return []
 
 
 class Result:
@@ -60,7 +68,8 @@ class Result:
                 self.task = str(file.attrs["task"])
                 self.sweep: dict[str, Any] = json.loads(file.attrs["sweep"])
                 self.version = str(file.attrs.get("fastkf_version", ""))
-                self.notes = [str(note) for note in json.loads(file.attrs.get("notes", "[]"))]
+                self.notes = _notes(file)
+                self.builds = str(file.attrs.get("builds", "")).split()
                 self.cases: list[str] = list(file["case"].asstr()[()])
                 self.horizons, self.t = file["horizon"][()], file["t"][()]
                 self.lags, self.period = file["lags"][()], file["period"][()]
@@ -70,6 +79,8 @@ class Result:
                     _optional(file, name, self.lags.shape)
                     for name in ("floor", "zero_regret", "curvature", "alpha0")
                 )
+                self.expected_loss = _optional(file, "expected_loss", self.lags.shape)
+                self.suspect = _optional(file, "suspect", self.lags.shape) == 1
         except (KeyError, OSError, OverflowError, TypeError, ValueError):
             self.close()
             raise ResultError(f"{path} is not a fastkf result, or it is damaged.") from None
@@ -111,6 +122,12 @@ class Result:
     @cached_property
     def projections(self) -> np.ndarray:
         return self._read("projections")
+
+    @cached_property
+    def comparator_loss(self) -> np.ndarray:
+        if not self.close.alive:
+            raise ResultError(f"{self.path} is closed. Load it again.")
+        return _optional(self._file, "comparator_loss", self.status.shape)
 
     def final(self, case: str, dataset: str = "regret") -> np.ndarray:
         """A case's values at T, as (horizon, trial). NaN where a trial is pending or diverged."""

@@ -25,8 +25,11 @@ def fit_runs(
     regrets: np.ndarray,
     zero: np.ndarray | None = None,
     late: np.ndarray | None = None,
+    doubt: str = "",
 ) -> dict[str, Any]:
-    """`fit`, for ascending horizons. `zero` and `late` are those of `Evidence`, by horizon."""
+    """`fit`, for ascending horizons. `zero` and `late` are those of `Evidence`, by horizon.
+    A `doubt` about the numbers themselves leaves every verdict undecided.
+    """
     usable = np.isfinite(regrets).any(axis=1) & (horizons > 1)
     chosen = usable & (horizons >= 0.0099 * horizons[usable].max(initial=0))
     chosen[np.flatnonzero(usable)[-2:]] = True
@@ -48,6 +51,8 @@ def fit_runs(
             f"{missing:,} runs have no value: the fits leave them out, and decide nothing. "
             "Finish those that are pending, or run settings that do not diverge.",
         )
+    if doubt:
+        notes.insert(0, doubt)
     if not notes:
         last_zero = np.nan if zero is None else zero[chosen][-1]
         evidence = Evidence(T, regrets, last_zero, None if late is None else late[chosen])

@@ -23,6 +23,7 @@ class Case:
     queries: np.ndarray
     projections: np.ndarray
     used: dict[str, np.ndarray]
+    suspect: np.ndarray  # where the run failed its own check
     exact: dict[str, np.ndarray]  # from theory, and NaN where unknown
     fit: dict[str, Any]
     excess_fit: dict[str, Any]
@@ -52,7 +53,8 @@ class Case:
 
     def sound(self, row: int) -> bool:
         """Its mean there can stand beside others: one that omits diverged runs would flatter it."""
-        return bool(self.counts["done"][row] and not self.counts["diverged"][row])
+        spoilt = self.counts["diverged"][row] or self.suspect[row]
+        return bool(self.counts["done"][row] and not spoilt)
 
 
 CURVATURE_REMEDY = 'Set alpha0 = "curvature", which does not depend on the plant\'s units.'
@@ -73,8 +75,9 @@ def _case(result: Result, name: str, zero: np.ndarray, fixed: list[str]) -> Case
     codes = {"done": DONE, "diverged": DIVERGED, "pending": PENDING}
     counts = {key: (result.status[index] == code).sum(axis=1) for key, code in codes.items()}
     stochastic = result._design.settings[name]["system"]["noise"] != "sinusoid"
+    doubt = _failed_check(result, index)
     excess, late = _final_and_late(result, name, "excess")
-    excess_fit = scaling.fit_runs(horizons, excess, zero, late)
+    excess_fit = scaling.fit_runs(horizons, excess, zero, late, doubt)
     if stochastic:
         regret = result.final(name)
     else:
@@ -88,8 +91,9 @@ def _case(result: Result, name: str, zero: np.ndarray, fixed: list[str]) -> Case
         queries=average([result.final(name, "queries").T]).mean,
         projections=average([result.final(name, "projections").T]).mean,
         used={key: getattr(result, key)[index] for key in ("lags", "period", "radius")},
+        suspect=result.suspect[index],
         exact={key: getattr(result, key)[index] for key in exact},
-        fit=scaling.fit_runs(horizons, regret, zero, late),
+        fit=scaling.fit_runs(horizons, regret, zero, late, doubt),
         excess_fit=excess_fit,
         local_exponents=scaling.local_exponents(horizons, regret),
         parts=_decompose(result, index, regret, fixed),
@@ -111,6 +115,19 @@ def _case(result: Result, name: str, zero: np.ndarray, fixed: list[str]) -> Case
             f"times below the curvature λ_min(Γ). {CURVATURE_REMEDY}"
         )
     return case
+
+
+def _failed_check(result: Result, index: int) -> str:
+    if not result.suspect[index].any():
+        return ""
+    row = int(result.suspect[index].argmax())
+    loss = average([result.comparator_loss[index, row][:, None]]).mean[0]
+    return (
+        f"The run failed its own check, so these numbers are not to be trusted. At T = "
+        f"{result.horizons[row]:,} the Kalman filter's squared error is {number(loss)}, where "
+        f"theory gives {number(result.expected_loss[index, row])}. Rounding can do that where "
+        "noise is nearly singular or units are wild: rescale the plant, or add a little noise."
+    )
 
 
 def _final_and_late(result: Result, name: str, dataset: str) -> tuple[np.ndarray, np.ndarray]:

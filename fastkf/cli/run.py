@@ -30,10 +30,14 @@ def run(
         bool, typer.Option("--overwrite", help="Discard OUT.h5, and whatever its report replaces.")
     ] = False,
     shard: Annotated[
-        str, typer.Option(metavar="I/N", help="Run part I of N, from 0.", show_default=False)
-    ] = "0/1",
+        str | None, typer.Option(metavar="I/N", help="Run part I of N, from 0.")
+    ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
+    redo: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Compute this learner or case again, and keep the rest."),
     ] = None,
 ) -> None:
     """Run a sweep, or carry on with it, and write its report."""
@@ -41,10 +45,12 @@ def run(
     from fastkf.store.writer import Shard
     from fastkf.sweep import schema
 
-    match = re.fullmatch(r"\s*(\d{1,6})\s*/\s*(\d{1,6})\s*", shard)
-    if not match or int(match[1]) >= int(match[2]):
-        raise InputError(f"--shard is {shard!r}. Give I/N with I from 0 to N − 1, such as 0/4.")
-    part = Shard(int(match[1]), int(match[2]))
+    part = None
+    if shard is not None:
+        match = re.fullmatch(r"\s*(\d{1,6})\s*/\s*(\d{1,6})\s*", shard)
+        if not match or int(match[1]) >= int(match[2]):
+            raise InputError(f"--shard is {shard!r}. Give I/N with I from 0 to N − 1, such as 0/4.")
+        part = Shard(int(match[1]), int(match[2]))
     with one_blas_thread():
         sweep = schema.load_sweep(source, assignments or ())
     out = (out or Path(Path(source).name.removesuffix(".toml") + ".h5")).expanduser()
@@ -64,9 +70,10 @@ def run(
                 shard=part,
                 scheduler=scheduler,
                 progress=progress,
+                redo=redo or (),
             )
     except KeyboardInterrupt:
-        again = "the same command" + " without --overwrite" * overwrite
+        again = "the same command" + " without --overwrite" * (overwrite and not part)
         say(f"Stopped. To carry on, give {again}.")
         raise
     took = f"{progress.steps:,.0f} steps in {duration(time.monotonic() - began)}"

@@ -24,6 +24,11 @@ def _libraries() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+def blas_kernels() -> list[str]:
+    """The kinds of processor for which the libraries have chosen their kernels."""
+    return sorted({getattr(found, "architecture", None) or found.prefix for found in _libraries()})
+
+
 def _set(library: Any, threads: int) -> None:
     """Recent threadpoolctl ignores every thread but the first that asks, until it is released."""
     release = getattr(library, "clear_controlling_thread", lambda force: None)

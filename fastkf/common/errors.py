@@ -1,6 +1,7 @@
 """The errors that the commands report in one line, without a traceback."""
 
 import difflib
+import logging
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -20,6 +21,23 @@ def within(prefix: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{prefix}{error}") from None
+
+
+@contextmanager
+def told_once() -> Iterator[None]:
+    """Drop a notice that has just been given, as each case of a grid would give it again."""
+    log, told = logging.getLogger("fastkf"), set[str]()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in told
+        told.add(record.getMessage())
+        return new
+
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:

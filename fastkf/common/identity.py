@@ -3,12 +3,16 @@
 import functools
 import hashlib
 import importlib
+import platform
+import sys
 from pathlib import Path
+
+from fastkf.common.blas import blas_kernels
 
 VERSION = "1.1.0"
 
 NUMERICS = 1
-"""Raise this with any change that gives a trial other bits: old work is then never extended."""
+"""Raise this only if every case gets other numbers: old work is then never extended."""
 
 _PACKAGES = ("lanes", "learners", "model", "online", "simulation")
 
@@ -29,7 +33,14 @@ def versions() -> dict[str, str]:
     return {"fastkf": VERSION} | {name: importlib.import_module(name).__version__ for name in names}
 
 
+@functools.cache
 def build() -> str:
-    """Equal for two installations that run the same arithmetic."""
+    """Equal for two installations that give the same bits, on processors of one kind."""
+    import numpy as np
+
     found = versions()
-    return f"{source_digest()}+numpy{found['numpy']}+scipy{found['scipy']}"
+    features = np.show_config("dicts").get("SIMD Extensions", {}).get("found") or ["base"]
+    libraries = [f"{name}{found[name]}" for name in ("numpy", "scipy")]
+    python = "python{}.{}".format(*sys.version_info)
+    parts = source_digest(), *libraries, python, platform.machine(), features[-1], *blas_kernels()
+    return "+".join(parts).replace(" ", "")

@@ -47,21 +47,21 @@ def _real(value: Any) -> float:
         return math.nan
 
 
-def _or_words(convert: Callable[[Any], Any], wanted: str, words: tuple[str, ...]) -> Any:
+def converted(convert: Callable[[Any], Any], wanted: str, words: tuple[str, ...]) -> Any:
     def check(value: Any) -> Any:
         if isinstance(value, str) and value.strip().lower() in words:
             return value.strip().lower()
-        if (converted := convert(value)) is None:
+        if (result := convert(value)) is None:
             options = [wanted] * bool(wanted) + [f"'{word}'" for word in words]
             listed = ", ".join(options[:-1]) + " or " * (len(options) > 1) + options[-1]
             raise ValueError(f"Give {listed}.")
-        return converted
+        return result
 
     return BeforeValidator(check)
 
 
 def choice(*words: str) -> Any:
-    return _or_words(lambda _: None, "", words)
+    return converted(lambda _: None, "", words)
 
 
 def whole(low: int, high: int, *words: str) -> Any:
@@ -75,7 +75,7 @@ def whole(low: int, high: int, *words: str) -> Any:
         number = int(value) if exact else int(real)
         return number if low <= number <= high else None
 
-    return _or_words(convert, f"a whole number from {low:,} to {high:,}", words)
+    return converted(convert, f"a whole number from {low:,} to {high:,}", words)
 
 
 def positive(*words: str, most: float | None = None) -> Any:
@@ -86,7 +86,7 @@ def positive(*words: str, most: float | None = None) -> Any:
         return real if real > 0 and (real < math.inf if most is None else real <= most) else None
 
     bound = "" if most is None else ", 'inf'" if most == math.inf else f" up to {most:g}"
-    return _or_words(convert, f"a positive number{bound}", words)
+    return converted(convert, f"a positive number{bound}", words)
 
 
 def numbers(most: int) -> Any:
@@ -97,7 +97,7 @@ def numbers(most: int) -> Any:
         reals = [_real(item) for item in (items if isinstance(items, list | tuple) else [items])]
         return reals if len(reals) <= most and all(map(math.isfinite, reals)) else None
 
-    return _or_words(convert, f"a list of at most {most} numbers", ())
+    return converted(convert, f"a list of at most {most} numbers", ())
 
 
 def _flag(value: Any) -> bool | None:
@@ -106,5 +106,5 @@ def _flag(value: Any) -> bool | None:
     return {"true": True, "false": False}.get(value.lower()) if isinstance(value, str) else None
 
 
-FLAG = _or_words(_flag, "true or false", ())
-TABLE = _or_words(lambda value: dict(value) if isinstance(value, Mapping) else None, "a table", ())
+FLAG = converted(_flag, "true or false", ())
+TABLE = converted(lambda value: dict(value) if isinstance(value, Mapping) else None, "a table", ())

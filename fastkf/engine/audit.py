@@ -1,69 +1,139 @@
-"""Check that these kernels give the numbers that another installation has stored.
+"""Check that stored work is what this installation would compute, to rounding.
 
-A user's learner is checked every time, as it may read files or call libraries that have changed.
+Work from another build is checked, and a user's learner always, as it may read files or call
+libraries that have changed. For each case, the start of one stored trial is run again.
 """
 
-from collections.abc import Iterable
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from typing import Protocol
 
 import numpy as np
 
 from fastkf.common import identity
 from fastkf.lanes import driver
-from fastkf.lanes.memory import WIDTH
-from fastkf.simulation.units import DONE, Job, Record
+from fastkf.lanes.memory import BLOCK, WIDTH
+from fastkf.simulation import migration, snapshots
+from fastkf.simulation.units import DONE, ROLLOUT, Fields, Job, Owner, Record, State, Unit
 from fastkf.store.origin import Origin
+from fastkf.store.redo import Disagreement
 from fastkf.sweep.resolved import Sweep
 
-_STEPS = 20_480  # of one trial of each case
+_log = logging.getLogger("fastkf")
+
+_LEAST_STEPS = 20_480  # of a trial
+_SECONDS = 1.0  # for all cases, by the cost model
+_DOUBTFUL_SECONDS = 300.0  # if only its numbers can show that a class is unchanged
+_ROUNDING = 1e-6
+_NUDGES = 1e4  # rounding may do this many times what the nudge of a last digit does
 
 
 class _Source(Protocol):
     origin: Origin
 
-    def records(self) -> Iterable[Record]: ...
+    def samples(self, wanted: Callable[[str], bool]) -> Iterable[Record]: ...
 
 
 class Auditor:
-    def __init__(self, sweep: Sweep) -> None:
-        self._sweep = sweep
-        self._checked: set[tuple[str, str]] = set()
+    def __init__(self, sweep: Sweep, origin: Origin) -> None:
+        self._sweep, self._learners = sweep, origin.table["learners"]
+        self._checked: dict[tuple[tuple[str, ...], str], int] = defaultdict(int)  # up to this step
+        self._dropped: set[str] = set()
 
-    def obstacle(self, source: _Source) -> str | None:
-        foreign, learners = (
-            source.origin.builds[0] != identity.build(),
-            source.origin.table["learners"],
-        )
-        if not (foreign or any("code" in keys for keys in learners.values())):
-            return None
-        for record in source.records():
-            code = learners[record.case].get("code")
-            key = source.origin.builds[0], code["digest"] if code and not foreign else record.case
-            if key in self._checked or record.horizon <= 2 or DONE not in record.status:
-                continue
-            self._checked.add(key)
-            if not (foreign or code) or self._reproduces(
-                record, int(np.argmax(record.status == DONE))
-            ):
-                continue
-            if code:
-                return (
-                    f"learners.{record.case} now gives other numbers than it did, so something "
-                    "that it reads or calls has changed"
-                )
-            return (
-                f"fastkf {source.origin.versions.get('fastkf')} gave other numbers for it than "
-                "this installation does. Other libraries, another kind of processor or, on a large "
-                "plant, several BLAS threads change the last digits, so only the installation that "
-                "began it can carry on"
+    def check(self, source: _Source, kept: Callable[[str], bool]) -> None:
+        """Raises a Disagreement. Of each case it takes the trial that shows most."""
+        origin = source.origin
+        due = {case for case in origin.cases if kept(case) and self._is_due(origin, case)}
+        samples = source.samples(due.__contains__) if due else ()
+        by_reach = sorted(samples, key=lambda r: (self._reach(origin, r.job), r.horizon))
+        for record in {record.case: record for record in by_reach}.values():
+            row = int(np.argmax(record.status == DONE))
+            self._compare(origin, record.job, record.trial[row], record.excess[row])
+
+    def adopt(self, origin: Origin, unit: Unit) -> Unit | None:
+        """A snapshot as this build lays it out, without the chains that it cannot carry on."""
+        if not (unit.state and any(self._is_due(origin, job.case) for job in unit.jobs)):
+            return unit
+        fitting = self._fitting(unit, unit.state)
+        kept = {job for owner in fitting for job in owner} if ROLLOUT in fitting else set()
+        if dropped := {job.case for job in unit.jobs if job not in kept} - self._dropped:
+            self._dropped |= dropped
+            _log.warning(
+                "The trials of %s that were under way start again, as this build cannot use their "
+                "saved state. Finished ones are kept.",
+                ", ".join(sorted(dropped)[:5]) + ", …" * (len(dropped) > 5),
             )
-        return None
+        if not kept:
+            return None
+        unit = unit._replace(state=State(unit.clock, fitting)).only(kept)
+        stopped = self._sweep.simulation(unit)
+        for job in (owner[0] for owner in fitting if owner and owner[0] in kept):
+            if self._is_due(origin, job.case):
+                self._compare(origin, job, unit.trials[0], stopped.excess_so_far(job))
+        return unit
 
-    def _reproduces(self, record: Record, row: int) -> bool:
-        job = Job(record.case, record.horizon)
-        simulation = self._sweep.simulation(
-            self._sweep.unit([job], record.trial[row : row + 1], WIDTH)
-        )
-        driver.complete(simulation.program, _STEPS)
-        excess = simulation.excess_so_far(job)
-        return np.array_equal(excess, record.excess[row, : len(excess)])
+    def _fitting(self, unit: Unit, state: State) -> dict[Owner, Fields]:
+        owners: Iterable[Owner] = state.owners
+        if flat := state.flat:
+            if not set(flat.jobs) <= set(self._sweep.jobs):
+                return {}
+            unit = self._sweep.unit(flat.jobs, unit.trials, unit.width)
+            owners = [(job,) for job in flat.jobs if flat.first_release]
+        stages = self._sweep.simulation(unit._replace(state=None), owners=owners).named
+        saved = migration.named(flat, stages, self._sweep.checkpoints) if flat else state.owners
+        return {
+            owner: fields
+            for owner, fields in (saved or {}).items()
+            if snapshots.fits(owner, stages[owner], fields)
+        }
+
+    def _is_due(self, origin: Origin, case: str) -> bool:
+        return origin.builds != (identity.build(),) or "code" in self._learners[case]
+
+    def _reach(self, origin: Origin, job: Job) -> int:
+        """The last of the job's checkpoints that can be afforded, in simulated steps."""
+        sweep, setup = self._sweep, self._sweep.setup(job)
+        theirs = origin.table["learners"][job.case].get("code")
+        ours = self._learners[job.case].get("code")
+        doubtful = theirs and "values" not in theirs and theirs["digest"] != ours["digest"]
+        seconds = (_DOUBTFUL_SECONDS if doubtful else _SECONDS) / len(sweep.cases)
+        most = max(seconds / (WIDTH * sweep.seconds([job])) * sweep.steps(job), _LEAST_STEPS)
+        marks = setup.timeline.marks(setup.times)
+        return int(marks[marks <= most].max(initial=0))
+
+    def _compare(self, origin: Origin, job: Job, trial: int, stored: np.ndarray) -> None:
+        """`stored` is the trial's excess at its first checkpoints."""
+        setup = self._sweep.setup(job)
+        steps = self._reach(origin, job)
+        if len(stored) < len(setup.times):
+            steps = min(steps, setup.timeline.marks(setup.times[: len(stored) + 1]).max())
+        if steps <= self._checked[origin.builds, job.case]:
+            return
+        ours = self._excess(job, trial, steps)[: len(stored)]
+        stored = stored[: len(ours)]
+        size = setup.truth.expected("zero_regret", int(setup.times[max(len(ours), 1) - 1])).max()
+        allowed = _ROUNDING * ours + 1e-24 * size
+        if not _agree(ours, stored, allowed):  # some learners magnify rounding
+            moved = np.abs(self._excess(job, trial, steps, nudged=True)[: len(ours)] - ours)
+            if not _agree(ours, stored, allowed + _NUDGES * np.maximum.accumulate(moved)):
+                why = f"learners.{job.case} now gives other numbers than it did"
+                if "code" in self._learners[job.case]:
+                    raise Disagreement(job.case, f"{why}, so it or what it reads has changed")
+                version = origin.versions.get("fastkf")
+                raise Disagreement(job.case, f"{why} with fastkf {version}, beyond rounding")
+        self._checked[origin.builds, job.case] = steps
+
+    def _excess(self, job: Job, trial: int, steps: int, nudged: bool = False) -> np.ndarray:
+        unit = self._sweep.unit([job], np.array([trial]), WIDTH)
+        simulation = self._sweep.simulation(unit, nudged=nudged)
+        driver.complete(simulation.program, -(-steps // BLOCK) * BLOCK)
+        return simulation.excess_so_far(job)
+
+
+def _agree(ours: np.ndarray, stored: np.ndarray, allowed: np.ndarray) -> bool:
+    """Near an overflow, any two numbers do."""
+    huge = [~(np.abs(values) < 1e250) for values in (ours, stored)]
+    lost = np.logical_or.accumulate(huge[0] & huge[1]) | (np.isnan(allowed) & ~huge[0])
+    with np.errstate(invalid="ignore"):
+        return bool((lost | (np.abs(ours - stored) <= allowed)).all())

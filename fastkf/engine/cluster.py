@@ -45,13 +45,13 @@ def _classes(sweep: Sweep) -> bytes:
 
 
 def _piece(
-    table: str, classes: bytes, build: str, unit: Unit, seconds: float
-) -> tuple[Unit, list[Record]]:
-    """Runs on one of a worker's threads, and starts no other."""
-    if identity.build() != build:
+    table: str, classes: bytes, source: str, unit: Unit, seconds: float
+) -> tuple[Unit, list[Record], str]:
+    """Runs on one of a worker's threads, and starts no other. Also returns its build."""
+    if identity.source_digest() != source:
         raise RunError(
-            f"it runs the build {identity.build()}, and this machine {build}. "
-            "Install the same fastkf, NumPy and SciPy everywhere."
+            f"its fastkf has the kernels {identity.source_digest()}, and this machine's {source}. "
+            "Install the same fastkf everywhere."
         )
     with one_blas_thread():
         with _preparing:
@@ -59,7 +59,7 @@ def _piece(
         driver.advance([simulation.program], 1, seconds)
         if (unit := simulation.snapshot()).state is None:  # it cannot be carried on elsewhere
             driver.complete(simulation.program)
-    return unit, simulation.harvest()
+    return unit, simulation.harvest(), identity.build()
 
 
 @dataclass
@@ -74,9 +74,9 @@ class Cluster:
     pooled = False
 
     def __init__(self, sweep: Sweep, scheduler: Any, stop: Stop) -> None:
-        self.steps, self._stop = 0.0, stop
+        self.steps, self.builds, self._stop = 0.0, set[str](), stop
         self._piece = functools.partial(
-            _piece, json.dumps(sweep.table()), _classes(sweep), identity.build()
+            _piece, json.dumps(sweep.table()), _classes(sweep), identity.source_digest()
         )
         self._submissions: list[_Submission] = []
         self._warned, self._counted, self.slots = False, 0.0, 0
@@ -133,7 +133,7 @@ class Cluster:
         future, submission.future = submission.future, None
         try:
             with self._stop.at_once():
-                unit, records = future.result()
+                unit, records, build = future.result()
         except self._connection.dask.KilledWorker:
             submission.failures += 1
             if submission.failures < _ATTEMPTS:
@@ -145,6 +145,7 @@ class Cluster:
             raise RunError(
                 f"A worker failed: {error} {self._connection.mismatch}".strip()
             ) from None
+        self.builds.add(build)
         self.steps += unit.steps() - submission.unit.steps()
         submission.unit, submission.failures = unit, 0
         for record in records:

@@ -39,7 +39,7 @@ class Local:
 
     def __init__(self, sweep: Sweep, threads: int | None, stop: Stop) -> None:
         self.slots = driver.usable_threads(threads)
-        self.steps = 0.0
+        self.steps, self.builds = 0.0, set[str]()
         self._sweep, self._stop = sweep, stop
         self._active: list[Simulation] = []
         self._plants: dict[int, Future[Any]] = {}  # by the id of a waiting unit

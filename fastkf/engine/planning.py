@@ -107,10 +107,9 @@ def plan_sweep(source: SweepLike, assignments: Iterable[str], threads: int | Non
         setup = sweep.setup(job := Job(name, sweep.horizons[-1]))
         used = {"lags": setup.lags, "period": setup.period, "radius": setup.radius}
         used |= {"gap": setup.gap} if setup.gap else {}
-        floor = forecast.floor(job)
         exact = {
-            "floor_per_step": floor / job.horizon,
-            "floor": floor,
+            "floor_per_step": forecast.floor_per_step(job),
+            "floor": forecast.floor(job),
             "curvature": forecast.curvature(job),
         }
         cases[name] = (

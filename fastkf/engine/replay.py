@@ -81,6 +81,11 @@ class Replay:
                 raise InputError(f"{path} holds another sweep than it did. Load it again.")
             self.job, self.trial = _choose(origin, case, horizon, trial), int(trial)
             self.sweep = _load(origin, self.job, source)
+            if self.sweep.revision(self.job.case) != origin.revisions.get(self.job.case, 0):
+                raise InputError(
+                    f"{path} was made by fastkf {origin.versions.get('fastkf')}, which computes "
+                    f"'{self.job.case}' differently. Trace it with that version, or run it again."
+                )
             self._stored = stored.record(*self.job, slice(self.trial, self.trial + 1))
         self._system = self.sweep.cases[self.job.case].system
         n, p = self._system.states, self._system.outputs
@@ -142,10 +147,9 @@ def _load(origin: Origin, job: Job, source: SweepLike | None) -> Sweep:
     same = json.loads(json.dumps(method.resolved(given.task))) | {
         "system": keys.get("system", stored["system"])
     }
-    before, after = (
-        replace(origin, sweep=json.dumps(t))
-        for t in (stored, stored | {"learners": {job.case: same}})
-    )
+    before = replace(origin, sweep=json.dumps(stored))
+    table = json.dumps(stored | {"learners": {job.case: same}})
+    after = replace(origin, sweep=table, builds=(identity.build(),))
     if obstacle := after.obstacle(before):
         raise InputError(f"The sweep is not the one that made the result: {obstacle}.")
     return load_sweep(
@@ -172,10 +176,13 @@ def _choose(origin: Origin, case: str | None, horizon: float | None, trial: int)
 
 
 def _compare(record: Record, stored: Record) -> None:
-    if len(stored.trial) and not np.array_equal(record.regret, stored.regret, equal_nan=True):
+    if not len(stored.trial):
+        return
+    near = 1e-6 * np.fmax.reduce([1e-18 + 0 * stored.regret, abs(stored.regret), stored.excess])
+    if not np.isclose(record.regret, stored.regret, 0, np.nan_to_num(near), equal_nan=True).all():
         _log.warning(
-            "The trace's regret is %r, but the result has %r. "
-            "Another machine's linear algebra can change the last digits.",
+            "The trace's regret is %r, but the result has %r. Some learners magnify the rounding "
+            "in which builds differ, and your own may read something that has changed.",
             float(record.regret[0, -1]),
             float(stored.regret[0, -1]),
         )

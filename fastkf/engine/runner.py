@@ -5,7 +5,7 @@ import json
 import logging
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 from typing import Annotated, Any, Protocol
@@ -22,6 +22,7 @@ from fastkf.engine.progress import meter
 from fastkf.engine.stopping import Stop
 from fastkf.simulation.units import Record, Unit
 from fastkf.store.origin import Origin
+from fastkf.store.result import open_result
 from fastkf.store.writer import Shard, Writer
 from fastkf.sweep.forecast import Forecast
 from fastkf.sweep.resolved import Sweep
@@ -51,6 +52,7 @@ class Engine(Protocol):
     pooled: bool  # whether its threads share memory
     slots: int  # threads
     steps: float  # trial-steps taken
+    builds: set[str]  # of other machines that took some
 
     @property
     def busy(self) -> bool: ...
@@ -68,11 +70,13 @@ def run(
     overwrite: bool = False,
     progress: bool | Progress | None = None,
     scheduler: Any = None,
+    redo: str | Iterable[str] | None = None,
 ) -> Path:
     """Run a sweep (a path, the name of a ready sweep, or a dict) into the HDF5 file `out`.
 
     Only what `out` lacks is computed. The result of another sweep is refused with a ValueError,
-    unless `overwrite`. An interrupt saves the work first. Returns the path.
+    unless `overwrite`. `redo` names learners or cases to compute again, keeping all the others.
+    An interrupt saves the work first. Returns the path.
 
     `progress` is None for a bar on a terminal or in a notebook, True or False to insist, or a
     function of the trial-steps done and in all. `scheduler` is a Dask scheduler's address, or a
@@ -80,6 +84,9 @@ def run(
     """
     if not (callable(progress) or progress in (None, True, False)):
         raise InputError(f"progress is {shorten(progress)}. Give True, False or a function.")
+    names = list(redo) if isinstance(redo, Iterable) and not isinstance(redo, str) else [redo]
+    if redo is not None and not all(isinstance(name, str) for name in names):
+        raise InputError(f"redo is {shorten(redo)}. Give the names of learners or cases.")
     resolved = load_sweep(sweep)
     with nullcontext(progress) if callable(progress) else meter(progress) as tell:
         run_sweep(
@@ -89,14 +96,20 @@ def run(
             overwrite=overwrite,
             scheduler=scheduler,
             progress=tell,
+            redo=[name for name in names if name is not None],
         )
     return Path(out).expanduser()
 
 
 def origin_of(sweep: Sweep, forecast: Forecast) -> Origin:
-    made_by = identity.NUMERICS, (identity.build(),), identity.versions()
     return Origin(
-        json.dumps(sweep.table()), *made_by, forecast.figures(), json.dumps(forecast.notes())
+        sweep=json.dumps(sweep.table()),
+        numerics=identity.NUMERICS,
+        builds=(identity.build(),),
+        versions=identity.versions(),
+        figures=forecast.figures(),
+        notes=tuple(forecast.notes()),
+        revisions={case: number for case in sweep.cases if (number := sweep.revision(case))},
     )
 
 
@@ -107,13 +120,15 @@ def run_sweep(
     *,
     threads: int | None = None,
     overwrite: bool = False,
-    shard: Shard = Shard(),  # noqa: B008 (immutable)
+    shard: Shard | None = None,
     scheduler: Any = None,
     progress: Progress = lambda done, total: None,
+    redo: Sequence[str] = (),
 ) -> bool:
     """Returns whether the result is complete."""
     options, forecast = Options.given(threads), Forecast(sweep)
     origin = origin_of(sweep, forecast)
+    audit = Auditor(sweep, origin)
     with Stop() as stop:
         engine: Engine
         if scheduler is None:
@@ -122,11 +137,11 @@ def run_sweep(
             from fastkf.engine.cluster import Cluster
 
             engine = Cluster(sweep, scheduler, stop)
-        with closing(engine), Writer(destination(out), origin, shard) as writer:
+        with closing(engine), Writer(destination(out), origin, shard, audit) as writer:
             with stop.at_once():
                 long = sweep.seconds(sweep.jobs) * sweep.trials > 1
-                inventory = writer.begin(overwrite, Auditor(sweep).obstacle, announce=long)
-                backlog = Backlog(sweep, inventory, shard, engine.slots, engine.pooled)
+                inventory = writer.begin(overwrite, redo, announce=long)
+                backlog = Backlog(sweep, inventory, shard or Shard(), engine.slots, engine.pooled)
                 for warning in itertools.islice(forecast.warnings(), _WARNINGS):
                     _log.warning("%s", warning)
             del inventory
@@ -142,7 +157,20 @@ def run_sweep(
                 raise
             writer.flush()
             with stop.at_once():
-                return writer.finish()
+                complete = writer.finish()
+    if complete:
+        _warn_of_suspects(writer.store.path)
+    return complete
+
+
+def _warn_of_suspects(path: Path) -> None:
+    with suppress(InputError, RunError), open_result(path) as result:
+        if cases := result.suspects():
+            _log.warning(
+                "The run failed its own check for %s: the Kalman filter's squared error is far "
+                "from what theory gives, so those numbers are not to be trusted.",
+                ", ".join(cases[:5]) + ", …" * (len(cases) > 5),
+            )
 
 
 def _work(
@@ -164,7 +192,9 @@ def _work(
             writer.refresh(give_up=lambda: bool(stop.asked))
             gap, saved = min(2 * gap, most), time.monotonic()
         for record in engine.advance(backlog, gap):
+            writer.joined_by(engine.builds)
             writer.add(record)
+        writer.joined_by(engine.builds)
 
 
 def _save_and_leave(engine: Engine, backlog: Backlog, writer: Writer) -> None:

@@ -104,7 +104,7 @@ class Batch:
             buffer.data[...] = values.reshape(*shape, 1)
             return buffer
         order = np.minimum(np.arange(self.tiles * self.width), len(values) - 1)
-        buffer.data[...] = np.moveaxis(values[order].reshape(-1, self.width, *shape), 1, -1)
+        buffer.data[...] = np.moveaxis(values[order].reshape(self.tiles, self.width, *shape), 1, -1)
         return buffer
 
     def shared(self, values: np.ndarray) -> Buffer:

@@ -49,6 +49,9 @@ class Stage(NamedTuple):
     A call handles rows `first` to `last` − 1 of a block whose row 0 is step `start`. The three
     named tuples hold numbers and buffers. Only `state` carries anything between blocks. If it
     is `paired`, it takes one step at a time in turn with the next stage.
+
+    For snapshots: `named` divides the state, if its fields do not, and `rests_on` has constants
+    without which the state would mean something else.
     """
 
     kernel: Callable[..., None] | Native
@@ -58,6 +61,8 @@ class Stage(NamedTuple):
     begin: int = 0
     end: int = FOREVER
     paired: bool = False
+    named: dict[str, np.ndarray] | None = None
+    rests_on: dict[str, np.ndarray] | None = None
 
 
 class Program:
@@ -88,34 +93,6 @@ class Program:
         first, step = np.array(words, np.int64).T
         self.table = np.array(table, ENTRY)
         self.structs = first + np.arange(batch.tiles)[:, None] * step
-
-    def _carried(self) -> list[np.ndarray]:
-        buffers = [buffer.data for stage in self.stages for buffer in stage.state]
-        return [array.view(np.int64) for array in (self.clock, *buffers)]
-
-    def state(self) -> np.ndarray | None:
-        """All that a restart needs: a row of words for each tile, beginning with its clock."""
-        arrays = [array.reshape(len(array), -1) for array in self._carried()]
-        for native in self._natives:
-            saved = [native.save(tile) for tile in range(len(self.clock))]
-            if None in saved:
-                return None
-            sizes = np.array([[len(text or b"")] for text in saved])
-            padded = b"".join((text or b"").ljust(-(-sizes.max() // 8) * 8) for text in saved)
-            arrays += [
-                sizes,
-                np.frombuffer(padded, np.int64).reshape(len(saved), -1 if padded else 0),
-            ]
-        return np.hstack(arrays)
-
-    def restore(self, words: np.ndarray) -> None:
-        for array in self._carried():
-            saved, words = words[:, : array[0].size], words[:, array[0].size :]
-            array[...] = saved.reshape(array.shape)
-        for native in self._natives:
-            sizes, saved, words = np.hsplit(words, [1, 1 + -(-words[:, 0].max() // 8)])
-            for tile, (size, row) in enumerate(zip(sizes[:, 0], saved, strict=True)):
-                native.load(tile, row.tobytes()[:size])
 
     def check(self) -> None:
         for native in self._natives:

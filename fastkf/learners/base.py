@@ -66,6 +66,14 @@ def features(problem: ProblemLike, lags: int) -> int:
     return lags * channels(problem) + (problem.ahead - 1) * problem.inputs
 
 
+def has_alpha0(problem: ProblemLike) -> bool:
+    """Singular noise makes it zero."""
+    try:
+        return problem.alpha0 is not None
+    except InputError:
+        return False
+
+
 class Epoch(NamedTuple):
     """A stretch of time with one freshly started learner. Without doubling there is only one."""
 
@@ -97,6 +105,7 @@ class Method(Table):
     learns: ClassVar[bool] = False
     sees_only_lags: ClassVar[bool] = True  # so that their floor binds it
     papers_lags: ClassVar[bool] = False  # its lags are the h of the paper's theorems
+    revision: ClassVar[int] = 0  # raised when a release corrects its numbers
 
     def check(self, task: str) -> None:
         """Refuse settings that make no sense for the task."""
@@ -116,6 +125,10 @@ class Method(Table):
     def idle_between_labels(self, problem: ProblemLike, epoch: Epoch) -> bool:
         """Whether it learns nothing, and remembers nothing, from a step without a label."""
         return True
+
+    def holds_label(self, problem: ProblemLike, epoch: Epoch) -> bool:
+        """Whether its last label goes into its predictions, whatever z is."""
+        return False
 
     def memory(self, problem: ProblemLike, epoch: Epoch) -> int:
         """How many past outputs the kernel reads."""
@@ -186,15 +199,26 @@ class Constants(Tapped):
             reason = str(error).rstrip(".")
             raise InputError(f"{user} needs {name}, but {reason}. State {name}.") from None
 
+    def uses_curvature(self, problem: ProblemLike) -> bool:
+        """If it is told to, or if the plant's own α₀ is zero."""
+        if self.alpha0 is None:
+            return not has_alpha0(problem)
+        return self.alpha0 == "curvature"
+
     def convexity(self, problem: ProblemLike, lags: int, user: str) -> np.ndarray:
         """α₀ as the loss's curvature, which sets the step and the ridge."""
-        if self.alpha0 != "curvature":
+        if not self.uses_curvature(problem):
             return self.constant(problem, "alpha0", user)
         try:
             return problem.curvature(lags)
         except InputError as error:
             reason = str(error).rstrip(".")
-            raise InputError(f"alpha0 is 'curvature', but {reason}. State a number.") from None
+            if self.alpha0:
+                raise InputError(f"alpha0 is 'curvature', but {reason}. State a number.") from None
+            raise InputError(
+                f"{user} needs alpha0, but singular noise makes the plant's α₀ zero, and the "
+                f"curvature cannot stand in: {reason}. State alpha0."
+            ) from None
 
     def rests_on_alpha0(self) -> bool:
         """Whether its step or ridge comes from the plant's own α₀."""

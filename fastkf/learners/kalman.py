@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from fastkf.common.settings import FLAG, TABLE
+from fastkf.common.settings import FLAG
 from fastkf.lanes.linalg import add_product, copy
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
@@ -16,6 +16,7 @@ from fastkf.learners import taps
 from fastkf.learners.base import Demand, Epoch, Method, ProblemLike
 from fastkf.model.problem import Problem
 from fastkf.model.system import Loop
+from fastkf.model.table import PLANT
 
 SMALL, LARGE = 4, 16  # states
 
@@ -186,7 +187,7 @@ class Kalman(Method):
     """Its problem is the problem that it believes in: the true one, unless `model` says not."""
 
     steady: Annotated[bool, FLAG] = False
-    model: Annotated[dict[str, Any] | None, TABLE] = None
+    model: Annotated[dict[str, Any] | None, PLANT] = None
 
     def demand(self, problem: Any, epoch: Epoch) -> Demand:
         if self.steady:

@@ -28,6 +28,10 @@ class GainTable(NamedTuple):
     kept: np.ndarray  # what `keep` made of each Σ_t
     settled: np.ndarray  # for each plant
 
+    @property
+    def steps(self) -> int:
+        return self.gains.shape[1]
+
 
 def tabulate(
     loop: Loop, steps: int, keep: Callable[[np.ndarray], np.ndarray] | None = None

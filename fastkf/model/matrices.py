@@ -1,5 +1,7 @@
 """Turn what people write for a matrix into clean float64, or say what is wrong with it."""
 
+import logging
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,9 @@ MAX_SIZE = 512
 """The most states, outputs or inputs."""
 
 _TOLERANCE = 1e-9  # of asymmetry and negativity, relative to the variances
+_SLIGHT = 0.01  # the most negative eigenvalue that is put down to rounding, beside the largest
+
+_log = logging.getLogger("fastkf")
 
 
 def numeric(name: str, value: Any) -> np.ndarray:
@@ -83,12 +88,44 @@ def covariance(name: str, value: Any, size: int, why: str) -> np.ndarray:
         raise InputError(f"{name} is not symmetric. Give a covariance matrix.")
     array = array / 2 + array.T / 2
     if np.linalg.eigvalsh(scaled)[0] < -_TOLERANCE:
-        raise InputError(
-            f"{name} has the negative eigenvalue {np.linalg.eigvalsh(array)[0]:.3g}. "
-            "Give a positive semidefinite covariance."
+        fault = f"{name} has the negative eigenvalue {np.linalg.eigvalsh(array)[0]:.3g}"
+        if (nearest := _unrounded(array)) is None:
+            raise InputError(f"{fault}. Give a positive semidefinite covariance.")
+        _log.warning(
+            "%s, which the rounding of its digits explains. The nearest covariance is used.", fault
         )
+        array = nearest
     np.fill_diagonal(array, np.maximum(np.diag(array), 0))
     return array
+
+
+def _half_units(array: np.ndarray) -> np.ndarray:
+    """How far each entry may be from what was rounded, to a fixed number of decimals or of digits.
+    The longest entries show how many, as trailing zeros are lost. Whole numbers are exact.
+    """
+    with np.errstate(over="ignore"):
+        single = np.array_equal(array, array.astype(np.float32))
+    entries = [Decimal(str(np.float32(x) if single else x)).normalize() for x in array.flat]
+    written = [entry.as_tuple() for entry in entries if entry]
+    digits, last = max(len(w.digits) for w in written), min(int(w.exponent) for w in written)
+    places = [max(last, entry.adjusted() - digits + 1) if entry else last for entry in entries]
+    return np.reshape([0.5 * 10.0**place for place in places], array.shape) * (
+        digits > 2 or last < 0
+    )
+
+
+def _unrounded(array: np.ndarray) -> np.ndarray | None:
+    """The nearest covariance, if rounding explains each negative eigenvalue."""
+    doubt = _half_units(array)
+    if np.diag(array).min() < 0 or not doubt.any():
+        return None
+    scale = np.sqrt(np.outer(np.diag(doubt), np.diag(doubt)))
+    values, vectors = np.linalg.eigh(array / scale)
+    explained = (np.abs(vectors) * (doubt / scale @ np.abs(vectors))).sum(axis=0)
+    if (values < -np.minimum(0.99 * explained, _SLIGHT * values[-1])).any():
+        return None
+    nearest = vectors * np.maximum(values, 0) @ vectors.T * scale
+    return nearest / 2 + nearest.T / 2
 
 
 def is_diagonal(stack: np.ndarray) -> bool:
@@ -97,7 +134,7 @@ def is_diagonal(stack: np.ndarray) -> bool:
 
 def correlation(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The standard deviations, as columns, and the correlation matrices of covariances."""
-    deviation = np.sqrt(np.diagonal(stack, 0, -2, -1))[..., None]
+    deviation = np.sqrt(np.maximum(np.diagonal(stack, 0, -2, -1), 0))[..., None]
     divisor = np.where(deviation > 0, deviation, 1)
     return deviation, np.clip(stack / divisor / divisor.mT, -1, 1)
 

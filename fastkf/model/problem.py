@@ -1,14 +1,17 @@
 """One task on one plant, or on one plant for each trial, and what follows from the model."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from fastkf.common.errors import InputError
 from fastkf.model import matrices, riccati
+from fastkf.model.expectations import Expectations, Prediction
 from fastkf.model.gains import MAX_GAINS, GainTable, tabulate
 from fastkf.model.system import Loop, stacked
 from fastkf.model.theory import Stationary
@@ -59,17 +62,13 @@ class Problem:
 
     @cached_property
     def table(self) -> GainTable:
-        """It keeps the squared error that each Σ_t adds to a prediction, for one plant."""
-        if self.per_trial:
-            return tabulate(self.loop, MAX_GAINS + 1)
-        return _scored_table(self.loop, self.horizon, self.forecast[0])
+        """It keeps the squared error that each Σ_t adds to a prediction."""
+        return _scored_table(self.loop, self._tabulated_steps, self.forecast[0])
 
     @property
-    def errors(self) -> np.ndarray:
-        """(plants, t): those squared errors, for any number of plants."""
-        if self.per_trial:
-            return _scored_table(self.loop, self.horizon, self.forecast[0]).kept
-        return self.table.kept
+    def _tabulated_steps(self) -> int:
+        """Many plants go on to their limit, as they take their steady state from the table."""
+        return MAX_GAINS + 1 if self.per_trial else self.horizon
 
     def forget_tables(self) -> None:
         for name in ("table", "innovations"):
@@ -78,8 +77,8 @@ class Problem:
     @cached_property
     def innovations(self) -> tuple[np.ndarray, np.ndarray]:
         """The gains, and a factor of each S_t."""
-        steps = MAX_GAINS + 1 if self.per_trial else self.horizon
-        table = tabulate(self.loop, steps, partial(riccati.innovation_covariance, self.loop))
+        keep = partial(riccati.innovation_covariance, self.loop)
+        table = tabulate(self.loop, self._tabulated_steps, keep)
         return table.gains, matrices.factor(table.kept)
 
     @cached_property
@@ -114,13 +113,31 @@ class Problem:
         """λ_min(Γ), with Γ = E[z zᵀ]."""
         if not self.loop.stationary:
             raise InputError("a plant of spectral radius 1 has no stationary Γ")
-        if np.isnan(least := self.stationary.curvature(lags)).any():
+        if np.isnan(least := self._stationary.figure("curvature", lags)).any():
             raise InputError("Γ is singular, or too large or ill-conditioned to compute")
         return least
 
     @cached_property
-    def stationary(self) -> Stationary:
+    def _stationary(self) -> Stationary:
         return Stationary(self.loop, self.covariance, self.forecast[0])
+
+    def expected(self, figure: str, *arguments: Any) -> np.ndarray:
+        """A figure of `Expectations`, for its own plants."""
+        compute, own = self._expectations
+        return compute(figure, *arguments)[..., own]
+
+    @cached_property
+    def _expectations(self) -> tuple[Callable[..., np.ndarray], slice]:
+        return _figures(self.loop, self.ahead, [self._prediction()], [self.table.kept]), slice(None)
+
+    def _prediction(self) -> Prediction:
+        resting = self.table.covariance
+        if not self.table.settled.all():
+            resting = np.nan * resting
+            with suppress(InputError):  # there is no steady filter
+                resting = self.covariance
+        noise = np.trace(self.loop.V, axis1=1, axis2=2) * (self.task == "output")
+        return Prediction(self.readout, *self.forecast, noise, resting)
 
     @cached_property
     def sigma_bar(self) -> np.ndarray:
@@ -156,6 +173,28 @@ def tabulate_together(problems: Iterable[Problem]) -> None:
             table = _scored_table(loop, min(horizon, 400), reach)
             for k in np.flatnonzero(table.settled):
                 vars(group[k])["table"] = GainTable(*(part[k : k + 1].copy() for part in table))
+
+
+def expect_together(problems: Iterable[Problem], make_room: Callable[[Problem], None]) -> None:
+    """The same for their `expected` figures. `make_room` is called before each one's table."""
+    for group in alike(problems):
+        predictions, errors = [], []
+        for problem in group:
+            make_room(problem)
+            predictions.append(problem._prediction())
+            errors.append(problem.table.kept)
+        loop = stacked([problem.loop for problem in group]) if group[1:] else group[0].loop
+        compute = _figures(loop, group[0].ahead, predictions, errors)
+        for k, problem in enumerate(group):
+            vars(problem)["_expectations"] = compute, slice(k, k + 1) if group[1:] else slice(None)
+
+
+def _figures(
+    loop: Loop, ahead: int, predictions: list[Prediction], errors: list[np.ndarray]
+) -> Callable[..., np.ndarray]:
+    whole = Prediction(*map(np.concatenate, zip(*predictions, strict=True)))
+    expectations = Expectations(loop, ahead, whole, errors)
+    return cache(lambda figure, *arguments: getattr(expectations, figure)(*arguments))
 
 
 def _least_eigenvalue(stack: np.ndarray) -> np.ndarray:

@@ -10,12 +10,28 @@ from fastkf.model import matrices
 from fastkf.model.system import LinearSystem, Loop, close_loop
 
 ROUNDING = 4 * np.finfo(float).eps
+_CANCELLED = 1e-14  # a variance this far below the terms that it sums is zero
 _CIRCLE = 1e-7  # an eigenvalue this near the unit circle may be a rounded double root on it
+
+
+def _without_noise(covariance: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """A variance of at most `noise` is what rounding has left of zero, and so are its covariances.
+    Dividing by one would make up a gain.
+    """
+    real = ~(np.diagonal(covariance, 0, -2, -1)[..., None] <= noise)
+    return np.where(real & real.mT, covariance, 0)
+
+
+def _deviations(covariance: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.abs(np.diagonal(covariance, 0, -2, -1)))[..., None]
 
 
 def innovation_covariance(loop: Loop, covariance: np.ndarray) -> np.ndarray:
     """S = H Σ Hᵀ + V."""
-    return loop.H @ covariance @ loop.H.mT + loop.V
+    seen = loop.H @ covariance @ loop.H.mT
+    if loop.singular_W:
+        seen = _without_noise(seen, _CANCELLED * (np.abs(loop.H) @ _deviations(covariance)) ** 2)
+    return seen + loop.V
 
 
 def correction(loop: Loop, covariance: np.ndarray, cross: np.ndarray) -> np.ndarray:
@@ -39,6 +55,14 @@ def step(loop: Loop, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     gain = correction(loop, covariance, loop.F @ covariance @ loop.H.mT + loop.G @ loop.V)
     error, leak = loop.F - gain @ loop.H, loop.G - gain
     following = error @ covariance @ error.mT + loop.W + leak @ loop.V @ leak.mT
+    if loop.singular_W:  # some states may be known exactly
+        sizes, sensors = _deviations(covariance), _deviations(loop.V)
+        terms = np.abs(error) @ sizes + np.abs(leak) @ sensors
+        sources = (np.abs(loop.F) + np.abs(gain) @ np.abs(loop.H)) @ sizes + np.abs(
+            loop.G
+        ) @ sensors
+        noise = _CANCELLED * terms**2 + (_CANCELLED * sources) ** 2
+        following = _without_noise(following, np.where(_deviations(loop.W) > 0, -np.inf, noise))
     return gain, (following + following.mT) / 2
 
 

@@ -163,16 +163,20 @@ class Loop:
     def singular_V(self) -> bool:
         return bool(matrices.is_singular(self.V).any())
 
+    @cached_property
+    def singular_W(self) -> bool:
+        return bool(matrices.is_singular(self.W[:, : self.states, : self.states]).any())
+
     @property
     def kind(self) -> tuple[object, ...]:
         """Equal for loops that can be stacked, and then take the same arithmetic."""
-        return self.states, self.size, self.outputs, self.inputs, self.singular_V
+        return self.states, self.size, self.outputs, self.inputs, self.singular_V, self.singular_W
 
     def some(self, plants: np.ndarray) -> "Loop":
         """These of its plants, which keep the arithmetic that they had among all."""
         stacks = (getattr(self, field.name) for field in fields(Loop))
         part = Loop(*(stack if len(stack) == 1 else stack[plants] for stack in stacks))
-        vars(part)["singular_V"] = self.singular_V
+        vars(part).update(singular_V=self.singular_V, singular_W=self.singular_W)
         return part
 
     def pad(self, covariance: np.ndarray) -> np.ndarray:

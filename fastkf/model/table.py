@@ -1,6 +1,7 @@
 """A `[system]` table: one plant, or a rule that gives one for each trial and horizon."""
 
 import json
+import logging
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 
 from fastkf.common.errors import InputError
 from fastkf.common.seeds import default_rngs
-from fastkf.common.settings import Table, choice, positive
+from fastkf.common.settings import Table, choice, converted, positive
 from fastkf.model import matrices, presets
 from fastkf.model.files import read_plant
 from fastkf.model.problem import Problem
@@ -18,6 +19,8 @@ from fastkf.model.system import LinearSystem, close_loop
 
 NOISES = ("gaussian", "uniform", "rademacher", "laplace", "sinusoid")
 PLANT_STREAM = 1
+
+_log = logging.getLogger("fastkf")
 
 _MATRICES = ("A", "C", "W", "V", "B", "K", "controller")
 
@@ -48,14 +51,35 @@ def override(base: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]
     return {key: value for key, value in base.items() if key not in dropped} | dict(keys)
 
 
-def with_file(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """The table with its `file` replaced by that file's matrices."""
+def as_table(plant: Any) -> dict[str, Any] | None:
+    """Of a table or a `LinearSystem`, and None of anything else."""
+    if isinstance(plant, LinearSystem):
+        keys = {key: getattr(plant, key) for key in _MATRICES} | {"D": plant._D}
+        return {key: value for key, value in keys.items() if value is not None}
+    return dict(plant) if isinstance(plant, Mapping) else None
+
+
+PLANT = converted(as_table, "a table, or in Python a LinearSystem", ())
+
+
+def with_file(table: Mapping[str, Any], folder: Path, partial: bool = False) -> dict[str, Any]:
+    """The table with its `file` replaced by that file's matrices, and without an idle D.
+
+    If `partial`, the matrices that it lacks will come from elsewhere.
+    """
     keys = {key: value for key, value in table.items() if value is not None}
-    if (file := keys.pop("file", None)) is None:
-        return keys
-    if not isinstance(file, str | Path):
-        raise InputError(f"file is {file!r}. Give the path of a .npz or .mat file.")
-    return override(read_plant(folder / Path(file).expanduser()), keys)
+    if (path := keys.pop("file", None)) is not None:
+        if not isinstance(path, str | Path):
+            raise InputError(f"file is {path!r}. Give the path of a .npz or .mat file.")
+        needed = [] if "preset" in keys or partial else [key for key in "ACWV" if key not in keys]
+        keys = override(read_plant(folder / Path(path).expanduser(), needed), keys)
+    if np.any(matrices.numeric("D", keys.pop("D", 0))):
+        if {"K", "controller", "input_noise", "preset"} & keys.keys():
+            raise InputError(
+                "D is not zero, but in a sweep no input enters y directly. Give a plant with D = 0."
+            )
+        _log.warning("D is left out: it has no effect, as the plant has no input.")
+    return keys
 
 
 class SystemTable:

@@ -27,38 +27,47 @@ class Stationary:
     def __init__(self, loop: Loop, covariance: np.ndarray, reach: np.ndarray) -> None:
         self._loop, self._covariance, self._reach = loop, covariance, reach
         self._gain = riccati.step(loop, covariance)[0]
+        self._error = loop.F - self._gain @ loop.H
         self._S = riccati.innovation_covariance(loop, covariance)
         self._known: dict[tuple[str, int], np.ndarray] = {}
 
-    def best(self, lags: int) -> np.ndarray:
-        """The excess per step of the best filter with these lags: no learner does better."""
-        return self._figure("_best", lags)
+    def figure(self, name: str, lags: int) -> np.ndarray:
+        """`best` is the excess per step of the best filter with these lags, and `truncated` that
+        of the steady filter's first taps. `curvature` is λ_min(Γ).
 
-    def truncated(self, lags: int) -> np.ndarray:
-        """The excess per step of the steady Kalman filter's first taps."""
-        return self._figure("_truncated", lags)
-
-    def curvature(self, lags: int) -> np.ndarray:
-        """λ_min(Γ)."""
-        return self._figure("_curvature", lags)
-
-    def _figure(self, name: str, lags: int) -> np.ndarray:
+        `growing best` and `growing truncated` have a row for each of 1, 2, 4, … steps before the
+        first lag, as far as the plant remembers.
+        """
         if (name, lags) not in self._known:
-            value = np.full(self._loop.count, np.nan)
+            value = np.full((1,) * ("growing" in name) + (self._loop.count,), np.nan)
             if lags * (self._loop.outputs + self._loop.inputs) <= MAX_FEATURES:
                 with np.errstate(all="ignore"):
-                    value = getattr(self, name)(lags)
-                    if self._twin:
-                        twin = getattr(self._twin, name)(lags)
+                    value = self._compute(name, lags)
+                    if "growing" not in name and self._twin:
+                        twin = self._twin._compute(name, lags)
                         value = np.where(abs(twin - value) <= 1e-3 * value, value, np.nan)
             self._known[name, lags] = np.where(np.isfinite(value), value, np.nan)
         return self._known[name, lags]
+
+    def _compute(self, name: str, lags: int) -> np.ndarray:
+        if name == "curvature":
+            return self._curvature(lags)
+        root = np.stack(self._roots) if "growing" in name else self._spread
+        return self._best(lags, root) if "best" in name else self._truncated(lags, root)
+
+    @cached_property
+    def _stable(self) -> np.ndarray:
+        """With singular noise a filter can rest where it is not."""
+        if not self._loop.singular_W:
+            return np.array([True])
+        return matrices.spectral_radius(self._error) < 1
 
     @cached_property
     def _twin(self) -> "Stationary | None":
         """The same plant but for rounding, which shows how far a figure can be trusted."""
         loop = self._loop
-        if loop.radius < _FAST and np.abs(self._spread).max() < 1e4 * np.sqrt(self._S.max()):
+        small = np.abs(self._spread).max() < 1e4 * np.sqrt(self._S.max())
+        if loop.radius < _FAST and small and self._stable.all():
             return None
         jitter = np.random.default_rng(0).choice([-1, 1], loop.F.shape[1:]) * riccati.ROUNDING
         return Stationary(replace(loop, F=loop.F * (1 + jitter)), self._covariance, self._reach)
@@ -74,38 +83,43 @@ class Stationary:
         return self._gain @ direct[:, :p] + loop.B @ direct[:, p:], direct
 
     @cached_property
-    def _spread(self) -> np.ndarray:
-        """A square root of the stationary Cov(ξ̂), by doubling the steps that it sums."""
+    def _roots(self) -> list[np.ndarray]:
+        """Square roots of Cov(ξ̂) after 1, 2, 4, … steps. The last is the stationary one."""
         power, shocks = self._loop.F, self._shocks[0]
-        root = _narrow(np.concatenate([shocks, 0 * shocks @ shocks.mT], axis=2))
+        roots = [root := _narrow(np.concatenate([shocks, 0 * shocks @ shocks.mT], axis=2))]
         for _ in range(64):
             older = power @ root
             small = np.abs(older) <= 1e-10 * np.abs(root).max(axis=2, keepdims=True)
             if (done := small.all(axis=(1, 2), keepdims=True)).all():
                 break
             # Those that are done wait unchanged, so no figure depends on the other plants.
-            root = np.where(done, root, _narrow(np.concatenate([root, older], axis=2)))
+            roots.append(root := np.where(done, root, _narrow(np.concatenate([root, older], 2))))
             power = np.where(done, 0, power @ power)
-        return np.where(done, root, np.nan)
+        return [*roots[:-1], np.where(done, root, np.nan)]
 
-    def _excess(self, root: np.ndarray) -> np.ndarray:
-        return ((self._reach @ root) ** 2).sum(axis=(1, 2))
+    @property
+    def _spread(self) -> np.ndarray:
+        return self._roots[-1]
 
-    def _truncated(self, lags: int) -> np.ndarray:
-        error = self._loop.F - self._gain @ self._loop.H
-        return self._excess(np.linalg.matrix_power(error, lags) @ self._spread)
+    def _truncated(self, lags: int, root: np.ndarray) -> np.ndarray:
+        missed = self._reach @ np.linalg.matrix_power(self._error, lags) @ root
+        return np.where(self._stable, (missed**2).sum(axis=(-2, -1)), np.nan)
 
-    def _best(self, lags: int) -> np.ndarray:
-        """A filter that starts h steps back is a Kalman filter for the ξ̂ that it missed. These
-        are its Riccati steps: that ξ̂ moves by F − L H, and is seen through H with noise S.
+    def _best(self, lags: int, root: np.ndarray) -> np.ndarray:
+        """A filter that starts h steps back has to estimate the ξ̂ that it missed, which moves by
+        F − L H with no noise, and is seen through H with noise S: a least-squares problem.
         """
-        loop, p, root = self._loop, self._loop.outputs, self._spread
-        error, seen = loop.F - self._gain @ loop.H, matrices.whitener(self._S) @ loop.H
-        both = np.concatenate([seen, error], axis=1)
-        noise = np.broadcast_to(np.eye(p + loop.size, p), (len(both), p + loop.size, p))
-        for _ in range(lags):
-            root = _narrow(np.concatenate([both @ root, noise], axis=2))[:, p:, p:]
-        return np.where(matrices.is_singular(self._S), np.nan, self._excess(root))
+        views, reach = [matrices.whitener(self._S) @ self._loop.H], self._reach @ self._error
+        for _ in range(lags - 1):
+            views.append(views[-1] @ self._error)
+            reach = reach @ self._error
+        seen = _narrow(np.concatenate(views, axis=1).mT).mT @ root
+        prior = np.broadcast_to(np.eye(self._loop.size), root.shape)
+        information = _narrow(np.concatenate([seen, prior], axis=-2).mT)
+        sound = np.isfinite(information).all(axis=(-2, -1), keepdims=True)
+        missed = np.linalg.solve(np.where(sound, information, prior), (reach @ root).mT)
+        sound = sound[..., 0, 0] & ~matrices.is_singular(self._S)
+        return np.where(sound, (missed**2).sum(axis=(-2, -1)), np.nan)
 
     def _curvature(self, lags: int) -> np.ndarray:
         """z is a linear map of ξ̂ at its start and of the draws since: its least singular value."""

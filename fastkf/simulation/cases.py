@@ -14,6 +14,7 @@ from fastkf.simulation.units import checkpoint_times
 
 @dataclass(frozen=True, eq=False)
 class Case:
+    learner: str  # its name in the sweep, which all of its grid shares
     system: SystemTable
     method: Method
     belief: SystemTable  # the plant whose filter the method uses: `system`, but for a wrong model
@@ -29,6 +30,7 @@ class Setup:
     belief: Problem  # what the method takes the plant to be
     checkpoints: int
     gap: int = 0  # of a thinned rollout
+    sample: "Setup | None" = None  # the job on the plants that decide for all, if these are others
 
     @cached_property
     def epochs(self) -> list[Epoch]:

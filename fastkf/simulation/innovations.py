@@ -87,7 +87,7 @@ def _condensed(loop: Loop, gains: np.ndarray) -> tuple[Loop, np.ndarray]:
     """
     import scipy.linalg
 
-    spread = growth.doublings(loop.F, growth.drive(loop), 1024)[-1].last
+    spread = growth.after(loop.F, growth.drive(loop), 1024).last
     sizes = np.sqrt(np.abs(np.diagonal(spread, 0, 1, 2)))[:, None]
     scaled = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0).mT  # the rest stay at 0
     pairs = [scipy.linalg.hessenberg(F, calc_q=True) for F in scaled * loop.F * sizes]
@@ -97,13 +97,21 @@ def _condensed(loop: Loop, gains: np.ndarray) -> tuple[Loop, np.ndarray]:
 
 
 def innovations_stage(
-    batch: Batch, problem: Problem, draws: Buffer, known: Buffer, history: Buffer, memory: int
+    batch: Batch,
+    problem: Problem,
+    draws: Buffer,
+    known: Buffer,
+    history: Buffer,
+    memory: int,
+    scale: float,
 ) -> Stage:
     (gains, factors), loop, p = problem.innovations, problem.loop, problem.outputs
-    if loop.size > kalman.LARGE and loop.stationary:
+    factors = factors if scale == 1 else scale * factors
+    if condensed := loop.size > kalman.LARGE and loop.stationary:
         loop, gains = _condensed(loop, gains)
     plain = kalman.kalman_stage(batch, loop, gains, history.from_row(memory))
     factor_rows = batch.matrix(factors.reshape(len(factors), -1, p))
     settings = Settings._make([*plain.settings, factor_rows, memory])
     signals = Signals._make([*plain.signals, Buffer(draws.data, draws.width, batch.size(p)), known])
-    return Stage(simulate, settings, State(plain.state.now, history), signals)
+    basis = {"H": loop.H} if condensed else None
+    return Stage(simulate, settings, State(plain.state.now, history), signals, rests_on=basis)

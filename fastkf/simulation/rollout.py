@@ -103,7 +103,13 @@ def simulate(
 
 
 def plant_stage(
-    batch: Batch, loop: Loop, draws: Buffer, known: Buffer, history: Buffer, memory: int
+    batch: Batch,
+    loop: Loop,
+    draws: Buffer,
+    known: Buffer,
+    history: Buffer,
+    memory: int,
+    scale: float,
 ) -> Stage:
     size, n, p = batch.size(loop.size), batch.size(loop.states), batch.size(loop.outputs)
     factor = np.zeros((max(len(loop.W), len(loop.V)), n + p, n + p))
@@ -116,7 +122,7 @@ def plant_stage(
         G=batch.matrix(loop.G),
         feedback=Fixed(loop.G.any()),
         states=n,
-        factor=batch.matrix(factor),
+        factor=batch.matrix(scale * factor),
         diagonal=Fixed(matrices.is_diagonal(factor)),
         memory=memory,
     )

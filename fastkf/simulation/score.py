@@ -2,6 +2,7 @@
 
 With gap = comparator − prediction, the excess is Σ ‖gap‖², and the regret is the excess plus
 2 Σ gap·(truth − comparator). That form never subtracts one large sum from another.
+The comparator's own loss, Σ ‖truth − comparator‖², is what a run checks itself by.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,8 @@ class State(NamedTuple):
     products: Array
     counts: Array  # of queries and projections
     curves: Array  # [checkpoint, REGRET to PROJECTIONS]
+    misses: Array  # the same sum as `squares`, of the comparator's errors
+    losses: Array  # [checkpoint]: that sum
 
 
 class Signals(NamedTuple):
@@ -67,7 +70,7 @@ def _count(settings: Settings, state: State, signals: Signals, first: int, last:
 def score(
     settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
 ) -> None:
-    squares = products = 0.0
+    squares = products = misses = 0.0
     checkpoint = state.reached[0]
     while first < last:
         stop = min(settings.times[checkpoint] - start, last)
@@ -75,18 +78,22 @@ def score(
             for i in range(settings.rows):
                 comparator = signals.comparator[step, i]
                 gap = comparator - signals.prediction[step, i]
+                miss = signals.truth[step, i] - comparator
                 squares = fma(gap, gap, squares)
-                products = fma(gap, signals.truth[step, i] - comparator, products)
+                products = fma(gap, miss, products)
+                misses = fma(miss, miss, misses)
         _count(settings, state, signals, first, stop)
         while settings.times[checkpoint] == start + stop:
             point, excess = state.curves[checkpoint], state.squares[0] + squares
             point[REGRET], point[EXCESS] = fma(state.products[0] + products, 2.0, excess), excess
             point[QUERIES], point[PROJECTIONS] = state.counts[0], state.counts[1]
+            state.losses[checkpoint] = state.misses[0] + misses
             checkpoint += 1
         first = stop
     state.reached[0] = checkpoint
     _add_compensated(state.squares, squares)
     _add_compensated(state.products, products)
+    _add_compensated(state.misses, misses)
 
 
 def record(

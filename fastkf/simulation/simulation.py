@@ -1,10 +1,12 @@
 """One unit of work as a program: noise, plant and comparator, then each learner and its score."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from fastkf.common.errors import RunError
 from fastkf.common.seeds import generator_states
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import FOREVER, Program, Stage
@@ -12,11 +14,22 @@ from fastkf.learners import kalman
 from fastkf.learners.base import Epoch, Learner, channels, features, rows
 from fastkf.learners.taps import SPAN, Signals, blank_signals
 from fastkf.model.problem import Problem
-from fastkf.simulation import ahead, innovations, noise, queries, rollout, score
+from fastkf.simulation import ahead, innovations, noise, queries, rollout, score, snapshots, theory
 from fastkf.simulation.cases import Setup
-from fastkf.simulation.units import DIVERGED, DONE, Job, Record, Unit
+from fastkf.simulation.units import (
+    BY_PLANT,
+    DIVERGED,
+    DONE,
+    ROLLOUT,
+    Job,
+    Owner,
+    Record,
+    State,
+    Unit,
+)
 
 _NOISE_STREAM, _INPUT_STREAM = 0, 16
+_NUDGE = 1 + 2.0**-50
 
 Chain = dict[Job, Setup]
 """Jobs of one case, longest first, whose runs are prefixes of the first. It is run once."""
@@ -35,10 +48,18 @@ class Simulation:
     """A unit, at its start or where it was stopped. `cost` is that of its program.
 
     With `tape`, each signal of a unit of one job is also recorded on a tape of that length.
+    If `nudged`, the noise is louder in its last digits, which shows how much rounding matters.
     """
 
     def __init__(
-        self, unit: Unit, chains: list[Chain], seed: int, kind: str, cost: float, tape: int = 0
+        self,
+        unit: Unit,
+        chains: list[Chain],
+        seed: int,
+        kind: str,
+        cost: float,
+        tape: int = 0,
+        nudged: bool = False,
     ) -> None:
         self.unit, self._seed = unit, seed
         self.batch = batch = Batch(len(unit.trials), unit.width)
@@ -48,8 +69,9 @@ class Simulation:
         self._history = batch.lanes(self._memory + BLOCK + SPAN, batch.size(channels(problem)))
         self._y = self._history.from_row(self._memory)
         self._stages: list[Stage] = []
+        self.named: snapshots.Stages = {}
         self._path: Buffer | None = None  # of ξ, unless only the innovations are drawn
-        estimator = self._add_rollout(problem, kind)
+        estimator = self._add_rollout(problem, kind, _NUDGE if nudged else 1.0)
         self._comparator = kalman.estimate(problem, self._stages[-1])
 
         # Learners run one after another within a block, so they can share this room.
@@ -65,8 +87,15 @@ class Simulation:
         if tape:
             self._add_tapes(problem, estimator, tape)
         self.program = Program(batch, self._stages, unit.end, cost)
-        if unit.state is not None:
-            self.program.restore(unit.state)
+        if unit.state:
+            self._restore(unit.state)
+
+    def _restore(self, state: State) -> None:
+        for owner, stages in self.named.items():
+            if not snapshots.fits(owner, stages, state.owners[owner]):
+                raise RunError("A trial under way was laid out by another build of fastkf.")
+            snapshots.restore(stages, state.owners[owner])
+        self.program.clock[:] = state.clock
 
     @property
     def finished(self) -> bool:
@@ -74,15 +103,21 @@ class Simulation:
 
     def snapshot(self) -> Unit:
         """It has no state if a learner's cannot be written down."""
-        return self.unit._replace(state=self.program.state())
+        owners = {}
+        for owner, stages in self.named.items():
+            if (fields := snapshots.take(stages, self.batch.tiles)) is None:
+                return self.unit._replace(state=None)
+            owners[owner] = fields
+        return self.unit._replace(state=State(self.program.clock.copy(), owners))
 
     def excess_so_far(self, job: Job) -> np.ndarray:
         """The first trial's, at the checkpoints that it has passed."""
         setup, _, scores, marks = self._unreported[job]
-        sums = scores.curves.by_trial()[:1, :, score.EXCESS]
-        sums = np.where(np.arange(sums.shape[1]) < scores.reached.data[0, 0], sums, np.nan)
-        excess = setup.timeline.weigh(setup.times, sums[:, marks])[0]
-        return excess[np.logical_and.accumulate(np.isfinite(excess))]
+        passed = marks < scores.reached.data[0, 0]
+        with np.errstate(all="ignore"):
+            known = np.isfinite(setup.timeline.weigh(setup.times, np.where([passed], 0, np.nan)))
+            sums = scores.curves.data[:1, marks, score.EXCESS, 0]
+            return setup.timeline.weigh(setup.times, sums)[np.logical_and.accumulate(known, 1)]
 
     def harvest(self) -> list[Record]:
         """The results of the jobs that have reached their horizon since the last call."""
@@ -99,6 +134,11 @@ class Simulation:
             regret, excess = (
                 setup.timeline.weigh(setup.times, curves[k]) for k in (score.REGRET, score.EXCESS)
             )
+            losses = scores.losses.by_trial()[: len(trials), marks]
+            more = {"comparator_loss": setup.timeline.weigh(setup.times, losses)[:, -1].copy()}
+        if setup.truth.per_trial:
+            figures = theory.figures(setup).items()
+            more |= {BY_PLANT[name]: np.broadcast_to(each, len(trials)) for name, each in figures}
         finite = np.isfinite(regret) & np.isfinite(excess)
         if not finite.all():
             finite = np.logical_and.accumulate(finite, axis=1)
@@ -106,59 +146,71 @@ class Simulation:
         counts = curves[score.QUERIES :, :, -1].astype(np.int64)
         status = np.where(finite[:, -1], DONE, DIVERGED).astype(np.int8)
         used = setup.lags, setup.period, radius
-        return Record._make([*job, trials, status, regret.copy(), excess.copy(), *counts, *used])
+        sums = regret.copy(), excess.copy()
+        return Record._make([*job, trials, status, *sums, *counts, *used, more])
+
+    def _add(self, owner: Owner, name: str, stage: Stage) -> Stage:
+        self._stages.append(stage)
+        self.named.setdefault(owner, {})[name] = stage
+        return stage
 
     def _generator(self, stream: int) -> Buffer:
         return self.batch.each(generator_states(self._seed, self.unit.trials, stream))
 
-    def _add_rollout(self, problem: Problem, kind: str) -> Stage:
+    def _add_rollout(self, problem: Problem, kind: str, scale: float) -> Stage:
         """The last stage is the comparator. Returns the stage that has its ξ̂."""
-        batch, loop, system, stages = self.batch, problem.loop, self._system, self._stages
-        known = batch.lanes(BLOCK, batch.size(loop.inputs))
+        batch, loop, system = self.batch, problem.loop, self._system
+        add, known = partial(self._add, ROLLOUT), batch.lanes(BLOCK, batch.size(loop.inputs))
         if loop.inputs:
-            stages.append(noise.noise_stage(batch, loop.inputs, self._generator(_INPUT_STREAM)))
-            stages.append(rollout.input_stage(batch, loop, stages[-1].signals.draws, known))
+            source = noise.noise_stage(batch, loop.inputs, self._generator(_INPUT_STREAM))
+            draws = add("input noise", source).signals.draws
+            add("input", rollout.input_stage(batch, loop, draws, known))
         count = loop.outputs + loop.states * (kind != "innovations")
         generator = self._generator(_NOISE_STREAM)
-        stages.append(noise.noise_stage(batch, count, generator, system.noise, system.period))
-        wires = stages[-1].signals.draws, known, self._history, self._memory
+        source = noise.noise_stage(batch, count, generator, system.noise, system.period)
+        wires = add("noise", source).signals.draws, known, self._history, self._memory, scale
         if kind == "innovations":
-            stages.append(innovations.innovations_stage(batch, problem, *wires))
+            plant = add("innovations", innovations.innovations_stage(batch, problem, *wires))
             if problem.ahead == 1:
-                return stages[-1]
+                return plant
         else:
-            stages.append(rollout.plant_stage(batch, loop, *wires))
-            self._path = stages[-1].signals.path
+            self._path = add("plant", rollout.plant_stage(batch, loop, *wires)).signals.path
         late = self._history.from_row(self._memory - (problem.ahead - 1))
-        stages += (predictor := kalman.predictor(batch, problem, problem.table.gains, late))
+        predictor = kalman.predictor(batch, problem, problem.table.gains, late)
+        for name, stage in zip(("comparator", "forecast"), predictor, strict=False):
+            add(name, stage)
         return predictor[0]
 
     def _add_chain(self, chain: Chain) -> None:
-        batch, setup = self.batch, next(iter(chain.values()))
+        batch, setup, owner = self.batch, next(iter(chain.values())), tuple(chain)
         method, problem, timeline = setup.case.method, setup.belief, setup.timeline
         asks = isinstance(method, Learner) and problem.task == "state"
         for epoch, end in zip(timeline.epochs, timeline.ends, strict=True):
             stages, signals = self._feed(setup, epoch)
-            stages += (learner := method.stages(batch, problem, epoch, signals))
-            self._stages += [stage._replace(begin=epoch.begin, end=end) for stage in stages]
+            learner = method.stages(batch, problem, epoch, signals)
+            stages |= {f"learner {k}": stage for k, stage in enumerate(learner)}
+            for name, stage in stages.items():
+                timed = stage._replace(begin=epoch.begin, end=end)
+                self._add(owner, f"epoch {epoch.number} {name}", timed)
 
         marks = [member.timeline.marks(member.times) for member in chain.values()]
         times = np.unique(np.concatenate([*marks, [FOREVER]]))
         sums = batch.lanes(2), batch.lanes(2), batch.lanes(2), batch.lanes(len(times) - 1, Fixed(4))
-        scores, signals = score.State(batch.integers(1), *sums), self._signals
+        losses = batch.lanes(2), batch.lanes(len(times) - 1)
+        scores, signals = score.State(batch.integers(1), *sums, *losses), self._signals
         truth = self._y if problem.task == "output" else self._path
         prediction = method.prediction(problem, learner)
         scored = score.Signals(
             truth, self._comparator, prediction, signals.asked, signals.projected
         )
         settings = score.Settings(signals.rows, Fixed(asks), batch.shared(times))
-        self._stages.append(Stage(score.score, settings, scores, scored, end=timeline.steps))
+        self._add(owner, "score", Stage(score.score, settings, scores, scored, end=timeline.steps))
         for (job, member), own in zip(chain.items(), marks, strict=True):
             self._unreported[job] = _Outcome(member, setup.radius, scores, times.searchsorted(own))
 
-    def _feed(self, setup: Setup, epoch: Epoch) -> tuple[list[Stage], Signals]:
+    def _feed(self, setup: Setup, epoch: Epoch) -> tuple[dict[str, Stage], Signals]:
         """The stages that make a learner's labels and z, and where they put them."""
-        batch, method, problem, stages = self.batch, setup.case.method, setup.belief, []
+        batch, method, problem, stages = self.batch, setup.case.method, setup.belief, {}
         history = self._history.from_row(self._memory - epoch.lags - 2 * (problem.ahead - 1))
         if (signals := self._windows.get(epoch.lags)) is None:
             count = features(problem, epoch.lags)
@@ -167,20 +219,18 @@ class Simulation:
         if isinstance(method, Learner) and self._path and problem.task == "state":
             trials, generator = self.unit.trials, self._generator(3 + 2 * epoch.number)
             factor = self._system.label_factor
-            stages = [
-                queries.query_stage(
-                    batch, method.queries, self._seed, trials, epoch, signals.asked
-                ),
-                queries.sensor_stage(batch, factor, generator, self._path, signals),
-            ]
+            stages["queries"] = queries.query_stage(
+                batch, method.queries, self._seed, trials, epoch, signals.asked
+            )
+            stages["sensor"] = queries.sensor_stage(batch, factor, generator, self._path, signals)
         if problem.ahead > 1:
             delays, signals = ahead.late_signals(batch, problem, epoch.lags, history, signals)
-            stages += delays
+            stages |= {f"delay {k}": stage for k, stage in enumerate(delays)}
         return stages, signals
 
     def _add_tapes(self, problem: Problem, estimator: Stage, length: int) -> None:
         signals = {"y": self._y, "prediction": self._stages[-1].signals.prediction}
-        if estimator.kernel is innovations.simulate:  # whose ξ̂ may be in another basis
+        if estimator.kernel is innovations.simulate and estimator.rests_on:  # in another basis
             estimator = kalman.kalman_stage(self.batch, problem.loop, problem.table.gains, self._y)
             self._stages.append(estimator)
         signals |= {"label": self._signals.label, "kalman": estimator.signals.path}

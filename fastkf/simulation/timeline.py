@@ -15,6 +15,7 @@ from fastkf.model import matrices
 from fastkf.model.problem import Problem
 
 _MEMORIES = 8  # in a default gap
+_MEMORIES_HELD = 128  # for a learner that holds its last label, and so gains most while it is fresh
 _LEAST_GAP = 512
 
 
@@ -45,6 +46,7 @@ class Timeline:
                     self._pieces.append(_Piece(low, high, self.steps, weight))
                     self.steps += math.ceil((high - low) / weight - 1e-6)
         self.thinned = any(epoch.gap for epoch in self.epochs)
+        self.heaviest = max(piece.weight for piece in self._pieces)
 
     @property
     def ends(self) -> list[int]:
@@ -82,10 +84,10 @@ class Timeline:
         return np.minimum(piece.first + taken, self.steps)
 
 
-def default_gap(problem: Problem, lags: int) -> int:
+def default_gap(problem: Problem, lags: int, holds: bool) -> int:
     """The bias is in proportion to the share of a block that still remembers the last query."""
     loop = problem.loop
     error = loop.F - problem.table.gains[:, -1] @ loop.H
     pole = max(loop.radius, float(matrices.spectral_radius(error).max()))
     memory = lags + problem.ahead + 2 / max(1 - pole, 1e-12)
-    return max(_LEAST_GAP, 64 * math.ceil(_MEMORIES * memory / 64))
+    return max(_LEAST_GAP, 64 * math.ceil((_MEMORIES_HELD if holds else _MEMORIES) * memory / 64))

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,35 @@ PENDING, DONE, DIVERGED = range(3)
 CURVES = ("regret", "excess")
 COUNTS = ("status", "queries", "projections")
 USED = ("lags", "period", "radius")
+BY_PLANT = {name: f"trial_{name}" for name in ("floor", "zero_regret", "expected_loss")}
+"""Figures from theory, and the datasets that have them where each trial has its own plant."""
+MORE = ("comparator_loss", *BY_PLANT.values())
 
 
 class Job(NamedTuple):
     case: str
     horizon: int
+
+
+Owner = tuple[Job, ...]
+"""Whose some state is: a chain's, longest job first, or the rollout's."""
+
+ROLLOUT: Owner = ()
+Fields = dict[str, np.ndarray]  # rows of words, one for each tile
+
+
+class Flat(NamedTuple):
+    """A state of release 1.0 or 1.1, which `migration` has yet to name."""
+
+    jobs: tuple[Job, ...]
+    words: np.ndarray
+    first_release: bool
+
+
+class State(NamedTuple):
+    clock: np.ndarray  # the step that each tile has reached
+    owners: dict[Owner, Fields]
+    flat: Flat | None = None
 
 
 class Unit(NamedTuple):
@@ -27,7 +52,7 @@ class Unit(NamedTuple):
     jobs: tuple[Job, ...]
     trials: np.ndarray
     width: int
-    state: np.ndarray | None = None  # a row for each tile, beginning with the tile's clock
+    state: State | None = None
     ends: tuple[int, ...] = ()  # the step at which each job ends, where that is before its horizon
 
     @property
@@ -41,7 +66,16 @@ class Unit(NamedTuple):
     @property
     def clock(self) -> np.ndarray:
         """The step that each tile has reached."""
-        return np.zeros(self.tiles, np.int64) if self.state is None else self.state[:, 0]
+        return np.zeros(self.tiles, np.int64) if self.state is None else self.state.clock
+
+    def only(self, wanted: set[Job]) -> "Unit":
+        """Without the other jobs, which must be whole chains."""
+        kept, state = [job in wanted for job in self.jobs], self.state
+        if state:
+            owners = {owner: own for owner, own in state.owners.items() if wanted >= set(owner)}
+            state = state._replace(owners=owners)
+        jobs, ends = tuple(compress(self.jobs, kept)), tuple(compress(self.ends, kept))
+        return self._replace(jobs=jobs, state=state, ends=ends)
 
     def steps(self, clock: np.ndarray | None = None) -> float:
         """The trial-steps of all its jobs, once each tile has reached `clock`, or else its own."""
@@ -70,6 +104,11 @@ class Record(NamedTuple):
     lags: int
     period: int
     radius: float
+    more: dict[str, np.ndarray]  # by trial, for those of MORE that are known
+
+    @property
+    def job(self) -> Job:
+        return Job(self.case, self.horizon)
 
 
 @lru_cache(maxsize=256)

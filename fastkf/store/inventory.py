@@ -1,7 +1,7 @@
 """How much of a sweep has been done."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,6 +16,7 @@ class Inventory:
     origin: Origin
     status: np.ndarray  # (case, horizon, trial)
     snapshots: list[Unit]  # furthest first
+    builds: set[str] = field(default_factory=set)  # that made them
 
     @classmethod
     def empty(cls, origin: Origin) -> "Inventory":
@@ -39,6 +40,11 @@ class Inventory:
             reached = np.repeat(snapshot.reached(), snapshot.width, axis=0)[: len(snapshot.trials)]
             total += float(reached.T[self.claim(snapshot, unclaimed)].sum())
         return total
+
+    def wants(self, snapshot: Unit, unclaimed: np.ndarray) -> bool:
+        return any(
+            unclaimed[self.origin.cell(*job)][snapshot.trials].any() for job in snapshot.jobs
+        )
 
     def claim(self, snapshot: Unit, unclaimed: np.ndarray) -> np.ndarray:
         """Strike the snapshot's trials from a mask, and return which were there, by job."""

@@ -1,6 +1,8 @@
 """Which sweep and which kernels some work came from, and whether another run may build on it."""
 
 import json
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,15 +11,22 @@ import numpy as np
 
 from fastkf.common.errors import shorten
 
+_ROUNDING = 1e-12  # another machine's LAPACK rounds a preset's matrices differently
+_WORK = ("sweep", "numerics", "revisions", "discards")
+_HISTORY = "fastkf_cases"
+
 
 @dataclass(frozen=True)
 class Origin:
     sweep: str  # resolved, as JSON
     numerics: int
-    builds: tuple[str, ...]  # copies of fastkf and its libraries, found to give the same numbers
+    builds: tuple[str, ...]  # of fastkf and its libraries, which agree to rounding
     versions: dict[str, str]
     figures: dict[str, np.ndarray] = field(default_factory=dict, compare=False)  # from theory
-    notes: str = field(default="[]", compare=False)  # on them, as JSON
+    notes: tuple[str, ...] = field(default=(), compare=False)  # on them
+    revisions: dict[str, int] = field(default_factory=dict)  # of the cases that were corrected
+    discards: dict[str, int] = field(default_factory=dict)  # how often, even of cases now gone
+    redoing: tuple[str, ...] = ()  # the cases of a redo that has not finished
 
     @cached_property
     def table(self) -> dict[str, Any]:
@@ -40,30 +49,50 @@ class Origin:
 
     def attributes(self) -> dict[str, Any]:
         versions = {f"{name}_version": version for name, version in self.versions.items()}
-        builds = " ".join(self.builds)
-        return {"sweep": self.sweep, "numerics": self.numerics, "builds": builds, **versions}
+        history = {"revisions": self.revisions, "discards": self.discards, "redoing": self.redoing}
+        made = {"numerics": self.numerics, "builds": " ".join(self.builds)}
+        return {"sweep": self.sweep, **made, _HISTORY: json.dumps(history), **versions}
 
     @classmethod
     def from_attributes(cls, attributes: Any) -> "Origin":
-        versions = {
-            key.removesuffix("_version"): str(attributes[key])
-            for key in attributes
-            if key.endswith("_version") and key != "format_version"
-        }
-        builds = tuple(attributes["builds"].split())
-        return cls(str(attributes["sweep"]), int(attributes["numerics"]), builds, versions)
+        history = json.loads(attributes.get(_HISTORY, "{}"))
+        return cls(
+            sweep=str(attributes["sweep"]),
+            numerics=int(attributes["numerics"]),
+            builds=tuple(attributes["builds"].split()),
+            versions={
+                key.removesuffix("_version"): str(attributes[key])
+                for key in attributes
+                if key.endswith("_version") and key != "format_version"
+            },
+            revisions=history.get("revisions", {}),
+            discards=history.get("discards", {}),
+            redoing=tuple(history.get("redoing", ())),
+        )
+
+    def keeps(self, earlier: "Origin", case: str) -> bool:
+        """Whether the case has not been discarded since."""
+        return self.discards.get(case, 0) <= earlier.discards.get(case, 0)
 
     def covers(self, other: "Origin") -> bool:
-        """Whether a result of this origin has a place for the other's work, and may take it."""
-        return other.builds[0] in self.builds and self.obstacle(other) is None
+        """Whether a result of this origin has a place for all that it keeps of the other's work."""
+        return self.obstacle(other) is None
 
     def obstacle(self, earlier: "Origin") -> str | None:
         """Why this is not `earlier` with more trials, horizons or learners, if it is not."""
+        if all(getattr(earlier, key) == getattr(self, key) for key in _WORK):
+            return None
+        for case, count in earlier.discards.items():
+            if count > self.discards.get(case, 0):
+                return f"learners.{case} has been redone meanwhile"
+        kept = (case for case in earlier.cases if self.keeps(earlier, case))
+        return self.shared_obstacle(earlier) or _first(self.case_obstacle(earlier, c) for c in kept)
+
+    def shared_obstacle(self, earlier: "Origin") -> str | None:
+        """One that no redo removes."""
         if earlier.numerics != self.numerics:
             version = earlier.versions.get("fastkf")
             return f"it was made by fastkf {version}, whose kernels give other numbers"
-        if earlier.sweep == self.sweep:
-            return None
         old, new = earlier.table, self.table
         for key in ("task", "seed", "checkpoints", "ahead", "rollout", "gap"):
             if found := _difference(key, old.get(key), new.get(key)):
@@ -72,36 +101,49 @@ class Origin:
             return _difference("trials", old["trials"], new["trials"])
         if lost := [horizon for horizon in old["horizons"] if horizon not in self.horizons]:
             return f"its horizons include {lost[0]}, and this sweep's do not"
-        for name, before in old["learners"].items():
-            if (after := new["learners"].get(name)) is None:
-                return f"it has learners.{name}, and this sweep does not"
-            systems = before.get("system", old["system"]), after.get("system", new["system"])
-            apart = dict.fromkeys(["system"])
-            if "code" in before and "code" in after:  # it may have moved, or gained a comment
-                if before["code"]["digest"] != after["code"]["digest"]:
-                    return f"the code of learners.{name} has changed since it was run"
-                apart |= dict.fromkeys(["code", "method"])
-            settings = before | apart, after | apart
-            if found := _difference("system", *systems) or _difference(
-                f"learners.{name}", *settings
-            ):
-                return found
         return None
 
+    def case_obstacle(self, earlier: "Origin", name: str) -> str | None:
+        old, new = earlier.table, self.table
+        before = old["learners"][name]
+        if (after := new["learners"].get(name)) is None:
+            return f"it has learners.{name}, and this sweep does not"
+        if self.revisions.get(name, 0) != earlier.revisions.get(name, 0):
+            return f"another release of fastkf computes learners.{name} differently"
+        systems = before.get("system", old["system"]), after.get("system", new["system"])
+        apart = dict.fromkeys(["system"])
+        if "code" in before and "code" in after:  # it may have moved, or gained a comment
+            if not _same_class(before["code"], after["code"], earlier.builds != self.builds):
+                return f"the code of learners.{name} has changed since it was run"
+            apart |= dict.fromkeys(["code", "method"])
+        settings = before | apart, after | apart
+        return _difference("system", *systems) or _difference(f"learners.{name}", *settings)
 
-def _difference(key: str, old: Any, new: Any) -> str | None:
-    if isinstance(old, dict) and isinstance(new, dict):
-        found = (_difference(f"{key}.{name}", old.get(name), new.get(name)) for name in old | new)
-        return next(filter(None, found), None)
-    if isinstance(old, list) and isinstance(new, list) and old != new and len(old) == len(new):
-        found = (
-            _difference(f"{key}[{k}]", *pair) for k, pair in enumerate(zip(old, new, strict=True))
-        )
-        return next(filter(None, found), None)
-    # Another machine's LAPACK may round a preset's matrices differently.
-    if key.endswith("]") and type(old) is type(new) is float and abs(old - new) <= 1e-14 * abs(new):
-        return None
+
+def _same_class(old: dict[str, str], new: dict[str, str], other_build: bool) -> bool:
+    """The digest is of bytecode, and so differs between Pythons. Release 1.1 stored no `values`."""
+    if old["digest"] == new["digest"]:
+        return True
+    values = {code["values"] for code in (old, new) if "values" in code}
+    texts = [sorted(re.split(r"\n\n(?=\S)", code["source"].strip())) for code in (old, new)]
+    return other_build and bool(old["source"]) and texts[0] == texts[1] and len(values) < 2
+
+
+def _first(found: Iterable[str | None]) -> str | None:
+    return next(filter(None, found), None)
+
+
+def _difference(key: str, old: Any, new: Any, size: float = 0.0) -> str | None:
+    """`size` is that of the largest number in the same row."""
     if old == new:
+        return None
+    if isinstance(old, dict) and isinstance(new, dict):
+        return _first(_difference(f"{key}.{k}", old.get(k), new.get(k)) for k in old | new)
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        size = max((abs(item) for item in new if type(item) is float), default=0.0)
+        pairs = enumerate(zip(old, new, strict=True))
+        return _first(_difference(f"{key}[{k}]", *pair, size) for k, pair in pairs)
+    if type(old) is type(new) is float and abs(old - new) <= _ROUNDING * abs(new) + 1e-15 * size:
         return None
     there, here = ("not set" if value is None else shorten(value) for value in (old, new))
     return f"{key} is {there} there and {here} here"

@@ -3,7 +3,8 @@
 import hashlib
 import io
 import json
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import h5py
 import numpy as np
 
 from fastkf.common.atomic import private, replacing
-from fastkf.simulation.units import COUNTS, CURVES, USED, Job, Record, Unit
+from fastkf.simulation.units import COUNTS, CURVES, MORE, USED, Flat, Job, Record, State, Unit
 from fastkf.store.origin import Origin
 
 _BY_TRIAL = ("trial", *COUNTS, *CURVES)
@@ -39,15 +40,20 @@ def _write(stem: Path, origin: Origin, index: Any, arrays: dict[str, Any]) -> Pa
 def write_records(stem: Path, origin: Origin, records: Sequence[Record]) -> Path:
     index = [[r.case, r.horizon, len(r.trial), *(getattr(r, key) for key in USED)] for r in records]
     arrays = {key: np.concatenate([getattr(r, key) for r in records]) for key in _BY_TRIAL}
-    return _write(stem, origin, {"records": index}, arrays)
+    for key in {key for record in records for key in record.more}:
+        arrays[key] = np.concatenate([r.more.get(key, r.trial * np.nan) for r in records])
+    return _write(stem, origin, {"records": index}, dict(sorted(arrays.items())))
 
 
 def write_snapshots(stem: Path, origin: Origin, snapshots: Sequence[Unit]) -> Path:
-    index = [
-        [s.jobs, len(s.trials), s.width, np.asarray(s.state).shape, *s.ends] for s in snapshots
-    ]
-    words = np.concatenate([a for s in snapshots for a in (s.trials, np.asarray(s.state).ravel())])
-    return _write(stem, origin, {"snapshots": index}, {"words": words})
+    index, words = [], []
+    for unit in snapshots:
+        owners = unit.state.owners if unit.state else {}
+        layout = [[o, {k: a.shape for k, a in fields.items()}] for o, fields in owners.items()]
+        index.append([unit.jobs, len(unit.trials), unit.width, unit.ends, layout])
+        words += [unit.trials, unit.clock]
+        words += [array.ravel() for fields in owners.values() for array in fields.values()]
+    return _write(stem, origin, {"states": index}, {"words": np.concatenate(words)})
 
 
 class Part:
@@ -65,14 +71,32 @@ class Part:
     def records(self) -> Iterator[Record]:
         at = 0
         for case, horizon, count, *used in self._index.get("records", ()):
-            arrays = {key: self._arrays[key][at : at + count] for key in _BY_TRIAL}
-            yield Record(case, horizon, **arrays, **dict(zip(USED, used, strict=True)))
+            arrays = {key: values[at : at + count] for key, values in self._arrays.items()}
+            more = {key: arrays.pop(key) for key in MORE if key in arrays}
+            yield Record(case, horizon, **arrays, **dict(zip(USED, used, strict=True)), more=more)
             at += count
+
+    def samples(self, wanted: Callable[[str], bool]) -> Iterator[Record]:
+        return (record for record in self.records() if wanted(record.case))
 
     def snapshots(self) -> Iterator[Unit]:
         rest = self._arrays.get("words", np.empty(0))
-        for jobs, count, width, (tiles, words), *ends in self._index.get("snapshots", ()):
-            trials, state, rest = np.split(rest, [count, count + tiles * words])
-            yield Unit(
-                tuple(map(Job._make, jobs)), trials, width, state.reshape(tiles, words), tuple(ends)
-            )
+
+        def take(*shape: int) -> np.ndarray:
+            nonlocal rest
+            words, rest = np.split(rest, [math.prod(shape)])
+            return words.reshape(shape)
+
+        for jobs, count, width, ends, layout in self._index.get("states", ()):
+            unit = Unit(_jobs(jobs), take(count), width, None, tuple(ends))
+            clock = take(unit.tiles)
+            owners = {_jobs(o): {k: take(*shape) for k, shape in own.items()} for o, own in layout}
+            yield unit._replace(state=State(clock, owners))
+        for jobs, count, width, shape, *ends in self._index.get("snapshots", ()):  # up to 1.1
+            first = self.origin.versions.get("fastkf") == "1.0.0"
+            trials, flat = take(count), Flat(_jobs(jobs), take(*shape), first)
+            yield Unit(flat.jobs, trials, width, State(flat.words[:, 0], {}, flat), tuple(ends))
+
+
+def _jobs(pairs: list[Any]) -> tuple[Job, ...]:
+    return tuple(map(Job._make, pairs))

@@ -15,21 +15,20 @@ Whoever writes the last part goes on to build a complete result, and repeats tha
 sealed one. The folder and half-written parts may be removed at any time: their writers try again.
 """
 
-import dataclasses
 import enum
-import itertools
 import secrets
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from typing import TypeVar
 
 from fastkf.common.atomic import GONE, Vanished, new_hdf5, private
 from fastkf.common.errors import InputError, RunError
 from fastkf.simulation.units import Record
+from fastkf.store.draft import Draft
 from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
-from fastkf.store.result import ResultFile, open_result, write_result
+from fastkf.store.result import ResultFile, open_result
 from fastkf.store.store import DONE, DRAFTS, UNWRITTEN_PARTS, WRITERS, Store, remove
 
 _T = TypeVar("_T")
@@ -62,20 +61,24 @@ def rebuild(
 ) -> bool:
     """Replace the result, unless `poll` raises. Returns whether what it wrote is complete."""
 
-    def records() -> Iterator[Record]:
-        kept = previous.records() if previous else ()
-        parts = (part.records() for part in store.parts(DONE) if origin.covers(part.origin))
-        for record in itertools.chain(kept, itertools.chain.from_iterable(parts), unsaved):
-            yield record
-            check()
-            poll()
-
-    draft = private(store.folder, "result")
-    with new_hdf5(store.path, draft) as (file, check), ExitStack() as stack:
-        previous = _previous(store, origin, discard, stack)
+    def sources(merged: Origin) -> Iterator[tuple[Origin, Iterable[Record]]]:
         if previous:
-            origin = _joined(store, origin, previous.origin)
-        return write_result(file, origin, records(), previous)
+            yield previous.origin, previous.records()
+        yield from ((p.origin, p.records()) for p in store.parts(DONE) if merged.covers(p.origin))
+        yield origin, unsaved
+
+    with (
+        new_hdf5(store.path, private(store.folder, "result")) as (file, check),
+        ExitStack() as stack,
+    ):
+        previous = _previous(store, origin, discard, stack)
+        draft = Draft(file, _wider(store, origin, previous.origin) if previous else origin)
+        for made_by, records in sources(draft.origin):
+            for record in records:
+                draft.add(record, made_by)
+                check()
+                poll()
+        return draft.close(previous)
 
 
 def _previous(
@@ -91,12 +94,11 @@ def _previous(
     return None
 
 
-def _joined(store: Store, own: Origin, stored: Origin) -> Origin:
-    """The wider of the two, as another process may have extended the sweep meanwhile."""
+def _wider(store: Store, own: Origin, stored: Origin) -> Origin:
+    """Of the two, as another process may have extended the sweep meanwhile."""
     for wider, other in ((own, stored), (stored, own)):
         if wider.covers(other):
-            builds = tuple(dict.fromkeys(wider.builds + other.builds))
-            return dataclasses.replace(wider, builds=builds)
+            return wider
     raise RunError(
         f"{store.path} has been taken over by another sweep, or another installation of fastkf. "
         "Let one run at a time write it, or choose another -o."
@@ -115,7 +117,7 @@ def revoke_drafts(store: Store) -> None:
 def _seal(store: Store, origin: Origin, enough: Callable[[ResultFile], bool]) -> Origin | None:
     """The origin of the result in place, if it is `enough` and will now always be."""
     with suppress(InputError), open_result(store.path) as result:
-        if not result.origin.obstacle(origin) and enough(result):
+        if result.origin.covers(origin) and enough(result):
             revoke_drafts(store)
             if not result.is_in_place():
                 raise Vanished(store.path)
@@ -127,7 +129,7 @@ def announce(store: Store, origin: Origin, unsaved: Sequence[Record], discard: D
     """Put a result in place that has room for `origin` and holds `unsaved`, for good."""
 
     def enough(result: ResultFile) -> bool:
-        return result.origin.covers(origin) and all(map(result.holds, unsaved))
+        return all(result.holds(r) for r in unsaved if result.origin.keeps(origin, r.case))
 
     def attempt() -> None:
         rebuild(store, origin, unsaved, discard)
@@ -156,7 +158,7 @@ def conclude(
 
     if not (sealed := persist(store, attempt)):
         return False
-    store.remove_parts(lambda part: not sealed.obstacle(part))
+    store.remove_parts(sealed.covers)
     for path in {*store.files(UNWRITTEN_PARTS), *store.files(WRITERS)} - {*store.writers()}:
         remove(path)
     return True

@@ -13,7 +13,7 @@ import numpy as np
 
 from fastkf.common.atomic import GONE
 from fastkf.common.errors import InputError
-from fastkf.simulation.units import Unit
+from fastkf.simulation.units import PENDING, Unit
 from fastkf.store import locks
 from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
@@ -92,33 +92,53 @@ class Store:
                 yield result
 
     def origin(self) -> Origin:
-        """The result's sweep, or if it has been removed, the widest of the parts' sweeps."""
+        """The result's sweep, or if it has been removed, the latest of the parts' sweeps."""
         if self.path.exists():
             with open_result(self.path) as result:
                 return result.origin
         origins = (part.origin for part in self.parts())
-        if widest := max(origins, key=lambda origin: np.prod(origin.shape), default=None):
+        if widest := max(
+            origins, key=lambda o: (sum(o.discards.values()), np.prod(o.shape)), default=None
+        ):
             return widest
         raise InputError(f"{self.path} does not exist, and there are no parts to build it from.")
 
-    def inventory(self, origin: Origin, admit: Callable[[Part | ResultFile], None]) -> Inventory:
-        """`admit` raises for work that does not belong to `origin`."""
+    def inventory(
+        self,
+        origin: Origin,
+        admit: Callable[[Part | ResultFile], None],
+        adopt: Callable[[Origin, Unit], Unit | None] = lambda _, unit: unit,
+    ) -> Inventory:
+        """`admit` raises for work that does not belong to `origin`. `adopt` gives what can be
+        carried on of a snapshot.
+        """
         status: np.ndarray = np.zeros(origin.shape, np.int8)
-        snapshots: list[Unit] = []
+        stopped: list[tuple[Origin, Unit]] = []
         for source in self.sources():
             admit(source)
+            kept = {c: k for c, k in source.origin.cases.items() if origin.keeps(source.origin, c)}
             if isinstance(source, ResultFile):
-                cases = [origin.cases[case] for case in source.origin.cases]
+                cases = [origin.cases[case] for case in kept]
                 horizons = [origin.horizons[horizon] for horizon in source.origin.horizons]
                 index: Any = *np.ix_(cases, horizons), slice(source.origin.shape[2])
-                status[index] = np.maximum(status[index], source.status)
+                status[index] = np.maximum(status[index], source.status[list(kept.values())])
                 continue
-            for record in source.records():
-                status[origin.cell(record.case, record.horizon)][record.trial] = record.status
-            if source.origin.builds[0] == origin.builds[0]:  # others may lay out their state anew
-                snapshots += source.snapshots()
-        snapshots.sort(key=lambda snapshot: -snapshot.steps())
-        return Inventory(origin, status, snapshots)
+            for record in source.samples(kept.__contains__):
+                status[origin.cell(*record.job)][record.trial] = record.status
+            for unit in source.snapshots():
+                stopped.append(
+                    (source.origin, unit.only({job for job in unit.jobs if job.case in kept}))
+                )
+        found = Inventory(origin, status, [])
+        unclaimed = status == PENDING
+        for made_by, unit in sorted(
+            stopped, key=lambda pair: -pair[1].steps() if pair[1].jobs else 0
+        ):
+            if found.wants(unit, unclaimed) and (usable := adopt(made_by, unit)):
+                found.claim(usable, unclaimed)
+                found.snapshots.append(usable)
+                found.builds.update(made_by.builds)
+        return found
 
     def survey(self) -> Inventory:
         """Of the stored sweep itself."""
@@ -126,8 +146,5 @@ class Store:
         return self.inventory(origin, lambda source: self._require_own(source, origin))
 
     def _require_own(self, source: Part | ResultFile, origin: Origin) -> None:
-        obstacle = origin.obstacle(source.origin)
-        if not obstacle and source.origin.builds[0] not in origin.builds:
-            obstacle = "it comes from other kernels, which only `fastkf run` can check"
-        if obstacle:
+        if obstacle := origin.obstacle(source.origin):
             raise InputError(f"{self.folder} has a part that does not belong: {obstacle}.")

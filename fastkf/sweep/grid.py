@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf.common.errors import InputError, nearest
-from fastkf.model.table import override
+from fastkf.common.errors import InputError, nearest, shorten
+from fastkf.model.system import LinearSystem
+from fastkf.model.table import as_table, override
 from fastkf.sweep.source import split_key
 
 MAX_CASES = 5000
+
+_SHARED = ("task", "seed", "trials", "horizons", "checkpoints", "ahead", "rollout", "gap")
 
 
 class Variant(NamedTuple):
@@ -24,15 +27,18 @@ class Variant(NamedTuple):
 
 class _Axis(NamedTuple):
     learner: str | None  # None for the system
-    path: list[str]
+    path: list[str]  # empty for whole plants
     values: dict[str, Any]  # by label
 
 
 def expand(
-    system: dict[str, Any], learners: dict[str, dict[str, Any]], grid: dict[str, Any]
+    system: dict[str, Any] | None, learners: dict[str, dict[str, Any]], grid: dict[str, Any]
 ) -> Iterator[Variant]:
     axes = [_axis(key, values, learners) for key, values in _flatten(grid)]
-    by_learner = {name: [a for a in axes if a.learner in (None, name)] for name in learners}
+    by_learner = {
+        name: [a for a in axes if a.learner in (None, name) and (a.path or "system" not in keys)]
+        for name, keys in learners.items()
+    }
     count = sum(math.prod(len(axis.values) for axis in own) for own in by_learner.values())
     if count > MAX_CASES:
         raise InputError(
@@ -40,21 +46,23 @@ def expand(
             "Split the sweep."
         )
     for learner, own in by_learner.items():
-        short = [".".join(axis.path) for axis in own]
+        short = [".".join(axis.path) or "system" for axis in own]
         names = [
-            f"system.{key}" if axis.learner is None and short.count(key) > 1 else key
+            f"system.{key}" if axis.learner is None and axis.path and short.count(key) > 1 else key
             for axis, key in zip(own, short, strict=True)
         ]
         for labels in itertools.product(*(axis.values for axis in own)):
-            keys = dict(learners[learner])
-            plant = keys.pop("system", system)
-            if not isinstance(plant, dict):
+            keys = {"system": system} | learners[learner]
+            chosen = [
+                (["system"] * (axis.learner is None) + axis.path, axis.values[label])
+                for axis, label in zip(own, labels, strict=True)
+            ]
+            for path, value in sorted(chosen, key=lambda pair: len(pair[0])):  # whole tables first
+                keys = _with(keys, path, value)
+            if (given := keys.pop("system")) is None:
+                raise InputError("system is missing, and a sweep needs it.")
+            if (plant := as_table(given)) is None:
                 raise InputError(f"learners.{learner}.system is not a table.")
-            for axis, label in zip(own, labels, strict=True):
-                if axis.learner is None:
-                    plant = _with(plant, axis.path, axis.values[label])
-                else:
-                    keys = _with(keys, axis.path, axis.values[label])
             suffix = ",".join(f"{name}={label}" for name, label in zip(names, labels, strict=True))
             yield Variant(f"{learner}[{suffix}]" if own else learner, learner, keys, plant)
 
@@ -77,14 +85,34 @@ def _axis(key: str, values: Any, learners: dict[str, Any]) -> _Axis:
             raise InputError(
                 f"grid key '{key}' names no learner. The nearest is '{nearest(learner, learners)}'."
             )
-    elif section != "system" or not path:
-        raise InputError(f"grid key '{key}' must be system.KEY or learners.NAME.KEY.")
+    elif section in _SHARED and not path:
+        raise InputError(
+            f"grid key '{key}' cannot vary, as all cases of a result share it. Run the sweep once "
+            f"for each value, with --set {key}=VALUE and an -o of its own. Trial k then has the "
+            "same noise in all that share a seed."
+        )
+    elif section != "system":
+        raise InputError(f"grid key '{key}' must be system, system.KEY or learners.NAME.KEY.")
     if (
         not isinstance(values, list | tuple | range | np.ndarray)
         or not 0 < len(values) <= MAX_CASES
     ):
         raise InputError(f"grid key '{key}' needs a list of values, at most {MAX_CASES:,}.")
+    if path in ([], ["system"]) or (path == ["model"] and LinearSystem in map(type, values)):
+        return _Axis(learner, path, dict(_plants(key, values)))
     return _Axis(learner, path, {_label(value): value for value in values})
+
+
+def _plants(key: str, values: Any) -> Iterator[tuple[str, Any]]:
+    """Each is known by its preset or file, if that is all there is to it, or else by its place."""
+    for number, value in enumerate(values):
+        if (table := as_table({"preset": value} if isinstance(value, str) else value)) is None:
+            raise InputError(
+                f"grid key '{key}' has {shorten(value)}. Give plants: tables, the names of "
+                "presets, or in Python LinearSystems."
+            )
+        named = list(table) in (["preset"], ["file"])
+        yield str(next(iter(table.values())) if named else number), table
 
 
 def _label(value: Any) -> str:
@@ -101,6 +129,6 @@ def _label_part(value: Any) -> Any:
 
 
 def _with(table: Any, path: list[str], value: Any) -> dict[str, Any]:
-    table = table if isinstance(table, Mapping) else {}
+    table = as_table(table) or {}
     key, *rest = path
     return override(table, {key: _with(table.get(key), rest, value) if rest else value})

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from fastkf.learners.base import MAX_HORIZON, Demand, rows
-from fastkf.model.growth import require_bounded
+from fastkf.learners.kalman import Kalman
+from fastkf.model.precision import require_precise
 from fastkf.model.problem import Problem, tabulate_together
 from fastkf.model.table import SystemTable
-from fastkf.simulation import timeline
+from fastkf.simulation import theory, timeline
 from fastkf.simulation.cases import Case, Setup
 from fastkf.simulation.simulation import Simulation
-from fastkf.simulation.units import Job, Unit
+from fastkf.simulation.units import Job, Owner, Unit
 
 _TABLE_BYTES = 2**26  # of gains, kept for later units
 
@@ -109,18 +110,32 @@ class Sweep:
             if (key := self.plant_key(system, job.horizon)) not in known:
                 problem = system.problem(self.task, key[1], self.seed, trials, self.ahead)
                 if system is case.system:
-                    require_bounded(problem)
+                    require_precise(problem, self._filters_outputs)
                 known[key] = problem
             both.append(known[key])
         setup = Setup(case, job.horizon, both[0], both[1], self.checkpoints)
+        if problems is not self._problems:
+            return replace(setup, gap=self.setup(job).gap, sample=self.setup(job))
         if self.rollout != "thinned":
             return setup
-        gap = self.gap or (
-            timeline.default_gap(setup.truth, setup.lags)
-            if problems is self._problems
-            else self.setup(job).gap
-        )
+        gap = self.gap or timeline.default_gap(setup.truth, setup.lags, self._holds_label(setup))
         return replace(setup, gap=gap)
+
+    @cached_property
+    def _filters_outputs(self) -> bool:
+        """Whether the plant's time-varying Kalman filter is ever run on them."""
+        methods = (case.method for case in self.cases.values() if case.belief is case.system)
+        rival = any(isinstance(method, Kalman) and not method.steady for method in methods)
+        return rival or self.rollout != "innovations" or self.ahead > 1
+
+    def _holds_label(self, setup: Setup) -> bool:
+        return setup.case.method.holds_label(setup.belief, setup.epochs[-1])
+
+    def revision(self, case: str) -> int:
+        """How often a release has corrected its numbers. One widened the default gap."""
+        setup = self.setup(Job(case, self.horizons[-1]))
+        widened = self.rollout == "thinned" and not self.gap and self._holds_label(setup)
+        return setup.case.method.revision + widened
 
     @cached_property
     def _leaders(self) -> dict[Job, Job]:
@@ -162,17 +177,25 @@ class Sweep:
         for setup in setups.values():
             truth = setup.truth
             _ = truth.innovations if self.rollout == "innovations" else truth.table, setup.radius
+            theory.figures(setup)
         return setups
 
     def simulation(
-        self, unit: Unit, tape: int = 0, setups: dict[Job, Setup] | None = None
+        self,
+        unit: Unit,
+        tape: int = 0,
+        setups: dict[Job, Setup] | None = None,
+        owners: Iterable[Owner] = (),
+        nudged: bool = False,
     ) -> Simulation:
+        """Its chains are `owners`, or those that it was stopped with, or else the longest."""
         setups = setups or self.setups(unit.jobs, unit.trials)
         cost = self.seconds(unit.jobs) * unit.width
-        chains = [{job: setups[job] for job in chain} for chain in self.chains(unit.jobs)]
+        given = list(filter(None, unit.state.owners if unit.state else owners))
+        chains = [{job: setups[job] for job in chain} for chain in given or self.chains(unit.jobs)]
         if len(self.tabulated) > 1 and not self.per_trial(unit.jobs[0]):
             self.keep_table(setups[unit.jobs[0]].truth)
-        return Simulation(unit, chains, self.seed, self.rollout, cost / unit.end, tape)
+        return Simulation(unit, chains, self.seed, self.rollout, cost / unit.end, tape, nudged)
 
     def keep_table(self, problem: Problem) -> None:
         """Make room for it by dropping the oldest others."""

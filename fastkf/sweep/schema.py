@@ -7,11 +7,11 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from fastkf.common.errors import InputError, shorten, within
+from fastkf.common.errors import InputError, shorten, told_once, within
 from fastkf.common.settings import TABLE, Table, choice, whole
 from fastkf.learners import parse_method
 from fastkf.learners.base import MAX_AHEAD, MAX_HORIZON
-from fastkf.model.table import SystemTable, override, with_file
+from fastkf.model.table import PLANT, SystemTable, override, with_file
 from fastkf.simulation.cases import Case
 from fastkf.sweep import grid, shortcuts, source
 from fastkf.sweep.resolved import Sweep
@@ -32,7 +32,7 @@ class _Keys(Table):
     ahead: Annotated[int, whole(1, MAX_AHEAD)] = 1
     rollout: Annotated[str, choice("full", "innovations", "thinned")] = "full"
     gap: Annotated[int | None, whole(2, MAX_HORIZON)] = None
-    system: Annotated[dict[str, Any], TABLE]
+    system: Annotated[dict[str, Any] | None, PLANT] = None
     learners: Annotated[dict[str, Any], TABLE]
     grid: Annotated[dict[str, Any], TABLE] = {}  # noqa: RUF012 (pydantic copies defaults)
 
@@ -49,7 +49,7 @@ class _Horizons(Table):
 
 def load_sweep(sweep: source.SweepLike, assignments: Iterable[str] = ()) -> Sweep:
     table, name, folder = source.load(sweep, assignments)
-    with within(f"{name}: "):
+    with within(f"{name}: "), told_once():
         return _validate(_Keys.parse(table, "a sweep"), folder)
 
 
@@ -88,7 +88,7 @@ def _validate(given: _Keys, folder: Path) -> Sweep:
             method = parse_method(variant.keys, given.task, folder, classes)
             model = getattr(method, "model", None)
             belief = _belief(given.task, systems[key], model, folder)
-        cases[variant.name] = Case(systems[key], method, belief)
+        cases[variant.name] = Case(variant.learner, systems[key], method, belief)
 
     sizes = given.trials, given.seed, given.checkpoints
     sweep = Sweep(given.task, horizons, *sizes, cases, given.ahead, given.rollout, given.gap)
@@ -122,7 +122,7 @@ def _belief(
     if model is None:
         return system
     with within("model."):
-        model = with_file(model, folder)
+        model = with_file(model, folder, partial=True)
         inherited = {k: v for k, v in system.table.items() if not k.startswith("query_")}
         belief = SystemTable(model if "preset" in model else override(inherited, model))
     if belief.outputs != system.outputs or (task == "state" and belief.states != system.states):

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from fastkf.learners.ogd import GradientDescent
+from fastkf.learners.rls import LeastSquares
 from fastkf.sweep.resolved import Sweep
 
 _WORTH = 1.25  # times faster
@@ -37,6 +39,23 @@ def suggestion(sweep: Sweep) -> str | None:
     gain = sum(map(sweep.seconds, sweep.by_plant)) / sum(map(faster.seconds, faster.by_plant))
     if gain < _WORTH:
         return None
-    price = "exact in law" if rollout == "innovations" else "with a bias of under 2%"
     times = f"{gain:,.{1 if gain < 10 else 0}f}"
+    price = "exact in law" if rollout == "innovations" else _bias(sweep)
     return f'rollout = "{rollout}" would be about {times} times faster, {price}.'
+
+
+def _bias(sweep: Sweep) -> str:
+    """Of thinning, as far as it has been measured: see docs/sweep-file.md."""
+    for case in sweep.cases.values():
+        method = case.method
+        measured = (
+            not method.learns
+            or (isinstance(method, GradientDescent) and method.schedule in ("implicit", "paper"))
+            or (isinstance(method, LeastSquares) and method.forgetting == 1)
+        )
+        if not measured:
+            return (
+                f"with a bias that has not been measured for learners.{case.learner}: compare it "
+                "with the full rollout at a shorter horizon"
+            )
+    return "with a bias of about 2% or less on the plants where it was measured"

@@ -7,7 +7,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextvars import ContextVar
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -49,6 +49,17 @@ def traced_frames() -> Iterator[FrameType]:
         if is_traced_code(frame.f_code.co_filename):
             yield frame
         frame = frame.f_back
+
+
+def _is_caught(code: CodeType, offset: int) -> bool:
+    """Whether a `try` or `with` would see an exception from there. From Python 3.12 comprehensions
+    and generators have handlers too, which only pass it on.
+    """
+    entries = dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
+    while entry := next((e for e in entries if e.start <= offset < e.end), None):
+        if dis.opname[code.co_code[offset := entry.target]] == "PUSH_EXC_INFO":
+            return True
+    return False
 
 
 def refuse(reason: str) -> NoReturn:
@@ -167,8 +178,7 @@ class Recorder:
     def require_uncaught(self) -> None:
         """Before something that Python might raise on, where a lane can only give up."""
         for frame in traced_frames():
-            entries = dis.Bytecode(frame.f_code).exception_entries  # type: ignore[attr-defined]
-            if any(entry.start <= frame.f_lasti < entry.end for entry in entries):
+            if _is_caught(frame.f_code, frame.f_lasti):
                 refuse("might catch an exception")
 
     def _version(self, storage: Storage) -> tuple[Storage, int]:

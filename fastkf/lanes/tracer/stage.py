@@ -30,4 +30,21 @@ def traced_stage(batch: Batch, trace: Trace, tables: Any) -> Stage:
             memory[kind][at : at + storage.size] = trace.values[storage]
     temporaries = batch.scratch("traced", layout.sizes[TEMPORARY] + 1)
     settings = Settings(batch.shared(memory[CONSTANT]), temporaries)
-    return Stage(kernel, settings, State(batch.each(memory[STATE][None])), tables)
+    state = State(batch.each(memory[STATE][None]))
+    whole = {STATE: state.memory.data, CONSTANT: settings.constants.data}
+    pieces: dict[int, dict[str, np.ndarray]] = {STATE: {}, CONSTANT: {}}
+    for storage, (kind, at) in layout.at.items():
+        if kind == STATE or storage.role == STATE:
+            name = _name(storage.name)
+            while name in pieces[kind]:
+                name += "'"
+            pieces[kind][name] = whole[kind][:, at : at + storage.size]
+    named = pieces[STATE] | {"(spare)": whole[STATE][:, -1:]}
+    return Stage(kernel, settings, state, tables, named=named, rests_on=pieces[CONSTANT])
+
+
+def _name(path: Any) -> str:
+    """The same in every process, which the `repr` of a dict's key need not be."""
+    if isinstance(path, tuple):
+        return ".".join(map(_name, path))
+    return str(path) if isinstance(path, str | int | float) else type(path).__name__

@@ -5,11 +5,19 @@ from typing import Annotated
 
 import numpy as np
 
-from fastkf.common.errors import InputError
 from fastkf.common.settings import choice, positive
 from fastkf.lanes.memory import Batch, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.learners.base import Constants, Demand, Epoch, Learner, ProblemLike, features, rows
+from fastkf.learners.base import (
+    Constants,
+    Demand,
+    Epoch,
+    Learner,
+    ProblemLike,
+    features,
+    has_alpha0,
+    rows,
+)
 from fastkf.learners.ogd import algorithm, blocked
 from fastkf.learners.taps import SPAN, Signals
 
@@ -24,11 +32,8 @@ class GradientDescent(Learner, Constants):
         if not isinstance(self.radius, str):
             return np.array([self.radius])
         user = "radius = 'theorem'"
-        if self.alpha0 == "curvature":
-            try:
-                self.constant(problem, "alpha0", user)
-            except InputError:  # the plant's α₀ is zero
-                return np.array([math.inf])
+        if self.uses_curvature(problem) and not has_alpha0(problem):
+            return np.array([math.inf])
         radius = 1 / (2 * self.contraction(problem, user) ** 2)  # κ²/(1 − γ)
         if problem.task == "output":
             return math.sqrt(problem.outputs) * self.constant(problem, "psi", user) * radius
@@ -37,6 +42,8 @@ class GradientDescent(Learner, Constants):
     def coefficient(self, problem: ProblemLike, epoch: Epoch) -> np.ndarray:
         """The limit of j η_j, or of √j η_j under the `sqrt` schedule."""
         value = np.array([self.step])
+        if self.schedule == "theorem" and self.alpha0 is None:  # the theorem's α₀, and no other
+            self.constant(problem, "alpha0", "schedule = 'theorem'")
         if self.schedule in ("theorem", "implicit"):
             value = value / self.convexity(problem, epoch.lags, f"schedule = '{self.schedule}'")
             value *= 2 if self.schedule == "theorem" else 0.5

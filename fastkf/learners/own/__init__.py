@@ -48,7 +48,7 @@ class Own(Scripted):
         return cls.parse(shared | {"method": code.name, "code": code, "keys": keys}, code.name)
 
     def resolved(self, task: str) -> dict[str, Any]:
-        code = {"source": self.code.source, "digest": self.code.digest}
+        code = {"source": self.code.source, "digest": self.code.digest, "values": self.code.values}
         return super().resolved(task) | _as_data(self.keys) | {"code": code}
 
     def instance(self, sizes: Sizes) -> Any:
@@ -103,6 +103,17 @@ class Own(Scripted):
         if self.compiles(problem, epoch):
             return super().idle_between_labels(problem, epoch)
         return not any(found.predict_changes for found in self.code.rehearsed.values())
+
+    @cached_property
+    def _holding(self) -> dict[Sizes, bool]:
+        return {}
+
+    def holds_label(self, problem: ProblemLike, epoch: Epoch) -> bool:
+        if (sizes := self.sizes(problem, epoch)) not in self._holding:
+            self._holding[sizes] = rehearsal.holds_label(
+                self.code, lambda: self.instance(sizes), sizes
+            )
+        return self._holding[sizes]
 
     def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
         if self.compiles(problem, epoch):

@@ -10,6 +10,7 @@ import threading
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
@@ -46,6 +47,11 @@ class Code:
         self.source = _source(self.kind, functions)[:_MAX_SOURCE]
         self.rehearsed: dict[Any, Any] = {}
         self.told: set[str] = set()
+
+    @cached_property
+    def values(self) -> str:
+        """With its source, this identifies it under any Python."""
+        return fingerprint(self.kind, self.home, portable=True)[0]
 
     def line(self, name: str) -> tuple[str, int] | None:
         """Where a method is defined."""

@@ -7,6 +7,8 @@ its name alone.
 import dis
 import functools
 import hashlib
+import inspect
+import os
 from collections import deque
 from contextlib import suppress
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -21,12 +23,16 @@ _IGNORED = ("__module__", "__doc__", "__dict__", "__weakref__", "__annotations__
 _IGNORED += ("__firstlineno__", "__static_attributes__", "__slotnames__", "_abc_impl")  # type: ignore[assignment]
 
 
-def fingerprint(item: Any, home: str) -> tuple[str, list[Any]]:
-    """Also returns the classes and functions on the way that belong with the module `home`."""
+def fingerprint(item: Any, home: str, portable: bool = False) -> tuple[str, list[Any]]:
+    """Also returns the classes and functions on the way that belong with the module `home`.
+
+    If `portable`, it is of the data alone, rounded, and is the same under any Python.
+    """
     digest, parts, seen = hashlib.sha256(), [], dict[int, tuple[int, Any]]()
     pending: deque[tuple[Any, tuple[str, ...]]] = deque([(item, ())])
     while pending:
         item, names = pending.popleft()
+        item = _portable(item) if portable else item
         if isinstance(item, _ATOMS):
             digest.update(repr(item).encode(errors="replace") + b";")
             continue
@@ -38,9 +44,10 @@ def fingerprint(item: Any, home: str) -> tuple[str, list[Any]]:
         seen[id(names) if isinstance(item, ModuleType) else id(item)] = len(seen), item
         if isinstance(item, type | FunctionType) and is_own(item.__module__, home):
             parts.append(item)
-        label, inner = _parts(item, names, home)
+        label, inner = _parts(item, names, home, portable)
         if isinstance(item, FunctionType):
             names = _attributes(item.__code__)
+            names = tuple(sorted(set(names))) if portable else names
         digest.update(f"{label} of {len(inner)};".encode())
         pending += ((part, names) for part in inner)
     return digest.hexdigest()[:16], parts
@@ -51,7 +58,24 @@ def _attributes(code: CodeType) -> tuple[str, ...]:
     return tuple(name for inner in codes(code) for name in inner.co_names)
 
 
-def _parts(item: Any, names: tuple[str, ...], home: str) -> tuple[str, list[Any]]:
+def _portable(item: Any) -> Any:
+    """Another processor rounds a computed constant differently."""
+    if isinstance(item, float | np.ndarray) and np.asarray(item).dtype.kind == "f":
+        values = np.asarray(item, float)
+        size = np.abs(values[np.isfinite(values)]).max(initial=1e-300)
+        digits = np.rint(values / float(f"{size:.2e}") * 1e9) + 0.0
+        return f"{size:.2e} {values.shape} {hashlib.sha256(digits.tobytes()).hexdigest()}"
+    return "code" if isinstance(item, CodeType) else item
+
+
+def _is_generated(name: str, member: Any) -> bool:
+    """By Python itself, as for a dataclass, and so differently in each version."""
+    code = getattr(inspect.unwrap(member) if callable(member) else None, "__code__", None)
+    written = code and not code.co_filename.startswith(("<string", os.path.dirname(os.__file__)))
+    return name.startswith("__") and not written
+
+
+def _parts(item: Any, names: tuple[str, ...], home: str, portable: bool) -> tuple[str, list[Any]]:
     """What it is, and what it holds. `names` are the attributes that the code at hand uses."""
     if isinstance(item, np.ndarray):
         return f"{item.dtype}{item.shape}", item.tolist() if item.dtype.hasobject else [
@@ -91,7 +115,11 @@ def _parts(item: Any, names: tuple[str, ...], home: str) -> tuple[str, list[Any]
         if isinstance(item, type):
             return "class", [
                 item.__bases__,
-                {k: v for k, v in vars(item).items() if k not in _IGNORED},
+                {
+                    k: v
+                    for k, v in vars(item).items()
+                    if k not in _IGNORED and not (portable and _is_generated(k, v))
+                },
             ]
         cells = []
         for cell in item.__closure__ or ():
@@ -99,7 +127,7 @@ def _parts(item: Any, names: tuple[str, ...], home: str) -> tuple[str, list[Any]
                 cells.append(cell.cell_contents)
         used = [
             item.__globals__[name]
-            for name in global_names(item.__code__)
+            for name in (sorted if portable else list)(global_names(item.__code__))
             if name in item.__globals__
         ]
         return "function", [item.__code__, item.__defaults__, item.__kwdefaults__, *cells, *used]

@@ -18,6 +18,7 @@ from fastkf.learners.own.fingerprint import fingerprint
 from fastkf.learners.scripted import Sizes, Tables, require_prediction
 
 _STEPS = 128
+_HELD = 0.05  # of a label: far more than an intercept takes from one, after that many
 
 
 class Findings(NamedTuple):
@@ -76,6 +77,16 @@ def rehearse(
             if not (apart <= 1e-9 * size + 1e4 * drift + 1e-13)[sound].all():
                 obstacle = Untraceable("gives other numbers when it is compiled")
     return Findings(seconds, any(changes), obstacle)
+
+
+def holds_label(code: Code, make: Callable[[], Any], sizes: Sizes) -> bool:
+    """Whether a change of its last label shows in what it then predicts from z = 0."""
+    series, predictions = _series(sizes, dense=True), []
+    series.now[-1] = 0
+    for change in (0, 1):
+        series.label[-2] += change
+        predictions.append(_play(code, make(), sizes, series)[-1])
+    return bool(np.abs(predictions[1] - predictions[0]).max() > _HELD)
 
 
 def _generators() -> tuple[Any, ...]:

@@ -1,0 +1,111 @@
+"""What the model says that a whole run will cost, from x_0 = 0."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkf.model import growth, matrices, riccati
+from fastkf.model.system import Loop
+from fastkf.model.theory import Stationary
+
+
+class Prediction(NamedTuple):
+    """How the comparator predicts, for each of some plants. See `Problem.forecast`."""
+
+    readout: np.ndarray
+    reach: np.ndarray
+    newer: np.ndarray
+    noise: np.ndarray  # the trace of V, where outputs are predicted
+    covariance: np.ndarray  # the Σ at which its filter comes to rest, or NaN
+
+
+class Expectations:
+    """Each figure has an entry for each plant along its last axis.
+
+    `errors` are tables (plant, t) of the squared error that Σ_t adds to a prediction, whose last
+    column goes on for ever.
+    """
+
+    def __init__(
+        self, loop: Loop, ahead: int, prediction: Prediction, errors: Sequence[np.ndarray]
+    ) -> None:
+        self._loop, self._ahead, self._prediction = loop, ahead, prediction
+        self._sums = [np.cumsum(table, axis=1) for table in errors]
+        self._last = np.concatenate([table[:, -1] for table in errors])
+
+    def _errors(self, horizon: int) -> np.ndarray:
+        """Their sum over a run."""
+        if (steps := horizon - self._ahead + 1) <= 0:
+            return 0 * self._last
+        known = [(sums, min(steps, sums.shape[1])) for sums in self._sums]
+        total = np.concatenate([sums[:, count - 1] for sums, count in known])
+        rest = np.concatenate([np.full(len(sums), steps - count) for sums, count in known])
+        return total + rest * self._last
+
+    def zero_regret(self, horizon: int) -> np.ndarray:
+        """The expected regret of predicting 0, which is Σ E‖comparator‖².
+
+        The covariance of ξ̂ is that of ξ less the filter's error. Newer inputs add their own.
+        """
+        loop, reach, newer = self._loop, self._prediction.reach, self._prediction.newer
+        spread = growth.after(loop.F, growth.drive(loop), max(horizon - self._ahead + 1, 0)).total
+        regret = np.maximum((reach @ spread * reach).sum(axis=(1, 2)) - self._errors(horizon), 0)
+        if newer.size:
+            taps = newer.reshape(*newer.shape[:2], -1, loop.inputs)
+            powers = (taps @ loop.U[:, None] * taps).sum(axis=(1, 3))
+            regret = regret + powers @ np.maximum(horizon - np.arange(self._ahead - 1, 0, -1), 0)
+        return regret
+
+    @cached_property
+    def _unseen(self) -> np.ndarray:
+        """(s, plant): what the noise of s + 1 steps back adds, if its outputs come too late."""
+        loop, readout, terms = self._loop, self._prediction.readout, []
+        noise = loop.W + loop.G @ loop.V @ loop.G.mT
+        for _ in range(self._ahead - 1):
+            terms.append((readout @ noise * readout).sum(axis=(1, 2)) + 0 * self._last)
+            readout = readout @ loop.F
+        return np.reshape(terms, (-1, len(self._last)))
+
+    def comparator_loss(self, horizon: int) -> np.ndarray:
+        """E Σ ‖truth − comparator‖²."""
+        steps = np.maximum(horizon - np.arange(1, self._ahead), 0)
+        late = (steps[:, None] * self._unseen).sum(axis=0)
+        return self._errors(horizon) + late + horizon * self._prediction.noise
+
+    def _settling(self) -> np.ndarray:
+        """The steps that the filter's errors lose, in all, while they grow to their last value."""
+        steps = max(sums.shape[1] for sums in self._sums)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(steps - self._errors(steps + self._ahead - 1) / self._last)
+
+    @cached_property
+    def _stationary(self) -> Stationary:
+        covariance = np.nan_to_num(self._prediction.covariance)
+        return Stationary(self._loop, covariance, self._prediction.reach)
+
+    def stationary(self, name: str, lags: int) -> np.ndarray:
+        """A figure of `Stationary`, or NaN where the plant or its filter has no limit."""
+        rests = np.isfinite(self._prediction.covariance[:, 0, 0]) & self._loop.stationary
+        if not rests.any():
+            return np.full(len(self._last), np.nan)
+        return np.where(rests, self._stationary.figure(name, lags), np.nan)
+
+    def run_floor(self, name: str, stretches: tuple[tuple[int, int, int], ...]) -> np.ndarray:
+        """Roughly, the sum of a stationary figure as it grows, over (lags, first step, end)."""
+        total, late = 0 * self._last, self._settling() + self._ahead - 1
+        for lags, begin, end in stretches:
+            values = np.atleast_2d(self.stationary(f"growing {name}", lags))
+            values = np.vstack([0 * values[:1], values, values[-1:]])
+            times = np.r_[0, 2.0 ** np.arange(len(values) - 2), 2.0**70][:, None]
+            low, high = (np.clip(t - lags - late, times[:-1], times[1:]) for t in (begin, end))
+            middle = ((low + high) / 2 - times[:-1]) / np.diff(times, axis=0)
+            total = total + ((high - low) * (values[:-1] + middle * np.diff(values, axis=0))).sum(0)
+        return total
+
+    def filter_pole(self) -> np.ndarray:
+        """The largest magnitude of an eigenvalue of A − LC at rest, or 1 if it never rests."""
+        loop, covariance = self._loop, self._prediction.covariance
+        error = loop.F - riccati.step(loop, np.nan_to_num(covariance))[0] @ loop.H
+        return np.where(np.isnan(covariance[:, 0, 0]), 1, matrices.spectral_radius(error))

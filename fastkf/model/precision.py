@@ -1,0 +1,119 @@
+"""How long a plant and its Kalman filter can be run before rounding spoils the scores."""
+
+import numpy as np
+
+from fastkf.common.errors import InputError
+from fastkf.model import growth, matrices, riccati
+from fastkf.model.problem import Problem
+from fastkf.model.system import Loop
+
+_UNIT = 2.0**-53  # of rounding
+_TOLERATED = 1e-4  # rounding's total excess, in units of the comparator's squared error a step
+_GAIN_ERROR = 1e-3  # the most, as a share of Σ_t
+_AMPLIFIED = 1e4  # a filter that magnifies rounding less than this is not at fault
+_FORGETFUL = 0.99  # a plant of smaller spectral radius cannot outgrow its noise
+
+
+def require_precise(problem: Problem, filtered: bool) -> None:
+    """Refuse a plant that is unstable, or a horizon by which rounding has grown too large.
+
+    Unless `filtered`, the Kalman filter only makes outputs, and is never run on them.
+    """
+    loop, horizon = problem.loop, problem.horizon
+    growth.require_stable(loop)
+    if loop.radius > _FORGETFUL and (longest := _plant_limit(problem)) < horizon:
+        raise InputError(
+            f"By T = {horizon:,} this plant's outputs are so large that rounding would "
+            f"spoil the scores. Use horizons up to {_rounded_down(longest):,}."
+        )
+    variances = np.diagonal(loop.W, 0, 1, 2)
+    excited = not loop.singular_W and (variances.min(1) > 1e-12 * variances.max(1)).all()
+    if (excited and loop.stationary) or (longest := _filter_limit(problem, filtered)) >= horizon:
+        return
+    error = loop.F - problem.table.gains[:, min(longest, problem.table.steps - 1)] @ loop.H
+    cause, remedy = _cause(loop, error)
+    raise InputError(
+        f"{cause}, so by T = {horizon:,} rounding would spoil the comparator. "
+        f"Use horizons up to {_rounded_down(longest):,}, or {remedy}."
+    )
+
+
+def _rounded_down(steps: int) -> int:
+    unit = 10 ** max(len(str(steps)) - 3, 0)
+    return int(steps // unit * unit)
+
+
+def _cause(loop: Loop, error: np.ndarray) -> tuple[str, str]:
+    """And its remedy. `error` is F − L H."""
+    n = loop.states
+    if loop.size > n and (pole := matrices.spectral_radius(error[:, n:, n:]).max()) > 1 - 1e-6:
+        return f"The controller alone is not stable (a pole at {pole:.4g})", "a stable controller"
+    if loop.singular_W or loop.stationary:
+        pole = matrices.spectral_radius(error).max()
+        return (
+            "With singular noise this plant's Kalman filter knows part of the state exactly, and "
+            f"is not stable there (A − LC has a pole at {pole:.4g})",
+            "add a little noise to W and V, or give a moving average in its invertible form",
+        )
+    return "The Kalman filter's covariance grows without bound", "give a detectable (A, C)"
+
+
+def _plant_limit(problem: Problem) -> int:
+    """Each step's rounding adds about 2⁻¹⁰⁶ ‖y‖² to the excess, or more if y is a difference."""
+    loop = problem.loop
+
+    def limit(S: np.ndarray) -> int:
+        seen = matrices.whitener(S) @ loop.H
+
+        def sound(stretch: growth.Stretch) -> bool:
+            size = np.abs(_power(seen, stretch.last))
+            terms = _power(seen, _diagonal(stretch.last)) / 100
+            return bool(stretch.steps * _UNIT**2 * np.maximum(size, terms).max() <= _TOLERATED)
+
+        return growth.longest(loop.F, growth.drive(loop), problem.horizon, sound)
+
+    if not loop.singular_V and (steps := limit(loop.V)) >= problem.horizon:
+        return steps  # S is at least V, which spares the table
+    return limit(riccati.innovation_covariance(loop, problem.table.covariance))
+
+
+def _filter_limit(problem: Problem, filtered: bool) -> int:
+    """Rounding errors move by F − L_t H, those of Σ_t and those of the filter's state alike."""
+    loop, table, reach = problem.loop, problem.table, problem.forecast[0]
+    spread = growth.after(loop.F, growth.drive(loop), problem.horizon).last
+    fresh = _diagonal(spread) * filtered
+    least = 1e-12 * _power(reach, _diagonal(spread)) * loop.stationary
+    floor = np.trace(loop.V, axis1=1, axis2=2) * (problem.task == "output") + least
+    scale, harmless = table.kept.max(axis=1) + floor, _AMPLIFIED * _power(reach, fresh)
+
+    def sound(steps: int, drift: np.ndarray) -> bool:
+        size = _power(reach, drift)
+        return bool(((size <= harmless) | (steps * _UNIT**2 * size <= _TOLERATED * scale)).all())
+
+    covariance = doubt = drift = np.zeros((loop.count, loop.size, loop.size))
+    with np.errstate(all="ignore"):
+        for t in range(min(table.steps, problem.horizon)):
+            error, leak = loop.F - table.gains[:, t] @ loop.H, loop.G - table.gains[:, t]
+            covariance = error @ covariance @ error.mT + loop.W + leak @ loop.V @ leak.mT
+            doubt = error @ doubt @ error.mT + _diagonal(covariance)
+            drift = error @ drift @ error.mT + fresh
+            if (t < 256 or t % 16 == 0) and not (
+                sound(t + 1, drift) and (_UNIT * _power(reach, doubt) <= _GAIN_ERROR * scale).all()
+            ):
+                return t + 1 if t < 256 else t - 15
+    if not filtered or table.steps >= problem.horizon:
+        return problem.horizon
+    return table.steps + growth.longest(
+        error,
+        fresh,
+        problem.horizon - table.steps,
+        lambda s: sound(table.steps + s.steps, s.power @ drift @ s.power.mT + s.last),
+    )
+
+
+def _power(readout: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return (readout @ covariance * readout).sum(axis=(-2, -1))
+
+
+def _diagonal(stack: np.ndarray) -> np.ndarray:
+    return np.abs(stack) * np.eye(stack.shape[-1])

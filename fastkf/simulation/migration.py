@@ -1,0 +1,74 @@
+"""Give names to the snapshots of releases 1.0 and 1.1, which are one row of words for each tile.
+
+The words follow the stages in order, so a simulation of the same jobs shows where each field is.
+"""
+
+import numpy as np
+
+from fastkf.lanes.program import Stage
+from fastkf.learners import ogd
+from fastkf.simulation import score, snapshots
+from fastkf.simulation.units import Fields, Flat, Owner, checkpoint_times
+
+
+class _Row:
+    def __init__(self, words: np.ndarray) -> None:
+        self.rest = words[:, 1:]  # after the clock
+
+    def take(self, count: int) -> np.ndarray:
+        if not 0 <= count <= self.rest.shape[1]:
+            raise EOFError
+        words, self.rest = np.hsplit(self.rest, [count])
+        return words
+
+
+def named(flat: Flat, stages: snapshots.Stages, checkpoints: int) -> dict[Owner, Fields] | None:
+    """None if the words were laid out for other stages."""
+    row = _Row(flat.words)
+    try:
+        if flat.first_release:
+            found = {owner: _first(row, owner, own, checkpoints) for owner, own in stages.items()}
+        else:
+            found = {owner: _arrays(row, own) for owner, own in stages.items()}
+            for owner, own in stages.items():
+                for name, _ in snapshots.natives(own):
+                    sizes = row.take(1)
+                    found[owner][name] = np.hstack([sizes, row.take(-(-sizes.max() // 8))])
+    except EOFError:
+        return None
+    return None if row.rest.size else found
+
+
+def _arrays(row: _Row, stages: dict[str, Stage]) -> Fields:
+    kept = (pair for pair in snapshots.arrays(stages) if pair[0] not in snapshots.ADDED)
+    return {name: row.take(array[0].size) for name, array in kept}
+
+
+def _first(row: _Row, owner: Owner, stages: dict[str, Stage], checkpoints: int) -> Fields:
+    """Release 1.0 ran each job alone, and its queries and `ogd` kept their own counts."""
+    fields: Fields = {}
+    if not owner:
+        return _arrays(row, stages)
+    tiles, _, width = stages["score"].state.counts.data.shape
+    counts = np.zeros((tiles, 2, width))
+    for name, stage in stages.items():
+        if name != "score":
+            fields |= _arrays(row, {name: stage})
+        if name.endswith("queries"):
+            counts[:, 0] += fields[f"{name}/count"].view(float)
+        if isinstance(stage.state, ogd.algorithm.State):
+            counts[:, 1] += row.take(width).view(float)
+    reached, squares, products = row.take(1), row.take(2 * width), row.take(2 * width)
+    _, distinct = np.unique(checkpoint_times(owner[0].horizon, checkpoints), return_index=True)
+    curves = np.zeros((tiles, len(distinct), 4, width))
+    for column in (score.REGRET, score.EXCESS):
+        sums = row.take(checkpoints * width).view(float).reshape(tiles, checkpoints, width)
+        curves[:, :, column] = sums[:, distinct]
+    curves[:, :, score.QUERIES :] = counts[:, None]
+    return fields | {
+        "score/reached": np.minimum(reached, len(distinct)),
+        "score/squares": squares,
+        "score/products": products,
+        "score/counts": counts.view(np.int64).reshape(tiles, -1),
+        "score/curves": curves.view(np.int64).reshape(tiles, -1),
+    }

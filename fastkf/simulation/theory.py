@@ -1,0 +1,64 @@
+"""What the model says of one job. Each figure has an entry for each of the setup's plants."""
+
+import numpy as np
+
+from fastkf.learners.fixed import Truncated
+from fastkf.simulation.cases import Setup
+
+_REACHED = 0.95  # of the stationary floor, below which a run has none
+_HEAVY_TAILS = 4  # how much more the squares of other noise than Gaussian can stray
+
+
+def figures(setup: Setup) -> dict[str, np.ndarray]:
+    """Of the whole run, by the names of the result's datasets."""
+    truth, unknown = setup.truth, np.full(setup.truth.loop.count, np.nan)
+    if setup.case.system.noise == "sinusoid":
+        return dict.fromkeys(("floor", "zero_regret", "expected_loss"), unknown)
+    return {
+        "floor": stationary_floor(setup) if reaches_floor(setup.sample or setup) else unknown,
+        "zero_regret": truth.expected("zero_regret", setup.horizon),
+        "expected_loss": truth.expected("comparator_loss", setup.horizon),
+    }
+
+
+def stationary(setup: Setup, name: str, lags: int) -> np.ndarray:
+    if not lags or setup.case.system.noise == "sinusoid":
+        return np.full(setup.truth.loop.count, np.nan)
+    return setup.truth.expected("stationary", name, lags)
+
+
+def _stretches(setup: Setup) -> tuple[str, tuple[tuple[int, int, int], ...]]:
+    """The filter whose excess is the floor, and the lags, first step and end of each epoch."""
+    method = setup.case.method
+    return "truncated" if isinstance(method, Truncated) else "best", tuple(
+        (e.lags * method.sees_only_lags, e.begin, min(e.begin + e.length, setup.horizon))
+        for e in setup.epochs
+    )
+
+
+def stationary_floor(setup: Setup) -> np.ndarray:
+    """The excess that truncation would cause, if the plant had been running for ever."""
+    name, stretches = _stretches(setup)
+    return np.sum([stationary(setup, name, h) * (end - begin) for h, begin, end in stretches], 0)
+
+
+def reaches_floor(setup: Setup) -> bool:
+    """From x_0 = 0 there is at first nothing for old lags to tell, so a short run loses less."""
+    if np.isnan(limit := stationary_floor(setup).sum()):
+        return False
+    return bool(setup.truth.expected("run_floor", *_stretches(setup)).sum() >= _REACHED * limit)
+
+
+def loss_freedom(setup: Setup) -> float:
+    """The comparator's loss in one trial scatters no more than χ² with this many degrees of
+    freedom: its steps, over those for which an error lasts.
+    """
+    truth, noise = setup.truth, setup.case.system.noise
+    total = truth.expected("comparator_loss", setup.horizon)
+    last = total - truth.expected("comparator_loss", setup.horizon - 1)
+    lasts = np.array(2.0 * truth.ahead - 1)
+    if truth.task == "state":
+        lasts = lasts + 2 * truth.states / np.maximum(1 - truth.expected("filter_pole"), 1e-15)
+    steps = np.divide(total, last * lasts, out=np.zeros_like(total), where=last > 0).min()
+    freedom = max(steps / setup.timeline.heaviest, 1)
+    return {"gaussian": freedom, "sinusoid": np.nan}.get(noise, freedom / _HEAVY_TAILS)

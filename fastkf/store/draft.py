@@ -1,0 +1,119 @@
+"""Write a result file from records."""
+
+import itertools
+import json
+from dataclasses import replace
+from typing import Any
+
+import h5py
+import numpy as np
+
+from fastkf.simulation.units import COUNTS, CURVES, USED, Record, checkpoint_times
+from fastkf.store import additions
+from fastkf.store.origin import Origin
+from fastkf.store.result import FIGURES, FORMAT_VERSION, ResultFile, Table, chunk_trials, own_notes
+from fastkf.store.totals import totals
+
+MIXED = (
+    "Several builds computed this result: other releases, libraries or kinds of processor. "
+    "They agree to rounding, and its attribute `builds` lists them."
+)
+SUSPECT = (
+    "This run failed its own check: where the dataset `suspect` is 1, the Kalman filter's squared "
+    "error is far from what theory gives. Those numbers are not to be trusted."
+)
+
+_AXES = ("case", "horizon", "trial", "checkpoint")
+
+
+class Draft:
+    """An empty file, to be filled and then closed."""
+
+    def __init__(self, file: h5py.File, origin: Origin) -> None:
+        self.origin, self._file, table = origin, file, origin.table
+        coordinates = (
+            np.array(list(origin.cases), h5py.string_dtype()),
+            np.array(table["horizons"], np.int64),
+            np.arange(table["trials"]),
+            np.arange(table["checkpoints"]),
+        )
+        self._scales = {}
+        for axis, values in zip(_AXES, coordinates, strict=True):
+            self._scales[axis] = file.create_dataset(axis, data=values)
+            self._scales[axis].make_scale(axis)
+        self._tables: dict[str, Table] = {}
+        # Random doubles do not compress, and a chunk that is still pending takes no room.
+        chunks = (1, 1, chunk_trials(origin), table["checkpoints"])
+        for name in CURVES:
+            self._add_table(name, _AXES, np.float64, chunks=chunks, fillvalue=np.nan)
+        for name in COUNTS:
+            self._add_table(name, _AXES[:3], np.int8 if name == "status" else np.int64, fillvalue=0)
+        self._add_table("comparator_loss", _AXES[:3], np.float64, fillvalue=np.nan)
+        self._finished = np.zeros(origin.shape, bool)
+        self._used = np.full((len(USED), *origin.shape[:2]), np.nan)
+        self._builds: dict[str, None] = {}
+
+    def _create(self, name: str, axes: tuple[str, ...], dtype: Any, **options: Any) -> h5py.Dataset:
+        shape = tuple(len(self._scales[axis]) for axis in axes)
+        dataset = self._file.create_dataset(name, shape, dtype, **options)
+        for number, axis in enumerate(axes):
+            h5py.h5ds.attach_scale(dataset.id, self._scales[axis].id, number)
+        return dataset
+
+    def _add_table(self, name: str, axes: tuple[str, ...], dtype: type, **options: Any) -> None:
+        self._tables[name] = Table(self._create(name, axes, dtype, **options))
+
+    def add(self, record: Record, made_by: Origin) -> None:
+        """Unless its case has been discarded since, or its trials are here already."""
+        if not self.origin.keeps(made_by, record.case):
+            return
+        cell, trials = self.origin.cell(*record.job), record.trial
+        self._used[:, *cell] = np.fmax(self._used[:, *cell], [getattr(record, k) for k in USED])
+        if self._finished[cell][trials].all():
+            return
+        self._finished[cell][trials] = True
+        self._builds |= dict.fromkeys(made_by.builds)
+        arrays = {key: getattr(record, key) for key in CURVES}
+        arrays |= {key: values for key in COUNTS if (values := getattr(record, key)).any()}
+        arrays |= {key: values for key, values in record.more.items() if not np.isnan(values).all()}
+        for key in arrays.keys() - self._tables.keys():
+            self._add_table(key, _AXES[:3], np.float64, fillvalue=np.nan)
+        gaps = trials[-1] - trials[0] >= len(trials)
+        breaks = [0, *(np.flatnonzero(np.diff(trials) > 1) + 1 if gaps else ()), len(trials)]
+        for begin, end in itertools.pairwise(breaks):
+            for key, values in arrays.items():
+                self._tables[key].write(cell, int(trials[begin]), values[begin:end])
+
+    def close(self, previous: ResultFile | None) -> bool:
+        """Add the rest, and the owner's additions. Returns whether the result is complete."""
+        file, origin = self._file, self.origin
+        lags, period = np.nan_to_num(self._used[:2]).astype(np.int64)
+        figures = dict.fromkeys(FIGURES, np.full(origin.shape[:2], np.nan)) | origin.figures
+        figures = totals(file, figures, self._finished)
+        for name, values in (
+            dict(zip(USED, (lags, period, self._used[2]), strict=True)) | figures
+        ).items():
+            self._create(name, _AXES[:2], values.dtype, data=values)
+        times = [checkpoint_times(T, origin.table["checkpoints"]) for T in origin.horizons]
+        self._create("t", ("horizon", "checkpoint"), np.int64, data=times)
+
+        if self._finished[[origin.cases[case] for case in origin.redoing]].all():
+            origin = replace(origin, redoing=())
+        origin = replace(origin, builds=tuple(self._builds | dict.fromkeys(origin.builds)))
+        file.attrs.update(origin.attributes(), format_version=FORMAT_VERSION)
+        file.attrs.update(task=origin.table["task"], fastkf_datasets=" ".join(file))
+        if previous:
+            additions.carry_over(previous.file, previous.own, file)
+        notes = [note for note in origin.notes if note not in (MIXED, SUSPECT)]
+        notes += [MIXED] * (len(origin.builds) > 1) + [SUSPECT] * bool(figures["suspect"].any())
+        _write_notes(file, notes)
+        return bool(self._finished.all())
+
+
+def _write_notes(file: h5py.File, notes: list[str]) -> None:
+    if own_notes(file) is not None:
+        file.attrs.pop("notes", None)
+    elif notes:
+        file.attrs["notes_user"] = file.attrs["notes"]
+    if notes:
+        file.attrs["notes"] = json.dumps(notes)
