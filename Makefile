@@ -8,7 +8,7 @@ FINDINGS = paper-output/regret paper-state/regret scaling-output/exponent scalin
 	lower-bound/regret query-tradeoff/queries doubling/exponent unstable/decomposition \
 	noise-kinds/regret learners-state/exponent rivals/regret trillion/regret
 
-.PHONY: demo test test-slow lint lowest bench bench-check findings
+.PHONY: demo test test-slow fuzz lint lowest bench bench-check findings
 
 demo: $(VENV)/.base
 	$(BIN)/fastkf run paper-output -o results/paper-output.h5
@@ -19,6 +19,9 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
+
+fuzz: $(VENV)/.dev
+	cd tests && $(BIN)/python -m fuzz $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -44,6 +47,7 @@ findings: $(VENV)/.base
 		$(BIN)/fastkf run $$sweep -o results/$$sweep.h5; \
 		cp results/$$sweep-report/$${item#*/}.png docs/figures/$$sweep.png; \
 	done
+	$(BIN)/python docs/rivals.py results
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

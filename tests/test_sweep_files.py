@@ -145,7 +145,7 @@ def test_an_overflow_marks_its_own_trial_alone():
 
 @pytest.mark.parametrize("name", ready_sweeps())
 def test_every_ready_sweep_runs(name):
-    one_plant = ["grid={}"] * (name == "rivals")  # each of its others would compile
+    one_plant = ["grid={}"] * name.startswith("rivals")  # each of its others would compile
     stored = read(
         fastkf.run(resolved(name, "horizons=[30, 300]", "trials=2", *one_plant), "out.h5")
     )

@@ -34,15 +34,17 @@ class Expectations:
         self._loop, self._ahead, self._prediction = loop, ahead, prediction
         self._sums = [np.cumsum(table, axis=1) for table in errors]
         self._last = np.concatenate([table[:, -1] for table in errors])
+        # Each plant's own length, so that no figure depends on the plants beside it.
+        moving = [table != table[:, -1:] for table in errors]
+        self._lengths = [(m * np.arange(1, m.shape[1] + 1)).max(axis=1) + 1 for m in moving]
 
     def _errors(self, horizon: int) -> np.ndarray:
         """Their sum over a run."""
         if (steps := horizon - self._ahead + 1) <= 0:
             return 0 * self._last
-        known = [(sums, min(steps, sums.shape[1])) for sums in self._sums]
-        total = np.concatenate([sums[:, count - 1] for sums, count in known])
-        rest = np.concatenate([np.full(len(sums), steps - count) for sums, count in known])
-        return total + rest * self._last
+        counts = [np.minimum(lengths, steps) for lengths in self._lengths]
+        known = [s[np.arange(len(s)), c - 1] for s, c in zip(self._sums, counts, strict=True)]
+        return np.concatenate(known) + (steps - np.concatenate(counts)) * self._last
 
     def zero_regret(self, horizon: int) -> np.ndarray:
         """The expected regret of predicting 0, which is Σ E‖comparator‖².

@@ -8,6 +8,7 @@ from fastkf.model.problem import Problem
 from fastkf.model.system import Loop
 
 _UNIT = 2.0**-53  # of rounding
+_NULL = 1e-13  # what rounding may leave of a zero eigenvalue of W
 _TOLERATED = 1e-4  # rounding's total excess, in units of the comparator's squared error a step
 _GAIN_ERROR = 1e-3  # the most, as a share of Σ_t
 _AMPLIFIED = 1e4  # a filter that magnifies rounding less than this is not at fault
@@ -86,6 +87,10 @@ def _filter_limit(problem: Problem, filtered: bool) -> int:
     floor = np.trace(loop.V, axis1=1, axis2=2) * (problem.task == "output") + least
     scale, harmless = table.kept.max(axis=1) + floor, _AMPLIFIED * _power(reach, fresh)
 
+    so_far = np.maximum.accumulate(table.kept, axis=1)[:, np.r_[1 : table.steps, -1]]
+    so_far = _GAIN_ERROR * (so_far + np.reshape(floor, (-1, 1)))
+    unit = _NULL if loop.singular_W else _UNIT
+
     def sound(steps: int, drift: np.ndarray) -> bool:
         size = _power(reach, drift)
         return bool(((size <= harmless) | (steps * _UNIT**2 * size <= _TOLERATED * scale)).all())
@@ -94,11 +99,12 @@ def _filter_limit(problem: Problem, filtered: bool) -> int:
     with np.errstate(all="ignore"):
         for t in range(min(table.steps, problem.horizon)):
             error, leak = loop.F - table.gains[:, t] @ loop.H, loop.G - table.gains[:, t]
+            terms = np.abs(error) @ np.abs(covariance) @ np.abs(error).mT
             covariance = error @ covariance @ error.mT + loop.W + leak @ loop.V @ leak.mT
-            doubt = error @ doubt @ error.mT + _diagonal(covariance)
+            doubt = error @ doubt @ error.mT + _diagonal(terms) + _diagonal(covariance)
             drift = error @ drift @ error.mT + fresh
             if (t < 256 or t % 16 == 0) and not (
-                sound(t + 1, drift) and (_UNIT * _power(reach, doubt) <= _GAIN_ERROR * scale).all()
+                sound(t + 1, drift) and (unit * _power(reach, doubt) <= so_far[:, t]).all()
             ):
                 return t + 1 if t < 256 else t - 15
     if not filtered or table.steps >= problem.horizon:

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import itertools
 import logging
 import multiprocessing
@@ -16,11 +17,11 @@ from collections import Counter
 from fuzz import checks, sweeps
 
 
-def _try(seed):
+def _try(seed, figures):
     logging.getLogger("fastkf").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         try:
-            return seed, checks.check(seed), None
+            return seed, checks.check(seed, figures), None
         except Exception:
             return seed, Counter(faults=1), traceback.format_exc()
 
@@ -32,12 +33,14 @@ def main():
     parser.add_argument("--sweeps", type=int, default=1000)
     parser.add_argument("--minutes", type=float, default=float("inf"), help="stop sooner")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    parser.add_argument("--no-figures", action="store_true", help="which is twice as fast")
     given = parser.parse_args()
     seeds = given.seeds or range(given.first, given.first + given.sweeps)
     deadline, made = time.monotonic() + 60 * given.minutes, Counter()
     with multiprocessing.Pool(given.jobs, maxtasksperchild=200) as pool:
         outcomes = itertools.takewhile(
-            lambda _: time.monotonic() < deadline, pool.imap(_try, seeds)
+            lambda _: time.monotonic() < deadline,
+            pool.imap(functools.partial(_try, figures=not given.no_figures), seeds),
         )
         for count, (seed, counts, fault) in enumerate(outcomes, 1):
             made += counts

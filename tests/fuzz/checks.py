@@ -29,7 +29,7 @@ from helpers import assert_same_bits, read, stop_midway
 _PLANT = ("A", "C", "W", "V", "B", "K", "A_K", "B_K", "C_K")
 
 
-def check(seed):
+def check(seed, figures=True):
     """In the current folder. Returns the count of each check that was made."""
     table, rng = sweeps.draw(seed), np.random.default_rng([seed, 1])
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
@@ -44,7 +44,9 @@ def check(seed):
             for case in result.cases:
                 _Case(table, result, stored, case, rng).check(made)
             made[_carry_on(table, rng)] += 1
-            _present(result)
+            _tabulate(result)
+            if figures:
+                _draw(result)
         assert str(fastkf.plan(table, threads=1))
     return made
 
@@ -71,12 +73,15 @@ def _carry_on(table, rng):
     return way
 
 
-def _present(result):
+def _tabulate(result):
     assert len(result.summary()) == len(result.cases)
     assert len(result.to_dataframe()) == result.status.size
     assert result.to_latex() and result._repr_html_()
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         assert len(result.compare(result.cases[0], result.cases[-1])) == len(result.horizons)
+
+
+def _draw(result):
     folder = result.report("report").parent
     assert list(json.loads((folder / "summary.json").read_text())["cases"]) == result.cases
     for kind in KINDS.keys() - {path.stem for path in folder.glob("*.png")}:
