@@ -126,6 +126,7 @@ def saved(suffix, **variables):
         ({"E": [[2, 0], [0, 1]]}, "E makes it a descriptor plant"),
         ({"Ts": 0}, "Ts is 0, so the plant is in continuous time"),
         ({"G": [[1.0], [2.0]]}, "G carries the noise"),
+        ({"N": [0.3, 0.2]}, "N correlates"),
         ({"x0": [1.0, 0]}, "x0 is not zero"),
         ({"D": 1.0, "B": [[1.0], [0]], "input_noise": 1.0}, "D is not zero"),
     ],
@@ -158,6 +159,43 @@ def test_a_covariance_that_rounding_made_indefinite_is_taken_as_the_nearest(capl
     assert abs(np.linalg.eigvalsh(used)[0]) < 1e-15
     with pytest.raises(ValueError, match="negative eigenvalue"):
         fastkf.run(sweep(system=PLANT | {"W": [[0.3313, 0.5], [0.5, 0.75]]}), "other.h5")
+
+
+@pytest.mark.parametrize("rank", [2, 3])
+def test_a_covariance_that_was_worked_out_in_float32(rank):
+    rng = np.random.default_rng(rank)
+    for _ in range(100):
+        root = rng.normal(size=(3, rank)).astype(np.float32)
+        W = root @ np.diag(rng.random(rank, np.float32)) @ root.T
+        np.testing.assert_allclose(LinearSystem(np.eye(3), [1, 1, 1], W, 1).W, W, atol=1e-5)
+
+
+def test_a_controller_that_is_not_stable_alone_leaves_the_gains_alone():
+    controller = {"A": -2.0, "B": 1.3, "C": -2.3}
+    plant = {"A": [[1.5, 0], [0, 0.999]], "C": [0.7, 0.3], "W": 1e-3, "V": 1.0}
+    plant |= {"B": [1.4, 0], "controller": controller}
+    stored = read(
+        fastkf.run(sweep("output", plant, [300], 1, ZERO, rollout="innovations"), "out.h5")
+    )
+    trace = fastkf.trace("out.h5")
+    _, y, _ = naive.impulses(trace, 300)
+    expected = ((y - trace["C"] @ naive.kalman(trace, y)) ** 2).sum()
+    assert stored["expected_loss"].item() == pytest.approx(expected, rel=1e-9)
+
+
+def test_gains_that_rounding_would_tip_into_another_solution_are_refused():
+    rng = np.random.default_rng(0)
+    for _ in range(20):  # y_t = e_t + 6 e_{t−1}, in a basis of its own
+        basis = rng.normal(size=(2, 2))
+        inverse, g = np.linalg.inv(basis), basis @ [1, 6]
+        plant = {
+            "A": basis @ np.eye(2, k=1) @ inverse,
+            "C": inverse[0],
+            "W": np.outer(g, g),
+            "V": 0,
+        }
+        with pytest.raises(ValueError, match="singular noise"):
+            fastkf.run(sweep(system=plant, learners=ZERO), "out.h5")
 
 
 def test_linear_systems_and_a_grid_of_whole_plants():

@@ -239,7 +239,11 @@ def test_a_class_under_another_python_is_known_by_its_source_and_constants(becom
     fastkf.run(TABLE, "out.h5")
     with h5py.File("out.h5", "a") as file:
         table = json.loads(file.attrs["sweep"])
-        table["learners"]["mine"]["code"]["digest"] = "of other bytecode"
+        table["learners"]["mine"]["code"] |= {
+            "digest": "other",
+            "rounded": "other",
+            "python": "3.0",
+        }
         file.attrs["sweep"] = json.dumps(table)
     become("another")
     more = TABLE | {"trials": 30}
@@ -261,6 +265,31 @@ def test_a_class_carries_on_under_a_real_second_python(monkeypatch):
     assert f"({left:,.0f} steps" in printed and "plain Python" not in printed
     assert_same_numbers("out.h5", fastkf.run(table, "fresh.h5"))
     assert_mixed()
+
+
+def test_on_another_processor_a_class_may_differ_in_rounding_alone(become, refused):
+    aliases = "\nearly, late = (lambda: 1), (lambda: 2)\nMine.both = early, late"
+    Path("mine.py").write_text(MINE + aliases)
+    fastkf.run(TABLE, "out.h5")
+    become("another")
+    Path("mine.py").write_text(MINE + aliases.replace("both = early, late", "both = late, early"))
+    assert "code of learners.mine has changed" in refused("run", save(TABLE), "-o", "out.h5")
+    Path("mine.py").write_text(MINE.replace("0.8]", "0.8000000000000003]") + aliases)
+    assert steps_taken(TABLE) == 0
+
+
+def test_overwrite_spares_what_a_redo_keeps_and_what_extends_a_shards_sweep(refused):
+    fastkf.run(TABLE, "out.h5")
+    assert steps_taken(TABLE, redo="a", overwrite=True) == ALL
+    fewer = ("run", save(TABLE | {"trials": 8}), "-o", "out.h5", "--overwrite")
+    assert "trials is 24 there" in refused(*fewer, "--shard", "0/2")
+
+
+def test_a_shard_counts_the_steps_of_a_snapshot_that_it_takes_over(monkeypatch):
+    stop_midway(TABLE, "out.h5", monkeypatch)
+    before, seen = saved_steps(), []
+    shard(0, progress=lambda done, _: seen.append(done))
+    assert seen[-1] - seen[0] == saved_steps() - before > 0
 
 
 def test_a_class_with_a_comprehension_compiles():
@@ -315,6 +344,16 @@ def test_a_redo_spares_the_trials_that_others_have_under_way(monkeypatch):
     assert_as_fresh(table)
 
 
+@pytest.mark.parametrize("keys", [{"ridge": 7}, {"lags": 5}], ids=["same layout", "other layout"])
+def test_a_redo_in_a_sweep_that_a_release_left_half_done(keys, caplog):
+    shutil.copytree(DATA / "1.1.0", ".", dirs_exist_ok=True)
+    table = STOPPED["1.1.0"]["output-ahead-inputs"]
+    table = table | {"learners": table["learners"] | {"rls": table["learners"]["rls"] | keys}}
+    out = fastkf.run(table, "stopped-output-ahead-inputs.h5", redo="rls")
+    assert ("start again" in caplog.text) == ("lags" in keys)
+    assert_same_numbers(out, fastkf.run(table, "fresh.h5"))
+
+
 @pytest.mark.parametrize("meanwhile", ["nothing", "an edit", "new data"])
 def test_a_redo_that_was_stopped_is_carried_on_unless_it_is_out_of_date(meanwhile, monkeypatch):
     fastkf.run(TABLE, "out.h5")
@@ -362,6 +401,8 @@ def test_a_released_thinned_learner_that_holds_its_label_is_corrected():
     shutil.copy(kept := DATA / "1.1.0" / "thinned-default.h5", "out.h5")
     table = SWEEPS["thinned-default"]
     assert steps_taken(table) == 3 * 40_100
+    with h5py.File("out.h5") as file:  # which that release then refuses
+        assert file.attrs["numerics"] != 1
     assert Path("out-1.1.0.h5").read_bytes() == kept.read_bytes()
     np.testing.assert_array_equal(read("out.h5")["regret"][:2], read(kept)["regret"][:2])
     assert_same_numbers("out.h5", fastkf.run(table, "fresh.h5"))

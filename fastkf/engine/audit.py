@@ -56,7 +56,7 @@ class Auditor:
         if not (unit.state and any(self._is_due(origin, job.case) for job in unit.jobs)):
             return unit
         fitting = self._fitting(unit, unit.state)
-        kept = {job for owner in fitting for job in owner} if ROLLOUT in fitting else set()
+        kept = set(unit.jobs if ROLLOUT in fitting else ()) & {j for jobs in fitting for j in jobs}
         if dropped := {job.case for job in unit.jobs if job not in kept} - self._dropped:
             self._dropped |= dropped
             _log.warning(

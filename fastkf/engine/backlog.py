@@ -39,14 +39,14 @@ class Backlog:
         groups = sweep.by_plant
         own = _share(sweep, inventory, shard)
         todo, horizons = own & (inventory.status == PENDING), np.array(sweep.horizons, float)
-        self.steps = float((np.count_nonzero(own, axis=2) @ horizons).sum())
-        self.steps_done = self.steps - float((np.count_nonzero(todo, axis=2) @ horizons).sum())
-
         self._next: deque[Unit] = deque()
         for snapshot in inventory.snapshots:
             if inventory.claim(snapshot, todo).any():
                 self._next.append(snapshot)
-        self.steps_done += inventory.steps_under_way(self._next)
+        whole, left = (float((np.count_nonzero(m, axis=2) @ horizons).sum()) for m in (own, todo))
+        left += sum(unit.steps(np.full(unit.tiles, unit.end)) - unit.steps() for unit in self._next)
+        self.steps = max(whole, left)  # a snapshot may have other shards' trials too
+        self.steps_done = self.steps - left
 
         uncut = []
         for jobs in groups:

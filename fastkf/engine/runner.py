@@ -192,7 +192,6 @@ def _work(
             writer.refresh(give_up=lambda: bool(stop.asked))
             gap, saved = min(2 * gap, most), time.monotonic()
         for record in engine.advance(backlog, gap):
-            writer.joined_by(engine.builds)
             writer.add(record)
         writer.joined_by(engine.builds)
 

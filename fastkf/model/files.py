@@ -82,12 +82,13 @@ def _changes_plant(name: str, value: Any, plant: dict[str, Any]) -> bool:
         return False
     if name in ("Ts", "dt"):
         return value.size == 1 and not value.any()
-    value, n = np.atleast_2d(value), math.isqrt(math.prod(plant.get("A", value).shape))
+    value = np.atleast_2d(value)
+    n = math.isqrt(math.prod(plant["A"].shape)) if "A" in plant else max(value.shape)
     if name in ("E", "G"):
         fits = value.shape == (n, n) if name == "E" else len(value) == n or value.size == n
         return fits and not np.array_equal(value, np.eye(n))
     if name == "N":  # one whole number is more likely a count
-        return len(value) == n and value.any() and (value.size > 1 or value.item() % 1 != 0)
+        return n in value.shape and value.any() and (value.size > 1 or value.item() % 1 != 0)
     return value.size in (1, n, n * n) and value.any()
 
 

@@ -12,6 +12,7 @@ MAX_SIZE = 512
 """The most states, outputs or inputs."""
 
 _TOLERANCE = 1e-9  # of asymmetry and negativity, relative to the variances
+_SINGLE = 1e-6  # the same, if it was worked out in float32
 _SLIGHT = 0.01  # the most negative eigenvalue that is put down to rounding, beside the largest
 
 _log = logging.getLogger("fastkf")
@@ -84,12 +85,14 @@ def covariance(name: str, value: Any, size: int, why: str) -> np.ndarray:
     # Each channel is judged on its own scale, down to the rounding errors of the largest.
     scale = np.sqrt(np.abs(np.diag(array)) + 1e-6 * np.abs(array).max())
     scaled = array / np.outer(scale, scale) if array.any() else array
-    if np.abs(scaled - scaled.T).max() > _TOLERANCE:
+    single = _is_single(array)
+    if np.abs(scaled - scaled.T).max() > (_SINGLE if single else _TOLERANCE):
         raise InputError(f"{name} is not symmetric. Give a covariance matrix.")
-    array = array / 2 + array.T / 2
-    if np.linalg.eigvalsh(scaled)[0] < -_TOLERANCE:
+    doubt = _SINGLE * single * np.outer(scale, scale)
+    given, array = array, array / 2 + array.T / 2
+    if np.linalg.eigvalsh(scaled / 2 + scaled.T / 2)[0] < -_TOLERANCE:
         fault = f"{name} has the negative eigenvalue {np.linalg.eigvalsh(array)[0]:.3g}"
-        if (nearest := _unrounded(array)) is None:
+        if (nearest := _unrounded(array, np.maximum(doubt, _half_units(given)))) is None:
             raise InputError(f"{fault}. Give a positive semidefinite covariance.")
         _log.warning(
             "%s, which the rounding of its digits explains. The nearest covariance is used.", fault
@@ -99,12 +102,16 @@ def covariance(name: str, value: Any, size: int, why: str) -> np.ndarray:
     return array
 
 
+def _is_single(array: np.ndarray) -> bool:
+    with np.errstate(over="ignore"):
+        return np.array_equal(array, array.astype(np.float32))
+
+
 def _half_units(array: np.ndarray) -> np.ndarray:
     """How far each entry may be from what was rounded, to a fixed number of decimals or of digits.
     The longest entries show how many, as trailing zeros are lost. Whole numbers are exact.
     """
-    with np.errstate(over="ignore"):
-        single = np.array_equal(array, array.astype(np.float32))
+    single = _is_single(array)
     entries = [Decimal(str(np.float32(x) if single else x)).normalize() for x in array.flat]
     written = [entry.as_tuple() for entry in entries if entry]
     digits, last = max(len(w.digits) for w in written), min(int(w.exponent) for w in written)
@@ -114,9 +121,8 @@ def _half_units(array: np.ndarray) -> np.ndarray:
     )
 
 
-def _unrounded(array: np.ndarray) -> np.ndarray | None:
-    """The nearest covariance, if rounding explains each negative eigenvalue."""
-    doubt = _half_units(array)
+def _unrounded(array: np.ndarray, doubt: np.ndarray) -> np.ndarray | None:
+    """The nearest covariance, if rounding by `doubt` explains each negative eigenvalue."""
     if np.diag(array).min() < 0 or not doubt.any():
         return None
     scale = np.sqrt(np.outer(np.diag(doubt), np.diag(doubt)))

@@ -102,6 +102,7 @@ def _filter_limit(problem: Problem, filtered: bool) -> int:
             terms = np.abs(error) @ np.abs(covariance) @ np.abs(error).mT
             covariance = error @ covariance @ error.mT + loop.W + leak @ loop.V @ leak.mT
             doubt = error @ doubt @ error.mT + _diagonal(terms) + _diagonal(covariance)
+            covariance, doubt = (riccati.without_controller(loop, m) for m in (covariance, doubt))
             drift = error @ drift @ error.mT + fresh
             if (t < 256 or t % 16 == 0) and not (
                 sound(t + 1, drift) and (unit * _power(reach, doubt) <= so_far[:, t]).all()

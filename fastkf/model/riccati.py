@@ -50,17 +50,23 @@ def correction(loop: Loop, covariance: np.ndarray, cross: np.ndarray) -> np.ndar
     return cross / scale @ (vectors * inverses[:, None] @ vectors.mT) / scale
 
 
+def without_controller(loop: Loop, covariance: np.ndarray) -> np.ndarray:
+    """Its state is known exactly. If it is not stable, it would magnify what rounding left."""
+    n = loop.states
+    return covariance if loop.size == n else loop.pad(covariance[:, :n, :n])
+
+
 def step(loop: Loop, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The closed loop's gain L_t + G at Σ_t, and Σ_{t+1} in Joseph's form."""
     gain = correction(loop, covariance, loop.F @ covariance @ loop.H.mT + loop.G @ loop.V)
     error, leak = loop.F - gain @ loop.H, loop.G - gain
     following = error @ covariance @ error.mT + loop.W + leak @ loop.V @ leak.mT
+    following = without_controller(loop, following)
     if loop.singular_W:  # some states may be known exactly
         sizes, sensors = _deviations(covariance), _deviations(loop.V)
         terms = np.abs(error) @ sizes + np.abs(leak) @ sensors
-        sources = (np.abs(loop.F) + np.abs(gain) @ np.abs(loop.H)) @ sizes + np.abs(
-            loop.G
-        ) @ sensors
+        sources = (np.abs(loop.F) + np.abs(gain) @ np.abs(loop.H)) @ sizes
+        sources = sources + np.abs(loop.G) @ sensors
         noise = _CANCELLED * terms**2 + (_CANCELLED * sources) ** 2
         following = _without_noise(following, np.where(_deviations(loop.W) > 0, -np.inf, noise))
     return gain, (following + following.mT) / 2

@@ -13,6 +13,7 @@ from fastkf.common.errors import shorten
 
 _ROUNDING = 1e-12  # another machine's LAPACK rounds a preset's matrices differently
 _WORK = ("sweep", "numerics", "revisions", "discards")
+_REVISED = 1000  # added to the stored `numerics`, so that releases without revisions refuse it
 _HISTORY = "fastkf_cases"
 
 
@@ -50,7 +51,8 @@ class Origin:
     def attributes(self) -> dict[str, Any]:
         versions = {f"{name}_version": version for name, version in self.versions.items()}
         history = {"revisions": self.revisions, "discards": self.discards, "redoing": self.redoing}
-        made = {"numerics": self.numerics, "builds": " ".join(self.builds)}
+        numerics = self.numerics + _REVISED * bool(self.revisions)
+        made = {"numerics": numerics, "builds": " ".join(self.builds)}
         return {"sweep": self.sweep, **made, _HISTORY: json.dumps(history), **versions}
 
     @classmethod
@@ -58,7 +60,7 @@ class Origin:
         history = json.loads(attributes.get(_HISTORY, "{}"))
         return cls(
             sweep=str(attributes["sweep"]),
-            numerics=int(attributes["numerics"]),
+            numerics=int(attributes["numerics"]) % _REVISED,
             builds=tuple(attributes["builds"].split()),
             versions={
                 key.removesuffix("_version"): str(attributes[key])
@@ -121,9 +123,11 @@ class Origin:
 
 
 def _same_class(old: dict[str, str], new: dict[str, str], other_build: bool) -> bool:
-    """The digest is of bytecode, and so differs between Pythons. Release 1.1 stored no `values`."""
+    """The digest is of bytecode, and so differs between Pythons. Release 1.1 stored no other."""
     if old["digest"] == new["digest"]:
         return True
+    if old.get("python") == new.get("python"):
+        return "rounded" in old and old["rounded"] == new["rounded"]
     values = {code["values"] for code in (old, new) if "values" in code}
     texts = [sorted(re.split(r"\n\n(?=\S)", code["source"].strip())) for code in (old, new)]
     return other_build and bool(old["source"]) and texts[0] == texts[1] and len(values) < 2

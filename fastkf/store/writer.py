@@ -98,11 +98,13 @@ class Writer:
         with suppress(InputError):  # taking stock tells why
             stored = persist(self.store, self.store.origin)
         named = redo.named(again, own, stored)
+        overwrite = overwrite and not again  # a redo keeps the rest
         if not (overwrite and alone):  # a shard must spare its fellows' work
             try:
                 inventory, corrected = self._succeed(own, stored, named)
             except InputError as error:
-                if not overwrite or others or isinstance(error, Disagreement):
+                extended = stored.covers(self.origin) and not self.origin.covers(stored)
+                if not overwrite or others or extended or isinstance(error, Disagreement):
                     raise self._refusal(error) from None
         if others and self._other_sweep:
             raise self._busy()
@@ -171,12 +173,11 @@ class Writer:
 
     def _refusal(self, error: InputError) -> InputError:
         if not isinstance(error, Changed):
-            return InputError(f"{error} Choose another -o, or discard it with --overwrite.")
+            return InputError(f"{error} Choose another -o, or discard it with --overwrite alone.")
         name = shlex.quote(redo.learner_of(error.case))
         return InputError(
             f"{self.store.path} cannot be continued: {error}. Give --redo {name} to discard that "
-            "learner's numbers and keep the rest, or choose another -o"
-            + ("." if self._sharded else ", or discard all with --overwrite.")
+            "learner's numbers and keep the rest, or choose another -o."
         )
 
     def _keep_old(self, stored: Origin, corrected: set[str]) -> None:

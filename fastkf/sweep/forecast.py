@@ -113,8 +113,9 @@ class Forecast:
         setup = sweep.setup(job := Job(name, sweep.horizons[-1]))
         method, curvature, alpha0 = setup.case.method, self.curvature(job), self.alpha0(job)
         if curvature > _FAR_BELOW * alpha0:
+            digits = ",.0f" if curvature < 1e9 * alpha0 else ".0e"
             yield (
-                f"the plant's α₀ = {alpha0:.3g} is {curvature / alpha0:,.0f} times below the "
+                f"the plant's α₀ = {alpha0:.3g} is {curvature / alpha0:{digits}} times below the "
                 f"curvature λ_min(Γ) = {curvature:.3g}, as when states and outputs have different "
                 'units, so the default step or ridge is poor. Set alpha0 = "curvature".'
             )

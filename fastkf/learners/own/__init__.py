@@ -48,7 +48,7 @@ class Own(Scripted):
         return cls.parse(shared | {"method": code.name, "code": code, "keys": keys}, code.name)
 
     def resolved(self, task: str) -> dict[str, Any]:
-        code = {"source": self.code.source, "digest": self.code.digest, "values": self.code.values}
+        code = {"source": self.code.source} | self.code.hashes
         return super().resolved(task) | _as_data(self.keys) | {"code": code}
 
     def instance(self, sizes: Sizes) -> Any:

@@ -49,9 +49,14 @@ class Code:
         self.told: set[str] = set()
 
     @cached_property
-    def values(self) -> str:
-        """With its source, this identifies it under any Python."""
-        return fingerprint(self.kind, self.home, portable=True)[0]
+    def hashes(self) -> dict[str, str]:
+        """`rounded` is the same on any processor, and `values` under any Python too."""
+        return {
+            "digest": self.digest,
+            "python": "{}.{}".format(*sys.version_info),
+            "rounded": fingerprint(self.kind, self.home, rounded=True)[0],
+            "values": fingerprint(self.kind, self.home, rounded=True, portable=True)[0],
+        }
 
     def line(self, name: str) -> tuple[str, int] | None:
         """Where a method is defined."""

@@ -23,16 +23,19 @@ _IGNORED = ("__module__", "__doc__", "__dict__", "__weakref__", "__annotations__
 _IGNORED += ("__firstlineno__", "__static_attributes__", "__slotnames__", "_abc_impl")  # type: ignore[assignment]
 
 
-def fingerprint(item: Any, home: str, portable: bool = False) -> tuple[str, list[Any]]:
+def fingerprint(
+    item: Any, home: str, rounded: bool = False, portable: bool = False
+) -> tuple[str, list[Any]]:
     """Also returns the classes and functions on the way that belong with the module `home`.
 
-    If `portable`, it is of the data alone, rounded, and is the same under any Python.
+    If `portable`, a function counts by its name in place of its bytecode.
     """
     digest, parts, seen = hashlib.sha256(), [], dict[int, tuple[int, Any]]()
     pending: deque[tuple[Any, tuple[str, ...]]] = deque([(item, ())])
     while pending:
         item, names = pending.popleft()
-        item = _portable(item) if portable else item
+        item = _rounded(item) if rounded else item
+        item = item.co_qualname if portable and isinstance(item, CodeType) else item
         if isinstance(item, _ATOMS):
             digest.update(repr(item).encode(errors="replace") + b";")
             continue
@@ -58,14 +61,14 @@ def _attributes(code: CodeType) -> tuple[str, ...]:
     return tuple(name for inner in codes(code) for name in inner.co_names)
 
 
-def _portable(item: Any) -> Any:
+def _rounded(item: Any) -> Any:
     """Another processor rounds a computed constant differently."""
     if isinstance(item, float | np.ndarray) and np.asarray(item).dtype.kind == "f":
         values = np.asarray(item, float)
         size = np.abs(values[np.isfinite(values)]).max(initial=1e-300)
         digits = np.rint(values / float(f"{size:.2e}") * 1e9) + 0.0
         return f"{size:.2e} {values.shape} {hashlib.sha256(digits.tobytes()).hexdigest()}"
-    return "code" if isinstance(item, CodeType) else item
+    return item
 
 
 def _is_generated(name: str, member: Any) -> bool:
