@@ -22,7 +22,6 @@ from fastkf.engine.progress import meter
 from fastkf.engine.stopping import Stop
 from fastkf.simulation.units import Record, Unit
 from fastkf.store.origin import Origin
-from fastkf.store.result import open_result
 from fastkf.store.writer import Shard, Writer
 from fastkf.sweep.forecast import Forecast
 from fastkf.sweep.resolved import Sweep
@@ -157,20 +156,7 @@ def run_sweep(
                 raise
             writer.flush()
             with stop.at_once():
-                complete = writer.finish()
-    if complete:
-        _warn_of_suspects(writer.store.path)
-    return complete
-
-
-def _warn_of_suspects(path: Path) -> None:
-    with suppress(InputError, RunError), open_result(path) as result:
-        if cases := result.suspects():
-            _log.warning(
-                "The run failed its own check for %s: the Kalman filter's squared error is far "
-                "from what theory gives, so those numbers are not to be trusted.",
-                ", ".join(cases[:5]) + ", …" * (len(cases) > 5),
-            )
+                return writer.finish()
 
 
 def _work(

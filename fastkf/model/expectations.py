@@ -32,6 +32,7 @@ class Expectations:
         self, loop: Loop, ahead: int, prediction: Prediction, errors: Sequence[np.ndarray]
     ) -> None:
         self._loop, self._ahead, self._prediction = loop, ahead, prediction
+        self._growth = growth.Doublings(loop.F, growth.drive(loop))
         self._sums = [np.cumsum(table, axis=1) for table in errors]
         self._last = np.concatenate([table[:, -1] for table in errors])
         # Each plant's own length, so that no figure depends on the plants beside it.
@@ -52,7 +53,7 @@ class Expectations:
         The covariance of ξ̂ is that of ξ less the filter's error. Newer inputs add their own.
         """
         loop, reach, newer = self._loop, self._prediction.reach, self._prediction.newer
-        spread = growth.after(loop.F, growth.drive(loop), max(horizon - self._ahead + 1, 0)).total
+        spread = self._growth.after(max(horizon - self._ahead + 1, 0)).total
         regret = np.maximum((reach @ spread * reach).sum(axis=(1, 2)) - self._errors(horizon), 0)
         if newer.size:
             taps = newer.reshape(*newer.shape[:2], -1, loop.inputs)
@@ -76,6 +77,7 @@ class Expectations:
         late = (steps[:, None] * self._unseen).sum(axis=0)
         return self._errors(horizon) + late + horizon * self._prediction.noise
 
+    @cached_property
     def _settling(self) -> np.ndarray:
         """The steps that the filter's errors lose, in all, while they grow to their last value."""
         steps = max(sums.shape[1] for sums in self._sums)
@@ -94,9 +96,13 @@ class Expectations:
             return np.full(len(self._last), np.nan)
         return np.where(rests, self._stationary.figure(name, lags), np.nan)
 
+    def warm_up(self) -> np.ndarray:
+        """At least the steps after which a run is as good as stationary."""
+        return self._settling + self._ahead + self._stationary.memory
+
     def run_floor(self, name: str, stretches: tuple[tuple[int, int, int], ...]) -> np.ndarray:
         """Roughly, the sum of a stationary figure as it grows, over (lags, first step, end)."""
-        total, late = 0 * self._last, self._settling() + self._ahead - 1
+        total, late = 0 * self._last, self._settling + self._ahead - 1
         for lags, begin, end in stretches:
             values = np.atleast_2d(self.stationary(f"growing {name}", lags))
             values = np.vstack([0 * values[:1], values, values[-1:]])

@@ -1,5 +1,6 @@
 """How the state's covariance grows from x_0 = 0, and whether it grows exponentially."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,27 +26,35 @@ class Stretch(NamedTuple):
         return Stretch(self.steps + later.steps, power @ later.power, last, total)
 
 
-def _doublings(F: np.ndarray, Q: np.ndarray, steps: int) -> list[Stretch]:
-    """Of 0, 1, 2, 4, … steps, as far as `steps`."""
-    zero = np.zeros_like(F + Q)
-    stretches = [Stretch(0, np.eye(F.shape[-1]), zero, zero), Stretch(1, F, Q, zero)]
-    while 2 * stretches[-1].steps <= steps:
-        stretches.append(stretches[-1].then(stretches[-1]))
-    return stretches
+class Doublings:
+    """The stretches of 1, 2, 4, … steps, which are kept as they are worked out."""
+
+    def __init__(self, F: np.ndarray, Q: np.ndarray) -> None:
+        zero = np.zeros_like(F + Q)
+        self.none = Stretch(0, np.eye(F.shape[-1]), zero, zero)
+        self._known = [Stretch(1, F, Q, zero)]
+
+    def up_to(self, steps: int) -> list[Stretch]:
+        known = self._known  # which another thread may be extending
+        while 2 * known[-1].steps <= steps:
+            known = [*known, known[-1].then(known[-1])]
+        self._known = known
+        return known
+
+    def after(self, steps: int) -> Stretch:
+        parts = [stretch for stretch in self.up_to(steps) if stretch.steps & steps]
+        return functools.reduce(Stretch.then, parts or [self.none])
 
 
 def after(F: np.ndarray, Q: np.ndarray, steps: int) -> Stretch:
-    whole, *stretches = _doublings(F, Q, steps)
-    for stretch in stretches:
-        whole = whole.then(stretch) if stretch.steps & steps else whole
-    return whole
+    return Doublings(F, Q).after(steps)
 
 
 def longest(F: np.ndarray, Q: np.ndarray, steps: int, sound: Callable[[Stretch], bool]) -> int:
     """The most steps, up to `steps`, whose stretch is `sound`."""
     with np.errstate(all="ignore"):
-        good, *stretches = _doublings(F, Q, steps)
-        for stretch in reversed(stretches):
+        good = (doublings := Doublings(F, Q)).none
+        for stretch in reversed(doublings.up_to(steps)):
             if good.steps + stretch.steps <= steps and sound(longer := good.then(stretch)):
                 good = longer
     return good.steps

@@ -98,6 +98,11 @@ class Stationary:
         return [*roots[:-1], np.where(done, root, np.nan)]
 
     @property
+    def memory(self) -> int:
+        """The steps after which every plant has forgotten its start."""
+        return 1 << len(self._roots) - 1
+
+    @property
     def _spread(self) -> np.ndarray:
         return self._roots[-1]
 

@@ -46,6 +46,9 @@ def reaches_floor(setup: Setup) -> bool:
     """From x_0 = 0 there is at first nothing for old lags to tell, so a short run loses less."""
     if np.isnan(limit := stationary_floor(setup).sum()):
         return False
+    lost = setup.lags + setup.truth.expected("warm_up").max()
+    if len(setup.epochs) == 1 and lost <= (1 - _REACHED) * setup.horizon:
+        return True
     return bool(setup.truth.expected("run_floor", *_stretches(setup)).sum() >= _REACHED * limit)
 
 

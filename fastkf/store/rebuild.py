@@ -16,10 +16,12 @@ sealed one. The folder and half-written parts may be removed at any time: their 
 """
 
 import enum
+import logging
 import secrets
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
+from itertools import compress
 from typing import TypeVar
 
 from fastkf.common.atomic import GONE, Vanished, new_hdf5, private
@@ -30,6 +32,8 @@ from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
 from fastkf.store.result import ResultFile, open_result
 from fastkf.store.store import DONE, DRAFTS, UNWRITTEN_PARTS, WRITERS, Store, remove
+
+_log = logging.getLogger("fastkf")
 
 _T = TypeVar("_T")
 _ATTEMPTS = 200  # each is lost only to another process's start or success
@@ -159,6 +163,12 @@ def conclude(
     if not (sealed := persist(store, attempt)):
         return False
     store.remove_parts(sealed.covers)
+    if cases := list(compress(sealed.cases, map(any, sealed.figures.get("suspect", ())))):
+        _log.warning(
+            "The run failed its own check for %s: the Kalman filter's squared error is far from "
+            "what theory gives, so those numbers are not to be trusted.",
+            ", ".join(cases[:5]) + ", …" * (len(cases) > 5),
+        )
     for path in {*store.files(UNWRITTEN_PARTS), *store.files(WRITERS)} - {*store.writers()}:
         remove(path)
     return True

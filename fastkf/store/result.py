@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
-from itertools import compress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -56,7 +55,9 @@ class ResultFile:
         self.file, self._raw = file, raw
         self.own = set(file.attrs.get("fastkf_datasets", _FIRST_DATASETS).split())
         """The datasets that fastkf wrote. Any other, whatever its name, is the owner's."""
-        figures = {name: file[name][()] for name in self.own & {*FIGURES, "gap"} if name in file}
+        figures = {
+            name: file[name][()] for name in self.own & {*FIGURES, "gap", "suspect"} if name in file
+        }
         notes = tuple(own_notes(file) or ())
         self.origin = replace(Origin.from_attributes(file.attrs), figures=figures, notes=notes)
         self.status = file["status"][()]
@@ -79,12 +80,6 @@ class ResultFile:
                 return os.path.sameopenfile(now.fileno(), self._raw.fileno())
         except OSError:
             return False
-
-    def suspects(self) -> list[str]:
-        """The cases that failed the run's check of itself."""
-        if "suspect" not in self.own or "suspect" not in self.file:
-            return []
-        return list(compress(self.origin.cases, self.file["suspect"][()].any(axis=1)))
 
     def holds(self, record: Record) -> bool:
         status = self.status[self.origin.cell(record.case, record.horizon)]
