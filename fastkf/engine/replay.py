@@ -149,7 +149,7 @@ def _load(origin: Origin, job: Job, source: SweepLike | None) -> Sweep:
     }
     before = replace(origin, sweep=json.dumps(stored))
     table = json.dumps(stored | {"learners": {job.case: same}})
-    after = replace(origin, sweep=table, builds=(identity.build(),))
+    after = replace(origin, sweep=table)
     if obstacle := after.obstacle(before):
         raise InputError(f"The sweep is not the one that made the result: {obstacle}.")
     return load_sweep(

@@ -115,14 +115,14 @@ class Origin:
         systems = before.get("system", old["system"]), after.get("system", new["system"])
         apart = dict.fromkeys(["system"])
         if "code" in before and "code" in after:  # it may have moved, or gained a comment
-            if not _same_class(before["code"], after["code"], earlier.builds != self.builds):
+            if not _same_class(before["code"], after["code"]):
                 return f"the code of learners.{name} has changed since it was run"
             apart |= dict.fromkeys(["code", "method"])
         settings = before | apart, after | apart
         return _difference("system", *systems) or _difference(f"learners.{name}", *settings)
 
 
-def _same_class(old: dict[str, str], new: dict[str, str], other_build: bool) -> bool:
+def _same_class(old: dict[str, str], new: dict[str, str]) -> bool:
     """The digest is of bytecode, and so differs between Pythons. Release 1.1 stored no other."""
     if old["digest"] == new["digest"]:
         return True
@@ -130,7 +130,7 @@ def _same_class(old: dict[str, str], new: dict[str, str], other_build: bool) -> 
         return "rounded" in old and old["rounded"] == new["rounded"]
     values = {code["values"] for code in (old, new) if "values" in code}
     texts = [sorted(re.split(r"\n\n(?=\S)", code["source"].strip())) for code in (old, new)]
-    return other_build and bool(old["source"]) and texts[0] == texts[1] and len(values) < 2
+    return bool(old["source"]) and texts[0] == texts[1] and len(values) < 2
 
 
 def _first(found: Iterable[str | None]) -> str | None:

@@ -3,37 +3,29 @@
 import dataclasses
 import logging
 import math
-import shlex
 import shutil
 import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from fastkf.common.atomic import Vanished, unwritable
 from fastkf.common.errors import InputError, RunError
 from fastkf.simulation.units import Record, Unit
-from fastkf.store import locks, parts, rebuild, redo
+from fastkf.store import locks, parts, rebuild
 from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
 from fastkf.store.rebuild import Discard, persist
-from fastkf.store.redo import Changed, Disagreement
-from fastkf.store.result import ResultFile, size_in_bytes
-from fastkf.store.store import DONE, PARTS, Store, remove
+from fastkf.store.result import size_in_bytes
+from fastkf.store.store import PARTS, Store, remove
+from fastkf.store.takeover import Audit, Takeover
 
 _log = logging.getLogger("fastkf")
 
 _PART_BYTES = 2**22
 _JOB_BYTES, _MOST_JOBS = 2**16, 1024  # a quick run holds this much, to write its records only once
 _REBUILD_SHARE = 0.02  # of the run's time
-
-
-class Audit(Protocol):
-    """Both raise a Disagreement for stored numbers that cannot be reproduced here."""
-
-    def check(self, source: parts.Part | ResultFile, kept: Callable[[str], bool]) -> None: ...
-    def adopt(self, origin: Origin, unit: Unit) -> Unit | None: ...
 
 
 class Shard(NamedTuple):
@@ -93,108 +85,41 @@ class Writer:
                 raise self._busy()
 
     def _begin(self, overwrite: bool, again: Sequence[str], announce: bool) -> Inventory:
-        others, inventory, alone, own = self._others(), None, not self._sharded, self.origin
-        stored, corrected = own, set[str]()
-        with suppress(InputError):  # taking stock tells why
-            stored = persist(self.store, self.store.origin)
-        named = redo.named(again, own, stored)
+        others, inventory, alone = self._others(), None, not self._sharded
+        self._takeover = takeover = Takeover(self.store, self.origin, self._audit, again)
         overwrite = overwrite and not again  # a redo keeps the rest
         if not (overwrite and alone):  # a shard must spare its fellows' work
             try:
-                inventory, corrected = self._succeed(own, stored, named)
+                inventory = takeover.take_stock(self._sharded)
             except InputError as error:
-                extended = stored.covers(self.origin) and not self.origin.covers(stored)
-                if not overwrite or others or extended or isinstance(error, Disagreement):
-                    raise self._refusal(error) from None
+                if others or not (overwrite and takeover.is_of_another_sweep(error)):
+                    raise takeover.refusal(error) from None
+        self.origin, self._other_sweep = takeover.origin, takeover.in_result is None
         if others and self._other_sweep:
             raise self._busy()
         if inventory is None:
             inventory = Inventory.empty(self.origin)
             self._discard = Discard.EVERYTHING if alone else Discard.OTHER_SWEEPS
+        self._behind = takeover.in_result != (inventory.status != 0).sum()
         with suppress(OSError):
             rebuild.revoke_drafts(self.store)  # those of killed processes take room
         self._check_room(inventory)
-        if corrected:
-            self._keep_old(stored, corrected)
+        if takeover.corrected:
+            takeover.keep_old_result()
         if self._discard is Discard.EVERYTHING:
             for path in self.store.files(PARTS):
                 path.unlink(missing_ok=True)
         elif self._discard is Discard.OTHER_SWEEPS:
             self.store.remove_parts(lambda origin: not self.origin.covers(origin))
-        if self._other_sweep and (announce or corrected or self._shard.of > 1):
+        if self._other_sweep and (announce or takeover.corrected or self._shard.of > 1):
             self._announce()
         self.joined_by(inventory.builds)
         return inventory
 
-    def _succeed(self, own: Origin, stored: Origin, named: set[str]) -> tuple[Inventory, set[str]]:
-        """Take the place of the stored sweep. Also returns the cases that a release corrected."""
-        begun = redo.begun(named, own, stored, self._sharded)
-        corrected = redo.corrected(own, stored, named)
-        self.origin = redo.following(own, stored, (named - begun) | corrected)
-        try:
-            inventory = persist(self.store, self._take_stock)
-        except Disagreement as error:
-            if error.case not in begun:
-                raise
-            self.origin, begun = redo.following(own, stored, named | corrected), set()
-            inventory = persist(self.store, self._take_stock)
-        if begun - set(stored.redoing):
-            _log.warning(
-                "%s was redone before, and its start still gives the stored numbers, so a shard "
-                "keeps it. To discard it even so, give --redo once without --shard.",
-                min(begun - set(stored.redoing)),
-            )
-        return inventory, corrected
-
-    def _admit(self, source: parts.Part | ResultFile) -> None:
-        origin, earlier = self.origin, source.origin
-        kept = {case: None for case in earlier.cases if origin.keeps(earlier, case)}
-        if obstacle := origin.obstacle(earlier):
-            for case in kept:
-                if origin.case_obstacle(earlier, case) == obstacle:
-                    raise Changed(case, obstacle)
-            raise InputError(f"{self.store.path} cannot be continued: {obstacle}.")
-        self._audit.check(source, kept.__contains__)
-
-    def _take_stock(self) -> Inventory:
-        stored = []
-
-        def admit(source: parts.Part | ResultFile) -> None:
-            self._admit(source)
-            if isinstance(source, ResultFile):
-                stored.append(source)
-
-        inventory = self.store.inventory(self.origin, admit, self._audit.adopt)
-        for result in stored:
-            if result.origin.covers(self.origin):
-                self._other_sweep = False
-                self._behind = (result.status != 0).sum() < (inventory.status != 0).sum()
-        return inventory
-
-    def _refusal(self, error: InputError) -> InputError:
-        if not isinstance(error, Changed):
-            return InputError(f"{error} Choose another -o, or discard it with --overwrite alone.")
-        name = shlex.quote(redo.learner_of(error.case))
-        return InputError(
-            f"{self.store.path} cannot be continued: {error}. Give --redo {name} to discard that "
-            "learner's numbers and keep the rest, or choose another -o."
-        )
-
-    def _keep_old(self, stored: Origin, corrected: set[str]) -> None:
-        if self.store.files(DONE) or not self.store.path.exists():
-            persist(self.store, lambda: rebuild.rebuild(self.store, stored))
-        _log.warning(
-            "This release corrects the numbers of %s, and computes them again. "
-            "The old result is kept as %s.",
-            ", ".join(sorted(set(map(redo.learner_of, corrected)))),
-            redo.keep_copy(self.store.path, stored),
-        )
-
     def joined_by(self, builds: Iterable[str]) -> None:
         """Others that have taken some steps of the trials that it will save."""
-        if (
-            known := tuple(dict.fromkeys([*self.origin.builds, *sorted(builds)]))
-        ) != self.origin.builds:
+        known = tuple(dict.fromkeys([*self.origin.builds, *sorted(builds)]))
+        if known != self.origin.builds:
             self.origin = dataclasses.replace(self.origin, builds=known)
 
     def _check_room(self, inventory: Inventory) -> None:
@@ -276,7 +201,7 @@ class Writer:
         """The last writer to leave rebuilds the result. If it is complete, the parts go."""
         with self.store.mutex:
             if (last := not self._others()) and self._shard.of > 1:
-                self._check_fellows()
+                self._takeover.check_fellows()
             complete = last and rebuild.conclude(
                 self.store, self.origin, self._unsaved, self._discard
             )
@@ -287,12 +212,3 @@ class Writer:
                 "Give the same command again to compute just those."
             )
         return complete
-
-    def _check_fellows(self) -> None:
-        """Shards that began together, on unlike nodes, have not yet seen each other's numbers."""
-        for part in self.store.parts(DONE):
-            if part.origin.builds != self.origin.builds and self.origin.covers(part.origin):
-                try:
-                    self._admit(part)
-                except Disagreement as error:
-                    raise self._refusal(error) from None
