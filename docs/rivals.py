@@ -17,24 +17,20 @@ def run(sweep, path):
 
 
 def cell(row):
-    return MARKS[row.verdict_log4].format(
-        f"{row.regret:,.0f}" if row.regret < 1e7 else f"{row.regret:.0e}"
-    )
+    return MARKS[row.verdict_log4].format(format(row.regret, ",.0f" if row.regret < 1e7 else ".0e"))
 
 
 def main(folder):
     defaults, tuning = (run(name, folder / f"{name}.h5") for name in ("rivals", "rivals-tuning"))
-    tried = tuning.summary().query("diverged == 0")
-    best = tried.groupby(["learner", "preset"]).regret.idxmin()
+    best = tuning.summary().query("diverged == 0").groupby(["learner", "preset"]).regret.idxmin()
     cases = tuning.sweep["learners"]
     learners = {case: {"system": tuning.sweep["system"]} | cases[case] for case in best}
     tuned = run(defaults.sweep | {"learners": learners}, folder / "rivals-best.h5")
     usual, chosen = defaults.summary(), tuned.summary()
     for (learner, plant), case in best.items():
-        default = f"{learner}[preset={plant}]"
-        ratio = tuned.final(case)[-1].mean() / defaults.final(default)[-1].mean()
-        print(f"{case:60} {cell(usual.loc[default]):>12} {cell(chosen.loc[case]):>12} {ratio:8.2g}")
-    tuned.report(folder / "rivals-best-report")
+        default = usual.loc[f"{learner}[preset={plant}]"]
+        print(f"{case:60} {cell(default):>12} → {cell(chosen.loc[case])}")
+    print("Paired rankings:", tuned.report(folder / "rivals-best-report"))
 
 
 if __name__ == "__main__":
