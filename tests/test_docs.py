@@ -32,7 +32,8 @@ def test_examples_run(name, cli):
 @pytest.mark.parametrize("name", PAGES)
 def test_links_lead_somewhere(name):
     for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", PAGES[name].read_text()):
-        assert (path := PAGES[name].parent / target).exists()
+        path = PAGES[name].parent / target
+        assert path.exists()
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
