@@ -100,7 +100,7 @@ def _dates(counts: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
     micro = np.round(counts.astype(float) * (_SECONDS[since[1].lower()] * 1e6))
     known = (np.abs(micro) < 1e18) & (counts != np.iinfo(np.int64).min)
     dates = origin.as_unit("us").to_datetime64() + np.where(known, micro, 0).astype("m8[us]")
-    return np.where(known, dates, np.datetime64("NaT"))
+    return np.where(known, dates, np.datetime64("NaT", "us"))
 
 
 def read_classic(path: Path, request: Request) -> Table:
