@@ -145,7 +145,7 @@ def constants(plant, task, settings):
 
 
 def curvature(plant, lags, input_noise=None):
-    """λ_min(Γ), from the covariances of y and u at each distance."""
+    """λ_min(Γ), from a root of it: a slow plant's Γ itself loses that to rounding."""
     n, p, k = len(plant["A"]), len(plant["C"]), 0 if input_noise is None else len(input_noise)
     size = n + len(plant.get("A_K", ()))
     x, s, w, v, u = np.split(np.eye(size + n + p + k), np.cumsum([n, size - n, n, p]))
@@ -153,12 +153,17 @@ def curvature(plant, lags, input_noise=None):
     x, s = _advance(plant, x, s, seen[:p], u if k else None)
     step = np.vstack([x + w, s, np.zeros((n + p + k, len(seen.T)))])
     noises = [np.zeros((size, size)), plant["W"], plant["V"], *[input_noise] * bool(k)]
-    spread = scipy.linalg.block_diag(*noises)
+    spread = fresh = root(scipy.linalg.block_diag(*noises))
     for power in itertools.accumulate(range(40), lambda m, _: m @ m, initial=step):
-        spread = spread + power @ spread @ power.T
-    apart = [seen @ np.linalg.matrix_power(step, d) @ spread @ seen.T for d in range(lags)]
-    rows = [[apart[i - j] if i >= j else apart[j - i].T for j in range(lags)] for i in range(lags)]
-    return 1 / np.linalg.norm(np.linalg.inv(np.block(rows)), 2)
+        spread = np.linalg.qr(np.hstack([spread, power @ spread]).T, "r").T
+    z = seen[:0] @ spread
+    for _ in range(lags):  # a column for each draw of noise so far
+        z = np.vstack([z, seen @ spread])
+        z, spread = (
+            np.hstack([z, np.zeros((len(z), len(fresh)))]),
+            np.hstack([step @ spread, fresh]),
+        )
+    return np.linalg.norm(np.linalg.inv(np.linalg.qr(z.T, "r")), 2) ** -2
 
 
 def features(y, u, lags, ahead):

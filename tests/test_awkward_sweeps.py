@@ -111,6 +111,14 @@ def test_without_an_alpha0_the_defaults_use_the_curvature_and_no_ball(keys):
         assert any("no ball" in note for note in result.notes)
 
 
+def test_the_curvature_of_a_slow_plant_is_not_lost_to_rounding():
+    """Γ's condition number is 6e13. Its least eigenvalue is from arithmetic to 80 digits."""
+    system = ARMA | {"ar": [1.9997518927249516, -0.999751897537719], "ma": [1.2999803289286385]}
+    stored = read(fastkf.run(sweep("output", system, [71], 1, {"a": {"lags": 4}}), "out.h5"))
+    found = [stored["curvature"].item(), naive.curvature(fastkf.trace("out.h5"), 4)]
+    np.testing.assert_allclose(found, 0.01251136660667, 1e-6)
+
+
 def saved(suffix, **variables):
     if suffix == "mat":
         scipy.io.savemat("plant.mat", variables)
