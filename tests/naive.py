@@ -46,9 +46,16 @@ def root(covariance):
 
 
 def steady(plant):
+    """SciPy cannot take an output that repeats others, noise and all, so those get no gain."""
     A, C, W, V = (plant[name] for name in "ACWV")
+    sensors = np.hstack([C, root(V)])
+    for axis in (1, 0):
+        sensors = sensors / (np.abs(sensors).max(axis, keepdims=True) + 1e-300)
+    ranks = [np.linalg.matrix_rank(sensors[: k + 1], 1e-12) for k in range(len(C))]
+    new = np.eye(len(C))[np.diff(ranks, prepend=0) > 0]
+    C, V = new @ C, new @ V @ new.T
     covariance = scipy.linalg.solve_discrete_are(A.T, C.T, W, V)
-    return covariance, A @ covariance @ C.T @ np.linalg.inv(C @ covariance @ C.T + V)
+    return covariance, A @ covariance @ C.T @ np.linalg.inv(C @ covariance @ C.T + V) @ new
 
 
 def gains(plant, steps):
