@@ -165,11 +165,8 @@ def curvature(plant, lags, input_noise=None):
         spread = np.linalg.qr(np.hstack([spread, power @ spread]).T, "r").T
     z = seen[:0] @ spread
     for _ in range(lags):  # a column for each draw of noise so far
-        z = np.vstack([z, seen @ spread])
-        z, spread = (
-            np.hstack([z, np.zeros((len(z), len(fresh)))]),
-            np.hstack([step @ spread, fresh]),
-        )
+        z = np.pad(np.vstack([z, seen @ spread]), ((0, 0), (0, len(fresh))))
+        spread = np.hstack([step @ spread, fresh])
     return np.linalg.norm(np.linalg.inv(np.linalg.qr(z.T, "r")), 2) ** -2
 
 

@@ -26,8 +26,6 @@ from fuzz import sweeps
 from fuzz.plants import pick
 from helpers import assert_same_bits, read, stop_midway
 
-_TOO_HARD = (np.linalg.LinAlgError, ValueError)  # for the plain formulas
-
 
 def check(seed, figures=True):
     """In the current folder. Returns the count of each check that was made."""
@@ -103,7 +101,7 @@ def _assert_near(found, reference, trace, name, sizes=None):
             for _ in range(2):
                 jitter = {k: 1 + 4e-16 * rng.normal(size=trace[k].shape) for k in ("y", "A", "C")}
                 twins.append(reference(trace | {k: trace[k] * jitter[k] for k in jitter}))
-        except _TOO_HARD:
+        except (np.linalg.LinAlgError, ValueError):  # too hard for the plain formulas
             return False
         sizes = np.abs(expected) if sizes is None else sizes
         sizes, moved = (
@@ -240,11 +238,7 @@ class _Case:
         rounding = 1e-7 * (self._size(trace) ** 2).sum()
         tight = _assert_near(found, reference, trace, "theory", np.nan_to_num(found) + rounding)
         if figures["floor"] > 1e-6 * rounding and not self.keys.get("doubling") and runs:
-            try:
-                least = self._least_excess(trace, row, *runs[0])
-            except _TOO_HARD:
-                return False
-            assert figures["floor"] <= 1.15 * least, "the floor"
+            assert figures["floor"] <= 1.15 * self._least_excess(trace, row, *runs[0]), "the floor"
         return tight
 
     def _least_excess(self, trace, row, y, u, comparator):
