@@ -3,11 +3,7 @@
 import json
 import os
 import platform
-import re
 import shutil
-import signal
-import socket
-import subprocess
 import sys
 import threading
 from pathlib import Path
@@ -26,18 +22,15 @@ from fastkf.store.writer import Shard
 from fastkf.sweep.schema import load_sweep
 from helpers import (
     RANDOM,
-    ROOT,
     assert_same_bits,
     assert_same_numbers,
     files,
     finish,
-    parts,
     read,
     save,
     start,
     stop_midway,
     sweep,
-    wait_for,
 )
 from marks import slow
 from released import DATA, STOPPED, SWEEPS, carry_on
@@ -416,40 +409,3 @@ def test_the_owners_notes_are_not_lost_to_those_of_fastkf(become):
     with h5py.File(fastkf.run(TABLE | {"trials": 25}, "out.h5")) as file:
         assert file.attrs["notes_user"] == "Run on Tuesday."
     assert_mixed()
-
-
-@pytest.mark.parametrize("stopped", [False, slow(True)])
-def test_the_manuals_dask_script_leaves_nothing_running(stopped):
-    """On loopback, with a `srun` that runs its command here."""
-    blocks = re.findall(r"```bash\n(.*?)```", (ROOT / "docs/overnight.md").read_text(), re.S)
-    (script,) = (block for block in blocks if "dask scheduler" in block)
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        script = script.replace("8786", str(probe.getsockname()[1]))
-    local = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
-    programs = {
-        "hostname": "echo 127.0.0.1",
-        "srun": 'shift; exec "$1" "$2" "$3" --no-nanny --nthreads 1',
-        "dask": f'echo $$ >> pids; exec {sys.executable} -m dask "$@" {local}',
-        "fastkf": f'exec {sys.executable} -m fastkf "$@" --no-report',
-    }
-    for name, text in programs.items():
-        Path(name).write_text(f"#!/bin/sh\n{text}\n")
-        Path(name).chmod(0o755)
-    save(sweep(horizons=[1e10 if stopped else 100]), "overnight")
-    environment = os.environ | {"PATH": f"{Path.cwd()}:{os.environ['PATH']}"}
-    job = subprocess.Popen(["bash", "-c", script], env=environment, start_new_session=True)
-    try:
-        if stopped:
-            wait_for(lambda: parts("state-*", "overnight.h5"), job)
-            job.terminate()
-        assert job.wait(120) == 130 * stopped
-        assert read("overnight.h5")["status"].all() != stopped
-        pids = Path("pids").read_text().split()
-        assert len(pids) == 2
-        for pid in pids:
-            with pytest.raises(ProcessLookupError):
-                os.kill(int(pid), 0)
-    finally:
-        if job.poll() is None:
-            os.killpg(job.pid, signal.SIGKILL)

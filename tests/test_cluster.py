@@ -1,6 +1,9 @@
 """A real Dask scheduler and workers, on loopback."""
 
 import json
+import os
+import re
+import signal
 import socket
 import subprocess
 import sys
@@ -13,7 +16,19 @@ import pytest
 import fastkf
 from fastkf.common.errors import RunError
 from fastkf.engine import cluster, connection
-from helpers import BOEING, assert_same_bits, finish, parts, save, start, sweep, wait_for
+from helpers import (
+    BOEING,
+    ROOT,
+    assert_same_bits,
+    finish,
+    parts,
+    read,
+    save,
+    start,
+    sweep,
+    wait_for,
+)
+from marks import slow
 
 TABLE = sweep("state", BOEING, [100, 2_000_000], 20, {"a": {}, "b": {"method": "rls"}})
 
@@ -109,3 +124,40 @@ def test_the_users_client_is_left_open_and_other_versions_are_named(monkeypatch)
     for scheduler in (client, 8786):
         with pytest.raises(ValueError, match="Client"):
             fastkf.run(SHORT, "other.h5", scheduler=scheduler)
+
+
+@pytest.mark.parametrize("stopped", [False, slow(True)])
+def test_the_manuals_dask_script_leaves_nothing_running(stopped):
+    """On loopback, with a `srun` that runs its command here."""
+    blocks = re.findall(r"```bash\n(.*?)```", (ROOT / "docs/overnight.md").read_text(), re.S)
+    (script,) = (block for block in blocks if "dask scheduler" in block)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        script = script.replace("8786", str(probe.getsockname()[1]))
+    local = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
+    programs = {
+        "hostname": "echo 127.0.0.1",
+        "srun": 'shift; exec "$1" "$2" "$3" --no-nanny --nthreads 1',
+        "dask": f'echo $$ >> pids; exec {sys.executable} -m dask "$@" {local}',
+        "fastkf": f'exec {sys.executable} -m fastkf "$@" --no-report',
+    }
+    for name, text in programs.items():
+        Path(name).write_text(f"#!/bin/sh\n{text}\n")
+        Path(name).chmod(0o755)
+    save(sweep(horizons=[1e10 if stopped else 100]), "overnight")
+    environment = os.environ | {"PATH": f"{Path.cwd()}:{os.environ['PATH']}"}
+    job = subprocess.Popen(["bash", "-c", script], env=environment, start_new_session=True)
+    try:
+        if stopped:
+            wait_for(lambda: parts("state-*", "overnight.h5"), job)
+            job.terminate()
+        assert job.wait(120) == 130 * stopped
+        assert read("overnight.h5")["status"].all() != stopped
+        pids = Path("pids").read_text().split()
+        assert len(pids) == 2
+        for pid in pids:
+            with pytest.raises(ProcessLookupError):
+                os.kill(int(pid), 0)
+    finally:
+        if job.poll() is None:
+            os.killpg(job.pid, signal.SIGKILL)
