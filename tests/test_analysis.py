@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import fastkf
-from fastkf_analysis import drawing, fit, load
-from fastkf_analysis.averages import average
+from fastkf_analysis import fit, load
+from fastkf_analysis.figures import drawing
+from fastkf_analysis.statistics.averages import average
 from helpers import BOEING, peak_memory, python, read, sweep
 
 T = np.geomspace(1e3, 1e7, 9)
@@ -133,8 +134,8 @@ def test_a_large_report_takes_no_more_memory_and_no_numba():
         fastkf.run(sweep(horizons=[100], trials=3 * trials), f"{trials}.h5")
     assert peak_memory("report", "50000.h5") < 1.25 * peak_memory("report", "5000.h5")
     code = (
-        "import sys, fastkf_analysis.report as report; print('fastkf' in sys.modules);"
-        "report.figures.draw = lambda *_: [];"  # for speed: its module is loaded all the same
+        "import sys, fastkf_analysis.report.write as report; print('fastkf' in sys.modules);"
+        "report.pages.draw = lambda *_: [];"  # for speed: its module is loaded all the same
         "import fastkf.cli; fastkf.cli.app(['report', '5000.h5'], standalone_mode=False);"
         "print('numba' in sys.modules)"
     )

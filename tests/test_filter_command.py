@@ -16,7 +16,7 @@ from fastkf import OnlineFilter
 from fastkf.cli.filter.scorecard import Scorecard
 from fastkf.cli.filter.suspects import Extremes
 from fastkf.tables import open_series
-from fastkf_analysis import drawing
+from fastkf_analysis.figures import drawing
 from helpers import files, peak_memory
 
 VALUES = np.random.default_rng(0).normal(size=(60, 3)).cumsum(axis=0).round(4)

@@ -12,8 +12,9 @@ from matplotlib import font_manager
 from matplotlib.figure import Figure
 
 import fastkf
-from fastkf_analysis import load, paired
-from fastkf_analysis.report import write_report
+from fastkf_analysis import load
+from fastkf_analysis.report.write import write_report
+from fastkf_analysis.statistics import paired
 from helpers import RANDOM, SCALAR, python, read, sweep
 from results import HORIZONS, made_up
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from fastkf_analysis.folder import replace_report
+from fastkf_analysis.report.folder import replace_report
 from fastkf_analysis.result import ResultError
 from helpers import files
 

@@ -29,7 +29,7 @@ TABLE = sweep(horizons=[50, 400], trials=20)
 @pytest.fixture
 def no_figures(monkeypatch):
     """They take seconds to draw."""
-    monkeypatch.setattr("fastkf_analysis.figures.draw", lambda *_, **__: [])
+    monkeypatch.setattr("fastkf_analysis.figures.pages.draw", lambda *_, **__: [])
 
 
 def test_a_trace_replaces_only_a_trace(cli, refused):

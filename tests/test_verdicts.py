@@ -8,7 +8,8 @@ import pytest
 
 import fastkf
 from fastkf_analysis import fit, load
-from fastkf_analysis.baseline import zero_regret
+from fastkf_analysis.reading import grid
+from fastkf_analysis.summary.baseline import zero_regret
 from helpers import BOEING, RANDOM, SCALAR, UNSTABLE, sweep
 from results import HORIZONS, made_up
 
@@ -105,7 +106,8 @@ def test_losing_to_zero_is_not_within_whichever_way_zero_is_known():
 def test_the_stored_matrices_give_the_regret_that_zero_has(task, system):
     table = sweep(task, system, [200_000], 16, {"zero": {"method": "zero"}})
     measured = load(fastkf.run(table, "out.h5")).final("zero")
-    exact = zero_regret(made_up(table | {"learners": {"a": {}}}, lambda k, t: t), ["a"])
+    result = made_up(table | {"learners": {"a": {}}}, lambda k, t: t)
+    exact = zero_regret(result, grid.points(result), ["a"])
     assert exact[0] == pytest.approx(measured.mean(), rel=0.02)
 
 

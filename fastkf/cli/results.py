@@ -28,8 +28,8 @@ def _loaded(path: Path) -> Iterator[Any]:
 
 
 def print_regrets(path: Path) -> None:
-    from fastkf_analysis.averages import average
-    from fastkf_analysis.result import DIVERGED
+    from fastkf_analysis.reading.datasets import DIVERGED
+    from fastkf_analysis.statistics.averages import average
     from fastkf_analysis.wording import number, with_error
 
     rows = []
@@ -88,7 +88,7 @@ def _report_folder(path: Path) -> Path:
 
 def require_room_for_report(path: Path) -> None:
     """Before a run, so that a night's work does not end in a refusal."""
-    from fastkf_analysis.folder import in_the_way
+    from fastkf_analysis.report.folder import in_the_way
 
     if not path.is_dir() and (theirs := in_the_way(_report_folder(path))):
         raise InputError(
@@ -108,11 +108,9 @@ def report(
 ) -> None:
     """Write index.html, figures, summary.json and summary.csv."""
     with _loaded(path) as result:
-        from fastkf_analysis.report import write_report
-
         folder = (out or _report_folder(path)).expanduser()
         try:
-            page = write_report(result, folder, overwrite=overwrite)
+            page = result.report(folder, overwrite)
         except OSError as error:
             raise RunError(
                 f"The report could not be written to {folder}: {error.strerror or error}. The "

@@ -20,7 +20,7 @@ from fastkf.common.errors import InputError
 from fastkf.engine.runner import run_sweep
 from fastkf.store.writer import Shard
 from fastkf.sweep.schema import load_sweep
-from fastkf_analysis.plot import KINDS
+from fastkf_analysis.figures.kinds import KINDS
 from fastkf_analysis.result import ResultError
 from fuzz import sweeps
 from fuzz.plants import pick

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastkf.cli.filter.scorecard import Scorecard
 from fastkf.cli.filter.targets import PLOT_MARK
-from fastkf_analysis import drawing
+from fastkf_analysis.figures import drawing, lettering
 
 _CHANNELS = 8
 
@@ -24,7 +24,7 @@ def draw(card: Scorecard, names: list[str], kind: str, path: Path) -> None:
             )
             right.plot(middles, baseline[:, k], color=drawing.COLOURS[1], label="last value")
             right.plot(middles, own[:, k], color=drawing.COLOURS[0])
-            drawing.literal(left.yaxis.label, name, 18)
+            lettering.literal(left.yaxis.label, name, 18)
             left.locator_params(axis="x", nbins=4)
             right.locator_params(axis="x", nbins=5)
             drawing.fit_scale(right, ratio=30)

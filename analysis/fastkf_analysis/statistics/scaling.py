@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from fastkf_analysis.bootstrap import Bootstrap
-from fastkf_analysis.laws import ENVELOPES, LAWS
-from fastkf_analysis.verdicts import Evidence, judge, slope_tests
+from fastkf_analysis.statistics.bootstrap import Bootstrap
+from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
+from fastkf_analysis.statistics.verdicts import Evidence, judge, slope_tests
 from fastkf_analysis.wording import plain
 
 

@@ -1,15 +1,28 @@
 """Everything that a report says of a result, worked out one case at a time."""
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from fastkf_analysis import scaling
-from fastkf_analysis.averages import Average, average
-from fastkf_analysis.baseline import zero_regret
-from fastkf_analysis.result import DIVERGED, DONE, PENDING, Result
+from fastkf_analysis.reading import grid
+from fastkf_analysis.reading.datasets import (
+    DIVERGED,
+    DONE,
+    PENDING,
+    Datasets,
+    ResultError,
+    at_horizon,
+    case_index,
+)
+from fastkf_analysis.reading.grid import Point
+from fastkf_analysis.statistics import scaling
+from fastkf_analysis.statistics.averages import Average, average
+from fastkf_analysis.summary.baseline import zero_regret
 from fastkf_analysis.wording import number
+
+_T = TypeVar("_T")
 
 
 @dataclass
@@ -17,6 +30,7 @@ class Case:
     """Arrays and averages run over the horizons."""
 
     name: str
+    point: Point
     counts: dict[str, np.ndarray]  # of trials: done, diverged and pending
     regret: Average
     excess: Average
@@ -60,21 +74,48 @@ class Case:
 CURVATURE_REMEDY = 'Set alpha0 = "curvature", which does not depend on the plant\'s units.'
 
 
-def summarise(result: Result, names: list[str] | None = None) -> list[Case]:
-    names, settings = names or result.cases, result._design.settings
-    fixed = [name for name in settings if settings[name].get("method") in ("truncated", "kalman")]
+def grouped(items: Iterable[_T], key: Callable[[_T], Any]) -> dict[Any, list[_T]]:
+    groups: dict[Any, list[_T]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
+def by_plant(cases: Iterable[Case]) -> dict[str, list[Case]]:
+    return grouped(cases, lambda case: case.point.plant)
+
+
+def summarise(result: Datasets, names: str | Sequence[str] | None = None) -> list[Case]:
+    """`names` are of cases, or of learners with all of their grid. None stands for all."""
+    points = grid.points(result)
+    chosen = result.cases if names is None else _chosen(result, points, names)
+    fixed = {c: p for c, p in points.items() if p.settings.get("method") in ("truncated", "kalman")}
     cases: dict[str, Case] = {}
-    for group in result._design.by_plant(names).values():
-        zero = zero_regret(result, group)
-        cases |= {name: _case(result, name, zero, fixed) for name in group}
-    return [cases[name] for name in names]
+    for group in grouped(chosen, lambda name: points[name].plant).values():
+        zero = zero_regret(result, points, group)
+        cases |= {name: _case(result, name, points[name], zero, fixed) for name in group}
+    return [cases[name] for name in chosen]
 
 
-def _case(result: Result, name: str, zero: np.ndarray, fixed: list[str]) -> Case:
+def _chosen(result: Datasets, points: dict[str, Point], names: str | Sequence[str]) -> list[str]:
+    learners = grouped(points, lambda case: points[case].learner)
+    chosen: list[str] = []
+    for name in [names] if isinstance(names, str) else names:
+        whole = name not in result.cases and name in list(learners)
+        chosen += learners[name] if whole else [result.cases[case_index(result, name)]]
+    if not chosen:
+        raise ResultError("cases is empty. Name a case, or give None for all of them.")
+    return list(dict.fromkeys(chosen))
+
+
+def _case(
+    result: Datasets, name: str, point: Point, zero: np.ndarray, fixed: dict[str, Point]
+) -> Case:
+    """`zero` is the regret of predicting 0, and `fixed` has the filters that may split its own."""
     index, horizons = result.cases.index(name), result.horizons
     codes = {"done": DONE, "diverged": DIVERGED, "pending": PENDING}
     counts = {key: (result.status[index] == code).sum(axis=1) for key, code in codes.items()}
-    stochastic = result._design.settings[name]["system"]["noise"] != "sinusoid"
+    stochastic = point.settings["system"]["noise"] != "sinusoid"
     doubt = _failed_check(result, index)
     excess, late = _final_and_late(result, name, "excess")
     excess_fit = scaling.fit_runs(horizons, excess, zero, late, doubt)
@@ -85,6 +126,7 @@ def _case(result: Result, name: str, zero: np.ndarray, fixed: list[str]) -> Case
     exact = ("floor", "zero_regret", "curvature", "alpha0")
     case = Case(
         name=name,
+        point=point,
         counts=counts,
         regret=average([regret.T]),
         excess=average([excess.T]),
@@ -96,7 +138,7 @@ def _case(result: Result, name: str, zero: np.ndarray, fixed: list[str]) -> Case
         fit=scaling.fit_runs(horizons, regret, zero, late, doubt),
         excess_fit=excess_fit,
         local_exponents=scaling.local_exponents(horizons, regret),
-        parts=_decompose(result, index, regret, fixed),
+        parts={} if name in fixed else _decompose(result, index, point, regret, fixed),
     )
     notes = case.fit["notes"]
     for key, verb in {"pending": "are pending", "diverged": "diverged"}.items():
@@ -117,7 +159,7 @@ def _case(result: Result, name: str, zero: np.ndarray, fixed: list[str]) -> Case
     return case
 
 
-def _failed_check(result: Result, index: int) -> str:
+def _failed_check(result: Datasets, index: int) -> str:
     if not result.suspect[index].any():
         return ""
     row = int(result.suspect[index].argmax())
@@ -130,31 +172,28 @@ def _failed_check(result: Result, index: int) -> str:
     )
 
 
-def _final_and_late(result: Result, name: str, dataset: str) -> tuple[np.ndarray, np.ndarray]:
+def _final_and_late(result: Datasets, name: str, dataset: str) -> tuple[np.ndarray, np.ndarray]:
     """Each run's sum at T, and what it added from the checkpoint nearest T/10."""
     final, late = np.empty((2, len(result.horizons), result.trials))
     for row, t in enumerate(result.t):
         tenth = int(np.abs(t - t[-1] / 10).argmin())
-        early, final[row] = result._at(name, row, dataset, (tenth, -1))
+        early, final[row] = at_horizon(result, name, row, dataset, (tenth, -1))
         late[row] = final[row] - early
     return final, late
 
 
 def _decompose(
-    result: Result, index: int, regret: np.ndarray, fixed: list[str]
+    result: Datasets, index: int, point: Point, regret: np.ndarray, fixed: dict[str, Point]
 ) -> dict[str, Average]:
     """Learner − truncated filter − steady filter, trial by trial, on one plant and equal lags."""
-    name, settings = result.cases[index], result._design.settings
-    if name in fixed or not result.lags[index].any():
-        return {}
     truncated = steady = None
-    for other in fixed:
-        if settings[other]["system"] == settings[name]["system"]:
+    for other in fixed if result.lags[index].any() else ():
+        if (settings := fixed[other].settings)["system"] == point.settings["system"]:
             lags = result.lags[[index, result.cases.index(other)]]
             known = lags.all(axis=0)
             if known.any() and (lags[0] == lags[1])[known].all():
                 truncated = result.final(other)
-            elif settings[other].get("steady") and "model" not in settings[other]:
+            elif settings.get("steady") and "model" not in settings:
                 steady = result.final(other)
     if truncated is None:
         return {}

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from fastkf_analysis.averages import student
+from fastkf_analysis.statistics.averages import student
 
 RESAMPLES = 2000
 

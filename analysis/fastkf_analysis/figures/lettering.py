@@ -13,10 +13,11 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
+ABOVE = BESIDE | {"loc": "lower right", "bbox_to_anchor": (1, 1)}
 
 
 class Entry(NamedTuple):
-    """Of a legend."""
+    """One line of a legend."""
 
     line: Line2D
     name: str
@@ -24,6 +25,7 @@ class Entry(NamedTuple):
 
 
 def literal(text: Text, words: str, width: int, lines: int = 3) -> None:
+    """Set a text to a user's words, wrapped at `width` and cut in the middle if too long."""
     words = re.sub(r"[\x00-\x1f\x7f]", " ", words)
     if len(words) > lines * width:
         half = (lines * width - 1) // 2
@@ -43,9 +45,9 @@ def _families(lacking: frozenset[str]) -> list[str]:
     while lacking and (entry := next(fonts, None)):
         with suppress(OSError, RuntimeError):
             font = FT2Font(entry.fname)
-            if font.scalable and (own := {s for s in lacking if font.get_char_index(ord(s))}):
+            if font.scalable and (has := {s for s in lacking if font.get_char_index(ord(s))}):
                 families.append(font.family_name)
-                lacking -= own
+                lacking -= has
     return families
 
 

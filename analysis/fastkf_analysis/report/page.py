@@ -2,17 +2,17 @@
 
 import base64
 from html import escape
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from fastkf_analysis import about
-from fastkf_analysis.laws import ENVELOPES, LAWS
-from fastkf_analysis.markup import folded, table
-from fastkf_analysis.paired import Place, Ranking
-from fastkf_analysis.result import Result
-from fastkf_analysis.summary import Case
-from fastkf_analysis.verdicts import TOLERANCE
+from fastkf_analysis.reading.datasets import Datasets
+from fastkf_analysis.report import about
+from fastkf_analysis.report.markup import folded, table
+from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
+from fastkf_analysis.statistics.verdicts import TOLERANCE
+from fastkf_analysis.summary.cases import Case, by_plant, grouped
+from fastkf_analysis.summary.rankings import Place, Ranking
 from fastkf_analysis.wording import estimate, listed, number, with_error
 
 _STYLE = """
@@ -35,25 +35,17 @@ details { margin: .4rem 0 } details details { margin-left: 1rem }
 _ROWS = 64  # of verdicts or rankings, beyond which they are folded away
 
 
-class Picture(NamedTuple):
-    name: str
-    title: str
-    caption: str
-    png: bytes
-
-
 def _power(found: dict[str, Any], key: str) -> str:
     low, high = found[f"{key}_interval"]
     return estimate(found[key], low, high, ".3g" if key == "c" else "z.2f")
 
 
-def _verdicts(result: Result, cases: list[Case]) -> str:
+def _verdicts(result: Datasets, cases: list[Case]) -> str:
     head = ["case", "T", "mean regret ± s.e.", "median", "exponent [95%]"]
     head += [law.formula for law in ENVELOPES.values()]
-    design = result._design
     rows = {
         case.name: [
-            design.points[case.name].label,
+            case.point.label,
             f"{result.horizons[case.last]:,}",
             with_error(case.regret.mean[case.last], case.regret.error[case.last]),
             number(case.regret.median[case.last]),
@@ -62,22 +54,19 @@ def _verdicts(result: Result, cases: list[Case]) -> str:
         ]
         for case in cases
     }
-    plants = design.by_plant(result.cases)
+    plants = by_plant(cases)
     if 1 < len(plants) < len(cases):
         tables = "".join(
-            folded(plant, table(head, map(rows.__getitem__, names)), len(cases) > _ROWS)
-            for plant, names in plants.items()
+            folded(plant, table(head, (rows[case.name] for case in rivals)), len(cases) > _ROWS)
+            for plant, rivals in plants.items()
         )
     else:
         tables = table(head, ([name, *row[1:]] for name, row in rows.items()))
         tables = folded(f"{len(cases):,} cases", tables, True) if len(cases) > _ROWS else tables
-    noted: dict[str, list[str]] = {}
-    for case in cases:
-        if case.fit["notes"]:
-            noted.setdefault(" ".join(case.fit["notes"]), []).append(case.name)
+    noted = grouped((c for c in cases if c.fit["notes"]), lambda case: " ".join(case.fit["notes"]))
     notes = "".join(
-        f"<li><b>{escape(listed(names, len(names)))}</b>: {escape(note)}</li>"
-        for note, names in noted.items()
+        f"<li><b>{escape(listed([case.name for case in some], len(some)))}</b>: {escape(note)}</li>"
+        for note, some in noted.items()
     )
     return (
         tables
@@ -97,18 +86,18 @@ def _standing(place: Place, row: int) -> list[str]:
         lost = place.case.counts["diverged"][row]
         why = f"{lost:,} diverged" if lost else "pending"
         return ["not to be trusted" if place.case.suspect[row] else why, "", "", ""]
-    if (gap := place.behind) is None:
+    if (pair := place.behind) is None:
         return [""] * 4
-    bounded = 0 < gap.ratio_low <= gap.ratio_high < np.inf
+    bounded = 0 < pair.ratio_low <= pair.ratio_high < np.inf
     return [
         "cannot be told apart" if place.tied else "worse",
-        f"{place.worse:,} of {gap.trials:,}",
-        with_error(gap.difference, gap.difference_high - gap.difference),
-        estimate(gap.ratio, gap.ratio_low, gap.ratio_high, ".4g") if bounded else "–",
+        f"{place.worse:,} of {pair.trials:,}",
+        with_error(pair.difference, pair.difference_high - pair.difference),
+        estimate(pair.ratio, pair.ratio_low, pair.ratio_high, ".4g") if bounded else "–",
     ]
 
 
-def _rankings(result: Result, rankings: list[Ranking]) -> list[str]:
+def _rankings(result: Datasets, rankings: list[Ranking]) -> list[str]:
     if not rankings:
         return []
     parts = [
@@ -122,19 +111,19 @@ def _rankings(result: Result, rankings: list[Ranking]) -> list[str]:
     for plant, row, places in rankings:
         rows = (
             [
-                result._design.points[place.case.name].label,
+                place.case.point.label,
                 str(rank) * place.ranked,
                 with_error(place.case.regret.mean[row], place.case.regret.error[row]),
                 *_standing(place, row),
             ]
             for rank, place in enumerate(places, 1)
         )
-        title = f"{plant}, " * (len(result._design.plants) > 1) + f"T = {result.horizons[row]:,}"
+        title = f"{plant}, " * bool(places[0].case.point.title) + f"T = {result.horizons[row]:,}"
         parts.append(folded(title, table(head, rows), crowd))
     return parts
 
 
-def _details(result: Result, case: Case) -> str:
+def _details(result: Datasets, case: Case) -> str:
     exact = {"floor": case.exact["floor"], "predicting 0": case.exact["zero_regret"]}
     exact = {name: values for name, values in exact.items() if np.isfinite(values).any()}
     laws = (
@@ -163,17 +152,17 @@ def _details(result: Result, case: Case) -> str:
     return folded(case.name, body, len(result.cases) > 4)
 
 
-def _figure(picture: Picture) -> str:
-    data = base64.b64encode(picture.png).decode()
+def picture(name: str, title: str, caption: str, png: bytes) -> str:
+    data = base64.b64encode(png).decode()
     return (
-        f'<h2>{picture.title}</h2><figure><img alt="{picture.title}" '
-        f'src="data:image/png;base64,{data}"><figcaption>{escape(picture.caption)} '
-        f"Files: {picture.name}.png, {picture.name}.pdf.</figcaption></figure>"
+        f'<h2>{title}</h2><figure><img alt="{title}" '
+        f'src="data:image/png;base64,{data}"><figcaption>{escape(caption)} '
+        f"Files: {name}.png, {name}.pdf.</figcaption></figure>"
     )
 
 
 def render(
-    result: Result, cases: list[Case], rankings: list[Ranking], pictures: list[Picture]
+    result: Datasets, cases: list[Case], rankings: list[Ranking], pictures: list[str]
 ) -> str:
     name = escape(result.path.name)
     details = "\n".join(_details(result, case) for case in cases)
@@ -188,7 +177,7 @@ def render(
         "<h2>Verdicts</h2>",
         _verdicts(result, cases),
         *_rankings(result, rankings),
-        *map(_figure, pictures),
+        *pictures,
         '<h2>Fits and figures by case</h2><p class="method">The misfit is the root mean square of '
         "log(mean regret / law) over the fitted horizons. Queries and projections are means. The "
         "floor is the excess that no filter with the case's lags escapes. It and the regret of "

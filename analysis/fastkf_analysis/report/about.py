@@ -4,13 +4,13 @@ import json
 from html import escape
 from typing import Any
 
-from fastkf_analysis.markup import folded
-from fastkf_analysis.result import Result
-from fastkf_analysis.summary import CURVATURE_REMEDY, Case
+from fastkf_analysis.reading.datasets import Datasets
+from fastkf_analysis.report.markup import folded
+from fastkf_analysis.summary.cases import CURVATURE_REMEDY, Case
 from fastkf_analysis.wording import listed
 
 
-def warnings(result: Result, cases: list[Case]) -> list[str]:
+def warnings(result: Datasets, cases: list[Case]) -> list[str]:
     texts = [
         f"{lost:,} of {result.status.size:,} runs {verb}. Means and medians are over the rest."
         for key, verb in {"pending": "are still pending", "diverged": "diverged"}.items()
@@ -33,7 +33,7 @@ def warnings(result: Result, cases: list[Case]) -> list[str]:
     return [f'<p class="warning">{escape(text)}</p>' for text in texts]
 
 
-def opening(result: Result) -> str:
+def opening(result: Datasets) -> str:
     T = result.horizons
     task = "Output prediction" if result.task == "output" else "State estimation"
     if (ahead := result.sweep.get("ahead", 1)) != 1:
@@ -45,7 +45,7 @@ def opening(result: Result) -> str:
     return f"<p>{escape('; '.join([*facts, f'fastkf {result.version}']))}.</p>"
 
 
-def settings(result: Result) -> list[str]:
+def settings(result: Datasets) -> list[str]:
     """A user's code is only ever shown, once for all the cases that have it."""
     sources: dict[str, str] = {}
     lines = [f"{key}: {_json(value)}" for key, value in result.sweep.items() if key != "learners"]

@@ -9,15 +9,21 @@ import re
 from collections import Counter
 from typing import Any, NamedTuple
 
+from fastkf_analysis.reading.datasets import Datasets
+
 _KEY = r"[^=,\[\]]+="
 _ABSENT = object()
 
 
 class Point(NamedTuple):
+    """Where a case lies in its sweep."""
+
     learner: str
     values: dict[str, Any]  # by grid key
-    plant: int
+    settings: dict[str, Any]  # the learner's keys, and its "system"
     label: str  # tells it from the other cases on its plant
+    plant: str  # a name that no other plant has
+    title: str  # the same, or "" if the sweep has no other plant
 
 
 class _Pair(NamedTuple):
@@ -26,56 +32,38 @@ class _Pair(NamedTuple):
     readings: dict[str, Any]  # its value as the "learner"'s key or the "system"'s, where it can be
 
 
-class Design:
-    def __init__(self, sweep: dict[str, Any], cases: list[str]) -> None:
-        self.settings = {c: {"system": sweep["system"]} | sweep["learners"][c] for c in cases}
-        parsed = {case: _parse(case, self.settings[case]) for case in cases}
-        # A key that both tables have is the system's only if some case rules out the learner.
-        of_system = {
-            (learner, pair.key)
-            for learner, pairs in parsed.values()
-            for pair in pairs
-            if "learner" not in pair.readings
-        }
-        learners_keys = {
-            pair.key
-            for learner, pairs in parsed.values()
-            for pair in pairs
-            if (learner, pair.key) not in of_system
-        }
-        self.points: dict[str, Point] = {}
-        numbers: dict[str, int] = {}
-        plants: dict[int, tuple[dict[str, Any], list[str]]] = {}
-        for case, (learner, pairs) in parsed.items():
-            values, own, shared = {}, [], []
-            for key, text, readings in pairs:
-                if (learner, key) in of_system and "system" in readings:
-                    key = key.removeprefix("system.")
-                    values["system." * (key in learners_keys) + key] = readings["system"]
-                    shared.append(
-                        text
-                        if key == "preset" or (key == "system" and not text.isdigit())
-                        else _short(key, text, readings["system"])
-                    )
-                else:
-                    values[key] = readings["learner"]
-                    own.append(_short(key, text, readings["learner"]))
-            system = self.settings[case]["system"]
-            plant = numbers.setdefault(json.dumps(system, sort_keys=True), len(numbers))
-            plants.setdefault(plant, (system, shared))
-            label = f"{learner}[{','.join(own)}]" if own else learner
-            self.points[case] = Point(learner, values, plant, label)
-        counts = Counter((point.plant, point.label) for point in self.points.values())
-        for case, point in self.points.items():
-            if counts[point.plant, point.label] > 1:
-                self.points[case] = point._replace(label=case)
-        self.plants = _plant_names(list(plants.values()))
-
-    def by_plant(self, cases: list[str]) -> dict[str, list[str]]:
-        groups: dict[str, list[str]] = {}
-        for case in cases:
-            groups.setdefault(self.plants[self.points[case].plant], []).append(case)
-        return groups
+def points(result: Datasets) -> dict[str, Point]:
+    sweep = result.sweep
+    settings = {c: {"system": sweep["system"]} | sweep["learners"][c] for c in result.cases}
+    parsed = {case: _parse(case, keys) for case, keys in settings.items()}
+    # A key that both have is the system's only if some case rules out the learner.
+    every = [(learner, pair) for learner, pairs in parsed.values() for pair in pairs]
+    of_system = {(learner, pair.key) for learner, pair in every if "learner" not in pair.readings}
+    learners_keys = {pair.key for learner, pair in every if (learner, pair.key) not in of_system}
+    found = {}
+    plants: dict[str, tuple[dict[str, Any], list[str]]] = {}
+    for case, (learner, pairs) in parsed.items():
+        values, of_learner, of_plant = {}, [], []
+        for key, text, readings in pairs:
+            if (learner, key) in of_system and "system" in readings:
+                key = key.removeprefix("system.")
+                values["system." * (key in learners_keys) + key] = readings["system"]
+                is_name = key == "preset" or (key == "system" and not text.isdigit())
+                of_plant.append(text if is_name else _short(key, text, readings["system"]))
+            else:
+                values[key] = readings["learner"]
+                of_learner.append(_short(key, text, readings["learner"]))
+        plant = json.dumps(settings[case]["system"], sort_keys=True)
+        plants.setdefault(plant, (settings[case]["system"], of_plant))
+        label = f"{learner}[{','.join(of_learner)}]" if of_learner else learner
+        found[case] = Point(learner, values, settings[case], label, plant, "")
+    names = dict(zip(plants, _plant_names(list(plants.values())), strict=True))
+    counts = Counter((point.plant, point.label) for point in found.values())
+    for case, point in found.items():
+        label = point.label if counts[point.plant, point.label] == 1 else case
+        name = names[point.plant]
+        found[case] = point._replace(label=label, plant=name, title=name * (len(names) > 1))
+    return found
 
 
 def _short(key: str, text: str, value: Any) -> str:
@@ -97,11 +85,11 @@ def _parse(name: str, settings: dict[str, Any]) -> tuple[str, list[_Pair]]:
 def _pairs(text: str, settings: dict[str, Any]) -> list[_Pair]:
     """Those of "a=1,b=2", or none if it cannot be read so."""
     key, _, rest = text.partition("=")
-    tables = {"learner": settings, "system": settings["system"]}
+    owners = {"learner": settings, "system": settings["system"]}
     if key == "system" or key.startswith("system."):
-        tables = {"system": settings}
+        owners = {"system": settings}
     for end in (*(comma.start() for comma in re.finditer(rf",(?={_KEY})", rest)), len(rest)):
-        found = {owner: _reading(key, rest[:end], table) for owner, table in tables.items()}
+        found = {owner: _reading(key, rest[:end], keys) for owner, keys in owners.items()}
         if key == "file" and found["learner"] is not _ABSENT and "file" not in settings:
             del found["learner"]
         if readings := {owner: value for owner, value in found.items() if value is not _ABSENT}:
@@ -112,7 +100,7 @@ def _pairs(text: str, settings: dict[str, Any]) -> list[_Pair]:
 
 
 def _reading(key: str, text: str, stored: Any) -> Any:
-    """The value that `text` stands for, if the table agrees."""
+    """The value that `text` stands for, if the stored settings agree."""
     for part in key.split("."):
         stored = stored.get(part, _ABSENT) if isinstance(stored, dict) else _ABSENT
     if text in ("inf", "-inf", "nan") and (str(stored) == text or stored is None):

@@ -1,87 +1,37 @@
 """Curves against time or horizon. Each function fills one set of axes, and returns its legend."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from fastkf_analysis import drawing
-from fastkf_analysis.averages import Average, average
-from fastkf_analysis.laws import ENVELOPES
-from fastkf_analysis.lettering import Entry
-from fastkf_analysis.result import DONE, Result
-from fastkf_analysis.summary import Case
+from fastkf_analysis.figures import drawing
+from fastkf_analysis.figures.lettering import Entry
+from fastkf_analysis.figures.panels import Curve, entries, with_losses
+from fastkf_analysis.reading.datasets import DONE, Datasets
+from fastkf_analysis.statistics.averages import Average, average
+from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
+from fastkf_analysis.summary.cases import Case
 from fastkf_analysis.wording import number, tex
 
 _ENVELOPES = {"output": ("log4", r"\log^4 T"), "state": ("sqrt", r"\sqrt{T}")}
-_FORMS = {  # of a law: in TeX, and its powers of T and log T, with None for the fitted one
-    "power": (r"T^{%s}", None, 0),
-    "log_k": (r"\log^{%s} T", 0, None),
-    "sqrt_log_k": (r"\sqrt{T}\,\log^{%s} T", 0.5, None),
-}
-
-
-class Curve(NamedTuple):
-    case: Case
-    name: str
-    number: int  # of its colour
-
-
-class Panel(NamedTuple):
-    title: str
-    curves: list[Curve]
-
-
-def by_plant(result: Result, cases: list[Case]) -> list[Panel]:
-    """A learner keeps its colour from plant to plant."""
-    design, named = result._design, {case.name: case for case in cases}
-    labels = list(dict.fromkeys(design.points[name].label for name in named))
-    panels = []
-    for plant, names in design.by_plant(list(named)).items():
-        own = [design.points[name].label for name in names]
-        numbers = map(labels.index, own) if len(labels) <= 20 else range(len(own))
-        curves = list(map(Curve, (named[name] for name in names), own, numbers))
-        panels.append(Panel(plant * (len(design.plants) > 1), curves))
-    return panels
-
-
-def with_losses(name: str, *cases: Case) -> str:
-    counts = {key: sum(c.counts[key].sum() for c in cases) for key in ("diverged", "pending")}
-    lost = [f"{count:,} {key}" for key, count in counts.items() if count]
-    return f"{name} ({', '.join(lost)})" if lost else name
-
-
-def key(axes: Axes, vague: str = "includes 0") -> list[Entry]:
-    """What the dashed lines and hollow markers on these axes mean."""
-    median = Line2D([], [], color="grey", **drawing.MEDIAN)
-    hollow = Line2D([], [], color="grey", linestyle="", marker="o", mfc="white", markersize=4)
-    dashed = any(line.get_gid() == "median" for line in axes.lines)
-    return [Entry(median, "median")] * dashed + [
-        Entry(hollow, f"95% interval {vague}")
-    ] * drawing.has_hollow(axes)
+_FORMS = {"power": r"T^{%s}", "log_k": r"\log^{%s} T", "sqrt_log_k": r"\sqrt{T}\,\log^{%s} T"}
 
 
 def _style(curve: Curve) -> dict[str, Any]:
     return drawing.look(curve.number) | {"label": with_losses(curve.name, curve.case)}
 
 
-def entries(lines: list[Line2D], laws: list[str] | None = None) -> list[Entry]:
-    names = [str(line.get_label()) for line in lines]
-    for line, name in zip(lines, names, strict=True):
-        line.set_label(name.replace("$", r"\$"))  # for a legend of the user's own
-    return list(map(Entry, lines, names, laws or [""] * len(lines)))
-
-
-def _divisor(result: Result, x: np.ndarray) -> np.ndarray:
+def _divisor(result: Datasets, x: np.ndarray) -> np.ndarray:
     """log⁴t is near zero for the first steps, which would swamp the rest."""
     with np.errstate(all="ignore"):
         values = np.exp(ENVELOPES[_ENVELOPES[result.task][0]].log(x))
     return np.where((x >= min(10, x[-1])) & (values > 0), values, np.nan)
 
 
-def _across(axes: Axes, result: Result, ylabel: str) -> None:
+def _against_horizon(axes: Axes, result: Datasets, ylabel: str) -> None:
     T = result.horizons
     axes.set(xscale="log", xlabel="horizon $T$", ylabel=ylabel, xlim=(T[0] / 1.3, T[-1] * 1.3))
     if T[-1] < 100 * T[0]:  # there may be one power of ten, or none
@@ -90,14 +40,20 @@ def _across(axes: Axes, result: Result, ylabel: str) -> None:
     axes.tick_params(axis="x", which="minor", labelbottom=False)
 
 
-def regret(axes: Axes, result: Result, curves: list[Curve]) -> list[Entry]:
+def _finish(axes: Axes, result: Datasets, lines: list[Line2D], ylabel: str) -> list[Entry]:
+    _against_horizon(axes, result, ylabel)
+    drawing.fit_scale(axes)
+    return entries(axes, lines)
+
+
+def regret(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     T = result.horizons
     lines = [drawing.curve(axes, T, curve.case.regret, **_style(curve)) for curve in curves]
-    _across(axes, result, "$R(T)$")
+    _against_horizon(axes, result, "$R(T)$")
     drawing.fit_scale(axes, ratio=3)
     axes.set(xlim=(T[0] / 1.3, T[-1] * 2), ylim=axes.get_ylim())
     laws = [_law(axes, curve) for curve in curves]
-    return [*entries(lines, laws), *key(axes)]
+    return entries(axes, lines, laws)
 
 
 def _law(axes: Axes, curve: Curve) -> str:
@@ -113,33 +69,29 @@ def _law(axes: Axes, curve: Curve) -> str:
     if not (allowed := [name for name in allowed if fit["fits"][name]["c"]]):
         return ""
     name = min(allowed, key=lambda name: round(fit["fits"][name]["misfit"], 9))
-    law, (form, a, k) = fit["fits"][name], _FORMS[name]
+    law, (_, a, k) = fit["fits"][name], LAWS[name]
     power = law["a" if a is None else "k"]
     x = np.geomspace(fit["fitted_horizons"][0], 2 * fit["fitted_horizons"][-1], 40)
     with np.errstate(all="ignore"):
         y = law["c"] * x ** law.get("a", a) * np.log(x) ** law.get("k", k)
     colour = drawing.look(curve.number)["color"]
     axes.plot(x, y.clip(max=1e150), color=colour, linestyle=":", marker="", linewidth=2.2)
-    return rf"${tex(format(law['c'], '.3g'))}\,{form % format(power, 'z.2f')}$"
+    return rf"${tex(format(law['c'], '.3g'))}\,{_FORMS[name] % format(power, 'z.2f')}$"
 
 
-def envelope(axes: Axes, result: Result, curves: list[Curve]) -> list[Entry]:
+def envelope(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     T, formula = result.horizons, _ENVELOPES[result.task][1]
     divisor = _divisor(result, T)
     lines = [drawing.curve(axes, T, c.case.regret, divisor, **_style(c)) for c in curves]
-    _across(axes, result, f"$R(T)\\,/\\,{formula}$")
-    drawing.fit_scale(axes)
-    return [*entries(lines), *key(axes)]
+    return _finish(axes, result, lines, f"$R(T)\\,/\\,{formula}$")
 
 
-def excess(axes: Axes, result: Result, curves: list[Curve]) -> list[Entry]:
+def excess(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     lines = [drawing.curve(axes, result.horizons, c.case.excess, **_style(c)) for c in curves]
-    _across(axes, result, "excess")
-    drawing.fit_scale(axes)
-    return [*entries(lines), *key(axes)]
+    return _finish(axes, result, lines, "excess")
 
 
-def run(axes: Axes, result: Result, curves: list[Curve], divided: bool = False) -> list[Entry]:
+def run(axes: Axes, result: Datasets, curves: list[Curve], divided: bool = False) -> list[Entry]:
     row = max((c.case.last for c in curves if c.case.regret.trials.any()), default=-1)
     t, divisor = result.t[row], _divisor(result, result.t[row]) if divided else 1
     lines = [
@@ -154,10 +106,10 @@ def run(axes: Axes, result: Result, curves: list[Curve], divided: bool = False) 
     drawing.fit_scale(axes, ratio=30)
     if axes.get_yscale() != "linear":
         axes.set(xscale="log", xlim=(min(10, t[-1] / 2), t[-1] * 1.3))
-    return [*entries(lines), *key(axes)]
+    return entries(axes, lines)
 
 
-def _along(result: Result, case: Case, row: int) -> Average:
+def _along(result: Datasets, case: Case, row: int) -> Average:
     """Over the trials that finished, so that every checkpoint has the same ones."""
 
     def pieces() -> Iterator[np.ndarray]:
@@ -169,7 +121,7 @@ def _along(result: Result, case: Case, row: int) -> Average:
     return average(pieces())
 
 
-def exponent(axes: Axes, result: Result, curves: list[Curve]) -> list[Entry]:
+def exponent(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     T = result.horizons.astype(float)
     middles = np.sqrt(T[1:] * T[:-1])
     lines = []
@@ -190,11 +142,11 @@ def exponent(axes: Axes, result: Result, curves: list[Curve]) -> list[Entry]:
         axes.annotate(name, (x[end], y[end]), color="grey", size="small", ha=side, va="bottom")
     seen = np.concatenate([[0, 1], *(curve.case.local_exponents[:, 0] for curve in curves)])
     axes.set_ylim(max(np.nanmin(seen), -1) - 0.08, min(np.nanmax(seen), 2.5) + 0.15)
-    _across(axes, result, r"local exponent $d \log R\,/\,d \log T$")
-    return [*entries(lines), *key(axes, "wider than 1")]
+    _against_horizon(axes, result, r"local exponent $d \log R\,/\,d \log T$")
+    return entries(axes, lines, vague="wider than 1")
 
 
-def decomposition(axes: Axes, result: Result, curves: list[Curve]) -> list[Entry]:
+def decomposition(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     parts = ("learning", "truncation", "steady_state", "truncation_and_steady_state")
     lines = [
         drawing.curve(
@@ -207,6 +159,4 @@ def decomposition(axes: Axes, result: Result, curves: list[Curve]) -> list[Entry
         for k, curve in enumerate(curves)
         for part, found in curve.case.parts.items()
     ]
-    _across(axes, result, "regret")
-    drawing.fit_scale(axes)
-    return [*entries(lines), *key(axes)]
+    return _finish(axes, result, lines, "regret")

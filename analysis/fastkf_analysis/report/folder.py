@@ -7,7 +7,7 @@ import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from fastkf_analysis.result import ResultError
+from fastkf_analysis.reading.datasets import ResultError
 
 SIGNATURE = "fastkf report"
 """In the metadata of each figure, and of the page."""
@@ -23,17 +23,17 @@ _LARGEST = 2**28  # bytes that are read of any file
 
 
 def replace_report(folder: Path, files: dict[str, bytes], overwrite: bool) -> None:
-    """Old figures that the new report lacks are deleted, or they would pass for its own."""
+    """Old figures that the new report lacks are deleted, or they would pass for its signed."""
     if blocker := next((p for p in (folder, *folder.parents) if p.is_file()), None):
         raise ResultError(f"{blocker} is a file. Give the report another folder with -o.")
     found = os.listdir(folder) if folder.is_dir() else []
     page = _content(folder / "index.html")
     figures = [name for name in found if _FIGURE.fullmatch(name) and name not in files]
-    stale = [name for name in figures if _is_own(folder / name, page)]
+    stale = [name for name in figures if _is_of_a_report(folder / name, page)]
     for path in (folder / name for name in sorted(files)):
         if path.is_dir():
             raise ResultError(f"{path} is a folder. Give the report another folder with -o.")
-        if not overwrite and path.exists() and not _is_own(path, page):
+        if not overwrite and path.exists() and not _is_of_a_report(path, page):
             raise ResultError(
                 f"{path} is not part of a fastkf report, and would be replaced. "
                 "Choose another folder with -o, or give --overwrite."
@@ -45,7 +45,7 @@ def in_the_way(folder: Path) -> list[Path]:
     """Someone else's files, among those that every report writes."""
     if folder.is_file():
         return [folder]
-    return [folder / name for name in _OPENINGS if not _is_own(folder / name, b"")]
+    return [folder / name for name in _OPENINGS if not _is_of_a_report(folder / name, b"")]
 
 
 def _content(path: Path) -> bytes:
@@ -56,15 +56,15 @@ def _content(path: Path) -> bytes:
     return b""
 
 
-def _is_own(path: Path, page: bytes) -> bool:
+def _is_of_a_report(path: Path, page: bytes) -> bool:
     content = _content(path)
     if path.name in _OPENINGS:
-        own = bool(re.match(_OPENINGS[path.name], content))
+        signed = bool(re.match(_OPENINGS[path.name], content))
     elif b'<meta name="generator"' in page[:500] or f"Files: {path.stem}.png".encode() not in page:
-        own = SIGNATURE.encode() in content
+        signed = SIGNATURE.encode() in content
     else:  # release 1.0 signed no figure, but its page names them
-        own = b"Matplotlib" in content
-    return own or not path.exists()  # another process may be replacing it just now
+        signed = b"Matplotlib" in content
+    return signed or not path.exists()  # another process may be replacing it just now
 
 
 def _swap(folder: Path, files: dict[str, bytes], stale: list[str]) -> None:

@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from fastkf_analysis.averages import average
-from fastkf_analysis.result import Result
+from fastkf_analysis.reading.datasets import Datasets
+from fastkf_analysis.reading.grid import Point
+from fastkf_analysis.statistics.averages import average
 
 
-def zero_regret(result: Result, cases: list[str]) -> np.ndarray:
+def zero_regret(result: Datasets, points: dict[str, Point], cases: list[str]) -> np.ndarray:
     """By horizon, on the one plant of these cases. NaN where nothing tells."""
-    design = result._design
-    plant = design.points[cases[0]].plant
+    first = points[cases[0]]
     found = np.fmax.reduce(result.zero_regret[[result.cases.index(case) for case in cases]])
-    for case, settings in design.settings.items():
-        measured = settings.get("method") == "zero" and design.points[case].plant == plant
+    for case, point in points.items():
+        measured = point.settings.get("method") == "zero" and point.plant == first.plant
         if measured and np.isnan(found).any():
             found = np.where(np.isnan(found), average([result.final(case).T]).mean, found)
     if np.isnan(found).all() and result.sweep.get("ahead", 1) == 1:
-        return result.horizons * _stationary(design.settings[cases[0]]["system"], result.task)
+        return result.horizons * _stationary(first.settings["system"], result.task)
     return found
 
 

@@ -11,8 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from fastkf_analysis.averages import Average
-from fastkf_analysis.lettering import literal as literal
+from fastkf_analysis.statistics.averages import Average
 
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -36,7 +35,7 @@ MARKERS = "osD^vP<X>h"
 MEDIAN: dict[str, Any] = {"linestyle": "--", "linewidth": 0.8, "marker": "", "gid": "median"}
 
 _HOLLOW = "hollow"
-_GAP = 1e7
+_EXPLODED = 1e7  # times the next size
 _LARGEST = 1e150  # Matplotlib's ticks overflow beyond about this
 
 
@@ -116,9 +115,9 @@ def curve(axes: Axes, x: np.ndarray, found: Average, divisor: Any = 1, **line: A
 
 
 def ceiling(sizes: Sequence[float] | np.ndarray) -> float:
-    """Sizes above this have exploded, and would flatten the rest: they lie beyond a wide gap."""
+    """Sizes above this have exploded, and would flatten the rest: they lie far above them."""
     ordered = np.sort(sizes)
-    wide = ordered[1:] > _GAP * np.maximum(ordered[:-1], 1)
+    wide = ordered[1:] > _EXPLODED * np.maximum(ordered[:-1], 1)
     return 2 * max(ordered[wide.argmax()], 1) if wide.any() else np.inf
 
 
@@ -141,16 +140,8 @@ def fit_scale(axes: Axes, ratio: float = 8, along: bool = False) -> None:
     values = np.concatenate(tame)
     if len(tame) < len(curves):
         axes.set_ylim(min(1.1 * values.min(), 0), max(1.1 * values.max(), 0))
-        axes.text(
-            0.98,
-            0.98,
-            "more lies above",
-            transform=axes.transAxes,
-            ha="right",
-            va="top",
-            color="grey",
-            size="small",
-        )
+        corner: dict[str, Any] = {"transform": axes.transAxes, "ha": "right", "va": "top"}
+        axes.text(0.98, 0.98, "more lies above", color="grey", size="small", **corner)
         for line in {line for line, y in curves if np.abs(y).max() >= top}:
             line.set_label(f"{line.get_label()} ({'partly ' * along}off the scale)")
         hide_vague(axes)

@@ -1,5 +1,6 @@
 """Final regret against a parameter: a key of the grid, two of them, or the number of queries."""
 
+import itertools
 import json
 import re
 from typing import Any
@@ -8,45 +9,41 @@ import numpy as np
 from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 
-from fastkf_analysis import drawing, panels
-from fastkf_analysis.averages import Average
-from fastkf_analysis.lettering import Entry, literal
-from fastkf_analysis.paired import common_row
-from fastkf_analysis.panels import Curve, Panel
-from fastkf_analysis.result import Result
-from fastkf_analysis.summary import Case
+from fastkf_analysis.figures import drawing, panels
+from fastkf_analysis.figures.lettering import Entry, literal
+from fastkf_analysis.figures.panels import Curve, Panel
+from fastkf_analysis.reading.datasets import Datasets
+from fastkf_analysis.statistics.averages import Average
+from fastkf_analysis.summary.cases import Case, grouped
+from fastkf_analysis.summary.rankings import common_row
 from fastkf_analysis.wording import tex
 
 _TICKS = 12  # labelled, at most
 
 
-def grid_panels(result: Result, cases: list[Case]) -> list[Panel]:
+def grid_panels(result: Datasets, cases: list[Case]) -> list[Panel]:
     """Learners that vary one key share a panel. Two keys get a panel for each value of any more.
 
     A curve's name is its learner's.
     """
-    points, plants = result._design.points, result._design.plants
-    learners: dict[str, list[Case]] = {}
-    for case in cases:
-        learners.setdefault(points[case.name].learner, []).append(case)
     found: dict[tuple[str, ...], Panel] = {}
-    for number, (learner, own) in enumerate(learners.items()):
-        keys = list(_levels(result, own))
-        named = len({points[case.name].plant for case in own}) == 1 < len(plants)
-        for case in own * bool(keys):
-            point = points[case.name]
-            words = [learner] * (len(keys) > 1) + [plants[point.plant]] * named
+    learners = grouped(cases, lambda case: case.point.learner)
+    for number, (learner, varied) in enumerate(learners.items()):
+        keys = list(_levels(varied))
+        one_plant = len({case.point.plant for case in varied}) == 1
+        for case in varied if keys else ():
+            point = case.point
+            words = [learner] * (len(keys) > 1) + [point.title] * (one_plant and bool(point.title))
             words += [f"{key}={_text(point.values.get(key))}" for key in keys[2:]]
             title = ", ".join(words)
-            found.setdefault((title, *keys), Panel(title, [])).curves.append(
-                Curve(case, learner, number)
-            )
+            panel = found.setdefault((title, *keys), Panel(title, []))
+            panel.curves.append(Curve(case, learner, number))
     return list(found.values())
 
 
-def _levels(result: Result, cases: list[Case]) -> dict[str, list[Any]]:
+def _levels(cases: list[Case]) -> dict[str, list[Any]]:
     """The keys that vary, most values first, with their values: in order, if they are numbers."""
-    rows = [result._design.points[case.name].values for case in cases]
+    rows = [case.point.values for case in cases]
     keys = dict.fromkeys(key for row in rows for key in row)
     levels = {key: list(dict.fromkeys(row.get(key) for row in rows)) for key in keys}
     for values in levels.values():
@@ -66,7 +63,7 @@ def _points(cases: list[Case], row: int) -> Average:
     return Average(*np.array([[values[row] for values in case.regret] for case in cases]).T)
 
 
-def _regret_at(result: Result, row: int) -> str:
+def _regret_at(result: Datasets, row: int) -> str:
     return f"mean regret at $T = {tex(format(result.horizons[row], ','))}$"
 
 
@@ -81,27 +78,26 @@ def _categories(axis: Any, values: list[Any]) -> None:
     axis.set_ticklabels([label.get_text() for label in labels])
 
 
-def grid(axes: Axes, result: Result, curves: list[Curve]) -> list[Entry]:
+def grid(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     cases = [curve.case for curve in curves]
     learners = {curve.name: curve.number for curve in curves}
-    keys = list(_levels(result, [c.case for c in curves if c.name == curves[0].name]))
-    levels, row = _levels(result, cases), common_row(cases)
+    keys = list(_levels([c.case for c in curves if c.name == curves[0].name]))
+    levels, row = _levels(cases), common_row(cases)
     if len(keys) > 1:
         return _heat_map(axes, result, cases, row)
-    key = keys[0] if keys else next(iter(result._design.points[cases[0].name].values))
-    value = {case.name: result._design.points[case.name].values.get(key) for case in cases}
+    key = keys[0] if keys else next(iter(cases[0].point.values))
+    value = {case.name: case.point.values.get(key) for case in cases}
     values = levels.get(key, [value[cases[0].name]])
     numeric = all(type(v) in (int, float) and np.isfinite(v) for v in values)
     lines = []
     for k, (learner, number) in enumerate(learners.items()):
-        own = [curve.case for curve in curves if curve.name == learner]
-        own.sort(key=lambda case: values.index(value[case.name]))
+        joined = [curve.case for curve in curves if curve.name == learner]
+        joined.sort(key=lambda case: values.index(value[case.name]))
         shift = 0.6 * ((k + 0.5) / len(learners) - 0.5)
-        x = np.array(
-            [v if numeric else values.index(v) + shift for v in (value[c.name] for c in own)], float
-        )
-        style = drawing.look(number) | {"label": panels.with_losses(learner, *own)}
-        lines.append(drawing.curve(axes, x, _points(own, row), **style, linestyle="-" * numeric))
+        at = [value[case.name] for case in joined]
+        x = np.array(at if numeric else [values.index(v) + shift for v in at], float)
+        style = drawing.look(number) | {"label": panels.with_losses(learner, *joined)}
+        lines.append(drawing.curve(axes, x, _points(joined, row), **style, linestyle="-" * numeric))
     if not numeric:
         _categories(axes.xaxis, values)
     elif values[0] > 0 and values[-1] > 2 * np.median(values) + 2 * values[0]:
@@ -111,14 +107,14 @@ def grid(axes: Axes, result: Result, curves: list[Curve]) -> list[Entry]:
     literal(axes.xaxis.label, key, 40)
     axes.set_ylabel(_regret_at(result, row))
     drawing.fit_scale(axes, along=True)
-    return [*panels.entries(lines), *panels.key(axes)]
+    return panels.entries(axes, lines)
 
 
-def _heat_map(axes: Axes, result: Result, cases: list[Case], row: int) -> list[Entry]:
-    (across, xs), (up, ys) = _levels(result, cases).items()
+def _heat_map(axes: Axes, result: Datasets, cases: list[Case], row: int) -> list[Entry]:
+    (across, xs), (up, ys) = _levels(cases).items()
     means, crossed = np.full((len(ys), len(xs)), np.nan), []
     for case in cases:
-        values = result._design.points[case.name].values
+        values = case.point.values
         x, y = xs.index(values.get(across)), ys.index(values.get(up))
         if case.counts["diverged"][row]:
             crossed.append((x, y))
@@ -151,42 +147,42 @@ def _heat_map(axes: Axes, result: Result, cases: list[Case], row: int) -> list[E
         lines += axes.plot([x], [y], "*", color="white", mec="black", ms=10, label="least regret")
     if crossed:
         lines += axes.plot(*np.transpose(crossed), "x", color="black", ms=4, label="runs diverged")
-    return panels.entries(lines)
+    return panels.entries(axes, lines)
 
 
-def query_panels(result: Result, cases: list[Case]) -> list[Panel]:
+def query_panels(result: Datasets, cases: list[Case]) -> list[Panel]:
     """Families of cases that differ in nothing but their period. A curve has its family's name."""
     families: dict[str, list[Case]] = {}
     for case in cases:
-        settings = dict(result._design.settings[case.name])
+        settings = dict(case.point.settings)
         if settings.pop("period", None):
             families.setdefault(json.dumps(settings, sort_keys=True), []).append(case)
     several = [family for family in families.values() if len(family) > 1]
     first = {case.name: family[0].name for family in several for case in family}
     found = []
-    for title, curves in panels.by_plant(result, [case for family in several for case in family]):
+    for title, curves in panels.plant_panels(result, list(itertools.chain(*several))):
         names: dict[str, dict[str, None]] = {}
         for curve in curves:
             name = re.sub(r"period=[^,\]]*", "period=…", curve.name)
             names.setdefault(first[curve.case.name], {})[name] = None
         numbers = {family: k for k, family in enumerate(names)}
-        own = ((curve.case, first[curve.case.name]) for curve in curves)
-        found.append(Panel(title, [Curve(c, ", ".join(names[f]), numbers[f]) for c, f in own]))
+        pairs = ((curve.case, first[curve.case.name]) for curve in curves)
+        found.append(Panel(title, [Curve(c, ", ".join(names[f]), numbers[f]) for c, f in pairs]))
     return found
 
 
-def queries(axes: Axes, result: Result, curves: list[Curve]) -> list[Entry]:
+def queries(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     row, lines = common_row([curve.case for curve in curves]), []
     for name, number in dict.fromkeys((curve.name, curve.number) for curve in curves):
-        own = [curve.case for curve in curves if curve[1:] == (name, number)]
-        own.sort(key=lambda case: case.queries[row])
-        x = np.array([case.queries[row] for case in own])
-        style = drawing.look(number) | {"label": panels.with_losses(name, *own)}
-        lines.append(drawing.curve(axes, x, _points(own, row), **style))
+        joined = [curve.case for curve in curves if curve[1:] == (name, number)]
+        joined.sort(key=lambda case: case.queries[row])
+        x = np.array([case.queries[row] for case in joined])
+        style = drawing.look(number) | {"label": panels.with_losses(name, *joined)}
+        lines.append(drawing.curve(axes, x, _points(joined, row), **style))
     if any(curve.case.queries[row] == 0 for curve in curves):
         axes.set_xscale("symlog", linthresh=1)
     elif any(curve.case.queries[row] > 0 for curve in curves):
         axes.set_xscale("log")
     axes.set(xlabel="queries", ylabel=_regret_at(result, row))
     drawing.fit_scale(axes, along=True)
-    return [*panels.entries(lines), *panels.key(axes)]
+    return panels.entries(axes, lines)

@@ -41,9 +41,9 @@ def average(pieces: Iterable[np.ndarray]) -> Average:
             finite = np.isfinite(piece)
             added = finite.sum(axis=0)
             centre = np.sum(piece / np.maximum(added, 1), axis=0, where=finite)
-            own = np.hypot.reduce(np.where(finite, piece - centre, 0) / _UNIT, axis=0, initial=0)
+            inner = np.hypot.reduce(np.where(finite, piece - centre, 0) / _UNIT, axis=0, initial=0)
             share, shift = added / np.maximum(count + added, 1), centre - mean
-            spread = np.hypot(np.hypot(spread, own), shift / _UNIT * np.sqrt(count * share))
+            spread = np.hypot(np.hypot(spread, inner), shift / _UNIT * np.sqrt(count * share))
             count, mean = count + added, mean + share * shift
             if finite.any() and sum(part.size for part in kept) < MEDIAN_NUMBERS:
                 kept.append(piece[finite.any(axis=1)])

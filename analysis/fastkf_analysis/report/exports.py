@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from fastkf_analysis.paired import Ranking
-from fastkf_analysis.result import Result
-from fastkf_analysis.summary import Case
+from fastkf_analysis.reading.datasets import Datasets
+from fastkf_analysis.summary.cases import Case
+from fastkf_analysis.summary.rankings import Ranking
 from fastkf_analysis.wording import estimate, plain, tex, with_error
 
 _DEFAULTS = {"rollout": "full", "gap": None, "ahead": 1}
@@ -32,7 +32,7 @@ def _columns(case: Case) -> dict[str, np.ndarray]:
     return columns | case.used
 
 
-def as_json(result: Result, cases: list[Case], rankings: list[Ranking]) -> str:
+def as_json(result: Datasets, cases: list[Case], rankings: list[Ranking]) -> str:
     def entry(case: Case) -> dict[str, Any]:
         parts = {key: {"mean": p.mean, "standard_error": p.error} for key, p in case.parts.items()}
         trials = {key: counts.sum() for key, counts in case.counts.items()}
@@ -58,7 +58,7 @@ def as_json(result: Result, cases: list[Case], rankings: list[Ranking]) -> str:
     return json.dumps(plain(whole), indent=1, allow_nan=False) + "\n"
 
 
-def as_csv(result: Result, cases: list[Case]) -> str:
+def as_csv(result: Datasets, cases: list[Case]) -> str:
     """A row for each case and horizon. A case's exponent and verdicts repeat down its rows."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -80,7 +80,7 @@ def as_csv(result: Result, cases: list[Case]) -> str:
     return text.getvalue()
 
 
-def as_latex(result: Result, cases: list[Case]) -> str:
+def as_latex(result: Datasets, cases: list[Case]) -> str:
     head = ["case", "$T$", r"mean regret $\pm$ s.e.", r"exponent [95\%]"]
     rows = [[*head, r"$\log^4 T$", r"$\sqrt{T}$", r"$\sqrt{T}\log^2 T$"]]
     for case in cases:

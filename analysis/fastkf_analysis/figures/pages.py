@@ -6,14 +6,14 @@ from typing import NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fastkf_analysis import drawing, lettering, panels
-from fastkf_analysis.averages import MEDIAN_NUMBERS
-from fastkf_analysis.lettering import Entry
-from fastkf_analysis.paired import in_order
-from fastkf_analysis.panels import Panel
-from fastkf_analysis.plot import KINDS, crowded
-from fastkf_analysis.result import Result
-from fastkf_analysis.summary import Case
+from fastkf_analysis.figures import drawing, lettering
+from fastkf_analysis.figures.kinds import KINDS, crowded
+from fastkf_analysis.figures.lettering import Entry
+from fastkf_analysis.figures.panels import Panel, plant_panels
+from fastkf_analysis.reading.datasets import Datasets
+from fastkf_analysis.statistics.averages import MEDIAN_NUMBERS
+from fastkf_analysis.summary.cases import Case, grouped
+from fastkf_analysis.summary.rankings import in_order
 
 _MAX_PAGES = 6  # of each figure
 _CURVES = 16  # on one panel
@@ -25,22 +25,22 @@ _BANDS = (
 
 
 class Drawn(NamedTuple):
-    name: str  # of its files
+    name: str  # of its files, which report/folder.py must know as a report's
     title: str
     caption: str
     figure: Figure
 
 
-def draw(result: Result, cases: list[Case]) -> Iterator[Drawn]:
+def draw(result: Datasets, cases: list[Case]) -> Iterator[Drawn]:
     grids, shown, chosen = KINDS["grid"].split(result, cases), cases, ""
-    plants = panels.by_plant(result, cases)
+    plants = plant_panels(result, cases)
     if grids and (crowded(plants) or len(plants) > 2 * _PANELS):
-        shown, chosen = _best(result, plants)
+        shown, chosen = _best(plants)
     caption = "Bands and bars are 95% intervals of the mean; dashed lines are medians."
     yield from _pages(result, "grid", "Regret over the grid", caption, grids, _one_kind("grid"))
     plants = [
         Panel(title, curves[first : first + _CURVES])
-        for title, curves in panels.by_plant(result, shown)
+        for title, curves in plant_panels(result, shown)
         for first in range(0, len(curves), _CURVES)
     ]
     regret = (
@@ -72,7 +72,7 @@ def draw(result: Result, cases: list[Case]) -> Iterator[Drawn]:
     yield from _pages(result, "queries", title, caption, found, _one_kind("queries"))
 
 
-def _best(result: Result, plants: list[Panel]) -> tuple[list[Case], str]:
+def _best(plants: list[Panel]) -> tuple[list[Case], str]:
     """What stands for a large grid: each learner at its best, on a few plants."""
     remark = ""
     if len(plants) > _PANELS:
@@ -80,21 +80,18 @@ def _best(result: Result, plants: list[Panel]) -> tuple[list[Case], str]:
         plants = [plants[k * (len(plants) - 1) // (_PANELS - 1)] for k in range(_PANELS)]
     best = []
     for panel in plants:
-        learners: dict[str, list[Case]] = {}
-        for curve in panel.curves:
-            learner = result._design.points[curve.case.name].learner
-            learners.setdefault(learner, []).append(curve.case)
-        best += [in_order(own)[1][0] for own in learners.values()]
+        learners = grouped((curve.case for curve in panel.curves), lambda case: case.point.learner)
+        best += [in_order(grid)[1][0] for grid in learners.values()]
     if len(best) < sum(len(panel.curves) for panel in plants):
         remark += " Of each learner's grid, only the case of least regret on the plant is drawn."
     return best, remark
 
 
-_Layout = Callable[[Result, Sequence[Panel]], Figure]
+_Layout = Callable[[Datasets, Sequence[Panel]], Figure]
 
 
 def _pages(
-    result: Result, name: str, title: str, caption: str, found: list[Panel], layout: _Layout
+    result: Datasets, name: str, title: str, caption: str, found: list[Panel], layout: _Layout
 ) -> Iterator[Drawn]:
     size = 6 if name != "decomposition" and len(found) <= 6 else _PANELS
     firsts = range(0, min(len(found), size * _MAX_PAGES), size)
@@ -105,7 +102,7 @@ def _pages(
         yield Drawn(name + f"-{number}" * (number > 1), title, caption + remark, figure)
 
 
-def _fill(axes: Axes, result: Result, kind: str, panel: Panel, title: str = "") -> list[Entry]:
+def _fill(axes: Axes, result: Datasets, kind: str, panel: Panel, title: str = "") -> list[Entry]:
     lettering.literal(axes.title, panel.title or title, 45)
     entries = KINDS[kind].draw(axes, result, panel.curves)
     for axis in (axes.xaxis, axes.yaxis):  # over many decades, minor ticks are slow clutter
@@ -122,7 +119,7 @@ def _below(figure: Figure, entries: list[Entry]) -> None:
     figure.set_figheight(figure.get_figheight() + 0.21 * (len(entries) // columns))
 
 
-def _rows(result: Result, found: Sequence[Panel], kinds: Sequence[str]) -> Figure:
+def _rows(result: Datasets, found: Sequence[Panel], kinds: Sequence[str]) -> Figure:
     """A row for each panel, with its legend at the end."""
     tallest = max(len({curve.name for curve in panel.curves}) for panel in found)
     height = max(2.4, 0.2 * tallest + 0.95)
@@ -134,7 +131,7 @@ def _rows(result: Result, found: Sequence[Panel], kinds: Sequence[str]) -> Figur
     return figure
 
 
-def _regret(result: Result, found: Sequence[Panel]) -> Figure:
+def _regret(result: Datasets, found: Sequence[Panel]) -> Figure:
     if len(found) > 1:
         return _rows(result, found, ("run", "regret"))
     figure, cells = drawing.canvas(2, 2)
@@ -145,7 +142,7 @@ def _regret(result: Result, found: Sequence[Panel]) -> Figure:
     return figure
 
 
-def _exponent(result: Result, found: Sequence[Panel]) -> Figure:
+def _exponent(result: Datasets, found: Sequence[Panel]) -> Figure:
     if len(found) > 1:
         return _rows(result, found, ("exponent", "excess"))
     figure, (slopes, excess) = drawing.canvas(1, 2, height=2.9)
@@ -154,7 +151,7 @@ def _exponent(result: Result, found: Sequence[Panel]) -> Figure:
     return figure
 
 
-def _decomposition(result: Result, found: Sequence[Panel]) -> Figure:
+def _decomposition(result: Datasets, found: Sequence[Panel]) -> Figure:
     figure, cells = drawing.canvas((len(found) + 1) // 2, min(len(found), 2))
     entries = []
     for axes, panel in zip(cells, found, strict=False):
@@ -166,11 +163,10 @@ def _decomposition(result: Result, found: Sequence[Panel]) -> Figure:
 
 
 def _one_kind(kind: str) -> _Layout:
-    def layout(result: Result, found: Sequence[Panel]) -> Figure:
+    def layout(result: Datasets, found: Sequence[Panel]) -> Figure:
         figure = Figure(figsize=(7.4, 3.5 * len(found) + 0.2), layout="constrained")
-        for part, panel in zip(
-            figure.subfigures(len(found), squeeze=False).flat, found, strict=True
-        ):
+        parts = figure.subfigures(len(found), squeeze=False).flat
+        for part, panel in zip(parts, found, strict=True):
             if entries := _fill(part.subplots(), result, kind, panel):
                 lettering.legend(part, entries, loc="outside lower center", ncols=_columns(entries))
         return figure

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkf_analysis.averages import average
-from fastkf_analysis.bootstrap import Bootstrap
-from fastkf_analysis.laws import ENVELOPES, Law, slope
+from fastkf_analysis.statistics.averages import average
+from fastkf_analysis.statistics.bootstrap import Bootstrap
+from fastkf_analysis.statistics.laws import ENVELOPES, Law, slope
 from fastkf_analysis.wording import listed, number
 
 TOLERANCE = 0.05

@@ -5,8 +5,8 @@ from html import escape
 
 import numpy as np
 
-from fastkf_analysis.averages import average
-from fastkf_analysis.result import DIVERGED, DONE, PENDING, Result
+from fastkf_analysis.reading.datasets import DIVERGED, DONE, PENDING, Datasets, at_horizon
+from fastkf_analysis.statistics.averages import average
 from fastkf_analysis.wording import with_error
 
 _PREVIEW_CASES = 12
@@ -26,12 +26,12 @@ def folded(title: str, body: str, shut: bool) -> str:
     return f"<details{' open' * (not shut)}><summary>{escape(title)}</summary>{body}</details>"
 
 
-def preview(result: Result) -> str:
+def preview(result: Datasets) -> str:
     """The first cases, each at the longest horizon that it has finished a trial of."""
     rows = []
     for case, status in zip(result.cases[:_PREVIEW_CASES], result.status, strict=False):
         row = int(max(np.flatnonzero((status == DONE).any(axis=1)), default=-1))
-        means = (average([result._at(case, row, key).T]) for key in ("regret", "excess"))
+        means = (average([at_horizon(result, case, row, key).T]) for key in ("regret", "excess"))
         counts = (f"{np.count_nonzero(status == code):,}" for code in (DIVERGED, PENDING))
         figures = (with_error(found.mean[0], found.error[0]) for found in means)
         rows.append([case, f"{result.horizons[row]:,}", *figures, *counts])

@@ -6,25 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastkf_analysis import paired
-from fastkf_analysis.result import DIVERGED, Result
-from fastkf_analysis.summary import summarise
+from fastkf_analysis.reading import grid
+from fastkf_analysis.reading.datasets import DIVERGED, STATUSES, Datasets, at_horizon
+from fastkf_analysis.statistics import paired
+from fastkf_analysis.summary.cases import summarise
 
-_STATUSES = ("pending", "done", "diverged")
 
-
-def runs(result: Result) -> pd.DataFrame:
+def runs(result: Datasets) -> pd.DataFrame:
     case, row, trial = np.indices(result.status.shape).reshape(3, -1)
     columns: dict[str, Any] = {"horizon": result.horizons[row], "trial": trial}
     for dataset in ("regret", "excess"):
         columns[dataset] = np.ravel([result.final(name, dataset) for name in result.cases])
-    columns["status"] = pd.Categorical.from_codes(result.status.ravel(), _STATUSES)
+    columns["status"] = pd.Categorical.from_codes(result.status.ravel(), STATUSES)
     columns["queries"] = result.queries.ravel()
     keys = _keys(result, list(columns)).take(case).reset_index(drop=True)
     return pd.concat([keys, pd.DataFrame(columns)], axis=1)
 
 
-def summary(result: Result) -> pd.DataFrame:
+def summary(result: Datasets) -> pd.DataFrame:
     rows = []
     for case in summarise(result):
         fit, k = case.fit, case.last
@@ -41,9 +40,9 @@ def summary(result: Result) -> pd.DataFrame:
     return pd.concat([_keys(result, list(rows[0])), pd.DataFrame(rows)], axis=1).set_index("case")
 
 
-def comparison(result: Result, a: str, b: str, dataset: str) -> pd.DataFrame:
+def comparison(result: Datasets, a: str, b: str, dataset: str) -> pd.DataFrame:
     rows = [
-        paired.compare(*(result._at(case, row, dataset)[0] for case in (a, b)))
+        paired.compare(*(at_horizon(result, case, row, dataset)[0] for case in (a, b)))
         for row in range(len(result.horizons))
     ]
     for case in dict.fromkeys((a, b)):
@@ -53,9 +52,9 @@ def comparison(result: Result, a: str, b: str, dataset: str) -> pd.DataFrame:
     return pd.DataFrame(rows, index=pd.Index(result.horizons, name="horizon"))
 
 
-def _keys(result: Result, taken: list[str]) -> pd.DataFrame:
+def _keys(result: Datasets, taken: list[str]) -> pd.DataFrame:
     """A row for each case: its name, its learner and its values in the grid."""
-    points = result._design.points.values()
+    points = grid.points(result).values()
     columns: dict[str, Any] = {"case": result.cases, "learner": [p.learner for p in points]}
     reserved = {*columns, *taken, "queries", "status", "trial"}
     for key in dict.fromkeys(key for point in points for key in point.values):

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf_analysis.bootstrap import Bootstrap
+from fastkf_analysis.statistics.bootstrap import Bootstrap
 
 
 class Law(NamedTuple):

@@ -1,0 +1,4 @@
+"""What is said of each case. Start at `cases`, which turns the datasets into a `Case` for each.
+
+Figures and the report work from those. So do `rankings`, and the pandas tables in `frames`.
+"""

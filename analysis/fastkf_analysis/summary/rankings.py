@@ -1,0 +1,61 @@
+"""The cases on each plant in order of regret, each compared with the one above it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkf_analysis.reading.datasets import Datasets, at_horizon
+from fastkf_analysis.statistics.paired import Comparison, compare
+from fastkf_analysis.summary.cases import Case, by_plant
+
+
+class Place(NamedTuple):
+    case: Case
+    behind: Comparison | None  # with the case above, if both are ranked
+    worse: int  # in so many trials than the case above
+    ranked: bool
+
+    @property
+    def tied(self) -> bool:
+        """It cannot be told from the case above."""
+        if self.behind is None:
+            return False
+        return not (self.behind.difference_low > 0 or self.behind.difference_high < 0)
+
+
+class Ranking(NamedTuple):
+    plant: str
+    row: int  # of the horizon
+    places: list[Place]
+
+
+def rank(result: Datasets, cases: list[Case]) -> list[Ranking]:
+    """For each plant with several cases, least mean regret first."""
+    found = []
+    for plant, rivals in by_plant(cases).items():
+        if len(rivals) > 1:
+            row, ordered = in_order(rivals)
+            places = []
+            above: np.ndarray | None = None
+            for case in ordered:
+                runs = at_horizon(result, case.name, row, "regret")[0] if case.sound(row) else None
+                if runs is None or above is None:
+                    places.append(Place(case, None, 0, runs is not None))
+                else:
+                    worse = int((runs > above).sum())
+                    places.append(Place(case, compare(runs, above), worse, True))
+                above = runs
+            found.append(Ranking(plant, row, places))
+    return found
+
+
+def in_order(cases: list[Case]) -> tuple[int, list[Case]]:
+    """A horizon to compare them at, and the cases by their regret there, with the unsound last."""
+    row = common_row(cases)
+    return row, sorted(cases, key=lambda c: c.regret.mean[row] if c.sound(row) else np.inf)
+
+
+def common_row(cases: list[Case]) -> int:
+    """The longest of the horizons that the most cases have reached."""
+    reached = np.sum([case.counts["done"] + case.counts["diverged"] > 0 for case in cases], axis=0)
+    return int(np.flatnonzero(reached == reached.max())[-1])
