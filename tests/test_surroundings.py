@@ -101,13 +101,13 @@ def blas_threads():
 
 
 def test_every_way_to_a_trial_uses_one_blas_thread(cli, monkeypatch):
-    tabulate, seen = problem.tabulate, []
+    tabulate, seen = problem.kalman_gains, []
 
     def spy(*arguments):
         seen.append(blas_threads())
         return tabulate(*arguments)
 
-    monkeypatch.setattr(problem, "tabulate", spy)
+    monkeypatch.setattr(problem, "kalman_gains", spy)
     resolved = runner.load_sweep(TABLE | {"seed": 31})
     origin = runner.origin_of(resolved, runner.Forecast(resolved))
     unit = Unit((Job("a", 50),), np.arange(8), 8)

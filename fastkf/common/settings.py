@@ -64,6 +64,14 @@ def choice(*words: str) -> Any:
     return converted(lambda _: None, "", words)
 
 
+def one_of(key: str, value: Any, *words: str) -> str:
+    """For the key that decides which other keys there are."""
+    try:
+        return choice(*words).func(value)
+    except ValueError as error:
+        raise InputError(f"{key} is {shorten(value)}. {error}") from None
+
+
 def whole(low: int, high: int, *words: str) -> Any:
     """An integer, which may be written 1e3 or "1e3", or one of `words`."""
 

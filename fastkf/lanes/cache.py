@@ -92,3 +92,21 @@ def compiled(function: Callable[..., Any], signature: Any, jit: Any, **options: 
         return build(cache=False)
     finally:
         numba.config.CACHE_DIR = previous
+
+
+def at_first_call(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A decorator: compile a function for the types that it is first called with."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        kernel = None
+
+        def call(*arguments: Any) -> Any:
+            nonlocal kernel
+            if kernel is None:
+                signature = tuple(map(numba.typeof, arguments))
+                kernel = compiled(function, signature, numba.njit, nogil=True, **options)
+            return kernel(*arguments)
+
+        return call
+
+    return decorate

@@ -1,13 +1,18 @@
-"""One file or folder for each method, with its keys, its maths and its cost."""
+"""The methods: a file or folder for each, with its keys, its maths and its cost.
+
+Start at `base`, for what a method declares, and then read `ogd/algorithm.py` or `rls`. A method's
+keys are validated into a `Method`, which makes stages. Those read z and labels from `taps.Signals`
+and write predictions there. `scripted` does that for a plain class, and `single` for one series.
+"""
 
 import importlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-from fastkf.common.settings import Table, choice
+from fastkf.common.settings import one_of
 from fastkf.learners.auto import Auto
-from fastkf.learners.base import Method
+from fastkf.learners.base import Learner, Method
 from fastkf.learners.fixed import Truncated, Zero
 from fastkf.learners.kalman import Kalman
 from fastkf.learners.ogd import GradientDescent
@@ -25,32 +30,35 @@ FILTERS: dict[str, type[Method]] = {"truncated": Truncated, "kalman": Kalman, "z
 LEARNERS = (*_KERNELS, *_CLASSES)
 
 
-class _Choice(Table):
-    method: Annotated[str, choice(*LEARNERS, *FILTERS, "file.py:Class")] = "ogd"
-
-
 def is_own(method: Any) -> bool:
-    """Whether a table's `method` names the user's code."""
-    return (
-        ":" in method
-        if isinstance(method, str)
-        else isinstance(method, type) or hasattr(method, "kind")
-    )
+    """Whether the key `method` names the user's code."""
+    is_class = isinstance(method, type) or hasattr(method, "kind")
+    return ":" in method if isinstance(method, str) else is_class
+
+
+def _kind(name: str) -> Any:
+    return (_KERNELS | FILTERS).get(name) or importlib.import_module(f"{__name__}.{name}").Keys
 
 
 def parse_method(
-    table: Mapping[str, Any], task: str, folder: Path = Path(), loaded: dict[Any, Any] | None = None
-) -> Method:
-    """A user's file is looked for from `folder`, and is run once for each `loaded`."""
+    keys: Mapping[str, Any], task: str, folder: Path = Path(), loaded: dict[Any, Any] | None = None
+) -> Any:
+    """A `Method`. A user's file is looked for from `folder`, and is run once for each `loaded`."""
     method: Method
-    if is_own(table.get("method")):
+    if is_own(keys.get("method")):
         from fastkf.learners.own import Own
 
-        method = Own.given(table, folder, {} if loaded is None else loaded)
+        method = Own.given(keys, folder, {} if loaded is None else loaded)
     else:
-        chosen = {key: table[key] for key in ["method"] if key in table}
-        name = _Choice.parse(chosen, "a learner").method
-        kind = (_KERNELS | FILTERS).get(name) or importlib.import_module(f"{__name__}.{name}").Keys
-        method = kind.parse({**table, "method": name}, f"the method '{name}'")
+        name = one_of("method", keys.get("method", "ogd"), *LEARNERS, *FILTERS, "file.py:Class")
+        method = _kind(name).parse({**keys, "method": name}, f"the method '{name}'")
     method.check(task)
     return method
+
+
+def parse_for_series(keys: dict[str, Any], task: str, scaled: bool) -> Learner:
+    """With the defaults that suit measured data. Fixed filters need a model, and are refused."""
+    kind = Learner
+    if not is_own(keys.get("method")):
+        kind = _kind(one_of("method", keys.get("method"), *LEARNERS, "file.py:Class"))
+    return parse_method(kind.series_defaults(keys, task, scaled) | keys, task)

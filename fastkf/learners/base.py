@@ -1,7 +1,8 @@
 """What all methods have in common: lags, the paper's constants, queries and epochs."""
 
 import math
-from typing import Annotated, Any, ClassVar, NamedTuple, Protocol
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from fastkf.common.settings import FLAG, Table, choice, positive, whole
 from fastkf.lanes.memory import WIDTH, Batch, Buffer
 from fastkf.lanes.program import Stage
 from fastkf.learners.taps import Signals, frozen_stage
+from fastkf.model.problem import BareProblem
 
 MAX_HORIZON = 10**12
 MAX_AHEAD = 10_000
@@ -18,55 +20,7 @@ SCHEMES = ("block", "bernoulli", "periodic")
 QUERY_KEYS = ("period", "queries")
 
 
-class ProblemLike(Protocol):
-    """What a learner may know: the sizes, and constants with one entry or one for each trial."""
-
-    @property
-    def task(self) -> str: ...
-    @property
-    def states(self) -> int: ...
-    @property
-    def outputs(self) -> int: ...
-    @property
-    def inputs(self) -> int: ...
-    @property
-    def ahead(self) -> int: ...
-    @property
-    def extras(self) -> int:
-        """Features beyond z, which only measured series have: last labels, and an intercept."""
-
-    @property
-    def constant(self) -> bool:
-        """Whether the last of them is an intercept's 1."""
-
-    @property
-    def dense(self) -> bool:
-        """Whether every step brings its own label."""
-
-    @property
-    def alpha0(self) -> np.ndarray: ...
-    @property
-    def sigma_bar(self) -> np.ndarray: ...
-    @property
-    def psi(self) -> np.ndarray: ...
-    def curvature(self, lags: int) -> np.ndarray: ...
-
-
-def rows(problem: ProblemLike) -> int:
-    return problem.outputs if problem.task == "output" else problem.states
-
-
-def channels(problem: ProblemLike) -> int:
-    """The numbers in one lag of z."""
-    return problem.outputs + problem.inputs
-
-
-def features(problem: ProblemLike, lags: int) -> int:
-    """The length of z: its lags, and the inputs that are newer than its newest output."""
-    return lags * channels(problem) + (problem.ahead - 1) * problem.inputs
-
-
-def has_alpha0(problem: ProblemLike) -> bool:
+def has_alpha0(problem: BareProblem) -> bool:
     """Singular noise makes it zero."""
     try:
         return problem.alpha0 is not None
@@ -98,6 +52,17 @@ class Demand(NamedTuple):
     compiled: bool = True
 
 
+class Needs(NamedTuple):
+    """What a learner asks of the steps that `OnlineFilter` puts around it."""
+
+    guard: Literal["scales", "wild values", "none"] = "scales"
+    intercept: Literal["feature", "output", "label mean"] = "feature"  # how it is given one
+    scaled_labels: bool = False  # predicted outputs come to it in the units of z
+    keeps_fit: bool = False  # behind "scales": its fit outlasts a channel's new scale
+    last_labels: bool = False  # for states: they are among its features
+    correction: bool = False  # behind "wild values": a state's recent errors are added to it
+
+
 class Method(Table):
     """A way to predict. The base class stands for those with no lags and no labels."""
 
@@ -115,38 +80,38 @@ class Method(Table):
         table = self.model_dump(exclude_none=True, exclude=set(QUERY_KEYS * (task == "output")))
         return {key: "inf" if value == math.inf else value for key, value in table.items()}
 
-    def epochs(self, problem: ProblemLike, horizon: int) -> list[Epoch]:
+    def epochs(self, problem: BareProblem, horizon: int) -> list[Epoch]:
         return [Epoch(0, 0, horizon)]
 
-    def tuning(self, problem: ProblemLike, epoch: Epoch) -> Epoch:
+    def tuning(self, problem: BareProblem, epoch: Epoch) -> Epoch:
         """The epoch without what the method ignores. Runs that agree in this start alike."""
         return epoch._replace(length=0)
 
-    def idle_between_labels(self, problem: ProblemLike, epoch: Epoch) -> bool:
+    def idle_between_labels(self, problem: BareProblem, epoch: Epoch) -> bool:
         """Whether it learns nothing, and remembers nothing, from a step without a label."""
         return True
 
-    def holds_label(self, problem: ProblemLike, epoch: Epoch) -> bool:
+    def holds_label(self, problem: BareProblem, epoch: Epoch) -> bool:
         """Whether its last label goes into its predictions, whatever z is."""
         return False
 
-    def memory(self, problem: ProblemLike, epoch: Epoch) -> int:
+    def memory(self, problem: BareProblem, epoch: Epoch) -> int:
         """How many past outputs the kernel reads."""
         return epoch.lags
 
-    def ball(self, problem: ProblemLike) -> np.ndarray:
+    def ball(self, problem: BareProblem) -> np.ndarray:
         """The radius of the projection."""
         return np.array([math.inf])
 
-    def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
-        size = rows(problem) * features(problem, epoch.lags)
+    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
+        size = problem.rows * problem.features(epoch.lags)
         return Demand(size, size)
 
     def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
         """A fresh learner."""
         raise NotImplementedError
 
-    def prediction(self, problem: ProblemLike, stages: list[Stage]) -> Buffer:
+    def prediction(self, problem: BareProblem, stages: list[Stage]) -> Buffer:
         """Where the stages put what is scored."""
         return stages[0].signals.prediction
 
@@ -157,11 +122,11 @@ class Tapped(Method):
     lags: Annotated[int | str, whole(1, 100_000, "log", "theorem")] = "log"
     max_features: ClassVar[int] = 20_000
 
-    def contraction(self, problem: ProblemLike, user: str) -> np.ndarray:
+    def contraction(self, problem: BareProblem, user: str) -> np.ndarray:
         """1 − γ = α₀/(2σ̄). `user` is the key that needs it."""
         raise InputError(f"{user} needs the plant's constants, which this method does not take.")
 
-    def wanted_lags(self, problem: ProblemLike, length: int) -> np.ndarray:
+    def wanted_lags(self, problem: BareProblem, length: int) -> np.ndarray:
         if isinstance(self.lags, int):
             return np.array([float(self.lags)])
         rate = np.ones(1)
@@ -169,16 +134,16 @@ class Tapped(Method):
             rate = -np.log1p(-self.contraction(problem, "lags = 'theorem'"))
         return np.maximum(1, np.floor(math.log(length) / rate))
 
-    def lags_by_trial(self, problem: ProblemLike, length: int) -> np.ndarray:
+    def lags_by_trial(self, problem: BareProblem, length: int) -> np.ndarray:
         lags = self.wanted_lags(problem, length)
-        if (count := features(problem, lags.max())) > self.max_features:
+        if (count := problem.features(lags.max())) > self.max_features:
             raise InputError(
                 f"lags = {self.lags!r} gives {lags.max():,.0f} lags and {count:,.0f} features, "
                 f"past the limit of {self.max_features:,} for '{self.method}'. Give fewer."
             )
         return lags.astype(np.int64)
 
-    def epochs(self, problem: ProblemLike, horizon: int) -> list[Epoch]:
+    def epochs(self, problem: BareProblem, horizon: int) -> list[Epoch]:
         return [Epoch(0, 0, horizon, int(self.lags_by_trial(problem, horizon).max()))]
 
 
@@ -189,7 +154,7 @@ class Constants(Tapped):
     sigma_bar: Annotated[float | None, positive()] = None
     papers_lags: ClassVar[bool] = True
 
-    def constant(self, problem: ProblemLike, name: str, user: str) -> np.ndarray:
+    def constant(self, problem: BareProblem, name: str, user: str) -> np.ndarray:
         """The stated constant, or else the plant's. `user` is the key that needs it."""
         if isinstance(stated := getattr(self, name), float):
             return np.array([stated])
@@ -199,13 +164,13 @@ class Constants(Tapped):
             reason = str(error).rstrip(".")
             raise InputError(f"{user} needs {name}, but {reason}. State {name}.") from None
 
-    def uses_curvature(self, problem: ProblemLike) -> bool:
+    def uses_curvature(self, problem: BareProblem) -> bool:
         """If it is told to, or if the plant's own α₀ is zero."""
         if self.alpha0 is None:
             return not has_alpha0(problem)
         return self.alpha0 == "curvature"
 
-    def convexity(self, problem: ProblemLike, lags: int, user: str) -> np.ndarray:
+    def convexity(self, problem: BareProblem, lags: int, user: str) -> np.ndarray:
         """α₀ as the loss's curvature, which sets the step and the ridge."""
         if not self.uses_curvature(problem):
             return self.constant(problem, "alpha0", user)
@@ -224,7 +189,7 @@ class Constants(Tapped):
         """Whether its step or ridge comes from the plant's own α₀."""
         return False
 
-    def contraction(self, problem: ProblemLike, user: str) -> np.ndarray:
+    def contraction(self, problem: BareProblem, user: str) -> np.ndarray:
         alpha0, sigma_bar = (self.constant(problem, n, user) for n in ("alpha0", "sigma_bar"))
         if (alpha0 >= 2 * sigma_bar).any():
             raise InputError(
@@ -242,6 +207,28 @@ class Learner(Tapped):
     doubling: Annotated[bool, FLAG] = False
     learns: ClassVar[bool] = True
     uses_taps: ClassVar[bool] = True  # it predicts Θ z, with Θ in its state
+    needs: ClassVar[Needs] = Needs()
+
+    @classmethod
+    def series_defaults(cls, given: Mapping[str, Any], task: str, scaled: bool) -> dict[str, Any]:
+        """Of its keys on a measured series, where there is no model and T is not known."""
+        return {"lags": 24}
+
+    def depends_on_horizon(self, task: str) -> bool:
+        return self.lags in ("log", "theorem")
+
+    def arguments(self, task: str) -> dict[str, Any]:
+        """Keys that give this learner again, even after a change of defaults."""
+        return self.resolved(task)
+
+    def with_code(self, item: Any) -> bytes | None:
+        """A pickle of `item` that holds this learner's code, if fastkf itself does not have it."""
+        return None
+
+    def note_shifts(self, stage: Stage, sizes: np.ndarray, passed: int) -> None:
+        """Behind "wild values": levels have shifted, by a size for each channel and each extra
+        feature. The shifts will have left z by step `passed`. It is then called with no steps.
+        """
 
     def check(self, task: str) -> None:
         for key in QUERY_KEYS:
@@ -251,7 +238,7 @@ class Learner(Tapped):
                     "Remove it."
                 )
 
-    def epochs(self, problem: ProblemLike, horizon: int) -> list[Epoch]:
+    def epochs(self, problem: BareProblem, horizon: int) -> list[Epoch]:
         ends = EPOCH_ENDS if self.doubling else (horizon,)
         epochs = []
         for number, (begin, end) in enumerate(zip((0, *ends), ends, strict=False)):
@@ -262,11 +249,11 @@ class Learner(Tapped):
                 epochs.append(Epoch(number, begin, end - begin, lags, period))
         return epochs
 
-    def tuning(self, problem: ProblemLike, epoch: Epoch) -> Epoch:
+    def tuning(self, problem: BareProblem, epoch: Epoch) -> Epoch:
         """A query schedule knows where its last whole block ends."""
         return epoch if problem.task == "state" else epoch._replace(length=0)
 
-    def stage(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> Stage:
+    def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
         """A kernel that predicts from `past` with its state's `taps`, and learns."""
         raise NotImplementedError
 

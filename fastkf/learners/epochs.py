@@ -11,9 +11,9 @@ from typing import Annotated, ClassVar
 import numpy as np
 
 from fastkf.common.settings import positive, whole
-from fastkf.learners.base import ProblemLike
 from fastkf.learners.gram import Gram
 from fastkf.learners.scripted import Scripted, Sizes
+from fastkf.model.problem import BareProblem
 
 
 class GrowingLags:
@@ -50,7 +50,10 @@ class Keys(Scripted):
     lag_decay: Annotated[float, positive(most=1)] = 1.0
     max_features: ClassVar[int] = 2000
 
-    def wanted_lags(self, problem: ProblemLike, length: int) -> np.ndarray:
+    def depends_on_horizon(self, task: str) -> bool:
+        return False  # T only says how many lags to make room for
+
+    def wanted_lags(self, problem: BareProblem, length: int) -> np.ndarray:
         last_epoch = self.warmup << max(((length - 1) // self.warmup).bit_length() - 1, 0)
         lags = math.ceil(self.beta * math.log(last_epoch))
         return np.array([lags if isinstance(self.lags, str) else min(lags, self.lags)])

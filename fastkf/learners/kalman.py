@@ -13,8 +13,8 @@ from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array, fma, inline, registers
 from fastkf.learners import taps
-from fastkf.learners.base import Demand, Epoch, Method, ProblemLike
-from fastkf.model.problem import Problem
+from fastkf.learners.base import Demand, Epoch, Method
+from fastkf.model.problem import BareProblem, Problem
 from fastkf.model.system import Loop
 from fastkf.model.table import PLANT
 
@@ -177,7 +177,7 @@ def predictor(batch: Batch, problem: Problem, gains: np.ndarray, y: Buffer) -> l
     return [kalman] if problem.ahead == 1 else [kalman, forecast_stage(batch, problem, kalman)]
 
 
-def estimate(problem: ProblemLike, stage: Stage) -> Buffer:
+def estimate(problem: BareProblem, stage: Stage) -> Buffer:
     """Where a predictor's last stage puts its prediction."""
     states = problem.task == "state" and problem.ahead == 1
     return stage.signals.path if states else stage.signals.expected
@@ -198,8 +198,8 @@ class Kalman(Method):
     def stages(
         self, batch: Batch, problem: Any, epoch: Epoch, signals: taps.Signals
     ) -> list[Stage]:
-        gains = problem.steady_gain[:, None] if self.steady else problem.table.gains
+        gains = problem.steady_gain[:, None] if self.steady else problem.gains.by_step
         return predictor(batch, problem, gains, signals.now)
 
-    def prediction(self, problem: ProblemLike, stages: list[Stage]) -> Buffer:
+    def prediction(self, problem: BareProblem, stages: list[Stage]) -> Buffer:
         return estimate(problem, stages[-1])

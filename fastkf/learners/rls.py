@@ -5,6 +5,7 @@ entry of D is only ever multiplied by a positive number, so rounding cannot make
 asymmetric or indefinite.
 """
 
+from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,17 +15,9 @@ from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array, Vector, fma, inline, outline, where
 from fastkf.learners import taps
-from fastkf.learners.base import (
-    Constants,
-    Demand,
-    Epoch,
-    Learner,
-    ProblemLike,
-    channels,
-    features,
-    rows,
-)
+from fastkf.learners.base import Constants, Demand, Epoch, Learner, Needs
 from fastkf.learners.taps import Signals
+from fastkf.model.problem import BareProblem
 
 
 class Settings(NamedTuple):
@@ -130,25 +123,32 @@ class Ridge(Learner, Constants):
     lag_decay: Annotated[float, positive(most=1)] = 1.0
     max_features: ClassVar[int] = 2000
 
-    def prior(self, problem: ProblemLike, lags: int, count: int) -> np.ndarray:
+    @classmethod
+    def series_defaults(cls, given: Mapping[str, Any], task: str, scaled: bool) -> dict[str, Any]:
+        defaults = super().series_defaults(given, task, scaled)
+        if scaled and task == "state":  # labels are few
+            defaults |= {"lag_decay": 0.8} | ({} if "alpha0" in given else {"ridge": 1.0})
+        return defaults
+
+    def prior(self, problem: BareProblem, lags: int, count: int) -> np.ndarray:
         """One over the penalty of each of `count` features. One beyond z is an intercept."""
-        m = features(problem, lags)
+        m = problem.features(lags)
         if self.ridge is None:
             ridge = m * self.convexity(problem, lags, "ridge, if left out,")
         else:
             ridge = np.array([self.ridge])
-        weights = np.repeat(self.lag_decay ** (2.0 * np.arange(lags)[::-1]), channels(problem))
+        weights = np.repeat(self.lag_decay ** (2.0 * np.arange(lags)[::-1]), problem.channels)
         return np.append(weights, [1] * (m - len(weights)) + [1e4] * (count - m)) / ridge[:, None]
 
     def rests_on_alpha0(self) -> bool:
         return self.alpha0 is None and self.ridge is None
 
-    def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
-        m, d = features(problem, epoch.lags), rows(problem)
+    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
+        m, d = problem.features(epoch.lags), problem.rows
         self.prior(problem, epoch.lags, m)
         return Demand(d * m + (2.5 * m * m + 2 * d * m) * epoch.labelled, m * (m // 2 + d))
 
-    def start(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> State:
+    def start(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> State:
         m = signals.features
         diagonal = batch.each(self.prior(problem, epoch.lags, m))
         return State(batch.lanes(signals.rows, m), batch.lanes(m * (m - 1) // 2 + 1), diagonal)
@@ -156,8 +156,9 @@ class Ridge(Learner, Constants):
 
 class LeastSquares(Ridge):
     forgetting: Annotated[float, positive(most=1)] = 1.0
+    needs: ClassVar[Needs] = Needs(keeps_fit=True)
 
-    def stage(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> Stage:
+    def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
         prior = batch.each(self.prior(problem, epoch.lags, signals.features))
         settings = Settings(prior, self.forgetting, batch.scratch("gain", 1, signals.features))
         return Stage(learn, settings, self.start(batch, problem, epoch, signals), signals)

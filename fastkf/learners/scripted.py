@@ -8,8 +8,9 @@ import numpy as np
 
 from fastkf.lanes.memory import Batch, Buffer
 from fastkf.lanes.program import Stage
-from fastkf.learners.base import Demand, Epoch, Learner, ProblemLike, features, rows
+from fastkf.learners.base import Demand, Epoch, Learner, Needs
 from fastkf.learners.taps import Signals
+from fastkf.model.problem import BareProblem
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,14 @@ def require_prediction(value: Any, rows: int) -> None:
 
 class Scripted(Learner):
     uses_taps: ClassVar[bool] = False
+    needs: ClassVar[Needs] = Needs(scaled_labels=True)
 
     def instance(self, sizes: Sizes) -> Any:
         raise NotImplementedError
 
-    def sizes(self, problem: ProblemLike, epoch: Epoch) -> Sizes:
-        count = features(problem, epoch.lags) + problem.extras
-        shape = rows(problem), count, problem.outputs, problem.inputs
+    def sizes(self, problem: BareProblem, epoch: Epoch) -> Sizes:
+        count = problem.features(epoch.lags) + problem.extras
+        shape = problem.rows, count, problem.outputs, problem.inputs
         return Sizes(*shape, epoch.lags, epoch.period, epoch.length, problem.ahead)
 
     @cached_property
@@ -90,16 +92,16 @@ class Scripted(Learner):
             self._traces[key] = trace(self.instance(sizes), step)
         return self._traces[key]
 
-    def _own_trace(self, problem: ProblemLike, epoch: Epoch) -> Any:
+    def _own_trace(self, problem: BareProblem, epoch: Epoch) -> Any:
         return self.trace(self.sizes(problem, epoch), problem.dense)
 
-    def tuning(self, problem: ProblemLike, epoch: Epoch) -> Epoch:
+    def tuning(self, problem: BareProblem, epoch: Epoch) -> Epoch:
         return epoch  # the class is told T
 
-    def idle_between_labels(self, problem: ProblemLike, epoch: Epoch) -> bool:
+    def idle_between_labels(self, problem: BareProblem, epoch: Epoch) -> bool:
         return not self._own_trace(problem, epoch).changes_without_flags()
 
-    def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
+    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         trace = self._own_trace(problem, epoch)
         return Demand(trace.operations(epoch.labelled), trace.numbers)
 

@@ -9,7 +9,8 @@ odd to odd, so the two are kept apart.
 import functools
 import math
 from collections import deque
-from typing import Annotated, ClassVar
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
@@ -75,6 +76,10 @@ class Keys(Scripted):
     ridge: Annotated[float, positive()] = 1.0
     max_features: ClassVar[int] = 200
     sees_only_lags: ClassVar[bool] = False
+
+    @classmethod
+    def series_defaults(cls, given: Mapping[str, Any], task: str, scaled: bool) -> dict[str, Any]:
+        return {}
 
     def instance(self, sizes: Sizes) -> Spectral:
         return Spectral(sizes, self.filters, self.ridge)

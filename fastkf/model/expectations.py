@@ -24,7 +24,7 @@ class Prediction(NamedTuple):
 class Expectations:
     """Each figure has an entry for each plant along its last axis.
 
-    `errors` are tables (plant, t) of the squared error that Σ_t adds to a prediction, whose last
+    `errors` are arrays (plant, t) of the squared error that Σ_t adds to a prediction, whose last
     column goes on for ever.
     """
 
@@ -33,10 +33,10 @@ class Expectations:
     ) -> None:
         self._loop, self._ahead, self._prediction = loop, ahead, prediction
         self._growth = growth.Doublings(loop.F, growth.drive(loop))
-        self._sums = [np.cumsum(table, axis=1) for table in errors]
-        self._last = np.concatenate([table[:, -1] for table in errors])
+        self._sums = [np.cumsum(each, axis=1) for each in errors]
+        self._last = np.concatenate([each[:, -1] for each in errors])
         # Each plant's own length, so that no figure depends on the plants beside it.
-        moving = [table != table[:, -1:] for table in errors]
+        moving = [each != each[:, -1:] for each in errors]
         self._lengths = [(m * np.arange(1, m.shape[1] + 1)).max(axis=1) + 1 for m in moving]
 
     def _errors(self, horizon: int) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,39 +13,38 @@ from fastkf.model.system import Loop
 MAX_GAINS = 2_000_000
 """The most steps that the gains may take to settle, within the horizon."""
 
-_MAX_TABLE_BYTES = 2**30
+_MAX_BYTES = 2**30
 _SLOW = 1000  # steps, after which it is worth asking how many more there will be
 
 _log = logging.getLogger("fastkf")
 
 
-class GainTable(NamedTuple):
+class Gains(NamedTuple):
     """The axes are (plant, t, …). The last t serves from then on."""
 
-    gains: np.ndarray
+    by_step: np.ndarray
+    errors: np.ndarray  # the squared error that Σ_t adds to a prediction
+    factors: np.ndarray  # of the innovations' covariance S_t, if they were asked for
     covariance: np.ndarray  # the last Σ, without the axis t
-    kept: np.ndarray  # what `keep` made of each Σ_t
     settled: np.ndarray  # for each plant
 
     @property
     def steps(self) -> int:
-        return self.gains.shape[1]
+        return self.by_step.shape[1]
 
 
-def tabulate(
-    loop: Loop, steps: int, keep: Callable[[np.ndarray], np.ndarray] | None = None
-) -> GainTable:
-    """A plant that has settled repeats its last gain, so no table depends on the other plants."""
-    covariance, n = np.zeros((loop.count, loop.size, loop.size)), loop.states
-    gain, moving, part = (
-        np.empty((loop.count, loop.size, loop.outputs)),
-        np.arange(loop.count),
-        loop,
-    )
-    least, least_at = np.full(loop.count, np.inf), np.zeros(loop.count, int)
-    most = min(MAX_GAINS, _MAX_TABLE_BYTES // gain.nbytes)
-    gains: list[np.ndarray] = []
-    kept = []
+def kalman_gains(loop: Loop, steps: int, reach: np.ndarray, factored: bool) -> Gains:
+    """`reach` takes ξ̂ to the prediction.
+
+    A plant that has settled repeats its last gain, so its gains do not depend on the other plants.
+    """
+    n, weight = loop.states, reach.mT @ reach
+    covariance = np.zeros((loop.count, loop.size, loop.size))
+    gain = np.empty((loop.count, loop.size, loop.outputs))
+    moving, part = np.arange(loop.count), loop  # the plants that have not settled
+    least, least_at = np.full(loop.count, np.inf), np.zeros(loop.count, int)  # of their changes
+    most = min(MAX_GAINS, _MAX_BYTES // gain.nbytes)
+    gains, errors, S = list[np.ndarray](), [], []
     while len(gains) < steps and moving.size:
         before = covariance[moving]
         with np.errstate(over="ignore", invalid="ignore"):
@@ -54,24 +52,24 @@ def tabulate(
         if not np.isfinite(following).all():
             raise InputError("The Kalman filter's covariance overflows. Give a detectable (A, C).")
         gains.append(gain.copy())
-        if keep:
-            kept.append(keep(covariance))
+        errors.append((covariance * weight).sum(axis=(1, 2)))
+        if factored:
+            S.append(riccati.innovation_covariance(loop, covariance))
         change = riccati.change(before[:, :n, :n], following[:, :n, :n])
-        least_at[change < least], least = len(gains), np.minimum(change, least)
+        least_at[change < least] = len(gains)
+        least = np.minimum(change, least)
         stalled = (len(gains) > 1.25 * least_at + 32) & (change < 1e-11)
         if not (on := ~((change <= riccati.ROUNDING) | stalled)).all():
-            moving, following, least, least_at = (
-                a[on] for a in (moving, following, least, least_at)
-            )
+            moving, following, least, least_at = moving[on], following[on], least[on], least_at[on]
             part = loop.some(moving)
         covariance[moving] = following
         if len(gains) == _SLOW < steps and loop.count == 1 and moving.size:
             _look_ahead(loop, change[0], steps, most)
         if len(gains) > most:
             raise _too_slow(f"have not settled after {most:,} steps", most)
-    kept_table = np.stack(kept or [np.zeros(loop.count)], axis=1)
+    factors = matrices.factor(np.stack(S, axis=1)) if factored else np.empty((loop.count, 0))
     settled = ~np.isin(np.arange(loop.count), moving)
-    return GainTable(np.stack(gains, axis=1), covariance, kept_table, settled)
+    return Gains(np.stack(gains, axis=1), np.stack(errors, axis=1), factors, covariance, settled)
 
 
 def _look_ahead(loop: Loop, change: float, steps: int, most: int) -> None:

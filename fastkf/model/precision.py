@@ -31,7 +31,7 @@ def require_precise(problem: Problem, filtered: bool) -> None:
     excited = not loop.singular_W and (variances.min(1) > 1e-12 * variances.max(1)).all()
     if (excited and loop.stationary) or (longest := _filter_limit(problem, filtered)) >= horizon:
         return
-    error = loop.F - problem.table.gains[:, min(longest, problem.table.steps - 1)] @ loop.H
+    error = loop.F - problem.gains.by_step[:, min(longest, problem.gains.steps - 1)] @ loop.H
     cause, remedy = _cause(loop, error)
     raise InputError(
         f"{cause}, so by T = {horizon:,} rounding would spoil the comparator. "
@@ -74,20 +74,20 @@ def _plant_limit(problem: Problem) -> int:
         return growth.longest(loop.F, growth.drive(loop), problem.horizon, sound)
 
     if not loop.singular_V and (steps := limit(loop.V)) >= problem.horizon:
-        return steps  # S is at least V, which spares the table
-    return limit(riccati.innovation_covariance(loop, problem.table.covariance))
+        return steps  # S is at least V, which spares the gains
+    return limit(riccati.innovation_covariance(loop, problem.gains.covariance))
 
 
 def _filter_limit(problem: Problem, filtered: bool) -> int:
     """Rounding errors move by F − L_t H, those of Σ_t and those of the filter's state alike."""
-    loop, table, reach = problem.loop, problem.table, problem.forecast[0]
+    loop, gains, reach = problem.loop, problem.gains, problem.forecast[0]
     spread = growth.after(loop.F, growth.drive(loop), problem.horizon).last
     fresh = _diagonal(spread) * filtered
     least = 1e-12 * _power(reach, _diagonal(spread)) * loop.stationary
     floor = np.trace(loop.V, axis1=1, axis2=2) * (problem.task == "output") + least
-    scale, harmless = table.kept.max(axis=1) + floor, _AMPLIFIED * _power(reach, fresh)
+    scale, harmless = gains.errors.max(axis=1) + floor, _AMPLIFIED * _power(reach, fresh)
 
-    so_far = np.maximum.accumulate(table.kept, axis=1)[:, np.r_[1 : table.steps, -1]]
+    so_far = np.maximum.accumulate(gains.errors, axis=1)[:, np.r_[1 : gains.steps, -1]]
     so_far = _GAIN_ERROR * (so_far + np.reshape(floor, (-1, 1)))
     unit = _NULL if loop.singular_W else _UNIT
 
@@ -97,8 +97,8 @@ def _filter_limit(problem: Problem, filtered: bool) -> int:
 
     covariance = doubt = drift = np.zeros((loop.count, loop.size, loop.size))
     with np.errstate(all="ignore"):
-        for t in range(min(table.steps, problem.horizon)):
-            error, leak = loop.F - table.gains[:, t] @ loop.H, loop.G - table.gains[:, t]
+        for t in range(min(gains.steps, problem.horizon)):
+            error, leak = loop.F - gains.by_step[:, t] @ loop.H, loop.G - gains.by_step[:, t]
             terms = np.abs(error) @ np.abs(covariance) @ np.abs(error).mT
             covariance = error @ covariance @ error.mT + loop.W + leak @ loop.V @ leak.mT
             doubt = error @ doubt @ error.mT + _diagonal(terms) + _diagonal(covariance)
@@ -108,13 +108,13 @@ def _filter_limit(problem: Problem, filtered: bool) -> int:
                 sound(t + 1, drift) and (unit * _power(reach, doubt) <= so_far[:, t]).all()
             ):
                 return t + 1 if t < 256 else t - 15
-    if not filtered or table.steps >= problem.horizon:
+    if not filtered or gains.steps >= problem.horizon:
         return problem.horizon
-    return table.steps + growth.longest(
+    return gains.steps + growth.longest(
         error,
         fresh,
-        problem.horizon - table.steps,
-        lambda s: sound(table.steps + s.steps, s.power @ drift @ s.power.mT + s.last),
+        problem.horizon - gains.steps,
+        lambda s: sound(gains.steps + s.steps, s.power @ drift @ s.power.mT + s.last),
     )
 
 

@@ -1,46 +1,79 @@
-"""One task on one plant, or on one plant for each trial, and what follows from the model."""
+"""What is predicted from what, on one plant or one for each trial, and what the model says."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
-from typing import Any
+from functools import cache, cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
 from fastkf.common.errors import InputError
 from fastkf.model import matrices, riccati
 from fastkf.model.expectations import Expectations, Prediction
-from fastkf.model.gains import MAX_GAINS, GainTable, tabulate
+from fastkf.model.gains import MAX_GAINS, Gains, kalman_gains
 from fastkf.model.system import Loop, stacked
 from fastkf.model.theory import Stationary
 
+_ALPHA0 = 0.05  # for outputs of unit variance: this much of each is taken to be unpredictable
+
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class BareProblem:
+    """A problem as a learner with only data sees it. Its constants have an entry for each plant."""
+
     task: str
-    loop: Loop
-    per_trial: bool
-    horizon: int  # the longest that it will be run for
-    ahead: int = 1
-    extras, constant = 0, False
+    states: int
+    outputs: int
+    inputs: int
+    ahead: int
+    extras: int = 0  # features after z, which only measured series have: last labels, an intercept
+    constant: bool = False  # whether the last of them is an intercept's 1
+    constant_outputs: int = 0  # 1 if an intercept is given as the last output instead
+    scheduled: ClassVar[bool] = False  # whether labels come only when they are asked for
 
     @property
     def dense(self) -> bool:
-        return self.task == "output" and self.ahead == 1
+        """Whether every step brings its own label."""
+        return self.scheduled and self.task == "output" and self.ahead == 1
 
     @property
-    def states(self) -> int:
-        return self.loop.states
+    def rows(self) -> int:
+        return self.outputs if self.task == "output" else self.states
 
     @property
-    def outputs(self) -> int:
-        return self.loop.outputs
+    def channels(self) -> int:
+        """The numbers in one lag of z."""
+        return self.outputs + self.inputs
 
-    @property
-    def inputs(self) -> int:
-        return self.loop.inputs
+    def features(self, lags: int) -> int:
+        """The length of z: its lags, and the inputs that are newer than its newest output."""
+        return lags * self.channels + (self.ahead - 1) * self.inputs
+
+    @cached_property
+    def alpha0(self) -> np.ndarray:
+        return np.array([_ALPHA0])
+
+    @cached_property
+    def sigma_bar(self) -> np.ndarray:
+        raise InputError("there is no model to take it from")
+
+    @cached_property
+    def psi(self) -> np.ndarray:
+        return self.sigma_bar
+
+    def curvature(self, lags: int) -> np.ndarray:
+        return self.sigma_bar
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem(BareProblem):
+    loop: Loop
+    per_trial: bool
+    horizon: int  # the longest that it will be run for
+    innovations: bool  # whether its outputs are drawn from them, which needs each S_t
+    scheduled: ClassVar[bool] = True
 
     @property
     def readout(self) -> np.ndarray:
@@ -61,30 +94,18 @@ class Problem:
         return reach, np.concatenate([reach[..., :0], *terms], axis=-1)
 
     @cached_property
-    def table(self) -> GainTable:
-        """It keeps the squared error that each Σ_t adds to a prediction."""
-        return _scored_table(self.loop, self._tabulated_steps, self.forecast[0])
+    def gains(self) -> Gains:
+        """Many plants go on to their limit, as they take their steady state from it."""
+        steps = MAX_GAINS + 1 if self.per_trial else self.horizon
+        return kalman_gains(self.loop, steps, self.forecast[0], self.innovations)
 
-    @property
-    def _tabulated_steps(self) -> int:
-        """Many plants go on to their limit, as they take their steady state from the table."""
-        return MAX_GAINS + 1 if self.per_trial else self.horizon
-
-    def forget_tables(self) -> None:
-        for name in ("table", "innovations"):
-            vars(self).pop(name, None)
-
-    @cached_property
-    def innovations(self) -> tuple[np.ndarray, np.ndarray]:
-        """The gains, and a factor of each S_t."""
-        keep = partial(riccati.innovation_covariance, self.loop)
-        table = tabulate(self.loop, self._tabulated_steps, keep)
-        return table.gains, matrices.factor(table.kept)
+    def forget_gains(self) -> None:
+        vars(self).pop("gains", None)
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """The steady Σ, padded to ξ. Many plants take it from their table, which is far quicker."""
-        return self.table.covariance if self.per_trial else riccati.limit(self.loop)
+        """The steady Σ, padded to ξ. Many plants take it from their gains, which is far quicker."""
+        return self.gains.covariance if self.per_trial else riccati.limit(self.loop)
 
     @cached_property
     def steady_gain(self) -> np.ndarray:
@@ -123,16 +144,18 @@ class Problem:
 
     def expected(self, figure: str, *arguments: Any) -> np.ndarray:
         """A figure of `Expectations`, for its own plants."""
-        compute, own = self._expectations
-        return compute(figure, *arguments)[..., own]
+        compute, plants = self._expectations
+        return compute(figure, *arguments)[..., plants]
 
     @cached_property
     def _expectations(self) -> tuple[Callable[..., np.ndarray], slice]:
-        return _figures(self.loop, self.ahead, [self._prediction()], [self.table.kept]), slice(None)
+        return _figures(self.loop, self.ahead, [self._prediction()], [self.gains.errors]), slice(
+            None
+        )
 
     def _prediction(self) -> Prediction:
-        resting = self.table.covariance
-        if not self.table.settled.all():
+        resting = self.gains.covariance
+        if not self.gains.settled.all():
             resting = np.nan * resting
             with suppress(InputError):  # there is no steady filter
                 resting = self.covariance
@@ -148,12 +171,7 @@ class Problem:
         return np.linalg.norm(self.loop.H, 2, axis=(1, 2))
 
 
-def _scored_table(loop: Loop, steps: int, reach: np.ndarray) -> GainTable:
-    weight = reach.mT @ reach
-    return tabulate(loop, steps, lambda error: (error * weight).sum(axis=(1, 2)))
-
-
-def alike(problems: Iterable[Problem]) -> Iterator[list[Problem]]:
+def _alike(problems: Iterable[Problem]) -> Iterator[list[Problem]]:
     """Lists of single plants that are small enough to gain from being stacked."""
     groups = defaultdict(list)
     for problem in problems:
@@ -164,25 +182,25 @@ def alike(problems: Iterable[Problem]) -> Iterator[list[Problem]]:
         yield from (group[first : first + 128] for first in range(0, len(group), 128))
 
 
-def tabulate_together(problems: Iterable[Problem]) -> None:
+def gains_together(problems: Iterable[Problem]) -> None:
     """A head start for a grid of plants: NumPy takes hardly longer over many than over one."""
-    for group in alike(problems):
+    for group in _alike(problems):
         if len(group) >= 4 and group[0].loop.stationary:
             loop, horizon = stacked([problem.loop for problem in group]), group[0].horizon
             reach = np.concatenate([problem.forecast[0] for problem in group])
-            table = _scored_table(loop, min(horizon, 400), reach)
-            for k in np.flatnonzero(table.settled):
-                vars(group[k])["table"] = GainTable(*(part[k : k + 1].copy() for part in table))
+            gains = kalman_gains(loop, min(horizon, 400), reach, group[0].innovations)
+            for k in np.flatnonzero(gains.settled):
+                vars(group[k])["gains"] = Gains(*(part[k : k + 1].copy() for part in gains))
 
 
 def expect_together(problems: Iterable[Problem], make_room: Callable[[Problem], None]) -> None:
-    """The same for their `expected` figures. `make_room` is called before each one's table."""
-    for group in alike(problems):
+    """The same for their `expected` figures. `make_room` is called before each one's gains."""
+    for group in _alike(problems):
         predictions, errors = [], []
         for problem in group:
             make_room(problem)
             predictions.append(problem._prediction())
-            errors.append(problem.table.kept)
+            errors.append(problem.gains.errors)
         loop = stacked([problem.loop for problem in group]) if group[1:] else group[0].loop
         compute = _figures(loop, group[0].ahead, predictions, errors)
         for k, problem in enumerate(group):

@@ -139,7 +139,7 @@ class SystemTable:
         return _plant(self._draw(horizon, seed, [trial])[0])
 
     def problem(
-        self, task: str, horizon: int, seed: int, trials: np.ndarray, ahead: int = 1
+        self, task: str, horizon: int, seed: int, trials: np.ndarray, ahead: int, innovations: bool
     ) -> Problem:
         plants = self._draw(horizon, seed, trials.tolist()) if self.per_trial else []
         # Whatever is drawn is a new array each time. Numbers and stated matrices are shared.
@@ -149,7 +149,10 @@ class SystemTable:
             if self.per_trial and name not in self._stated and np.ndim(plants[0][name]) == 2
         }
         loop = close_loop(self.plant(horizon, seed, int(trials[0])), self._U, **stacks)
-        return Problem(task, loop, self.per_trial, horizon, ahead)
+        sizes = task, loop.states, loop.outputs, loop.inputs, ahead
+        return Problem(
+            *sizes, loop=loop, per_trial=self.per_trial, horizon=horizon, innovations=innovations
+        )
 
 
 def _plant(keys: Mapping[str, Any]) -> LinearSystem:

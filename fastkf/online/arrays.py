@@ -8,16 +8,14 @@ import numpy as np
 
 from fastkf.common.errors import InputError
 
+_NUMBERS = {float, int, np.float64}
+
 
 def _unmasked(value: Any) -> np.ndarray:
     """With NaN for what NumPy masks or pandas calls missing, however deep in lists it lies."""
     if isinstance(value, Iterator):
         value = list(value)
-    if isinstance(value, list | tuple | deque) and not set(map(type, value)) <= {
-        float,
-        int,
-        np.float64,
-    }:
+    if isinstance(value, list | tuple | deque) and not set(map(type, value)) <= _NUMBERS:
         plain = all(type(item) is np.ndarray and item.dtype.kind == "f" for item in value)
         return np.array(value if plain else [_unmasked(item) for item in value])
     if hasattr(value, "isna"):

@@ -51,16 +51,13 @@ def observe(channel: Any, value: float, centred: bool) -> bool:
     channel.mean += shift / channel.count
     channel.squares += shift * (value - channel.mean)
     channel.low, channel.high = min(channel.low, value), max(channel.high, value)
-    channel.size = math.sqrt(
-        channel.squares / channel.count + (0.0 if centred else channel.mean**2)
-    )
+    level = 0.0 if centred else channel.mean
+    channel.size = math.sqrt(channel.squares / channel.count + level**2)
     if not channel.open:
         return channel.gain == 0 and channel.size > 0
     off_centre = centred and abs(channel.mean - channel.centre) > channel.size
-    drifted = channel.size > 0 and (
-        off_centre or not 1 / _DRIFT < channel.size * channel.gain < _DRIFT
-    )
-    return drifted or later_spread(channel) > 0
+    off_scale = not 1 / _DRIFT < channel.size * channel.gain < _DRIFT
+    return (channel.size > 0 and (off_centre or off_scale)) or later_spread(channel) > 0
 
 
 @register_jitable
@@ -72,11 +69,9 @@ def wakes(channel: Any, value: float) -> bool:
     if channel.size > 0:
         return jump > channel.size * _FAR[min(int(channel.count), len(_FAR) - 1)]
     settled = not channel.open and channel.rows >= IDLE
-    return (
-        channel.idle > 0 or settled
-        if channel.gain == 0
-        else settled and jump * channel.gain > _FAR[-1]
-    )
+    if channel.gain == 0:
+        return channel.idle > 0 or settled
+    return settled and jump * channel.gain > _FAR[-1]
 
 
 @register_jitable

@@ -1,4 +1,4 @@
-"""`OnlineFilter`: the simulator's learners, on measured data."""
+"""`OnlineFilter`: it checks a user's rows, and sends them down the line of steps in `_feed`."""
 
 import pickle
 from functools import cached_property
@@ -9,11 +9,10 @@ import numpy as np
 from fastkf.common.errors import InputError
 from fastkf.online import pickles
 from fastkf.online.arrays import Names, as_row, as_rows
-from fastkf.online.gaps import Gaps
-from fastkf.online.recipe import Recipe
+from fastkf.online.guard import guarded
+from fastkf.online.missing import MissingOutputs
 from fastkf.online.schedule import Schedule
-from fastkf.online.sifting import Sifting
-from fastkf.online.waking import Waking
+from fastkf.online.settings import FilterSettings
 
 
 class OnlineFilter:
@@ -47,17 +46,16 @@ class OnlineFilter:
         sizes = {"outputs": outputs, "states": states, "inputs": inputs, "lags": lags}
         options = {"intercept": intercept, "scale": scale, "current": current, "seed": seed}
         times = {"ahead": ahead, "horizon": horizon}
-        self._open(Recipe(sizes | options | times | {"method": method} | settings), {})
+        self._open(FilterSettings(sizes | options | times | {"method": method} | settings), {})
 
-    def _open(self, recipe: Recipe, saved: dict[str, Any]) -> None:
-        self._recipe, self._options, self._step = recipe, recipe.options, saved.get("step", 0)
-        shape = recipe.options.ahead - 1, recipe.options.outputs + recipe.labels
+    def _open(self, settings: FilterSettings, saved: dict[str, Any]) -> None:
+        self._settings, self._options = settings, settings.options
+        self._step = saved.get("step", 0)
+        self._names = Names(saved.get("columns"))
+        self._missing = MissingOutputs(settings.options.outputs, saved.get("gaps"))
+        shape = settings.options.ahead - 1, settings.options.outputs + settings.labels
         self._late = saved.get("late", np.full(shape, np.nan))  # rows that may not be used yet
-        self._learners = (Sifting if recipe.robust else Waking)(recipe, saved.get("learners"))
-        self._gaps, self._names = (
-            Gaps(recipe.options.outputs, saved.get("gaps")),
-            Names(saved.get("columns")),
-        )
+        self._guard = guarded(settings, saved.get("learners"))
 
     def predict(self, y: Any = None, *, u: Any = None) -> np.ndarray:
         """The coming step's outputs or states, (d,). Only with `current=True` does it take that
@@ -76,8 +74,8 @@ class OnlineFilter:
         if options.current or u is not None:
             self._require_inputs(u)
         row = self._row("y", y, options.outputs)
-        row = self._gaps.fill(row, learn=False) if filtered else row
-        return self._learners.predict(np.hstack([row, self._row("u", u, options.inputs)]))[0]
+        row = self._missing.fill(row, learn=False) if filtered else row
+        return self._guard.predict(np.hstack([row, self._row("u", u, options.inputs)]))[0]
 
     @property
     def wants_query(self) -> bool:
@@ -87,28 +85,25 @@ class OnlineFilter:
     def update(self, y: Any, state: Any = None, *, u: Any = None) -> None:
         """Finish the step with its outputs and inputs, and with its state if that was measured."""
         self._require_inputs(u)
-        labels = None if state is None else self._row("states", state, self._recipe.labels)
-        self._feed(
-            self._row("y", y, self._options.outputs),
-            labels,
-            self._row("u", u, self._options.inputs),
-        )
+        labels = None if state is None else self._row("states", state, self._settings.labels)
+        row = self._row("y", y, self._options.outputs)
+        self._feed(row, labels, self._row("u", u, self._options.inputs))
 
     def run(self, y: Any, states: Any = None, *, u: Any = None) -> np.ndarray:
         """`predict` and `update` for each row of y, (T, p). Returns the predictions, (T, d)."""
         self._require_inputs(u)
         rows = as_rows("y", self._names.aligned("y", y), self._options.outputs)
-        others = {"states": (states, self._recipe.labels), "u": (u, self._options.inputs)}
-        tables = {}
+        others = {"states": (states, self._settings.labels), "u": (u, self._options.inputs)}
+        arrays = {}
         for name, (given, columns) in others.items():
             if given is not None:
-                tables[name] = as_rows(name, self._names.aligned(name, given), columns)
-                if len(tables[name]) != len(rows):
+                arrays[name] = as_rows(name, self._names.aligned(name, given), columns)
+                if len(arrays[name]) != len(rows):
                     raise InputError(
-                        f"{name} has {len(tables[name]):,} rows, but y has {len(rows):,}. "
+                        f"{name} has {len(arrays[name]):,} rows, but y has {len(rows):,}. "
                         "Give a row for each step, with NaN where there is no value."
                     )
-        return self._feed(rows, tables.get("states"), tables.get("u", rows[:, :0]))
+        return self._feed(rows, arrays.get("states"), arrays.get("u", rows[:, :0]))
 
     @property
     def taps(self) -> np.ndarray:
@@ -123,35 +118,30 @@ class OnlineFilter:
     def __getstate__(self) -> dict[str, Any]:
         state = {
             "version": pickles.VERSION,
-            "arguments": self._recipe.arguments,
+            "arguments": self._settings.arguments,
             "step": self._step,
             "late": self._late,
             "columns": dict(self._names.known),
-            "learners": self._learners.save(),
-            "gaps": self._gaps.save(),
+            "learners": self._guard.save(),
+            "gaps": self._missing.save(),
         }
-        if not self._recipe.own:
-            return state
-        # The class goes with it, so that it loads anywhere and no later edit is mixed in.
-        own: Any = self._recipe.method
-        state["arguments"] = self._recipe.arguments | own.keys | {"method": own.code.kind}
-        return {"version": pickles.VERSION, "whole": own.code.pickled(state)}
+        # A user's class goes with it, so that it loads anywhere and no later edit is mixed in.
+        whole = self._settings.method.with_code(state)
+        return {"version": pickles.VERSION, "whole": whole} if whole else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = pickles.migrated(state)
         state = pickle.loads(state["whole"]) if "whole" in state else state
-        self._open(Recipe(state["arguments"]), state)
+        self._open(FilterSettings(state["arguments"]), state)
 
     @cached_property
     def _schedule(self) -> Schedule:
-        return Schedule(self._recipe)
+        return Schedule(self._settings)
 
     def _affine(self) -> tuple[np.ndarray, np.ndarray]:
-        if not self._recipe.method.uses_taps:
-            raise AttributeError(
-                f"The method '{self._recipe.method.method}' has no taps or offset."
-            )
-        return self._learners.affine()
+        if not (method := self._settings.method).uses_taps:
+            raise AttributeError(f"The method '{method.method}' has no taps or offset.")
+        return self._guard.affine()
 
     def _row(self, name: str, value: Any, columns: int) -> np.ndarray:
         return as_row(name, self._names.aligned(name, value, row=True), columns)
@@ -165,15 +155,16 @@ class OnlineFilter:
             raise InputError("This filter has no inputs. To use u, give it inputs=k.")
 
     def _feed(self, y: np.ndarray, labels: np.ndarray | None, u: np.ndarray) -> np.ndarray:
+        """With `ahead`, outputs and labels wait H − 1 rows here, and inputs do not."""
         if labels is not None and not self._options.states:
             raise InputError("This filter predicts outputs. To estimate states, give it states=n.")
         if not self._options.states:
             labels = y
         else:
             labels = np.full((len(y), self._options.states), np.nan) if labels is None else labels
-            y = self._gaps.fill(y, learn=True)
+            y = self._missing.fill(y, learn=True)
         self._step += len(y)
         if len(self._late):
             rows, self._late = np.split(np.vstack([self._late, np.hstack([y, labels])]), [len(y)])
             y, labels = map(np.ascontiguousarray, np.hsplit(rows, [y.shape[1]]))
-        return self._learners.feed(np.hstack([y, u]) if u.shape[1] else y, labels)
+        return self._guard.feed(np.hstack([y, u]) if u.shape[1] else y, labels)

@@ -1,18 +1,16 @@
 """The Kalman predictor of a known plant, on measured outputs.
 
-With gaps the gains depend on the data, so the Riccati recursion is compiled here, beside the mean.
+With missing values the gains depend on the data, so the Riccati recursion is compiled here too.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numba.extending import register_jitable
 
 from fastkf.common.errors import InputError
-from fastkf.lanes.cache import compiled
+from fastkf.lanes.cache import at_first_call
 from fastkf.model import matrices
 from fastkf.model.riccati import ROUNDING
 from fastkf.model.system import LinearSystem, close_loop
@@ -82,7 +80,7 @@ def kalman_filter(
     chunk = max(_CHUNK_OPERATIONS // (loop.size + p) ** 3, 64)
     for first in range(0, len(y), chunk):
         rows = slice(first, first + chunk)
-        if (failed := _kernel()(model, room, y[rows], u[rows], states[rows])) >= 0:
+        if (failed := _run(model, room, y[rows], u[rows], states[rows])) >= 0:
             raise InputError(
                 f"The covariance overflows at row {first + failed:,}: an unstable mode has gone "
                 "unseen for too long. Give a detectable (A, C), or cut the series at the gap."
@@ -205,6 +203,7 @@ def _move_mean(model: _Filter, room: _Room, y: np.ndarray, u: np.ndarray, t: int
         mean[i, 0] = room.states[i, 0]
 
 
+@at_first_call(_nrt=False)
 def _run(model: _Filter, room: _Room, y: np.ndarray, u: np.ndarray, states: np.ndarray) -> int:
     """Returns the row at which the covariance overflows, or −1.
 
@@ -228,12 +227,3 @@ def _run(model: _Filter, room: _Room, y: np.ndarray, u: np.ndarray, states: np.n
             states[t, i] = model.mean[i, 0]
         _move_mean(model, room, y, u, t)
     return -1
-
-
-@functools.cache
-def _kernel() -> Any:
-    matrix = numba.float64[:, ::1]
-    tuples = (
-        numba.types.NamedUniTuple(matrix, len(kind._fields), kind) for kind in (_Filter, _Room)
-    )
-    return compiled(_run, (*tuples, matrix, matrix, matrix), numba.njit, nogil=True, _nrt=False)

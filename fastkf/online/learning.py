@@ -1,18 +1,19 @@
-"""A recipe's learners, bound to one lane and to the memory of a measured series."""
+"""The learner's step: the memory of a measured series, and the learners that are called on it."""
 
 from typing import Any
 
 import numpy as np
 
 from fastkf.lanes.memory import Batch
-from fastkf.lanes.program import Program
 from fastkf.learners import taps
-from fastkf.learners.base import channels as width_of
-from fastkf.learners.base import features
+from fastkf.learners.single import Single
 from fastkf.online import channels, series
-from fastkf.online.recipe import Recipe
+from fastkf.online.settings import FilterSettings
 
 _CARRIED = ("clock", "window", "made", "origin", "seen", "owner")
+
+CHUNK = 2**14
+"""Rows between chances for Ctrl-C."""
 
 State = dict[str, Any]
 
@@ -22,117 +23,122 @@ class Learning:
     takes a copy, so that each is fitted on exactly the rows in which it was present.
     """
 
-    def __init__(self, recipe: Recipe) -> None:
-        self._recipe, options, problem = recipe, recipe.options, recipe.problem
-        batch, delay, d = Batch(1, 1, specialise=False), options.ahead - 1, recipe.labels
+    def __init__(self, settings: FilterSettings, saved: State | None = None) -> None:
+        self.settings = settings
+        options, problem, needs = settings.options, settings.problem, settings.needs
+        batch, delay, d = Batch(1, 1, specialise=False), options.ahead - 1, settings.labels
         # More rows hold what follows the newest output. An intercept is a 1 that stays.
-        width = width_of(problem)
-        rows = 1 + (features(problem, recipe.memory) + problem.extras) // width
-        now = batch.lanes(rows, width)
-        self._tables = now, batch.lanes(rows, width) if delay else now
-        for table in self._tables:
-            table.data[...] = 1
-        self._signals = signals = taps.blank_signals(batch, d, now, steps=1)
-        plain_class = not recipe.method.uses_taps
+        rows = 1 + (problem.features(settings.memory) + problem.extras) // problem.channels
+        self._now = batch.lanes(rows, problem.channels)
+        self._past = batch.lanes(rows, problem.channels) if delay else self._now
+        self._now.data[...] = self._past.data[...] = 1
+        self._signals = signals = taps.blank_signals(batch, d, self._now, steps=1)
+        window = settings.memory + 2 * delay, settings.columns + settings.last_labels
         self.stream = series.Stream(
             options=series.Options(
                 outputs=options.outputs,
-                channels=recipe.columns,
+                channels=settings.columns,
                 delay=delay,
                 current_outputs=int(options.current and bool(options.states)),
                 current_inputs=int(options.current),
-                centred=int(recipe.centred),
-                shifted=int(recipe.centred and recipe.robust),
+                centred=int(settings.centred),
+                shifted=int(settings.centred and needs.guard != "scales"),
                 self_labelled=int(not options.states),
-                scaled_labels=int(
-                    (plain_class or recipe.robust) and options.scale and not options.states
+                scaled_labels=int(needs.scaled_labels and not options.states),
+                drifting=int(
+                    needs.intercept == "label mean" and settings.centred and bool(options.states)
                 ),
-                drifting=int(recipe.own and recipe.centred and bool(options.states)),
-                memory=recipe.memory,
-                width=width,
+                memory=settings.memory,
+                width=problem.channels,
             ),
             clock=np.array([0, delay]),
-            channels=channels.blank(recipe.columns, options.scale and not recipe.robust),
-            window=np.full(
-                (recipe.memory + 2 * delay, recipe.columns + recipe.last_labels), np.nan
-            ),
+            channels=channels.blank(settings.columns, needs.guard == "scales"),
+            window=np.full(window, np.nan),
             made=np.zeros((options.ahead, d)),
-            origin=np.full(d, np.nan if recipe.centred else 0.0),
+            origin=np.full(d, np.nan if settings.centred else 0.0),
             seen=np.zeros(d, np.int64),
             owner=np.zeros(d, np.int64),
             calls=np.zeros((0, 2, 4), np.int64),
-            now=self._tables[0].data.reshape(-1),
-            past=self._tables[1].data.reshape(-1),
+            now=self._now.data.reshape(-1),
+            past=self._past.data.reshape(-1),
             asked=signals.asked.data[0],
             label=signals.label.data[0, 0, :, 0],
             prediction=signals.prediction.data[0, 0, :, 0],
         )
-        self._start([{}])
+        self.channels = self.stream.channels
+        if saved:
+            self.restore(saved["learning"])
+        else:
+            self._start([{}])
 
     @property
     def step(self) -> int:
         return int(self.stream.clock[0])
 
-    @property
-    def learners(self) -> list[Program]:
-        return self._programs
+    def feed(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Predict each row of outputs and inputs, and then learn from its labels."""
+        out = np.empty(labels.shape)
+        self.take(y, labels, out, series.LEARN)
+        return out
 
-    def feed(
+    def take(
         self, y: np.ndarray, labels: np.ndarray, out: np.ndarray, mode: int
     ) -> tuple[int, int]:
         """Returns the rows taken, and whether it stopped for RESCALE or WAKE."""
         done, why = 0, series.FINISHED
         while done < len(y) and why not in (series.RESCALE, series.WAKE):
-            rows = slice(done, done + self._end - self.step)
-            taken, why = series.feeder()(self.stream, y[rows], labels[rows], out[rows], mode)
+            rows = slice(done, done + min(self._end - self.step, CHUNK))
+            taken, why = series.feed(self.stream, y[rows], labels[rows], out[rows], mode)
             done += taken
-            for program in self._programs:
-                program.check()
+            for learner in self._learners:
+                learner.check()
             if why == series.PARTIAL_LABEL:
                 self._split(np.isnan(labels[done]))
             if self.step == self._end:
-                self.stream.owner[:], self.stream.clock[1] = (
-                    0,
-                    self.step + self.stream.options.delay,
-                )
+                self.stream.owner[:] = 0
+                self.stream.clock[1] = self.step + self.stream.options.delay
                 self._start([{}])
         return done, why
 
     def predict(self, y: np.ndarray) -> np.ndarray:
         """(1, labels). A class's `predict` may change it, so that is undone."""
-        out = np.empty((1, self._recipe.labels))
-        saved = [] if self._recipe.method.uses_taps else list(map(_fields, self._programs))
+        out = np.empty((1, self.settings.labels))
+        saved = [] if self.settings.method.uses_taps else list(map(Single.save, self._learners))
         try:
-            self.feed(y, out, out, series.PREDICT)
+            self.take(y, out, out, series.PREDICT)
         finally:
-            for program, fields in zip(self._programs, saved, strict=False):
-                _set_fields(program, fields)
+            for learner, fields in zip(self._learners, saved, strict=False):
+                learner.restore(fields)
         return out
 
+    def note_shifts(self, sizes: np.ndarray, span: int) -> None:
+        """Of each channel and then each last label, which stay in z for `span` rows."""
+        options, columns = self.settings.options, self.settings.columns
+        newer = np.tile(sizes[options.outputs : columns], options.ahead - 1)
+        sizes = np.r_[sizes[:columns], newer, sizes[columns:][: self.settings.last_labels]]
+        for learner in self._learners:
+            learner.note_shifts(sizes, self.step, self.step + span)
+
     def save(self) -> State:
-        carried = {name: getattr(self.stream, name).copy() for name in _CARRIED}
-        learners = [_fields(program) for program in self._programs]
-        return carried | {"outputs": self.stream.channels.copy(), "learners": learners}
+        state = {name: getattr(self.stream, name).copy() for name in _CARRIED}
+        learners = list(map(Single.save, self._learners))
+        return {"learning": state | {"outputs": self.channels.copy(), "learners": learners}}
 
     def restore(self, state: State) -> None:
+        """To what `save` had under "learning"."""
         for name in state.keys() & _CARRIED:
             getattr(self.stream, name)[...] = state[name]
-        self.stream.channels[...] = state["outputs"]
+        self.channels[...] = state["outputs"]
         self._start(state["learners"])
 
     def affine(self) -> tuple[np.ndarray, np.ndarray]:
         """The taps in the data's own units, in the order of z newest first, and the offset."""
-        stream, lags, problem = self.stream, self._lags, self._recipe.problem
-        q, p, d = self._recipe.columns, stream.options.outputs, len(stream.owner)
-        tables = [program.stages[-1].state.taps.data[0, :, :, 0] for program in self._programs]
-        inner = np.array([tables[learner][row] for row, learner in enumerate(stream.owner)])
-        ends = np.cumsum(
-            [
-                lags * width_of(problem),
-                (problem.ahead - 1) * problem.inputs,
-                self._recipe.last_labels,
-            ]
-        )
+        stream, lags, problem = self.stream, self._lags, self.settings.problem
+        q, p, d = self.settings.columns, stream.options.outputs, len(stream.owner)
+        thetas = [learner.taps for learner in self._learners]
+        inner = np.array([thetas[learner][row] for row, learner in enumerate(stream.owner)])
+        m = problem.features(lags)
+        ends = lags * problem.channels, m, m + self.settings.last_labels
         lagged, newer, last, constant = np.split(inner, ends, axis=1)
         by_lag = lagged.reshape(d, lags, -1)[:, ::-1]
         parts = newer.reshape(d, problem.ahead - 1, problem.inputs)[:, ::-1], by_lag[..., :q]
@@ -146,46 +152,22 @@ class Learning:
             offset -= (part * known["gain"]).sum(axis=1) @ known["centre"]
         return np.hstack(raw), offset
 
-    def _start(self, learners: list[State]) -> None:
+    def _start(self, saved: list[State]) -> None:
         """The current epoch's learners, fresh but for the fields given."""
-        recipe, problem = self._recipe, self._recipe.problem
-        epoch, self._end = recipe.epoch(self.step)
+        settings, problem = self.settings, self.settings.problem
+        epoch, self._end = settings.epoch(self.step)
         self._lags = epoch.lags
-        now, past = (table.from_row(recipe.memory - epoch.lags) for table in self._tables)
-        count = features(problem, epoch.lags) + problem.extras
+        now, past = (z.from_row(settings.memory - epoch.lags) for z in (self._now, self._past))
+        count = problem.features(epoch.lags) + problem.extras
         signals = self._signals._replace(features=count, now=now, past=past)
-        if recipe.name == "auto":  # labels may come at any row
-            epoch = epoch._replace(period=1)
-        programs, batch = [], Batch(1, 1, specialise=False)
-        calls = np.zeros((len(learners), 2, 4), np.int64)
-        for fields, own in zip(learners, calls, strict=True):
-            stages = recipe.method.stages(batch, problem, epoch, signals)
-            if recipe.method.uses_taps and len(stages) == 1:
-                stages.insert(series.FORECAST, taps.frozen_stage(stages[0].state.taps, signals))
-            programs.append(program := Program(batch, stages))
-            _set_fields(program, fields)
-            own[: len(stages)] = program.addresses()
-        self._programs, self.stream = programs, self.stream._replace(calls=calls)
+        self._learners = [Single(settings.method, problem, epoch, signals) for _ in saved]
+        for learner, fields in zip(self._learners, saved, strict=True):
+            learner.restore(fields)
+        self.stream = self.stream._replace(calls=np.array([one.calls for one in self._learners]))
 
     def _split(self, missing: np.ndarray) -> None:
-        owner, learners = self.stream.owner, [_fields(program) for program in self._programs]
+        owner, saved = self.stream.owner, list(map(Single.save, self._learners))
         for learner in set(owner[missing]) & set(owner[~missing]):
-            owner[missing & (owner == learner)] = len(learners)
-            learners.append(learners[learner])
-        self._start(learners)
-
-
-def _fields(program: Program) -> State:
-    stage: Any = program.stages[-1]
-    if not stage.state:  # a plain class
-        return {"objects": stage.kernel.copy()}
-    return {name: buffer.data.copy() for name, buffer in stage.state._asdict().items()}
-
-
-def _set_fields(program: Program, fields: State) -> None:
-    stage: Any = program.stages[-1]
-    for name, values in fields.items():
-        if name == "objects":
-            stage.kernel.paste(values)
-        else:
-            getattr(stage.state, name).data[...] = values
+            owner[missing & (owner == learner)] = len(saved)
+            saved.append(saved[learner])
+        self._start(saved)

@@ -4,29 +4,22 @@ import numpy as np
 
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Program
-from fastkf.online.recipe import Recipe
+from fastkf.online.settings import FilterSettings
 from fastkf.simulation.queries import query_stage
 
 _CHUNK = 4096
 
 
 class Schedule:
-    """It only moves forwards, and follows from the recipe alone."""
+    """It only moves forwards, and follows from the settings alone."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        self._recipe, batch = recipe, Batch(1, 1, specialise=False)
+    def __init__(self, settings: FilterSettings) -> None:
+        self._settings, batch = settings, Batch(1, 1, specialise=False)
         asked, trial = batch.integers(_CHUNK), np.zeros(1, np.int64)
+        scheme, seed = settings.method.queries, settings.options.seed
         stages = [
-            query_stage(
-                batch,
-                recipe.method.queries,
-                recipe.options.seed,
-                trial,
-                epoch,
-                asked,
-                recipe.growth,
-            )
-            for epoch in recipe.epochs
+            query_stage(batch, scheme, seed, trial, epoch, asked, settings.growth)
+            for epoch in settings.epochs
         ]
         # Queries go on past a stated horizon.
         stages[-1] = stages[-1]._replace(settings=stages[-1].settings._replace(end=np.inf))
@@ -39,7 +32,7 @@ class Schedule:
         at = first
         while at < last:
             while self._last <= at:
-                epoch, end = self._recipe.epoch(self._last)
+                epoch, end = self._settings.epoch(self._last)
                 self._first, self._last = self._last, min(self._last + _CHUNK, end)
                 self._program.call(epoch.number, self._first, 0, self._last - self._first)
             until = min(last, self._last)

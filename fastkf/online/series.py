@@ -1,29 +1,25 @@
-"""Feed a measured series to the simulator's learner stages, one row at a time.
+"""The kernel of `learning`: for each row it makes z, calls the learners, and keeps the row.
 
 Nothing here looks ahead, and nothing depends on how the rows are cut into calls. To predict H
 steps ahead, outputs and labels arrive H − 1 rows late, and inputs on time.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from fastkf.lanes.cache import compiled
+from fastkf.lanes.cache import at_first_call
 from fastkf.lanes.simd import call
-from fastkf.online.channels import CHANNEL, observe, wakes
+from fastkf.learners.single import FORECAST, UPDATE
+from fastkf.online.channels import observe, wakes
 
 FINISHED, PARTIAL_LABEL, RESCALE, WAKE = range(4)
 """Why `feed` returned."""
 
 PREDICT, LEARN, WATCH = range(3)
 """Only predict the first row; learn too; also stop where a scale turns out to be wrong."""
-
-FORECAST, UPDATE = range(2)
-"""A learner's two stages. An address of 0 stands for none."""
 
 
 class Options(NamedTuple):
@@ -62,13 +58,10 @@ class Stream(NamedTuple):
 def _feature(stream: Stream, y: np.ndarray, back: int, column: int) -> float:
     """`back` counts rows from the newest lag of z_t. A missing input is held."""
     options, channel = stream.options, stream.channels[column]
-    back += (
-        -options.current_outputs
-        if column < options.outputs
-        else options.delay - options.current_inputs
-    )
+    is_output = column < options.outputs
+    back -= options.current_outputs if is_output else options.current_inputs - options.delay
     value = y[column] if back < 0 else stream.window[-1 - back, column]
-    if math.isnan(value) and column >= options.outputs and back < 0:
+    if math.isnan(value) and not is_output and back < 0:
         value = stream.window[-1, column]
     if math.isnan(value) or (options.shifted and not channel.rows):
         return 0.0
@@ -81,10 +74,9 @@ def _set_features(stream: Stream, y: np.ndarray, z: np.ndarray, back: int) -> No
     options = stream.options
     at = options.memory * options.width
     for row in range(options.memory):
+        lag = back + options.memory - 1 - row
         for column in range(options.channels):
-            z[row * options.width + column] = _feature(
-                stream, y, back + options.memory - 1 - row, column
-            )
+            z[row * options.width + column] = _feature(stream, y, lag, column)
     for newer in range(options.delay):
         for column in range(options.outputs, options.channels):
             z[at] = _feature(stream, y, back - 1 - newer, column)
@@ -104,49 +96,45 @@ def _is_partial(stream: Stream, labels: np.ndarray, learner: int) -> bool:
 
 
 @register_jitable
-def _frame(stream: Stream, i: int) -> tuple[float, float]:
-    """The origin and the gain of a label."""
+def _origin_and_gain(stream: Stream, i: int) -> tuple[float, float]:
+    """Of label i."""
     if stream.options.scaled_labels and stream.channels[i].gain > 0:
         return stream.channels[i].centre, stream.channels[i].gain
     return 0.0 if math.isnan(stream.origin[i]) else stream.origin[i], 1.0
 
 
 @register_jitable
-def _consult(stream: Stream, learner: int, labels: np.ndarray, out: np.ndarray, mode: int) -> None:
+def _call_learner(
+    stream: Stream, learner: int, labels: np.ndarray, out: np.ndarray, mode: int
+) -> None:
     stream.asked[0] = 0
     for i, label in enumerate(labels):
         stream.label[i] = 0.0
         if stream.owner[i] == learner:
-            out[i] = _frame(stream, i)[0]
+            out[i] = _origin_and_gain(stream, i)[0]
             if mode != PREDICT and not math.isnan(label) and stream.clock[0] >= stream.clock[1]:
                 if math.isnan(stream.origin[i]):
                     stream.origin[i] = label
-                origin, gain = _frame(stream, i)
+                origin, gain = _origin_and_gain(stream, i)
                 stream.asked[0], stream.label[i] = 1, (label - origin) * gain
                 stream.seen[i] += 1
                 if stream.options.drifting:
                     stream.origin[i] += (label - origin) / stream.seen[i]
     calls = stream.calls[learner]
-    for kind in (FORECAST, UPDATE):
-        # Without a delay, an update predicts too.
-        needed = (
-            mode != PREDICT
-            if kind == UPDATE
-            else mode == PREDICT or stream.options.delay > 0 or not calls[UPDATE, 0]
-        )
-        if needed and calls[kind, 0]:
-            call(
-                calls[kind, 0],
-                (calls[kind, 1], calls[kind, 2], calls[kind, 3], stream.clock[0], 0, 1),
-            )
+    # Without a delay, an update predicts too.
+    forecasts = mode == PREDICT or stream.options.delay > 0 or not calls[UPDATE, 0]
+    for kind in range(FORECAST if forecasts else UPDATE, UPDATE if mode == PREDICT else UPDATE + 1):
+        stage = calls[kind]
+        if stage[0]:
+            call(stage[0], (stage[1], stage[2], stage[3], stream.clock[0], 0, 1))
     for i in range(len(out)):
         if stream.owner[i] == learner:
-            out[i] += stream.prediction[i] / _frame(stream, i)[1]
+            out[i] += stream.prediction[i] / _origin_and_gain(stream, i)[1]
 
 
 @register_jitable
-def _push(stream: Stream, y: np.ndarray, labels: np.ndarray, prediction: np.ndarray) -> bool:
-    """A missing output's stand-in is its prediction, kept within its range so far."""
+def _keep(stream: Stream, y: np.ndarray, labels: np.ndarray, prediction: np.ndarray) -> bool:
+    """Returns whether a scale is off. A missing output becomes its prediction, within its range."""
     options, window, rescale = stream.options, stream.window, False
     for i, value in enumerate(prediction):
         stream.made[stream.clock[0] % len(stream.made), i] = value
@@ -162,10 +150,9 @@ def _push(stream: Stream, y: np.ndarray, labels: np.ndarray, prediction: np.ndar
                 channel.centre = value
             rescale |= observe(channel, value, options.centred)
         elif column < options.outputs:
-            known = options.self_labelled and channel.rows
-            window[-1, column] = (
-                min(max(prediction[column], channel.low), channel.high) if known else value
-            )
+            if options.self_labelled and channel.rows:
+                value = min(max(prediction[column], channel.low), channel.high)
+            window[-1, column] = value
     for i, label in enumerate(labels):
         if window.shape[1] > options.channels and not math.isnan(label):
             window[-1, options.channels + i] = label
@@ -173,7 +160,8 @@ def _push(stream: Stream, y: np.ndarray, labels: np.ndarray, prediction: np.ndar
     return rescale
 
 
-def _feed(stream: Stream, y: Any, labels: Any, out: Any, mode: int) -> tuple[int, int]:
+@at_first_call(_nrt=False)
+def feed(stream: Stream, y: Any, labels: Any, out: Any, mode: int) -> tuple[int, int]:
     """Returns the number of rows taken, and why no more were."""
     delay = stream.options.delay
     for row in range(len(y)):
@@ -187,29 +175,7 @@ def _feed(stream: Stream, y: Any, labels: Any, out: Any, mode: int) -> tuple[int
         if delay:
             _set_features(stream, y[row], stream.past, delay)
         for learner in range(len(stream.calls)):
-            _consult(stream, learner, labels[row], out[row], mode)
-        if mode != PREDICT and _push(stream, y[row], labels[row], out[row]) and mode == WATCH:
+            _call_learner(stream, learner, labels[row], out[row], mode)
+        if mode != PREDICT and _keep(stream, y[row], labels[row], out[row]) and mode == WATCH:
             return row + 1, RESCALE
     return len(y), FINISHED
-
-
-@functools.cache
-def feeder() -> Any:
-    whole, real, tuples = numba.int64, numba.float64, numba.types
-    fields = [
-        tuples.NamedUniTuple(whole, len(Options._fields), Options),
-        whole[::1],
-        numba.from_dtype(CHANNEL)[::1],
-    ]
-    fields += [
-        real[:, ::1],
-        real[:, ::1],
-        real[::1],
-        whole[::1],
-        whole[::1],
-        whole[:, :, ::1],
-    ]
-    fields += [real[::1], real[::1], whole[::1], real[::1], real[::1]]
-    rows = real[:, ::1]
-    signature = (tuples.NamedTuple(fields, Stream), rows, rows, rows, whole)
-    return compiled(_feed, signature, numba.njit, nogil=True, _nrt=False)

@@ -6,8 +6,8 @@ from fastkf.lanes.linalg import copy
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array
-from fastkf.learners.base import ProblemLike, channels, features
 from fastkf.learners.taps import Signals
+from fastkf.model.problem import BareProblem
 
 
 class Window(NamedTuple):
@@ -67,17 +67,17 @@ def hold_back(
 
 
 def late_signals(
-    batch: Batch, problem: ProblemLike, lags: int, history: Buffer, signals: Signals
+    batch: Batch, problem: BareProblem, lags: int, history: Buffer, signals: Signals
 ) -> tuple[list[Stage], Signals]:
     """Row 0 of `history` is where step 0's z would begin if H were 1, less 2 (H − 1) rows."""
     delay, d = problem.ahead - 1, signals.rows
     now, past, stages = history.from_row(delay), history, []
     if problem.inputs and lags:
         window = Window(lags, delay, problem.outputs, problem.inputs)
-        sources, m = (now, past), features(problem, lags)
+        sources, m = (now, past), problem.features(lags)
         now, past = batch.scratch("now", BLOCK, m), batch.scratch("past", BLOCK, m)
         for source, z in zip(sources, (now, past), strict=True):
-            source = Buffer(source.data, source.width, int(channels(problem)))
+            source = Buffer(source.data, source.width, int(problem.channels))
             stages.append(Stage(gather, window, (), WindowSignals(source, z)))
     late = signals._replace(
         dense=Fixed(0),

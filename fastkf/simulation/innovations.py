@@ -105,8 +105,8 @@ def innovations_stage(
     memory: int,
     scale: float,
 ) -> Stage:
-    (gains, factors), loop, p = problem.innovations, problem.loop, problem.outputs
-    factors = factors if scale == 1 else scale * factors
+    loop, p, gains = problem.loop, problem.outputs, problem.gains.by_step
+    factors = problem.gains.factors if scale == 1 else scale * problem.gains.factors
     if condensed := loop.size > kalman.LARGE and loop.stationary:
         loop, gains = _condensed(loop, gains)
     plain = kalman.kalman_stage(batch, loop, gains, history.from_row(memory))

@@ -11,7 +11,7 @@ from fastkf.common.seeds import generator_states
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import FOREVER, Program, Stage
 from fastkf.learners import kalman
-from fastkf.learners.base import Epoch, Learner, channels, features, rows
+from fastkf.learners.base import Epoch, Learner
 from fastkf.learners.taps import SPAN, Signals, blank_signals
 from fastkf.model.problem import Problem
 from fastkf.simulation import ahead, innovations, noise, queries, rollout, score, snapshots, theory
@@ -66,7 +66,7 @@ class Simulation:
         longest = [next(iter(chain.values())) for chain in chains]
         self._system, problem = longest[0].case.system, longest[0].truth
         self._memory = max(setup.memory for setup in longest)
-        self._history = batch.lanes(self._memory + BLOCK + SPAN, batch.size(channels(problem)))
+        self._history = batch.lanes(self._memory + BLOCK + SPAN, batch.size(problem.channels))
         self._y = self._history.from_row(self._memory)
         self._stages: list[Stage] = []
         self.named: snapshots.Stages = {}
@@ -75,7 +75,7 @@ class Simulation:
         self._comparator = kalman.estimate(problem, self._stages[-1])
 
         # Learners run one after another within a block, so they can share this room.
-        self._signals = blank_signals(batch, rows(problem), self._y)
+        self._signals = blank_signals(batch, problem.rows, self._y)
         if problem.task == "output":
             self._signals = self._signals._replace(dense=Fixed(1), label=self._y)
         self._windows: dict[int, Signals] = {}
@@ -176,7 +176,7 @@ class Simulation:
         else:
             self._path = add("plant", rollout.plant_stage(batch, loop, *wires)).signals.path
         late = self._history.from_row(self._memory - (problem.ahead - 1))
-        predictor = kalman.predictor(batch, problem, problem.table.gains, late)
+        predictor = kalman.predictor(batch, problem, problem.gains.by_step, late)
         for name, stage in zip(("comparator", "forecast"), predictor, strict=False):
             add(name, stage)
         return predictor[0]
@@ -213,7 +213,7 @@ class Simulation:
         batch, method, problem, stages = self.batch, setup.case.method, setup.belief, {}
         history = self._history.from_row(self._memory - epoch.lags - 2 * (problem.ahead - 1))
         if (signals := self._windows.get(epoch.lags)) is None:
-            count = features(problem, epoch.lags)
+            count = problem.features(epoch.lags)
             signals = self._signals._replace(features=count, now=history, past=history)
             self._windows[epoch.lags] = signals
         if isinstance(method, Learner) and self._path and problem.task == "state":
@@ -231,7 +231,9 @@ class Simulation:
     def _add_tapes(self, problem: Problem, estimator: Stage, length: int) -> None:
         signals = {"y": self._y, "prediction": self._stages[-1].signals.prediction}
         if estimator.kernel is innovations.simulate and estimator.rests_on:  # in another basis
-            estimator = kalman.kalman_stage(self.batch, problem.loop, problem.table.gains, self._y)
+            estimator = kalman.kalman_stage(
+                self.batch, problem.loop, problem.gains.by_step, self._y
+            )
             self._stages.append(estimator)
         signals |= {"label": self._signals.label, "kalman": estimator.signals.path}
         signals |= {"x": self._path} if self._path else {}

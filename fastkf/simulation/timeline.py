@@ -87,7 +87,7 @@ class Timeline:
 def default_gap(problem: Problem, lags: int, holds: bool) -> int:
     """The bias is in proportion to the share of a block that still remembers the last query."""
     loop = problem.loop
-    error = loop.F - problem.table.gains[:, -1] @ loop.H
+    error = loop.F - problem.gains.by_step[:, -1] @ loop.H
     pole = max(loop.radius, float(matrices.spectral_radius(error).max()))
     memory = lags + problem.ahead + 2 / max(1 - pole, 1e-12)
     return max(_LEAST_GAP, 64 * math.ceil((_MEMORIES_HELD if holds else _MEMORIES) * memory / 64))

@@ -22,7 +22,7 @@ class Forecast:
 
     def __init__(self, sweep: Sweep) -> None:
         self._sweep = sweep
-        expect_together(sweep.tabulated, sweep.keep_table)
+        expect_together(sweep.tabulated, sweep.keep_gains)
 
     def floor(self, job: Job) -> float:
         """The excess over the whole run that truncation to its lags causes."""

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.learners.base import MAX_HORIZON, Demand, rows
+from fastkf.learners.base import MAX_HORIZON, Demand
 from fastkf.learners.kalman import Kalman
 from fastkf.model.precision import require_precise
-from fastkf.model.problem import Problem, tabulate_together
+from fastkf.model.problem import Problem, gains_together
 from fastkf.model.table import SystemTable
 from fastkf.simulation import theory, timeline
 from fastkf.simulation.cases import Case, Setup
@@ -108,7 +108,9 @@ class Sweep:
         for system in (case.system, case.belief):
             known = problems if system.per_trial else self._problems
             if (key := self.plant_key(system, job.horizon)) not in known:
-                problem = system.problem(self.task, key[1], self.seed, trials, self.ahead)
+                problem = system.problem(
+                    self.task, key[1], self.seed, trials, self.ahead, self.rollout == "innovations"
+                )
                 if system is case.system:
                     require_precise(problem, self._filters_outputs)
                 known[key] = problem
@@ -168,15 +170,14 @@ class Sweep:
     def tabulated(self) -> list[Problem]:
         """Every true plant, with the gains of a grid of small ones worked out together."""
         problems = list(dict.fromkeys(self.setup(job).truth for job in self.jobs))
-        tabulate_together(problems)
+        gains_together(problems)
         return problems
 
     def plants(self, unit: Unit) -> dict[Job, Setup]:
         """Its setups, with the gains worked out: the slow part where each trial has a plant."""
         setups = self.setups(unit.jobs, unit.trials)
         for setup in setups.values():
-            truth = setup.truth
-            _ = truth.innovations if self.rollout == "innovations" else truth.table, setup.radius
+            _ = setup.truth.gains, setup.radius
             theory.figures(setup)
         return setups
 
@@ -194,16 +195,16 @@ class Sweep:
         given = list(filter(None, unit.state.owners if unit.state else owners))
         chains = [{job: setups[job] for job in chain} for chain in given or self.chains(unit.jobs)]
         if len(self.tabulated) > 1 and not self.per_trial(unit.jobs[0]):
-            self.keep_table(setups[unit.jobs[0]].truth)
+            self.keep_gains(setups[unit.jobs[0]].truth)
         return Simulation(unit, chains, self.seed, self.rollout, cost / unit.end, tape, nudged)
 
-    def keep_table(self, problem: Problem) -> None:
+    def keep_gains(self, problem: Problem) -> None:
         """Make room for it by dropping the oldest others."""
-        if (size := problem.table.gains.nbytes) > 2**16:
+        if (size := problem.gains.by_step.nbytes) > 2**16:
             self._tables[problem] = size
             for other in list(self._tables):
                 if other is not problem and sum(self._tables.values()) > _TABLE_BYTES + size:
-                    other.forget_tables()
+                    other.forget_gains()
                     self._tables.pop(other, None)
 
     def steps(self, job: Job) -> int:
@@ -218,7 +219,7 @@ class Sweep:
 
     def _demand(self, setup: Setup) -> Demand:
         method, problem, line = setup.case.method, setup.belief, setup.timeline
-        operations, numbers, compiled = 4.0 * rows(problem), 4 * self.checkpoints, True
+        operations, numbers, compiled = 4.0 * problem.rows, 4 * self.checkpoints, True
         for epoch, end in zip(line.epochs, line.ends, strict=True):
             demand = method.demand(problem, epoch)
             operations += demand.operations * (end - epoch.begin) / line.steps

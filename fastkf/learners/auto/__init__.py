@@ -6,7 +6,8 @@ the labels so far. `sums` keeps the moments, `penalties` has the priors, `search
 and `refit` averages.
 """
 
-from typing import Annotated, ClassVar
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from fastkf.lanes.simd import address_of, call, to_flags
 from fastkf.learners import taps
 from fastkf.learners.auto import refit, search, sums
 from fastkf.learners.auto.memory import GROUP, WANTED, Settings, State
-from fastkf.learners.base import Demand, Epoch, Learner, ProblemLike, channels, features, rows
+from fastkf.learners.base import Demand, Epoch, Learner, Needs
 from fastkf.learners.taps import Signals
+from fastkf.model.problem import BareProblem
 
 _FEW = 32  # labels, each of which is used at once. Then the lanes wait to refit together
 _LAGS, _FEATURES = 48, 360  # by default, the most of each
@@ -42,7 +44,7 @@ def learn(
         looks = start + stop == state.check[0]
         if looks:
             age = start + stop - settings.begin
-            state.check[0] += max(age // refit.GROWTH, 1) if signals.dense else settings.block
+            state.check[0] += max(age // refit.GROWTH, 1) if signals.dense else settings.interval
             if signals.dense:
                 sums.complete(settings, state, signals, stop - 1)
             refit.review_shifts(state, signals.channels + settings.extras, start + stop)
@@ -55,21 +57,38 @@ def learn(
 class Auto(Learner):
     lags: Annotated[int | str, whole(1, 100_000, "auto", "log")] = "auto"
     max_features: ClassVar[int] = 1000
+    needs: ClassVar[Needs] = Needs(
+        "wild values", scaled_labels=True, last_labels=True, correction=True
+    )
 
-    def wanted_lags(self, problem: ProblemLike, length: int) -> np.ndarray:
+    @classmethod
+    def series_defaults(cls, given: Mapping[str, Any], task: str, scaled: bool) -> dict[str, Any]:
+        return {}
+
+    def note_shifts(self, stage: Stage, sizes: np.ndarray, passed: int) -> None:
+        state = stage.state
+        shift, steps = state.shift.data[0, : len(sizes), 0], state.steps.data[0, :, 0]
+        shift[:] = np.maximum(shift, sizes**2)
+        # What such a channel did before now says little of its size.
+        fade = np.where(sizes[: len(steps)] > 0, 1 / np.maximum(steps, 1), 1)
+        state.power.data[0, :, :, 0] *= fade
+        steps *= fade
+        state.passed.data[:] = passed
+
+    def wanted_lags(self, problem: BareProblem, length: int) -> np.ndarray:
         if self.lags == "auto":
-            return np.array([min(max(_FEATURES // channels(problem), 1), _LAGS)])
+            return np.array([min(max(_FEATURES // problem.channels, 1), _LAGS)])
         return super().wanted_lags(problem, length)
 
-    def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
-        m, d = features(problem, epoch.lags), rows(problem)
-        moments = (d + 2 * channels(problem)) * m if problem.dense else m * m * epoch.labelled
+    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
+        m, d = problem.features(epoch.lags), problem.rows
+        moments = (d + 2 * problem.channels) * m if problem.dense else m * m * epoch.labelled
         steps = epoch.length * (epoch.gap / epoch.period or 1)
         refits = 5 * m**3 * np.log(epoch.length / epoch.period + 1) / steps
         return Demand(d * m + moments + refits, 2 * m * (m + d))
 
-    def stage(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> Stage:
-        d, m, q, lanes = int(signals.rows), signals.features, int(channels(problem)), batch.lanes
+    def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
+        d, m, q, lanes = int(signals.rows), signals.features, int(problem.channels), batch.lanes
         kept, lead = min(3 + d, 12), -(-(d + 2 * q) // GROUP) * GROUP
         most = kept + search.NEIGHBOURS + len(search.GRID)
         extras = m - epoch.lags * q
@@ -79,7 +98,7 @@ class Auto(Learner):
         settings = Settings(
             refit=0,
             begin=epoch.begin,
-            block=epoch.gap or epoch.period,
+            interval=(epoch.gap or epoch.period) if problem.scheduled else 1,
             lags=epoch.lags,
             extras=extras,
             constant=int(problem.constant),
@@ -121,6 +140,7 @@ class Auto(Learner):
             passed=batch.integers(1),
             since=lanes(2),
         )
-        state.check.data[:], state.next_fit.data[:] = epoch.begin + settings.block, 1
+        state.check.data[:] = epoch.begin + settings.interval
+        state.next_fit.data[:] = 1
         settings = settings._replace(refit=kernel_address(refit.refit, settings, state))
         return Stage(learn, settings, state, unspecialised(signals, "group", "dense"))

@@ -19,7 +19,7 @@ GROUP = 6
 class Settings(NamedTuple):
     refit: int  # its address
     begin: int
-    block: int  # steps between looks at whether a refit is due
+    interval: int  # steps between looks at whether a refit is due
     lags: int
     extras: int  # features after the lags of z
     constant: int  # 1 if the last of them is an intercept

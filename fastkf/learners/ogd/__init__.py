@@ -1,25 +1,18 @@
 """`ogd`: the paper's projected online gradient descent. `algorithm` has its steps."""
 
 import math
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 import numpy as np
 
 from fastkf.common.settings import choice, positive
 from fastkf.lanes.memory import Batch, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.learners.base import (
-    Constants,
-    Demand,
-    Epoch,
-    Learner,
-    ProblemLike,
-    features,
-    has_alpha0,
-    rows,
-)
+from fastkf.learners.base import Constants, Demand, Epoch, Learner, has_alpha0
 from fastkf.learners.ogd import algorithm, blocked
 from fastkf.learners.taps import SPAN, Signals
+from fastkf.model.problem import BareProblem
 
 
 class GradientDescent(Learner, Constants):
@@ -28,7 +21,15 @@ class GradientDescent(Learner, Constants):
     radius: Annotated[float | str, positive("theorem", most=math.inf)] = "theorem"
     psi: Annotated[float | None, positive()] = None
 
-    def ball(self, problem: ProblemLike) -> np.ndarray:
+    @classmethod
+    def series_defaults(cls, given: Mapping[str, Any], task: str, scaled: bool) -> dict[str, Any]:
+        no_ball = {} if "sigma_bar" in given else {"radius": math.inf}
+        return super().series_defaults(given, task, scaled) | no_ball
+
+    def depends_on_horizon(self, task: str) -> bool:
+        return self._step_has_horizon(task) or super().depends_on_horizon(task)
+
+    def ball(self, problem: BareProblem) -> np.ndarray:
         if not isinstance(self.radius, str):
             return np.array([self.radius])
         user = "radius = 'theorem'"
@@ -39,7 +40,7 @@ class GradientDescent(Learner, Constants):
             return math.sqrt(problem.outputs) * self.constant(problem, "psi", user) * radius
         return math.sqrt(min(problem.outputs, problem.states)) * radius
 
-    def coefficient(self, problem: ProblemLike, epoch: Epoch) -> np.ndarray:
+    def coefficient(self, problem: BareProblem, epoch: Epoch) -> np.ndarray:
         """The limit of j η_j, or of √j η_j under the `sqrt` schedule."""
         value = np.array([self.step])
         if self.schedule == "theorem" and self.alpha0 is None:  # the theorem's α₀, and no other
@@ -47,28 +48,27 @@ class GradientDescent(Learner, Constants):
         if self.schedule in ("theorem", "implicit"):
             value = value / self.convexity(problem, epoch.lags, f"schedule = '{self.schedule}'")
             value *= 2 if self.schedule == "theorem" else 0.5
-        if self._needs_horizon(problem):
+        if self._step_has_horizon(problem.task):
             value /= math.log(max(epoch.length, 2)) ** 2  # a run of one step never uses it
         return value
 
-    def _needs_horizon(self, problem: ProblemLike) -> bool:
-        return self.schedule in ("paper", "theorem") and problem.task == "output"
+    def _step_has_horizon(self, task: str) -> bool:
+        return self.schedule in ("paper", "theorem") and task == "output"
 
-    def tuning(self, problem: ProblemLike, epoch: Epoch) -> Epoch:
-        return epoch if self._needs_horizon(problem) else super().tuning(problem, epoch)
+    def tuning(self, problem: BareProblem, epoch: Epoch) -> Epoch:
+        return epoch if self._step_has_horizon(problem.task) else super().tuning(problem, epoch)
 
     def rests_on_alpha0(self) -> bool:
         return self.alpha0 is None and self.schedule in ("theorem", "implicit")
 
-    def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
+    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         self.coefficient(problem, epoch)
-        size = rows(problem) * features(problem, epoch.lags)
+        size = problem.rows * problem.features(epoch.lags)
         return Demand(size + (1.5 * size + 40) * epoch.labelled, size)
 
-    def stage(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> Stage:
-        schedule = {"sqrt": algorithm.SQRT, "implicit": algorithm.IMPLICIT}.get(
-            self.schedule, algorithm.INVERSE
-        )
+    def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
+        others = {"sqrt": algorithm.SQRT, "implicit": algorithm.IMPLICIT}
+        schedule = others.get(self.schedule, algorithm.INVERSE)
         constant, radius = self.coefficient(problem, epoch), self.ball(problem)
         constant = 0.5 / constant if schedule == algorithm.IMPLICIT else constant
         settings = algorithm.Settings(

@@ -17,13 +17,14 @@ from fastkf.common.settings import FLAG
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Stage
 from fastkf.lanes.tracer.recorder import Untraceable
-from fastkf.learners.base import Demand, Epoch, ProblemLike
+from fastkf.learners.base import Demand, Epoch, Needs
 from fastkf.learners.own import rehearsal
 from fastkf.learners.own.code import Code
 from fastkf.learners.own.fingerprint import fingerprint
 from fastkf.learners.own.plain import plain_stage
 from fastkf.learners.scripted import Scripted, Sizes, Tables
 from fastkf.learners.taps import Signals
+from fastkf.model.problem import BareProblem
 
 _log = logging.getLogger("fastkf")
 
@@ -36,6 +37,7 @@ class Own(Scripted):
     code: Any = Field(exclude=True)
     keys: Any = Field(exclude=True)  # the class's own
     sees_only_lags: ClassVar[bool] = False
+    needs: ClassVar[Needs] = Needs(intercept="label mean", scaled_labels=True)
 
     @classmethod
     def given(cls, table: Mapping[str, Any], folder: Path, loaded: dict[Any, Code]) -> "Own":
@@ -51,6 +53,12 @@ class Own(Scripted):
         code = {"source": self.code.source} | self.code.hashes
         return super().resolved(task) | _as_data(self.keys) | {"code": code}
 
+    def arguments(self, task: str) -> dict[str, Any]:
+        return self.resolved(task) | self.keys | {"method": self.code.kind}
+
+    def with_code(self, item: Any) -> bytes:
+        return self.code.pickled(item)
+
     def instance(self, sizes: Sizes) -> Any:
         with self.code.blamed():
             return self.code.kind(sizes, **copy.deepcopy(self.keys))
@@ -59,7 +67,7 @@ class Own(Scripted):
     def _compiled(self) -> dict[tuple[Sizes, bool], bool]:
         return {}
 
-    def compiles(self, problem: ProblemLike, epoch: Epoch) -> bool:
+    def compiles(self, problem: BareProblem, epoch: Epoch) -> bool:
         """The first time, it also tries the class out, and raises for a mistake in it."""
         if (key := (self.sizes(problem, epoch), problem.dense)) not in self._compiled:
             self._compiled[key] = self._decide(*key)
@@ -99,7 +107,7 @@ class Own(Scripted):
             )
         return False
 
-    def idle_between_labels(self, problem: ProblemLike, epoch: Epoch) -> bool:
+    def idle_between_labels(self, problem: BareProblem, epoch: Epoch) -> bool:
         if self.compiles(problem, epoch):
             return super().idle_between_labels(problem, epoch)
         return not any(found.predict_changes for found in self.code.rehearsed.values())
@@ -108,14 +116,14 @@ class Own(Scripted):
     def _holding(self) -> dict[Sizes, bool]:
         return {}
 
-    def holds_label(self, problem: ProblemLike, epoch: Epoch) -> bool:
+    def holds_label(self, problem: BareProblem, epoch: Epoch) -> bool:
         if (sizes := self.sizes(problem, epoch)) not in self._holding:
             self._holding[sizes] = rehearsal.holds_label(
                 self.code, lambda: self.instance(sizes), sizes
             )
         return self._holding[sizes]
 
-    def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
+    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         if self.compiles(problem, epoch):
             return super().demand(problem, epoch)
         count = self.sizes(problem, epoch).features

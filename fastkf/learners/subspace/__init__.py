@@ -6,27 +6,29 @@ from fastkf.common.errors import InputError
 from fastkf.common.settings import whole
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Stage
-from fastkf.learners.base import Demand, Epoch, ProblemLike, channels
+from fastkf.learners.base import Demand, Epoch, Needs
 from fastkf.learners.rls import Ridge
 from fastkf.learners.subspace import algorithm
 from fastkf.learners.taps import Signals
 from fastkf.model.matrices import MAX_SIZE
+from fastkf.model.problem import BareProblem
 
 
 class Subspace(Ridge):
     order: Annotated[int | None, whole(1, MAX_SIZE)] = None
     future: Annotated[int | None, whole(1, 1000)] = None
     max_features: ClassVar[int] = 1000
+    needs: ClassVar[Needs] = Needs(intercept="output")  # as all its features must be lags
 
     def check(self, task: str) -> None:
         if task != "state":
             raise InputError("method 'subspace' is for the state task. For outputs, use 'rls'.")
 
-    def sizes(self, problem: ProblemLike, epoch: Epoch) -> tuple[int, int, int]:
+    def sizes(self, problem: BareProblem, epoch: Epoch) -> tuple[int, int, int]:
         """The order, the steps of future, and the length of the window (z, future)."""
         if problem.inputs and problem.ahead > 1:
             raise InputError("'subspace' takes known inputs or ahead, but not both. Use 'auto'.")
-        order, p = self.order or problem.states, channels(problem)
+        order, p = (self.order or problem.states) + problem.constant_outputs, problem.channels
         future = self.future or max(4, -(-order // p) + 2)
         if future * p > self.max_features:
             raise InputError(
@@ -35,22 +37,22 @@ class Subspace(Ridge):
             )
         return min(order, p * future, p * epoch.lags), future, p * (epoch.lags + future)
 
-    def idle_between_labels(self, problem: ProblemLike, epoch: Epoch) -> bool:
+    def idle_between_labels(self, problem: BareProblem, epoch: Epoch) -> bool:
         return False
 
-    def memory(self, problem: ProblemLike, epoch: Epoch) -> int:
+    def memory(self, problem: BareProblem, epoch: Epoch) -> int:
         return epoch.lags + self.sizes(problem, epoch)[1]
 
-    def demand(self, problem: ProblemLike, epoch: Epoch) -> Demand:
+    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         order, _, window = self.sizes(problem, epoch)
         operations, numbers, _ = super().demand(problem, epoch)
         per_label = window * (window + 3 * order + order * problem.states) + 4 * order**3
-        operations += window * channels(problem) + per_label * epoch.labelled
+        operations += window * problem.channels + per_label * epoch.labelled
         return Demand(operations, numbers + 3 * window**2)
 
-    def stage(self, batch: Batch, problem: ProblemLike, epoch: Epoch, signals: Signals) -> Stage:
+    def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
         order, future, window = self.sizes(problem, epoch)
-        n, p, m, both = int(signals.rows), channels(problem), signals.features, 2 * order
+        n, p, m, both = int(signals.rows), problem.channels, signals.features, 2 * order
         lanes, plain = batch.lanes, self.start(batch, problem, epoch, signals)
         settings = algorithm.Settings(
             begin=epoch.begin,

@@ -1,21 +1,21 @@
-"""Carry a filter through a channel's waking: a move far outside all that it had shown.
+"""Keep predictions sound when an idle channel *wakes*: it moves far outside all it had shown.
 
 Least squares needs no new scale, and soon fits the new level exactly. But its taps on the channel
-were fitted to noise, and at first they throw every other prediction far off. So a *sheltered* copy
-goes on beside it, which sees the move as one of ordinary size, and each label is predicted by
-whichever has lately done better, until enough labels have come. Methods that do need a scale
-start afresh beside the copy.
+were fitted to noise, and at first they throw every other prediction far off. So a *copy* of the
+learner goes on beside it, which sees the move as one of ordinary size, and each label is predicted
+by whichever has lately done better, until enough labels have come. A method that cannot keep its
+fit under a new scale starts afresh beside the copy.
 """
 
-import copy
 import itertools
+from copy import deepcopy
 
 import numpy as np
 
 from fastkf.online import channels
+from fastkf.online.guard.scales import FixedScales, Scales
 from fastkf.online.learning import State
-from fastkf.online.recipe import Recipe
-from fastkf.online.scaling import Scaling
+from fastkf.online.settings import FilterSettings
 
 _MEMORY = 0.9  # of the votes, each of which is from −1 for the copy to 1 against it
 _AHEAD, _FAR_AHEAD, _UNANIMOUS = 0.5, 5.0, 10.0
@@ -25,81 +25,72 @@ _LIMIT = 10.0  # on what the copy sees of a channel that has woken
 _WEAK = 1e7  # the scaled size of a first move, at which the ridge no longer biases its level
 
 
-class Waking:
-    def __init__(self, recipe: Recipe, saved: State | None = None) -> None:
-        self._recipe, self._main = recipe, Scaling(recipe, saved)
-        self._sheltered: Scaling | None = None
-        self._scores = np.zeros(recipe.labels)
-        self._made = np.zeros((recipe.options.ahead - 1, 2, recipe.labels))  # whose labels are due
+class IdleChannels:
+    def __init__(self, settings: FilterSettings, saved: State | None = None) -> None:
+        self._settings = settings
+        self._main = Scales(settings, saved)
+        self._copy: FixedScales | None = None
+        self._scores = np.zeros(settings.labels)
+        self._made = np.zeros(
+            (settings.options.ahead - 1, 2, settings.labels)
+        )  # whose labels are due
         self._fresh = 0  # coming rows whose z may hold the move
-        self._wanted = np.zeros(recipe.labels, np.int64)  # labels still to be voted on
+        self._wanted = np.zeros(settings.labels, np.int64)  # labels still to be voted on
         if saved and saved.get("sheltered"):
-            self._sheltered = Scaling(recipe, saved["sheltered"], watches=False)
-            self._scores, self._made, self._fresh, self._wanted = copy.deepcopy(saved["votes"])
+            self._copy = FixedScales(settings, saved["sheltered"])
+            self._scores, self._made, self._fresh, self._wanted = deepcopy(saved["votes"])
 
     @property
     def channels(self) -> np.ndarray:
-        return (self._sheltered or self._main).channels
+        return (self._copy or self._main).channels
 
     def save(self) -> State:
-        sheltered = self._sheltered and self._sheltered.save()
         votes = self._scores.copy(), self._made.copy(), self._fresh, self._wanted.copy()
-        return self._main.save() | {"sheltered": sheltered, "votes": votes}
+        return self._main.save() | {"sheltered": self._copy and self._copy.save(), "votes": votes}
 
     def predict(self, y: np.ndarray) -> np.ndarray:
-        if (
-            self._recipe.options.current
-            and (woken := self._woken(y[0]) & self._recipe.current).any()
-        ):
-            trial = Waking(self._recipe, self.save())
+        current = self._settings.current
+        if current.any() and (woken := self._woken(y[0]) & current).any():
+            trial = IdleChannels(self._settings, self.save())
             trial._wake(y[0], woken)
             return trial.predict(y)
         main = self._main.learning.predict(y)
-        return (
-            np.where(self._choice(), main, self._sheltered.learning.predict(y))
-            if self._sheltered
-            else main
-        )
+        return np.where(self._choice(), main, self._copy.predict(y)) if self._copy else main
 
     def affine(self) -> tuple[np.ndarray, np.ndarray]:
         taps, offset = self._main.learning.affine()
-        if not self._sheltered:
+        if not self._copy:
             return taps, offset
-        other, choice = self._sheltered.learning.affine(), self._choice()
+        other, choice = self._copy.affine(), self._choice()
         return np.where(choice[:, None], taps, other[0]), np.where(choice, offset, other[1])
 
     def feed(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        done, given, out = 0, labels, np.empty((len(y), self._recipe.labels))
+        done, given, out = 0, labels, np.empty((len(y), self._settings.labels))
         before_waking: dict[int, np.ndarray] = {}
         while done < len(y):
-            rows = slice(done, done + self._main.feed(y[done:], labels[done:], out[done:]))
-            if self._sheltered:
-                self._sheltered.feed(y[rows], labels[rows], other := np.empty_like(out[rows]))
+            rows = slice(done, done + self._main.take(y[done:], labels[done:], out[done:]))
+            if self._copy:
+                other = self._copy.feed(y[rows], labels[rows])
                 out[rows] = np.where(self._vote(labels[rows], out[rows], other), out[rows], other)
                 if not self._wanted.any():
-                    self._sheltered, self._scores[:], self._made[:] = None, 0, 0
+                    self._copy, self._scores[:], self._made[:] = None, 0, 0
             done = rows.stop
             if self._main.channels["open"].any() and (spreads := self._main.later_spreads()).any():
                 self._woke_at_first(spreads)
             elif done < len(y):  # a row's prediction must not know what that row holds
                 before_waking.setdefault(done, self.predict(y[done : done + 1])[0])
-                if (
-                    not self._recipe.options.states
-                    and self._woken(y[done])[: labels.shape[1]].any()
-                ):
+                woken = self._woken(y[done])
+                if not self._settings.options.states and woken[: labels.shape[1]].any():
                     labels = labels.copy() if labels is given else labels
                     labels[done] = np.nan  # nothing foretold the move, and it would swamp the fit
-                self._wake(y[done], self._woken(y[done]))
+                self._wake(y[done], woken)
         for row, prediction in before_waking.items():
             out[row] = prediction
         return out
 
     def _woken(self, row: np.ndarray) -> np.ndarray:
         known = channels.records(self._main.channels)
-        watched = self._recipe.options.scale
-        return np.array(
-            [watched and channels.wakes(*pair) for pair in zip(known, row, strict=True)]
-        )
+        return np.array([channels.wakes(*pair) for pair in zip(known, row, strict=True)])
 
     def _choice(self) -> np.ndarray:
         """Whether the main filter predicts each label of the coming row."""
@@ -112,61 +103,51 @@ class Waking:
         with np.errstate(all="ignore"):
             a, b = ((labels[:, None] - made) ** 2).swapaxes(0, 1)
             votes, scores = np.nan_to_num((b - a) / (b + a)), np.empty_like(labels)
+        present = ~np.isnan(labels)
+        earlier = present.cumsum(axis=0) - present  # labels, before each row
         for column, score in enumerate(self._scores.tolist()):
-            present = ~np.isnan(labels[:, column])
-            tallies = list(
-                itertools.accumulate(
-                    votes[present, column].tolist(), lambda s, v: _MEMORY * s + v, initial=score
-                )
-            )
-            scores[:, column], self._scores[column] = (
-                np.array(tallies)[present.cumsum() - present],
-                tallies[-1],
-            )
+            cast = votes[present[:, column], column].tolist()
+            tallies = list(itertools.accumulate(cast, lambda s, v: _MEMORY * s + v, initial=score))
+            scores[:, column] = np.array(tallies)[earlier[:, column]]
+            self._scores[column] = tallies[-1]
         needed = np.where(np.arange(len(labels)) < self._fresh, _FAR_AHEAD, _AHEAD)
         self._fresh = max(self._fresh - len(labels), 0)
-        present = ~np.isnan(labels)
-        enough = present.cumsum(axis=0) - present >= self._wanted
+        enough = earlier >= self._wanted
         self._wanted = np.maximum(self._wanted - present.sum(axis=0), 0)
         return (scores > needed[:, None]) | enough
 
-    def _shelter(self, woken: np.ndarray) -> Scaling:
+    def _start_copy(self, woken: np.ndarray) -> FixedScales:
         """A channel's own next values are best left to the filter that sees them whole."""
-        if not self._sheltered:
-            self._sheltered = Scaling(self._recipe, self._main.save(), watches=False)
-            self._sheltered.settle()
-        self._sheltered.channels["limit"][woken] = _LIMIT
-        self._wanted[:] = max(_ENOUGH, _ENOUGH_BY_FEATURE * self._recipe.memory * len(woken))
-        self._fresh = self._recipe.memory + self._recipe.options.ahead + 1
-        if not self._recipe.options.states:
-            self._scores[woken[: self._recipe.labels]] = _UNANIMOUS
-        return self._sheltered
+        if not self._copy:
+            self._copy = FixedScales(self._settings, self._main.save())
+            self._copy.channels["open"] = 0
+        self._copy.channels["limit"][woken] = _LIMIT
+        self._wanted[:] = max(_ENOUGH, _ENOUGH_BY_FEATURE * self._settings.memory * len(woken))
+        self._fresh = self._settings.memory + self._settings.options.ahead + 1
+        if not self._settings.options.states:
+            self._scores[woken[: self._settings.labels]] = _UNANIMOUS
+        return self._copy
 
     def _wake(self, row: np.ndarray, woken: np.ndarray) -> None:
         known = self._main.channels
-        jumps, levels = (
-            np.abs(row - known["mean"])[woken],
-            known["mean"][woken] * self._recipe.centred,
-        )
-        sheltered = self._shelter(woken).channels
-        for scales, size in ((sheltered, jumps), (known, jumps / _WEAK)):
+        jumps = np.abs(row - known["mean"])[woken]
+        levels = known["mean"][woken] * self._settings.centred
+        copied = self._start_copy(woken).channels
+        for scales, size in ((copied, jumps), (known, jumps / _WEAK)):
             unset = scales["gain"][woken] == 0
             scales["centre"][woken] = np.where(unset, levels, scales["centre"][woken])
             scales["gain"][woken] = np.where(unset, 1 / size, scales["gain"][woken])
-        sheltered["gain"][woken] = np.minimum(sheltered["gain"][woken], 1 / jumps)
+        copied["gain"][woken] = np.minimum(copied["gain"][woken], 1 / jumps)
         learned = not np.isnan(self._main.learning.stream.origin).all()
-        if (
-            self._recipe.name == "rls"
-            and learned
-            and (jumps * known["gain"][woken]).max() < _BEYOND_ROUNDING
-        ):
+        has_digits = (jumps * known["gain"][woken]).max() < _BEYOND_ROUNDING
+        if self._settings.needs.keeps_fit and learned and has_digits:
             self._forget(woken)
         else:
             self._start_afresh()
 
     def _woke_at_first(self, spreads: np.ndarray) -> None:
-        self._shelter(woken := spreads > 0)
-        if self._recipe.name == "rls":
+        self._start_copy(woken := spreads > 0)
+        if self._settings.needs.keeps_fit:
             self._main.replay_first_move(woken, spreads[woken])
             self._forget(woken)
         else:
@@ -179,5 +160,5 @@ class Waking:
             self._main.channels[name][woken] = 0
 
     def _start_afresh(self) -> None:
-        self._main = Scaling(self._recipe)
+        self._main = Scales(self._settings)
         self._scores[self._scores < _UNANIMOUS] = 0

@@ -1,17 +1,20 @@
-"""Stand-ins for the missing outputs of a state estimator, from a predictor of those outputs."""
+"""Stand-ins for the missing outputs of a state estimator, from a predictor of those outputs.
+
+Where the outputs are what is predicted, `series` uses the filter's own prediction instead.
+"""
 
 import numpy as np
 
+from fastkf.online.guard import Guard, guarded
 from fastkf.online.learning import State
-from fastkf.online.recipe import Recipe
-from fastkf.online.waking import Waking
+from fastkf.online.settings import FilterSettings
 
 _TRAINING_ROWS = 2048
 _LAGS, _FEATURES = 24, 200  # the most of each
 
 
-class Gaps:
-    """The predictor starts at the first gap, on the rows before it: whole data cost nothing."""
+class MissingOutputs:
+    """It starts when one is first missing, on the rows before. Until then it costs nothing."""
 
     def __init__(self, outputs: int, saved: State | None = None) -> None:
         self._outputs = outputs
@@ -47,7 +50,7 @@ class Gaps:
         filled = np.where(np.isnan(rest) & (low <= high), np.clip(predicted, low, high), rest)
         return np.concatenate([y[:whole], filled])
 
-    def _start(self, saved: State | None) -> Waking:
+    def _start(self, saved: State | None) -> Guard:
         lags = min(max(_FEATURES // self._outputs, 1), _LAGS)
         settings = {"method": "rls", "intercept": True, "scale": True, "current": False, "seed": 0}
-        return Waking(Recipe({"outputs": self._outputs, "lags": lags} | settings), saved)
+        return guarded(FilterSettings({"outputs": self._outputs, "lags": lags} | settings), saved)

@@ -8,50 +8,42 @@ import numpy as np
 
 from fastkf.online import channels, series
 from fastkf.online.learning import Learning, State
-from fastkf.online.recipe import Recipe
+from fastkf.online.settings import FilterSettings
 
 PROBATION = 2048
 """Rows."""
 
-CHUNK = 2**14
-"""Rows between chances for Ctrl-C."""
 
-
-class Scaling:
-    """A recipe's learners, behind their scales. Unless it `watches`, it stops at nothing."""
-
-    def __init__(self, recipe: Recipe, saved: State | None = None, watches: bool = True) -> None:
-        self.learning, self._recipe = Learning(recipe), recipe
-        self._mode = series.WATCH if recipe.options.scale and watches else series.LEARN
-        self._start: State | None = None  # where the probation began
-        self._until = PROBATION  # the step at which it ends
-        self._rows: list[tuple[np.ndarray, np.ndarray]] = []
-        if saved:
-            self.learning.restore(saved["learning"])
-            self._start, self._rows = saved["start"] and dict(saved["start"]), list(saved["rows"])
-            if self._start:
-                self._start["outputs"] = self._start["outputs"].copy()
-            self._until = saved["until"]
-        elif self._mode == series.WATCH:
-            self._begin()
-
-    @property
-    def channels(self) -> np.ndarray:
-        return self.learning.stream.channels
+class FixedScales(Learning):
+    """The learner with its scales as they are. It is stored as `Scales` are after a probation."""
 
     def save(self) -> State:
-        start = self._start and self._start | {"outputs": self._start["outputs"].copy()}
-        probation = {"start": start, "until": self._until, "rows": list(self._rows)}
-        return {"learning": self.learning.save(), **probation}
+        return super().save() | {"start": None, "until": PROBATION, "rows": []}
 
-    def feed(self, y: np.ndarray, labels: np.ndarray, out: np.ndarray) -> int:
+
+class Scales:
+    def __init__(self, settings: FilterSettings, saved: State | None = None) -> None:
+        self._settings = settings
+        self.learning = Learning(settings, saved)
+        self.channels = self.learning.channels
+        self._start = saved and _copy(saved["start"])  # the learner where the probation began
+        self._until = saved["until"] if saved else PROBATION  # the step at which it ends
+        self._rows = list(saved["rows"]) if saved else []  # and their labels, since then
+        if not saved:
+            self._begin()
+
+    def save(self) -> State:
+        probation = {"start": _copy(self._start), "until": self._until, "rows": list(self._rows)}
+        return self.learning.save() | probation
+
+    def take(self, y: np.ndarray, labels: np.ndarray, out: np.ndarray) -> int:
         """Returns the rows taken. It stops before a row in which a channel wakes, and after one
         that shows that a channel woke at its first move.
         """
         done = 0
         while done < len(y):
-            rows = slice(done, done + (self._left() if self._start else CHUNK))
-            taken, why = self.learning.feed(y[rows], labels[rows], out[rows], self._mode)
+            rows = slice(done, done + self._until - self.learning.step if self._start else None)
+            taken, why = self.learning.take(y[rows], labels[rows], out[rows], series.WATCH)
             done += taken
             if self._start:
                 self._rows.append((y[rows][:taken].copy(), labels[rows][:taken].copy()))
@@ -59,7 +51,7 @@ class Scaling:
                 self._rescale()
             if why == series.WAKE or (why == series.RESCALE and self.later_spreads().any()):
                 break
-            if self._start and not self._left():
+            if self._start and self.learning.step == self._until:
                 self.settle()
         return done
 
@@ -76,7 +68,7 @@ class Scaling:
         y, labels = map(np.concatenate, zip(*self._rows, strict=True))
         first, last = self.channels["first"], self.channels["last"]
         moves = np.argmax(np.abs(y - first) > 0, axis=0)
-        if not self._recipe.options.states:
+        if not self._settings.options.states:
             labels[moves[: labels.shape[1]][chosen[: labels.shape[1]]]] = np.nan
         labelled_before = np.argmax(np.append(np.isfinite(labels).any(axis=1), True)) < moves
         self._rows = [(y, labels)]
@@ -86,15 +78,12 @@ class Scaling:
         """The probation again, with new scales for the chosen channels."""
         assert self._start
         then = self._start["outputs"]
-        then["gain"][chosen], then["centre"][chosen] = gains, centres * self._recipe.centred
+        then["gain"][chosen], then["centre"][chosen] = gains, centres * self._settings.centred
         self.learning.restore(self._start)
         if self._rows:
             y, labels = map(np.concatenate, zip(*self._rows, strict=True))
             self._rows = [(y, labels)]
-            self.learning.feed(y, labels, np.empty_like(labels), series.LEARN)
-
-    def _left(self) -> int:
-        return self._until - self.learning.step
+            self.learning.feed(y, labels)
 
     def _begin(self) -> None:
         """A channel that has never varied has fed the learner only zeros: any scale will do,
@@ -103,7 +92,7 @@ class Scaling:
         known = self.channels
         known["open"] = known["gain"] == 0
         known["idle"] = (known["count"] == 1) & (known["rows"] >= channels.IDLE)
-        self._start = self.learning.save()
+        self._start = self.learning.save()["learning"]
 
     def _rescale(self) -> None:
         if self._start is None:
@@ -114,3 +103,8 @@ class Scaling:
         if not self._start["outputs"]["gain"][ready].all():  # a channel has only now varied
             self._until = self.learning.step + PROBATION
         self._replay(ready, 1 / known["size"][ready], known["mean"][ready])
+
+
+def _copy(start: State | None) -> State | None:
+    """Its scales are changed in place."""
+    return start and start | {"outputs": start["outputs"].copy()}

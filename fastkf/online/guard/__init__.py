@@ -1,0 +1,26 @@
+"""The step before the learner, which keeps the sizes of measurements from spoiling its fit.
+
+Start at `scales`: most learners need their channels centred and scaled. `idle_channels` goes in
+front of that, for when a scale turns out to be far off. A learner that needs no scales gets
+`wild_values` instead. Each guard may hold values back, or give the learner its rows a second time.
+"""
+
+from fastkf.online.guard.idle_channels import IdleChannels
+from fastkf.online.guard.scales import FixedScales
+from fastkf.online.guard.wild_values import WildValues
+from fastkf.online.learning import State
+from fastkf.online.settings import FilterSettings
+
+Guard = IdleChannels | WildValues | FixedScales
+"""Each has the `predict`, `feed`, `affine` and `save` of `Learning`, which it wraps."""
+
+_GUARDS: dict[str, type[Guard]] = {
+    "scales": IdleChannels,
+    "wild values": WildValues,
+    "none": FixedScales,
+}
+
+
+def guarded(settings: FilterSettings, saved: State | None) -> Guard:
+    """The line from the guard on."""
+    return _GUARDS[settings.needs.guard](settings, saved)

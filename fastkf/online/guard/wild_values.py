@@ -1,0 +1,179 @@
+"""Keep wild values and shifts of level from spoiling a learner that has no scales.
+
+A value that jumps far more than its channel usually does is held on trial: it counts as missing.
+If the next is back where it was, that is the end of it. If not, the level has shifted: the new
+values pass, and the learner is told of it. Outputs are not learned from
+while a shift is in z, as those few rows would rule the fit. Jumps that come often, or that follow
+a step of an input, are ordinary.
+"""
+
+import math
+from copy import copy
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from fastkf.lanes.cache import at_first_call
+from fastkf.online.correction import Corrected
+from fastkf.online.learning import CHUNK, Learning, State
+from fastkf.online.settings import FilterSettings
+
+_COLUMN = np.dtype(
+    [(name, np.float64) for name in ("last", "rows", "moves", "power", "on_trial", "known")]
+    + [(name, np.float64) for name in ("still", "recent", "unsettled", "jump")]
+)
+"""`power` is the mean square of recent moves, and `known` the largest shift so far. `still` counts
+repeats. `recent` counts down from a shift, and `unsettled` the rows for which it is in z. `jump`
+is the shift in the row that was judged last."""
+
+_FAR, _FAR_AT_FIRST = 15.0, 1e3  # in typical moves
+_SETTLED, _RECENT = 8, 256  # moves
+
+
+@register_jitable
+def _judge(column: Any, value: float, known_input: bool, prompted: bool, span: int) -> bool:
+    """Whether the value is held."""
+    move = abs(value - column.last) if column.rows else 0.0
+    limit = math.sqrt(column.power) * (_FAR if column.moves >= _SETTLED else _FAR_AT_FIRST)
+    far = move > limit and (column.moves > 1 or column.rows >= 2 * _SETTLED)
+    if known_input and (far or (move and column.still >= 2 * _SETTLED)):
+        column.unsettled = span
+    familiar = move < 1.5 * column.known
+    if far and not (known_input or prompted or familiar or column.on_trial):
+        column.on_trial = 1.0
+        return True
+    if far and (prompted or (familiar and column.recent)):
+        column.power = max(column.power, move * move / 16)
+        column.moves = max(column.moves, _SETTLED)
+    elif far:
+        column.known, column.jump = max(column.known, move), move
+        column.recent, column.unsettled = 2 * span, span
+    elif move:
+        column.moves += 1
+        column.power += (move * move - column.power) / min(column.moves, _RECENT)
+    column.last, column.on_trial, column.rows = value, 0.0, column.rows + 1
+    column.still = 0 if move else column.still + 1
+    return False
+
+
+@at_first_call(_nrt=False)
+def _judge_rows(
+    columns: Any, values: Any, held: Any, skipped: Any, outputs: int, channels: int, span: int
+) -> int:
+    """Returns the rows judged: it stops after a shift. `span` is how long a value stays in z."""
+    for row in range(len(values)):
+        shifted = prompted = False
+        for turn in range(len(columns)):  # the inputs come first
+            c = (turn + outputs) % len(columns)
+            column, known_input = columns[c], outputs <= c < channels
+            column.jump, column.recent = 0.0, max(column.recent - 1, 0)
+            column.unsettled = max(column.unsettled - 1, 0)
+            if not math.isnan(values[row, c]):
+                follows_input = prompted and not known_input
+                held[row, c] = _judge(column, values[row, c], known_input, follows_input, span)
+            prompted |= known_input and column.unsettled > 0
+            skipped[row] |= c < outputs and (held[row, c] or column.unsettled > 0)
+            shifted |= column.jump > 0
+        if shifted:
+            return row + 1
+    return len(values)
+
+
+class WildValues:
+    """Its first rows are gone through a second time, once it is known what is wild among them.
+
+    It judges `values`: the outputs, the inputs, and then any states.
+    """
+
+    def __init__(self, settings: FilterSettings, saved: State | None = None) -> None:
+        self._settings, self._states = settings, settings.options.states or 0
+        self._span = settings.memory + 2 * settings.options.ahead
+        self._second_look = 4 * max(settings.memory, 16)
+        self._start(saved)
+        self._opening: list[np.ndarray] | None = []  # the values before the second look
+        if saved:
+            self._columns[...] = saved["columns"]
+            self._opening = copy(saved["opening"])
+
+    def _start(self, saved: State | None) -> None:
+        settings = self._settings
+        self._learning = (Corrected if settings.needs.correction else Learning)(settings, saved)
+        self._columns = np.zeros(settings.columns + self._states, _COLUMN)
+        self.channels, self.affine = self._learning.channels, self._learning.affine
+
+    def save(self) -> State:
+        return self._learning.save() | {
+            "columns": self._columns.copy(),
+            "opening": copy(self._opening),
+        }
+
+    def predict(self, y: np.ndarray) -> np.ndarray:
+        if self._settings.options.current:
+            labels, columns = np.full((1, self._settings.labels), np.nan), self._columns.copy()
+            held, _ = self._judged(columns, self._values(y, labels))
+            if held.any() or columns["jump"].any():
+                return WildValues(self._settings, self.save()).feed(y, labels)
+        return self._learning.predict(y)
+
+    def feed(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        values, done, out = self._values(y, labels), 0, np.empty(labels.shape)
+        while done < len(y):
+            room = CHUNK if self._opening is None else self._second_look - self._learning.step
+            predictions = self._take(values[done : done + room])
+            rows = slice(done, done := done + len(predictions))
+            out[rows] = predictions
+            if self._opening is not None:
+                self._opening.append(values[rows].copy())
+                if self._learning.step == self._second_look:
+                    self._look_again(np.concatenate(self._opening))
+        return out
+
+    def _values(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        return np.hstack([y, labels]) if self._states else y
+
+    def _judged(self, columns: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As far as the first shift: the values that are held, and the rows not to learn from."""
+        held, skipped = np.zeros(values.shape, bool), np.zeros(len(values), bool)
+        sizes = self._settings.options.outputs, self._settings.columns, self._span
+        taken = _judge_rows(columns, values, held, skipped, *sizes)
+        return held[:taken], skipped[:taken]
+
+    def _take(self, values: np.ndarray, unlabelled: int = 0) -> np.ndarray:
+        """Returns the predictions as far as the first shift."""
+        settings, learning, q = self._settings, self._learning, self._settings.columns
+        held, skipped = self._judged(self._columns, values)
+        y = np.where(held, np.nan, values[: len(held)])
+        if self._states:
+            y, labels = y[:, :q].copy(), y[:, q:].copy()
+            # The estimator has no stand-in of its own for an output that is on trial.
+            for row, column in zip(*np.nonzero(held[:, :q]), strict=True):
+                y[row, column] = y[row - 1, column] if row else learning.stream.window[-1, column]
+            labels[held[:, :q].any(axis=1)] = np.nan
+        else:
+            labels = np.where(skipped[:, None], np.nan, y[:, : settings.labels])
+        labels[: max(unlabelled - learning.step, 0)] = np.nan
+        if not (jumps := self._columns["jump"]).any():
+            return learning.feed(y, labels)
+        # The learner hears of a shift just before the first prediction that uses it.
+        current, out = np.pad(settings.current, (0, self._states)), []
+        for rows, sizes in ((slice(-1), jumps * current), (slice(-1, None), jumps * ~current)):
+            out.append(learning.feed(y[rows], labels[rows]))
+            if sizes.any():
+                learning.note_shifts(sizes, self._span)
+        return np.concatenate(out)
+
+    def _look_again(self, values: np.ndarray) -> None:
+        """Also without the labels whose windows were still padded, if they can be spared."""
+        settings, self._opening = self._settings, None
+        self._start(None)
+        for column, seen in zip(self._columns, values.T, strict=True):
+            moves = np.diff(present := seen[~np.isnan(seen)])
+            if np.count_nonzero(moves) >= _SETTLED:
+                column["last"] = np.median(present[:3])
+                column["rows"], column["moves"] = 1, _SETTLED
+                column["power"] = 2 * np.median(moves[moves != 0] ** 2)
+        labels = values[:, settings.columns :] if self._states else values
+        spare = settings.memory + settings.options.ahead if np.isnan(labels).mean() < 0.5 else 0
+        while (done := self._learning.step) < len(values):
+            self._take(values[done:], min(spare, len(values) // 2))
