@@ -130,6 +130,15 @@ def test_taps_and_offset_are_the_filter_in_the_datas_units(options):
     )
 
 
+def test_taps_hold_after_a_restart_that_leaves_two_numbers_of_lags():
+    y = series(310)
+    y[300:, 1] += 1e6
+    learner = OnlineFilter(2, lags="log", method="ogd")
+    learner.run(y)
+    z = y[::-1].ravel()[: learner.taps.shape[1]]
+    np.testing.assert_allclose(learner.predict(), learner.taps @ z + learner.offset, 1e-9)
+
+
 def test_rls_is_the_batch_ridge_solution_for_each_label_on_its_own_rows():
     y, states = series(400), series(400, seed=1)
     states[::3, 0] = states[100:200, 1] = np.nan

@@ -61,8 +61,10 @@ class IdleChannels:
         taps, offset = self._main.learning.affine()
         if not self._copy:
             return taps, offset
-        other, choice = self._copy.affine(), self._choice()
-        return np.where(choice[:, None], taps, other[0]), np.where(choice, offset, other[1])
+        (other, other_offset), choice = self._copy.affine(), self._choice()
+        width = max(taps.shape[1], other.shape[1])  # with doubling, one may have more lags
+        taps, other = (np.pad(t, ((0, 0), (0, width - t.shape[1]))) for t in (taps, other))
+        return np.where(choice[:, None], taps, other), np.where(choice, offset, other_offset)
 
     def feed(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
         done, given, out = 0, labels, np.empty((len(y), self._settings.labels))
