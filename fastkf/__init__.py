@@ -7,8 +7,8 @@ from fastkf.common.identity import VERSION
 
 if TYPE_CHECKING:
     from fastkf.engine.planning import plan
-    from fastkf.engine.replay import trace
     from fastkf.engine.runner import run
+    from fastkf.engine.trace import trace
     from fastkf.model.riccati import steady_state
     from fastkf.model.system import LinearSystem
     from fastkf.online.filter import OnlineFilter
@@ -25,7 +25,7 @@ _HOMES = {
     "plan": "engine.planning",
     "run": "engine.runner",
     "steady_state": "model.riccati",
-    "trace": "engine.replay",
+    "trace": "engine.trace",
 }
 
 

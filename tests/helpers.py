@@ -13,7 +13,8 @@ import numpy as np
 
 import fastkf
 from fastkf.engine.local import Local
-from fastkf.engine.trace import trace
+from fastkf.engine.replay import Replay
+from fastkf.engine.trace import write_trace
 from fastkf.lanes import driver
 
 ROOT = Path(__file__).parents[1]
@@ -66,7 +67,7 @@ def assert_same_numbers(first, second, cases=slice(None)):
 
 def traced(path, case=None, horizon=None, trial=0):
     out = Path(path).with_name("trace.h5")
-    trace(Path(path), case, horizon, trial, out)
+    write_trace(Replay(path, case, horizon, trial, None), out)
     return read(out)
 
 

@@ -13,7 +13,7 @@ HORIZONS = [1000, 10_000, 100_000]
 
 def made_up(table, curve, path="made.h5", changes=None, notes=None, **datasets):
     """`curve(k, t)` is case k's mean regret after t steps. `changes` edits the stored sweep."""
-    stored = load_sweep(table).table()
+    stored = load_sweep(table).sweep.resolved()
     if changes:
         changes(stored)
     cases, horizons = list(stored["learners"]), np.array(stored["horizons"])

@@ -13,7 +13,7 @@ import fastkf_analysis
 import naive
 from fastkf import LinearSystem
 from fastkf.simulation import rollout
-from fastkf.sweep import resolved
+from fastkf.sweep import setups
 from helpers import RANDOM, SCALAR, assert_same_bits, read, save, sweep
 from marks import slow
 from released import DATA
@@ -225,7 +225,7 @@ def test_a_grid_over_ahead_is_refused_with_the_way_to_get_it(refused):
 
 
 def test_a_run_whose_comparator_has_lost_its_way_says_so_and_has_no_verdict(cli, monkeypatch):
-    monkeypatch.setattr(resolved, "require_precise", lambda *_: None)
+    monkeypatch.setattr(setups, "require_precise", lambda *_: None)
     learners = {"lost": ZERO["zero"] | {"system": ARMA}, "sound": {}}
     printed = cli("run", save(sweep("output", SCALAR, [100, 300, 1000], 16, learners)))
     assert "failed its own check for lost:" in printed

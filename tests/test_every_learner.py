@@ -29,9 +29,9 @@ def simulation(task, keys, trials, width=8, state=None, tape=0, period=3):
         if task == "state" and keys["method"] not in FILTERS
         else {}
     )
-    resolved = load_sweep(sweep(task, RANDOM, [400], 20, {"a": keys | queries}))
-    return resolved.simulation(
-        resolved.unit(resolved.jobs, np.array(trials), width)._replace(state=state), tape
+    work = load_sweep(sweep(task, RANDOM, [400], 20, {"a": keys | queries}))
+    return work.simulation(
+        work.unit(work.sweep.jobs, np.array(trials), width)._replace(state=state), tape
     )
 
 

@@ -57,8 +57,8 @@ def test_reference_values(preset, expected):
 def test_auto_is_the_evidence_weighted_mean_of_the_priors_that_it_tried(task, system):
     keys = {"method": "auto", "lags": 5} | ({"period": 4} if task == "state" else {})
     fastkf.run(table := sweep(task, system, [640], 1, {"a": keys}), "out.h5")
-    trace, resolved = fastkf.trace("out.h5"), load_sweep(table)
-    program = resolved.simulation(resolved.unit(resolved.jobs, np.arange(1), 8)).program
+    trace, work = fastkf.trace("out.h5"), load_sweep(table)
+    program = work.simulation(work.unit(work.sweep.jobs, np.arange(1), 8)).program
     settings, state = program.stages[-2][1:3]
     driver.complete(program, 608)
     state.check.data[:] = 640  # so that its last act is a refit, with a wide search

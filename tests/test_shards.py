@@ -121,9 +121,7 @@ def test_a_slow_rebuild_cannot_replace_a_result_whose_parts_have_gone(no_locks, 
     shard(0)
     before(monkeypatch, Path, "replace", lambda: shard(1), of_result)
     with pytest.raises(Vanished):
-        rebuild.rebuild(
-            Store(Path("out.h5")), origin_of(resolved := load_sweep(SHORT), Forecast(resolved))
-        )
+        rebuild.rebuild(Store(Path("out.h5")), origin_of(work := load_sweep(SHORT), Forecast(work)))
     assert_complete()
 
 

@@ -246,15 +246,15 @@ def test_the_stored_sweep_is_enough_to_run_it_again():
 
 
 def test_many_cores_finish_few_trials_in_the_time_of_the_longest():
-    resolved = load_sweep(
+    work = load_sweep(
         sweep(horizons=np.linspace(1e5, 2e5, 41), trials=16, learners={"a": {"schedule": "paper"}})
     )
     backlog = Backlog(
-        resolved,
-        Inventory.empty(origin_of(resolved, Forecast(resolved))),
+        work,
+        Inventory.empty(origin_of(work, Forecast(work))),
         Shard(),
         slots=64,
         pooled=True,
     )
     assert backlog.has(48)
-    assert backlog.longest <= 1.05 * 8 * resolved.seconds(resolved.jobs[-1:])
+    assert backlog.longest <= 1.05 * 8 * work.costs.seconds(work.sweep.jobs[-1:])

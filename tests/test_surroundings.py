@@ -108,8 +108,8 @@ def test_every_way_to_a_trial_uses_one_blas_thread(cli, monkeypatch):
         return tabulate(*arguments)
 
     monkeypatch.setattr(problem, "kalman_gains", spy)
-    resolved = runner.load_sweep(TABLE | {"seed": 31})
-    origin = runner.origin_of(resolved, runner.Forecast(resolved))
+    work = runner.load_sweep(TABLE | {"seed": 31})
+    origin = runner.origin_of(work, runner.Forecast(work))
     unit = Unit((Job("a", 50),), np.arange(8), 8)
     with threadpoolctl.threadpool_limits(2, "blas"):
         for way in (
@@ -117,7 +117,7 @@ def test_every_way_to_a_trial_uses_one_blas_thread(cli, monkeypatch):
             lambda: cli("run", save(TABLE), "--no-report"),
             lambda: fastkf.trace("out.h5"),
             lambda: cluster._piece(
-                origin.sweep, cluster._classes(resolved), identity.source_digest(), unit, 1
+                origin.sweep, cluster._classes(work.sweep), identity.source_digest(), unit, 1
             ),
         ):
             seen.clear()

@@ -17,7 +17,7 @@ PLANT = {"A": [[0.5, 0.3], [0, 0.6]], "C": [[1, 2]], "W": [[1, 0], [0, 2]], "V":
 
 
 def resolved(source, *assignments):
-    return load_sweep(source, assignments).table()
+    return load_sweep(source, assignments).sweep.resolved()
 
 
 @pytest.mark.parametrize(

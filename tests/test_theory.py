@@ -65,11 +65,9 @@ def test_reference_values(task, horizon, trials):
 
 
 def test_the_floor_and_lags_of_the_boeing_plant():
-    resolved = load_sweep(
-        sweep("state", BOEING, [3000], learners={"a": {}, "b": {"lags": "theorem"}})
-    )
-    assert Forecast(resolved).floor(Job("a", 3000)) / 3000 == pytest.approx(3.1017e-5, rel=1e-4)
-    assert any("τ = 54 is below the lags h = 204" in text for text in Forecast(resolved).warnings())
+    work = load_sweep(sweep("state", BOEING, [3000], learners={"a": {}, "b": {"lags": "theorem"}}))
+    assert Forecast(work).floor(Job("a", 3000)) / 3000 == pytest.approx(3.1017e-5, rel=1e-4)
+    assert any("τ = 54 is below the lags h = 204" in text for text in Forecast(work).warnings())
 
 
 @pytest.mark.parametrize("task", ["output", "state"])
@@ -91,7 +89,7 @@ def test_exact_floors_agree_with_simulation(system, task):
 
 
 def test_the_lower_bound_is_a_quarter_a_step_until_queries_are_allowed():
-    table = load_sweep("lower-bound", ["horizons=[200, 2000, 20000]"]).table()
+    table = load_sweep("lower-bound", ["horizons=[200, 2000, 20000]"]).sweep.resolved()
     result = fastkf_analysis.load(fastkf.run(table, "out.h5"))
     assert_mean(result.final("no-queries")[1] / 2000, 0.25)
     assert_mean(result.final("zero")[1] / 2000, 7 / 24)

@@ -138,7 +138,8 @@ def trace(
     ] = None,
 ) -> None:
     """Run one trial again, and write down every step of it."""
-    from fastkf.engine import trace
+    from fastkf.engine.replay import Replay
+    from fastkf.engine.trace import write_trace
 
-    trace.trace(path.expanduser(), case, horizon, trial, out, overwrite, sweep)
+    write_trace(Replay(path, case, horizon, trial, sweep), out, overwrite)
     print(f"Trace: {out}")

@@ -52,7 +52,7 @@ def run(
             raise InputError(f"--shard is {shard!r}. Give I/N with I from 0 to N − 1, such as 0/4.")
         part = Shard(int(match[1]), int(match[2]))
     with one_blas_thread():
-        sweep = schema.load_sweep(source, assignments or ())
+        work = schema.load_sweep(source, assignments or ())
     out = (out or Path(Path(source).name.removesuffix(".toml") + ".h5")).expanduser()
     if os.path.isfile(source) and os.path.exists(out) and out.samefile(source):
         raise InputError(f"{out} is the sweep file itself. Choose another -o.")
@@ -63,7 +63,7 @@ def run(
     try:
         with meter(None, log=True) as progress:
             complete = runner.run_sweep(
-                sweep,
+                work,
                 out,
                 threads=threads,
                 overwrite=overwrite,

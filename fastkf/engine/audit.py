@@ -7,7 +7,6 @@ libraries that have changed. For each case, the start of one stored trial is run
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from typing import Protocol
 
 import numpy as np
 
@@ -15,10 +14,12 @@ from fastkf.common import identity
 from fastkf.lanes import driver
 from fastkf.lanes.memory import BLOCK, WIDTH
 from fastkf.simulation import migration, snapshots
-from fastkf.simulation.units import DONE, ROLLOUT, Fields, Job, Owner, Record, State, Unit
+from fastkf.simulation.units import DONE, ROLLOUT, Fields, Job, Owner, State, Unit
 from fastkf.store.origin import Origin
+from fastkf.store.parts import Part
 from fastkf.store.redo import Disagreement
-from fastkf.sweep.resolved import Sweep
+from fastkf.store.result import ResultFile
+from fastkf.sweep.workload import Workload
 
 _log = logging.getLogger("fastkf")
 
@@ -29,19 +30,13 @@ _ROUNDING = 1e-6
 _NUDGES = 1e4  # rounding may do this many times what the nudge of a last digit does
 
 
-class _Source(Protocol):
-    origin: Origin
-
-    def samples(self, wanted: Callable[[str], bool]) -> Iterable[Record]: ...
-
-
 class Auditor:
-    def __init__(self, sweep: Sweep, origin: Origin) -> None:
-        self._sweep, self._learners = sweep, origin.table["learners"]
+    def __init__(self, work: Workload, origin: Origin) -> None:
+        self._work, self._learners = work, origin.table["learners"]
         self._checked: dict[tuple[tuple[str, ...], str], int] = defaultdict(int)  # up to this step
         self._dropped: set[str] = set()
 
-    def check(self, source: _Source, kept: Callable[[str], bool]) -> None:
+    def check(self, source: Part | ResultFile, kept: Callable[[str], bool]) -> None:
         """Raises a Disagreement. Of each case it takes the trial that shows most."""
         origin = source.origin
         due = {case for case in origin.cases if kept(case) and self._is_due(origin, case)}
@@ -67,7 +62,7 @@ class Auditor:
         if not kept:
             return None
         unit = unit._replace(state=State(unit.clock, fitting)).only(kept)
-        stopped = self._sweep.simulation(unit)
+        stopped = self._work.simulation(unit)
         for job in (owner[0] for owner in fitting if owner and owner[0] in kept):
             if self._is_due(origin, job.case):
                 self._compare(origin, job, unit.trials[0], stopped.excess_so_far(job))
@@ -76,35 +71,32 @@ class Auditor:
     def _fitting(self, unit: Unit, state: State) -> dict[Owner, Fields]:
         owners: Iterable[Owner] = state.owners
         if flat := state.flat:
-            if not set(flat.jobs) <= set(self._sweep.jobs):
+            if not set(flat.jobs) <= set(self._work.sweep.jobs):
                 return {}
-            unit = self._sweep.unit(flat.jobs, unit.trials, unit.width)
+            unit = self._work.unit(flat.jobs, unit.trials, unit.width)
             owners = [(job,) for job in flat.jobs if flat.first_release]
-        stages = self._sweep.simulation(unit._replace(state=None), owners=owners).named
-        saved = migration.named(flat, stages, self._sweep.checkpoints) if flat else state.owners
-        return {
-            owner: fields
-            for owner, fields in (saved or {}).items()
-            if snapshots.fits(owner, stages[owner], fields)
-        }
+        stages = self._work.simulation(unit._replace(state=None), owners=owners).named
+        checkpoints = self._work.sweep.checkpoints
+        saved = migration.named(flat, stages, checkpoints) if flat else state.owners
+        return {o: fields for o, fields in saved.items() if snapshots.fits(o, stages[o], fields)}
 
     def _is_due(self, origin: Origin, case: str) -> bool:
         return origin.builds != (identity.build(),) or "code" in self._learners[case]
 
     def _reach(self, origin: Origin, job: Job) -> int:
         """The last of the job's checkpoints that can be afforded, in simulated steps."""
-        sweep, setup = self._sweep, self._sweep.setup(job)
+        costs, setup = self._work.costs, self._work.setups[job]
         theirs = origin.table["learners"][job.case].get("code")
         ours = self._learners[job.case].get("code")
         doubtful = theirs and "values" not in theirs and theirs["digest"] != ours["digest"]
-        seconds = (_DOUBTFUL_SECONDS if doubtful else _SECONDS) / len(sweep.cases)
-        most = max(seconds / (WIDTH * sweep.seconds([job])) * sweep.steps(job), _LEAST_STEPS)
+        seconds = (_DOUBTFUL_SECONDS if doubtful else _SECONDS) / len(self._learners)
+        most = max(seconds / (WIDTH * costs.seconds([job])) * costs.steps(job), _LEAST_STEPS)
         marks = setup.timeline.marks(setup.times)
         return int(marks[marks <= most].max(initial=0))
 
     def _compare(self, origin: Origin, job: Job, trial: int, stored: np.ndarray) -> None:
         """`stored` is the trial's excess at its first checkpoints."""
-        setup = self._sweep.setup(job)
+        setup = self._work.setups[job]
         steps = self._reach(origin, job)
         if len(stored) < len(setup.times):
             steps = min(steps, setup.timeline.marks(setup.times[: len(stored) + 1]).max())
@@ -125,8 +117,8 @@ class Auditor:
         self._checked[origin.builds, job.case] = steps
 
     def _excess(self, job: Job, trial: int, steps: int, nudged: bool = False) -> np.ndarray:
-        unit = self._sweep.unit([job], np.array([trial]), WIDTH)
-        simulation = self._sweep.simulation(unit, nudged=nudged)
+        unit = self._work.unit([job], np.array([trial]), WIDTH)
+        simulation = self._work.simulation(unit, nudged=nudged)
         driver.complete(simulation.program, -(-steps // BLOCK) * BLOCK)
         return simulation.excess_so_far(job)
 

@@ -2,22 +2,28 @@
 
 import itertools
 import math
+import threading
 from collections import defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from typing import Any
 
 import numpy as np
 
 from fastkf.lanes.cache import has_avx512, processor
 from fastkf.lanes.memory import WIDTH
 from fastkf.learners.base import Tapped
+from fastkf.simulation.simulation import Simulation
 from fastkf.simulation.units import PENDING, Job, Unit
 from fastkf.store.store import Inventory
 from fastkf.store.writer import Shard
-from fastkf.sweep.resolved import SECONDS_PER_OPERATION, Sweep
+from fastkf.sweep.costs import SECONDS_PER_OPERATION
+from fastkf.sweep.workload import Workload
 
 UNIT_BYTES = 2**23
 
 _UNIT_SECONDS = 10.0  # for each thread that works on the unit
+_AHEAD = 3  # units whose plants are prepared
 _MAX_CHAINS = 64  # in a unit
 _BRIEF, _WORTH_STORING = 2e-4, 64  # seconds for a trial of a chain; trials in its records
 _NARROW, _WIDE = WIDTH // 2, 2 * WIDTH
@@ -33,30 +39,30 @@ class Backlog:
     """
 
     def __init__(
-        self, sweep: Sweep, inventory: Inventory, shard: Shard, slots: int, pooled: bool
+        self, work: Workload, inventory: Inventory, shard: Shard, slots: int, pooled: bool
     ) -> None:
-        self._sweep, self._slots = sweep, slots
-        groups = sweep.by_plant
-        own = _share(sweep, inventory, shard)
-        todo, horizons = own & (inventory.status == PENDING), np.array(sweep.horizons, float)
-        self._next: deque[Unit] = deque()
-        for snapshot in inventory.snapshots:
-            if inventory.claim(snapshot, todo).any():
-                self._next.append(snapshot)
-        whole, left = (float((np.count_nonzero(m, axis=2) @ horizons).sum()) for m in (own, todo))
+        self._work, self._slots, sweep = work, slots, work.sweep
+        self._costs, self._setups = work.costs, work.setups
+        share = _share(work, inventory, shard)
+        todo, horizons = share & (inventory.status == PENDING), np.array(sweep.horizons, float)
+        self._next = deque(
+            unit for unit in inventory.snapshots if inventory.claim(unit, todo).any()
+        )
+        self._prepared: deque[Future[Any] | None] = deque()  # the setups of the first of those
+        whole, left = (float((np.count_nonzero(m, axis=2) @ horizons).sum()) for m in (share, todo))
         left += sum(unit.steps(np.full(unit.tiles, unit.end)) - unit.steps() for unit in self._next)
         self.steps = max(whole, left)  # a snapshot may have other shards' trials too
         self.steps_done = self.steps - left
 
         uncut = []
-        for jobs in groups:
+        for jobs in sweep.by_plant:
             masks = np.array([todo[inventory.origin.cell(*job)] for job in jobs])
             for alike in _alike(jobs, masks):
                 uncut += [alike._replace(jobs=some) for some in self._fitting(alike)]
         self.seconds = sum(self._tile_seconds(u.jobs) * u.tiles for u in uncut)
         """Roughly the time that the new units would take one thread."""
         uncut = [part for unit in uncut for part in self._spread(unit, slots)]
-        uncut.sort(key=lambda unit: -sweep.seconds(unit.jobs))
+        uncut.sort(key=lambda unit: -self._costs.seconds(unit.jobs))
         self.longest = max((self._tile_seconds(unit.jobs) for unit in uncut), default=0.0)
         self._idle = sum(unit.tiles for unit in uncut) < slots
         self._unit_seconds = (
@@ -72,35 +78,43 @@ class Backlog:
             count += unit.tiles
         return count >= tiles
 
-    def coming(self, count: int) -> list[Unit]:
-        """The next units, up to this many."""
-        self._next.extend(itertools.islice(self._units, max(count - len(self._next), 0)))
-        return list(itertools.islice(self._next, count))
+    def next_simulation(self) -> Simulation:
+        """Of the next unit, once `has` has said that there is one. It stays until `pop`.
 
-    def peek(self) -> Unit:
-        """The next unit, once `has` has said that there is one. It stays until `pop`."""
-        return self._next[0]
+        Where each trial has its own plant, NumPy works on the coming units' beside the kernels.
+        """
+        work = self._work
+        if self._slots > 1 and work.sweep.per_trial(self._next[0].jobs[0]):
+            self._next.extend(itertools.islice(self._units, max(_AHEAD - len(self._next), 0)))
+            for unit in itertools.islice(self._next, len(self._prepared), _AHEAD):
+                drawn = work.sweep.per_trial(unit.jobs[0])
+                self._prepared.append(_in_background(work.prepared, unit) if drawn else None)
+        prepared = self._prepared[0] if self._prepared else None
+        return work.simulation(self._next[0], setups=prepared.result() if prepared else None)
 
     def pop(self) -> Unit:
+        if self._prepared:
+            self._prepared.popleft()
         return self._next.popleft()
 
     def snapshots(self) -> list[Unit]:
         return [unit for unit in self._next if unit.state is not None]
 
     def _tile_seconds(self, jobs: Sequence[Job]) -> float:
-        return self._sweep.seconds(jobs) * WIDTH
+        return self._costs.seconds(jobs) * WIDTH
 
     def _fitting(self, unit: Unit) -> Iterator[tuple[Job, ...]]:
         """Jobs that can share a tile. Brief ones leave room for more tiles: setting up and storing
         them a few trials at a time would take longer than running them.
         """
-        sweep, together, count, room = self._sweep, list[Job](), 0, 0
-        shared = 8 * sweep.rollout_demand(unit.jobs[0]).numbers
-        for chain in sweep.chains(unit.jobs):
-            if sweep.lags_vary(chain[0]) or not sweep.demand(chain[0]).compiled:
+        together: list[Job] = []
+        count = room = 0
+        shared = 8 * self._costs.rollout(unit.jobs[0]).numbers
+        for chain in self._setups.chains(unit.jobs):
+            if self._work.sweep.lags_vary(chain[0]) or not self._costs.demand(chain[0]).compiled:
                 yield tuple(chain)
                 continue
-            needed, brief = sweep.bytes(chain) - shared, sweep.seconds(chain) < _BRIEF
+            needed, brief = self._costs.bytes(chain) - shared, self._costs.seconds(chain) < _BRIEF
             lanes = min(unit.tiles * WIDTH, _WORTH_STORING) if brief else WIDTH
             if together and (count == _MAX_CHAINS or (shared + room + needed) * lanes > UNIT_BYTES):
                 yield tuple(together)
@@ -115,7 +129,7 @@ class Backlog:
         whole = loads[0]
         if whole <= 1.05 * self.seconds / slots:
             return [unit]
-        chains = sorted(self._sweep.chains(unit.jobs), key=lambda jobs: -self._tile_seconds(jobs))
+        chains = sorted(self._setups.chains(unit.jobs), key=lambda jobs: -self._tile_seconds(jobs))
         while len(parts) < len(chains):
             fair = (self.seconds + (sum(loads) - whole) * unit.tiles) / slots
             if max(loads) <= 1.05 * max(fair, self._tile_seconds(chains[0])):
@@ -131,50 +145,65 @@ class Backlog:
         """Narrow tiles where wide ones would leave lanes or threads idle, or overflow the nearest
         cache. Wider ones where the processor can keep twice as many sums going.
         """
-        sweep = self._sweep
+        costs = self._costs
         if self._tile_seconds(unit.jobs) * unit.tiles < _WORTH_COMPILING:
             return WIDTH
         if self._idle or len(unit.trials) <= _NARROW:
             return _NARROW
-        leaders = [chain[0] for chain in sweep.chains(unit.jobs)]
-        work = {job: sweep.demand(job).operations * sweep.steps(job) for job in leaders}
-        long = sum(work[job] for job in leaders if sweep.demand(job).operations > _LONG_FILTER)
-        if long > 0.6 * sweep.seconds(unit.jobs) / SECONDS_PER_OPERATION:
+        leaders = [chain[0] for chain in self._setups.chains(unit.jobs)]
+        work = {job: costs.demand(job).operations * costs.steps(job) for job in leaders}
+        long = sum(work[job] for job in leaders if costs.demand(job).operations > _LONG_FILTER)
+        if long > 0.6 * costs.seconds(unit.jobs) / SECONDS_PER_OPERATION:
             return WIDTH if has_avx512() else _NARROW
-        small = not long and sweep.rollout_demand(unit.jobs[0]).operations < _SMALL_PLANT
+        small = not long and costs.rollout(unit.jobs[0]).operations < _SMALL_PLANT
         count = len(unit.trials)
         plenty = count >= 2 * _WIDE * self._slots and -count % _WIDE < 0.05 * count
         return _WIDE if small and plenty and processor()[0] in _DEEP_PIPELINES else WIDTH
 
     def cut(self, unit: Unit) -> Iterator[Unit]:
-        jobs, seconds, width = unit.jobs, self._tile_seconds(unit.jobs), self._width(unit)
-        most = min(UNIT_BYTES / (self._sweep.bytes(jobs) * WIDTH), self._unit_seconds / seconds)
+        jobs, width = unit.jobs, self._width(unit)
+        seconds = self._tile_seconds(jobs)
+        most = min(UNIT_BYTES / (self._costs.bytes(jobs) * WIDTH), self._unit_seconds / seconds)
         tiles = unit._replace(width=width).tiles
         size = width * math.ceil(tiles / math.ceil(tiles / max(int(most), 1)))
         for first in range(0, len(unit.trials), size):
-            for trials in _same_lags(self._sweep, jobs[0], unit.trials[first : first + size]):
-                yield self._sweep.unit(jobs, trials, width)
+            for trials in _same_lags(self._work, jobs[0], unit.trials[first : first + size]):
+                yield self._work.unit(jobs, trials, width)
 
 
-def _share(sweep: Sweep, inventory: Inventory, shard: Shard) -> np.ndarray:
+def _in_background(work: Callable[[Unit], Any], unit: Unit) -> Future[Any]:
+    """On a thread that a signal need not wait for."""
+    future: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work(unit))
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
+
+
+def _share(work: Workload, inventory: Inventory, shard: Shard) -> np.ndarray:
     """A mask of the shard's trials: an equal stretch of all the work, laid out tile by tile.
 
     It does not depend on what has been done, so shards may start and stop at any time.
     """
     if shard.of == 1:
         return np.ones(inventory.status.shape, bool)
-    own, tile = np.zeros(inventory.status.shape, bool), np.arange(sweep.trials) // WIDTH
-    total, at = sum(map(sweep.seconds, sweep.by_plant)) * (tile[-1] + 1), 0.0
-    for jobs in sweep.by_plant:
-        whole, chains = sweep.seconds(jobs), sweep.chains(jobs)
-        alone = np.array([sweep.seconds(chain) for chain in chains])
+    share, tile = np.zeros(inventory.status.shape, bool), np.arange(work.sweep.trials) // WIDTH
+    total, at = sum(map(work.costs.seconds, work.sweep.by_plant)) * (tile[-1] + 1), 0.0
+    for jobs in work.sweep.by_plant:
+        whole, chains = work.costs.seconds(jobs), work.setups.chains(jobs)
+        alone = np.array([work.costs.seconds(chain) for chain in chains])
         middles = (np.cumsum(alone) - alone / 2) * (whole / alone.sum())
         for chain, middle in zip(chains, middles, strict=True):
             owner = np.minimum((at + tile * whole + middle) * (shard.of / total) // 1, shard.of - 1)
             for job in chain:
-                own[inventory.origin.cell(*job)] = owner == shard.number
+                share[inventory.origin.cell(*job)] = owner == shard.number
         at += whole * (tile[-1] + 1)
-    return own
+    return share
 
 
 def _alike(jobs: list[Job], masks: np.ndarray) -> Iterator[Unit]:
@@ -188,12 +217,12 @@ def _alike(jobs: list[Job], masks: np.ndarray) -> Iterator[Unit]:
             yield Unit(tuple(itertools.compress(jobs, needed)), np.concatenate(trials), WIDTH)
 
 
-def _same_lags(sweep: Sweep, job: Job, trials: np.ndarray) -> list[np.ndarray]:
+def _same_lags(work: Workload, job: Job, trials: np.ndarray) -> list[np.ndarray]:
     """The lanes of a tile all have one number of lags."""
-    method = sweep.cases[job.case].method
-    if not (sweep.lags_vary(job) and isinstance(method, Tapped)):
+    method = work.sweep.cases[job.case].method
+    if not (work.sweep.lags_vary(job) and isinstance(method, Tapped)):
         return [trials]
-    problem = sweep.setups([job], trials)[job].belief
+    problem = work.setups.for_trials([job], trials)[job].belief
     lengths = [epoch.length for epoch in method.epochs(problem, job.horizon)]
     lags = [np.broadcast_to(method.lags_by_trial(problem, n), len(trials)) for n in lengths]
     kinds = np.unique(lags, axis=1, return_inverse=True)[1].ravel()

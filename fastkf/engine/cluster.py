@@ -17,9 +17,10 @@ from fastkf.engine.backlog import Backlog
 from fastkf.engine.connection import Connection
 from fastkf.engine.stopping import Stop
 from fastkf.lanes import driver
-from fastkf.simulation.units import Record, Unit
-from fastkf.sweep.resolved import Sweep
+from fastkf.simulation.units import Job, Record, Unit
 from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.settings import Sweep
+from fastkf.sweep.workload import Workload
 
 _log = logging.getLogger("fastkf")
 
@@ -30,10 +31,10 @@ _ATTEMPTS = 3  # each of which Dask itself has tried on several workers
 
 
 @functools.lru_cache(maxsize=4)
-def _resolved(table: str, classes: bytes) -> Sweep:
-    keys = json.loads(table)
-    for case, (code, own) in pickle.loads(classes).items():
-        keys["learners"][case] |= pickle.loads(own) | {"method": code}
+def _workload(resolved: str, classes: bytes) -> Workload:
+    keys = json.loads(resolved)
+    for case, (code, pickled) in pickle.loads(classes).items():
+        keys["learners"][case] |= pickle.loads(pickled) | {"method": code}
     return load_sweep(keys)
 
 
@@ -45,7 +46,7 @@ def _classes(sweep: Sweep) -> bytes:
 
 
 def _piece(
-    table: str, classes: bytes, source: str, unit: Unit, seconds: float
+    resolved: str, classes: bytes, source: str, unit: Unit, seconds: float
 ) -> tuple[Unit, list[Record], str]:
     """Runs on one of a worker's threads, and starts no other. Also returns its build."""
     if identity.source_digest() != source:
@@ -55,7 +56,7 @@ def _piece(
         )
     with one_blas_thread():
         with _preparing:
-            simulation = _resolved(table, classes).simulation(unit)
+            simulation = _workload(resolved, classes).simulation(unit)
         driver.advance([simulation.program], 1, seconds)
         if (unit := simulation.snapshot()).state is None:  # it cannot be carried on elsewhere
             driver.complete(simulation.program)
@@ -67,16 +68,17 @@ class _Submission:
     unit: Unit
     future: Any = None
     failures: int = 0
-    reported: set[tuple[str, int]] = field(default_factory=set)
+    reported: set[Job] = field(default_factory=set)
 
 
 class Cluster:
     pooled = False
 
     def __init__(self, sweep: Sweep, scheduler: Any, stop: Stop) -> None:
-        self.steps, self.builds, self._stop = 0.0, set[str](), stop
+        self.steps, self.builds = 0.0, set[str]()
+        self._stop = stop
         self._piece = functools.partial(
-            _piece, json.dumps(sweep.table()), _classes(sweep), identity.source_digest()
+            _piece, json.dumps(sweep.resolved()), _classes(sweep), identity.source_digest()
         )
         self._submissions: list[_Submission] = []
         self._warned, self._counted, self.slots = False, 0.0, 0
@@ -95,9 +97,7 @@ class Cluster:
         return bool(self._submissions)
 
     def snapshots(self) -> list[Unit]:
-        return [
-            submission.unit for submission in self._submissions if submission.unit.state is not None
-        ]
+        return [sent.unit for sent in self._submissions if sent.unit.state is not None]
 
     def advance(self, backlog: Backlog, seconds: float) -> Iterator[Record]:
         with self._stop.at_once():
@@ -111,9 +111,7 @@ class Cluster:
             deadline = time.monotonic() + 0.25
             while not any(f.done() for f in futures) and time.monotonic() < deadline:
                 time.sleep(0.01)
-        for submission in [
-            submission for submission in self._submissions if submission.future.done()
-        ]:
+        for submission in [sent for sent in self._submissions if sent.future.done()]:
             yield from self._collect(submission)
 
     def close(self) -> None:
@@ -149,8 +147,8 @@ class Cluster:
         self.steps += unit.steps() - submission.unit.steps()
         submission.unit, submission.failures = unit, 0
         for record in records:
-            if (record.case, record.horizon) not in submission.reported:
-                submission.reported.add((record.case, record.horizon))
+            if record.job not in submission.reported:
+                submission.reported.add(record.job)
                 yield record
         if len(submission.reported) == len(unit.jobs):
             self._submissions = [other for other in self._submissions if other is not submission]

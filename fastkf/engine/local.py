@@ -1,10 +1,6 @@
 """Run units on this machine's threads."""
 
-import functools
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,36 +9,20 @@ from fastkf.engine.stopping import Stop
 from fastkf.lanes import driver
 from fastkf.simulation.simulation import Simulation
 from fastkf.simulation.units import Record, Unit
-from fastkf.sweep.resolved import Sweep
+from fastkf.sweep.costs import Costs
 
 _ROUND = 0.25  # seconds between looks at signals and progress
-_AHEAD = 3  # units
 _WAVE = 0.02  # seconds of work for each thread, below which starting the threads would show
-
-
-def _in_background(work: Callable[[], Any]) -> Future[Any]:
-    """On a thread that a signal need not wait for."""
-    future: Future[Any] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(work())
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return future
 
 
 class Local:
     pooled = True
 
-    def __init__(self, sweep: Sweep, threads: int | None, stop: Stop) -> None:
+    def __init__(self, costs: Costs, threads: int | None, stop: Stop) -> None:
         self.slots = driver.usable_threads(threads)
         self.steps, self.builds = 0.0, set[str]()
-        self._sweep, self._stop = sweep, stop
+        self._costs, self._stop = costs, stop
         self._active: list[Simulation] = []
-        self._plants: dict[int, Future[Any]] = {}  # by the id of a waiting unit
 
     @property
     def busy(self) -> bool:
@@ -60,7 +40,7 @@ class Local:
         before, eager = self._steps_taken(), left.max(initial=0) > seconds and backlog.has()
         # Python runs one thread at a time anyway, and a debugger needs that to be this one.
         jobs = (simulation.unit.jobs[0] for simulation in self._active)
-        threads = self.slots if all(self._sweep.demand(job).compiled for job in jobs) else 1
+        threads = self.slots if all(self._costs.demand(job).compiled for job in jobs) else 1
         driver.advance([simulation.program for simulation in self._active], threads, seconds, eager)
         self.steps += self._steps_taken() - before
         for simulation in self._active:
@@ -77,28 +57,16 @@ class Local:
         seconds = size = 0.0
         while True:
             with self._stop.at_once():
-                full = tiles >= 2 * self.slots and (
-                    seconds > _WAVE * self.slots or size > UNIT_BYTES
-                )
-                if not backlog.has() or (full and backlog.has(self.slots)):
+                enough = seconds > _WAVE * self.slots or size > UNIT_BYTES
+                if not backlog.has() or (
+                    enough and tiles >= 2 * self.slots and backlog.has(self.slots)
+                ):
                     return
-                self._look_ahead(backlog)
-                plants = self._plants.pop(id(unit := backlog.peek()), None)
-                simulation = self._sweep.simulation(
-                    unit, setups=plants.result() if plants else None
-                )
+                simulation = backlog.next_simulation()
             self._active.append(simulation)
-            tiles += backlog.pop().tiles
-            seconds += self._sweep.seconds(unit.jobs) * len(unit.trials)
-            size += self._sweep.bytes(unit.jobs) * len(unit.trials)
-
-    def _look_ahead(self, backlog: Backlog) -> None:
-        """Where each trial has its own plant, NumPy works on the next units' beside the kernels."""
-        if self.slots > 1 and self._sweep.per_trial(backlog.peek().jobs[0]):
-            for unit in backlog.coming(_AHEAD):
-                if id(unit) not in self._plants and self._sweep.per_trial(unit.jobs[0]):
-                    work = functools.partial(self._sweep.plants, unit)
-                    self._plants[id(unit)] = _in_background(work)
+            tiles += (unit := backlog.pop()).tiles
+            seconds += self._costs.seconds(unit.jobs) * len(unit.trials)
+            size += self._costs.bytes(unit.jobs) * len(unit.trials)
 
     def _seconds_left(self) -> np.ndarray:
         """For each tile that has not finished."""

@@ -9,7 +9,7 @@ from typing import Any
 
 from fastkf.common.blas import one_blas_thread
 from fastkf.common.wording import amount, duration, table_lines
-from fastkf.engine.needs import needs
+from fastkf.engine.estimate import estimate
 from fastkf.engine.runner import Options, origin_of
 from fastkf.lanes.driver import usable_threads
 from fastkf.simulation.units import Job
@@ -27,6 +27,7 @@ _COLUMNS = {
     "floor": ("floor", ".4g"),
     "curvature": ("λ_min(Γ)", ".4g"),
 }
+_FLOOR = "The floor is the excess that truncation to these lags causes, however well a case learns."
 _SHOWN = 30  # cases and warnings, in a notebook
 
 
@@ -100,34 +101,18 @@ def plan(sweep: SweepLike, *, threads: int | None = None) -> Plan:
 @one_blas_thread()
 def plan_sweep(source: SweepLike, assignments: Iterable[str], threads: int | None) -> Plan:
     threads, began = usable_threads(Options.given(threads).threads), time.perf_counter()
-    sweep = load_sweep(source, assignments)
-    origin = origin_of(sweep, forecast := Forecast(sweep))
+    work = load_sweep(source, assignments)
+    sweep, origin = work.sweep, origin_of(work, forecast := Forecast(work))
     loading, cases = time.perf_counter() - began, {}
     for name, case in sweep.cases.items():
-        setup = sweep.setup(job := Job(name, sweep.horizons[-1]))
+        setup = work.setups[job := Job(name, sweep.horizons[-1])]
         used = {"lags": setup.lags, "period": setup.period, "radius": setup.radius}
         used |= {"gap": setup.gap} if setup.gap else {}
-        exact = {
-            "floor_per_step": forecast.floor_per_step(job),
-            "floor": forecast.floor(job),
-            "curvature": forecast.curvature(job),
-        }
-        cases[name] = (
-            {"method": case.method.method} | {k: v or math.nan for k, v in used.items()} | exact
-        )
-    notes = [
-        "The floor is the excess that truncation to these lags causes, however well a case learns."
-    ]
-    notes += [*forecast.notes(), *filter(None, [shortcuts.suggestion(sweep)])]
-    found = needs(sweep, origin, threads)
-    found = found._replace(seconds=found.seconds + loading)
-    return Plan(
-        sweep.task,
-        sweep.horizons,
-        sweep.trials,
-        cases,
-        threads,
-        *found,
-        notes,
-        list(forecast.warnings()),
-    )
+        row = {"method": case.method.method} | {key: used[key] or math.nan for key in used}
+        row |= {"floor_per_step": forecast.floor_per_step(job), "floor": forecast.floor(job)}
+        cases[name] = row | {"curvature": forecast.curvature(job)}
+    notes = [_FLOOR, *forecast.notes(), *filter(None, [shortcuts.suggestion(work)])]
+    steps, seconds, memory, disk = estimate(work, origin, threads)
+    needs = threads, steps, seconds + loading, memory, disk
+    warnings = list(forecast.warnings())
+    return Plan(sweep.task, sweep.horizons, sweep.trials, cases, *needs, notes, warnings)

@@ -20,55 +20,25 @@ from fastkf.learners import is_own
 from fastkf.simulation.units import Job, Record, Unit, checkpoint_times
 from fastkf.store.origin import Origin
 from fastkf.store.result import open_result
-from fastkf.sweep.resolved import Sweep
 from fastkf.sweep.schema import load_sweep
 from fastkf.sweep.source import SweepLike
+from fastkf.sweep.workload import Workload
 
 _log = logging.getLogger("fastkf")
 
 _TAPE = 128 * BLOCK
 
 
-def trace(
-    result: Any,
-    case: str | None = None,
-    horizon: float | None = None,
-    trial: int = 0,
-    *,
-    sweep: SweepLike | None = None,
-) -> dict[str, np.ndarray]:
-    """Run one trial of a result again, and return the arrays that `fastkf trace` writes.
-
-    `result` is a path, or what `fastkf_analysis.load` gave. `case` may be left out if there is
-    only one, and `horizon` for the longest. A user's own learner is run only from its `sweep`.
-    """
-    import psutil
-
-    replay = Replay(result, case, horizon, trial, sweep)
-    if replay.bytes > (free := psutil.virtual_memory().available):
-        raise InputError(
-            f"The trace would take {replay.bytes / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of "
-            "memory is free. Trace a shorter horizon, or write it to a file with `fastkf trace`."
-        )
-    arrays = {name: np.empty(shape) for name, shape in replay.shapes.items()}
-    replay.play(arrays)
-    return arrays
-
-
 class Replay:
     @one_blas_thread()
     def __init__(
-        self,
-        result: Any,
-        case: str | None,
-        horizon: float | None,
-        trial: int,
-        source: SweepLike | None,
+        self, result: Any, case: str | None, horizon: float | None, trial: int, source: Any
     ) -> None:
+        """The arguments are those of `fastkf.trace`."""
         path = getattr(result, "path", result)
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"result is {shorten(result)}. Give a path, or a loaded result.")
-        path = Path(path).expanduser()
+        self.path = path = Path(path).expanduser()
         with open_result(path) as stored:
             origin = stored.origin
             if origin.numerics != identity.NUMERICS:
@@ -80,8 +50,9 @@ class Replay:
             if loaded and origin.obstacle(replace(origin, sweep=json.dumps(loaded))):
                 raise InputError(f"{path} holds another sweep than it did. Load it again.")
             self.job, self.trial = _choose(origin, case, horizon, trial), int(trial)
-            self.sweep = _load(origin, self.job, source)
-            if self.sweep.revision(self.job.case) != origin.revisions.get(self.job.case, 0):
+            self._work = _load(origin, self.job, source)
+            self.sweep = self._work.sweep
+            if self._work.setups.revision(self.job.case) != origin.revisions.get(self.job.case, 0):
                 raise InputError(
                     f"{path} was made by fastkf {origin.versions.get('fastkf')}, which computes "
                     f"'{self.job.case}' differently. Trace it with that version, or run it again."
@@ -94,7 +65,7 @@ class Replay:
         columns |= {"u": self._system.inputs} if self._system.inputs else {}
         if self.sweep.rollout == "innovations":
             del columns["x"]
-        if self.sweep.setup(self.job).timeline.thinned:
+        if self._work.setups[self.job].timeline.thinned:
             raise InputError(
                 f"At T = {self.job.horizon:,} this result's rollout is thinned, and leaves out "
                 "most steps. Trace a result of the full rollout."
@@ -106,7 +77,8 @@ class Replay:
     def play(self, arrays: Any, check: Callable[[], None] = lambda: None) -> Record:
         """Fill the `shapes` in a dict or an HDF5 file, and add the scores and the plant."""
         sweep, horizon, system = self.sweep, self.job.horizon, self._system
-        simulation = sweep.simulation(Unit((self.job,), np.array([self.trial]), WIDTH), tape=_TAPE)
+        unit = Unit((self.job,), np.array([self.trial]), WIDTH)
+        simulation = self._work.simulation(unit, tape=_TAPE)
         for begin in range(0, horizon, _TAPE):
             end = min(begin + _TAPE, horizon)
             driver.complete(simulation.program, end)
@@ -129,32 +101,29 @@ class Replay:
         return record
 
 
-def _load(origin: Origin, job: Job, source: SweepLike | None) -> Sweep:
+def _load(origin: Origin, job: Job, source: SweepLike | None) -> Workload:
     """The job's case alone. Code comes only from `source`, never from what a result says."""
     keys = origin.table["learners"][job.case]
-    stored = origin.table | {"learners": {job.case: keys}, "grid": {}}
+
+    def with_keys(keys: dict[str, Any]) -> dict[str, Any]:
+        return origin.table | {"learners": {job.case: keys}, "grid": {}}
+
     if not ("code" in keys or is_own(keys.get("method"))):
-        return load_sweep(stored)
+        return load_sweep(with_keys(keys))
     if source is None:
         raise InputError(
             f"'{job.case}' is your own learner, and a result never runs code. "
             "Give its sweep again, with --sweep or sweep=."
         )
-    given = load_sweep(source)
+    given = load_sweep(source).sweep
     if job.case not in given.cases:
         raise InputError(f"The sweep has no case '{job.case}'. Give the one that made the result.")
     method: Any = given.cases[job.case].method
-    same = json.loads(json.dumps(method.resolved(given.task))) | {
-        "system": keys.get("system", stored["system"])
-    }
-    before = replace(origin, sweep=json.dumps(stored))
-    table = json.dumps(stored | {"learners": {job.case: same}})
-    after = replace(origin, sweep=table)
+    same = method.resolved(given.task) | {"system": keys.get("system", origin.table["system"])}
+    before, after = (replace(origin, sweep=json.dumps(with_keys(k))) for k in (keys, same))
     if obstacle := after.obstacle(before):
         raise InputError(f"The sweep is not the one that made the result: {obstacle}.")
-    return load_sweep(
-        stored | {"learners": {job.case: keys | method.keys | {"method": method.code}}}
-    )
+    return load_sweep(with_keys(keys | method.keys | {"method": method.code}))
 
 
 def _choose(origin: Origin, case: str | None, horizon: float | None, trial: int) -> Job:

@@ -5,10 +5,10 @@ import json
 import logging
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, nullcontext, suppress
 from pathlib import Path
-from typing import Annotated, Any, Protocol
+from typing import Annotated, Any
 
 from fastkf.common import identity
 from fastkf.common.atomic import destination
@@ -17,16 +17,16 @@ from fastkf.common.errors import InputError, RunError, shorten
 from fastkf.common.settings import Table, positive, whole
 from fastkf.engine.audit import Auditor
 from fastkf.engine.backlog import Backlog
+from fastkf.engine.cluster import Cluster
 from fastkf.engine.local import Local
 from fastkf.engine.progress import meter
 from fastkf.engine.stopping import Stop
-from fastkf.simulation.units import Record, Unit
 from fastkf.store.origin import Origin
 from fastkf.store.writer import Shard, Writer
 from fastkf.sweep.forecast import Forecast
-from fastkf.sweep.resolved import Sweep
 from fastkf.sweep.schema import load_sweep
 from fastkf.sweep.source import SweepLike
+from fastkf.sweep.workload import Workload
 
 Progress = Callable[[float, float], object]
 """Told the trial-steps done, and how many there are."""
@@ -34,7 +34,7 @@ Progress = Callable[[float, float], object]
 _log = logging.getLogger("fastkf")
 
 _WARNINGS = 5  # the most that a run gives; `plan` has them all
-_FIRST_SAVE = 2.0  # seconds; the gaps double from here
+_FIRST_SAVE = 2.0  # seconds; the intervals double from here
 
 
 class Options(Table):
@@ -47,17 +47,8 @@ class Options(Table):
         return cls.parse({k: v for k, v in keys.items() if v not in (None, "")}, "a run")
 
 
-class Engine(Protocol):
-    pooled: bool  # whether its threads share memory
-    slots: int  # threads
-    steps: float  # trial-steps taken
-    builds: set[str]  # of other machines that took some
-
-    @property
-    def busy(self) -> bool: ...
-    def advance(self, backlog: Backlog, seconds: float) -> Iterator[Record]: ...
-    def snapshots(self) -> list[Unit]: ...
-    def close(self) -> None: ...
+Engine = Local | Cluster
+"""Each takes units from the backlog, and gives records and snapshots."""
 
 
 @one_blas_thread()
@@ -86,10 +77,10 @@ def run(
     names = list(redo) if isinstance(redo, Iterable) and not isinstance(redo, str) else [redo]
     if redo is not None and not all(isinstance(name, str) for name in names):
         raise InputError(f"redo is {shorten(redo)}. Give the names of learners or cases.")
-    resolved = load_sweep(sweep)
+    work = load_sweep(sweep)
     with nullcontext(progress) if callable(progress) else meter(progress) as tell:
         run_sweep(
-            resolved,
+            work,
             Path(out),
             threads=threads,
             overwrite=overwrite,
@@ -100,21 +91,21 @@ def run(
     return Path(out).expanduser()
 
 
-def origin_of(sweep: Sweep, forecast: Forecast) -> Origin:
+def origin_of(work: Workload, forecast: Forecast) -> Origin:
     return Origin(
-        sweep=json.dumps(sweep.table()),
+        sweep=json.dumps(work.sweep.resolved()),
         numerics=identity.NUMERICS,
         builds=(identity.build(),),
         versions=identity.versions(),
         figures=forecast.figures(),
         notes=tuple(forecast.notes()),
-        revisions={case: number for case in sweep.cases if (number := sweep.revision(case))},
+        revisions={case: n for case in work.sweep.cases if (n := work.setups.revision(case))},
     )
 
 
 @one_blas_thread()
 def run_sweep(
-    sweep: Sweep,
+    work: Workload,
     out: Path,
     *,
     threads: int | None = None,
@@ -125,31 +116,26 @@ def run_sweep(
     redo: Sequence[str] = (),
 ) -> bool:
     """Returns whether the result is complete."""
-    options, forecast = Options.given(threads), Forecast(sweep)
-    origin = origin_of(sweep, forecast)
-    audit = Auditor(sweep, origin)
+    options, forecast = Options.given(threads), Forecast(work)
+    sweep, origin = work.sweep, origin_of(work, forecast)
+    audit = Auditor(work, origin)
     with Stop() as stop:
         engine: Engine
         if scheduler is None:
-            engine = Local(sweep, options.threads, stop)
+            engine = Local(work.costs, options.threads, stop)
         else:
-            from fastkf.engine.cluster import Cluster
-
             engine = Cluster(sweep, scheduler, stop)
         with closing(engine), Writer(destination(out), origin, shard, audit) as writer:
             with stop.at_once():
-                long = sweep.seconds(sweep.jobs) * sweep.trials > 1
+                long = work.costs.seconds(sweep.jobs) * sweep.trials > 1
                 inventory = writer.begin(overwrite, redo, announce=long)
-                backlog = Backlog(sweep, inventory, shard or Shard(), engine.slots, engine.pooled)
+                backlog = Backlog(work, inventory, shard or Shard(), engine.slots, engine.pooled)
                 for warning in itertools.islice(forecast.warnings(), _WARNINGS):
                     _log.warning("%s", warning)
             del inventory
 
-            def report() -> None:
-                progress(min(backlog.steps_done + engine.steps, backlog.steps), backlog.steps)
-
             try:
-                _work(engine, backlog, writer, stop, options.FASTKF_SAVE_SECONDS, report)
+                _run_and_save(engine, backlog, writer, stop, options.FASTKF_SAVE_SECONDS, progress)
             except BaseException as error:
                 with suppress(*[RunError] * isinstance(error, Exception)):  # tell the first cause
                     _save_and_leave(engine, backlog, writer)
@@ -159,25 +145,21 @@ def run_sweep(
                 return writer.finish()
 
 
-def _work(
-    engine: Engine,
-    backlog: Backlog,
-    writer: Writer,
-    stop: Stop,
-    most: float,
-    report: Callable[[], None],
+def _run_and_save(
+    engine: Engine, backlog: Backlog, writer: Writer, stop: Stop, most: float, progress: Progress
 ) -> None:
-    gap, saved = min(_FIRST_SAVE, most), time.monotonic()
+    """`most` is the longest time between saves."""
+    interval, saved = min(_FIRST_SAVE, most), time.monotonic()
     while True:
-        report()
+        progress(min(backlog.steps_done + engine.steps, backlog.steps), backlog.steps)
         with stop.at_once():
             if not (engine.busy or backlog.has()):
                 return
-        if time.monotonic() - saved >= gap and engine.steps:
+        if time.monotonic() - saved >= interval and engine.steps:
             writer.save(engine.snapshots() + backlog.snapshots())
             writer.refresh(give_up=lambda: bool(stop.asked))
-            gap, saved = min(2 * gap, most), time.monotonic()
-        for record in engine.advance(backlog, gap):
+            interval, saved = min(2 * interval, most), time.monotonic()
+        for record in engine.advance(backlog, interval):
             writer.add(record)
         writer.joined_by(engine.builds)
 

@@ -1,31 +1,49 @@
-"""Write every step of one trial to a file."""
+"""Every step of one trial: as arrays for `fastkf.trace`, and in a file for `fastkf trace`."""
 
 import shutil
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
+import psutil
 
 from fastkf.common.atomic import destination, new_hdf5
 from fastkf.common.errors import InputError
 from fastkf.engine.replay import Replay
+from fastkf.sweep.source import SweepLike
 
 
 def trace(
-    path: Path,
-    case: str | None,
-    horizon: float | None,
-    trial: int,
-    out: Path,
-    overwrite: bool = False,
-    sweep: str | None = None,
-) -> None:
+    result: Any,
+    case: str | None = None,
+    horizon: float | None = None,
+    trial: int = 0,
+    *,
+    sweep: SweepLike | None = None,
+) -> dict[str, np.ndarray]:
+    """Run one trial of a result again, and return the arrays that `fastkf trace` writes.
+
+    `result` is a path, or what `fastkf_analysis.load` gave. `case` may be left out if there is
+    only one, and `horizon` for the longest. A user's own learner is run only from its `sweep`.
+    """
+    replay = Replay(result, case, horizon, trial, sweep)
+    if replay.bytes > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"The trace would take {replay.bytes / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of "
+            "memory is free. Trace a shorter horizon, or write it to a file with `fastkf trace`."
+        )
+    arrays = {name: np.empty(shape) for name, shape in replay.shapes.items()}
+    replay.play(arrays)
+    return arrays
+
+
+def write_trace(replay: Replay, out: Path, overwrite: bool = False) -> None:
     """Only an earlier trace is replaced, unless `overwrite`."""
-    replay = Replay(path, case, horizon, trial, sweep)
     out = destination(out)
     if out.exists():
-        if out.samefile(path):
+        if out.samefile(replay.path):
             raise InputError(
                 f"{out} is the result of a sweep. Give the trace another name with -o."
             )
@@ -43,7 +61,7 @@ def trace(
         for name, shape in replay.shapes.items():
             file.create_dataset(name, shape, np.float64)
         record = replay.play(file, check)
-        file.attrs.update(task=replay.sweep.task, **replay.job._asdict(), trial=trial)
+        file.attrs.update(task=replay.sweep.task, **replay.job._asdict(), trial=replay.trial)
         file.attrs.update(lags=record.lags, period=record.period, radius=record.radius)
 
 

@@ -95,6 +95,10 @@ class Method(Table):
         """Whether its last label goes into its predictions, whatever z is."""
         return False
 
+    def rests_on_alpha0(self) -> bool:
+        """Whether its step or ridge comes from the plant's own α₀."""
+        return False
+
     def memory(self, problem: BareProblem, epoch: Epoch) -> int:
         """How many past outputs the kernel reads."""
         return epoch.lags
@@ -184,10 +188,6 @@ class Constants(Tapped):
                 f"{user} needs alpha0, but singular noise makes the plant's α₀ zero, and the "
                 f"curvature cannot stand in: {reason}. State alpha0."
             ) from None
-
-    def rests_on_alpha0(self) -> bool:
-        """Whether its step or ridge comes from the plant's own α₀."""
-        return False
 
     def contraction(self, problem: BareProblem, user: str) -> np.ndarray:
         alpha0, sigma_bar = (self.constant(problem, n, user) for n in ("alpha0", "sigma_bar"))

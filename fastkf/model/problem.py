@@ -183,12 +183,15 @@ def _alike(problems: Iterable[Problem]) -> Iterator[list[Problem]]:
 
 
 def gains_together(problems: Iterable[Problem]) -> None:
-    """A head start for a grid of plants: NumPy takes hardly longer over many than over one."""
+    """A head start for a grid of plants: NumPy takes hardly longer over many than over one.
+
+    The factors of S_t are not for this, as their bits depend on what they are stacked with.
+    """
     for group in _alike(problems):
-        if len(group) >= 4 and group[0].loop.stationary:
+        if len(group) >= 4 and group[0].loop.stationary and not group[0].innovations:
             loop, horizon = stacked([problem.loop for problem in group]), group[0].horizon
             reach = np.concatenate([problem.forecast[0] for problem in group])
-            gains = kalman_gains(loop, min(horizon, 400), reach, group[0].innovations)
+            gains = kalman_gains(loop, min(horizon, 400), reach, factored=False)
             for k in np.flatnonzero(gains.settled):
                 vars(group[k])["gains"] = Gains(*(part[k : k + 1].copy() for part in gains))
 

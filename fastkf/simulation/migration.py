@@ -22,8 +22,8 @@ class _Row:
         return words
 
 
-def named(flat: Flat, stages: snapshots.Stages, checkpoints: int) -> dict[Owner, Fields] | None:
-    """None if the words were laid out for other stages."""
+def named(flat: Flat, stages: snapshots.Stages, checkpoints: int) -> dict[Owner, Fields]:
+    """Empty if the words were laid out for other stages."""
     row = _Row(flat.words)
     try:
         if flat.first_release:
@@ -35,8 +35,8 @@ def named(flat: Flat, stages: snapshots.Stages, checkpoints: int) -> dict[Owner,
                     sizes = row.take(1)
                     found[owner][name] = np.hstack([sizes, row.take(-(-sizes.max() // 8))])
     except EOFError:
-        return None
-    return None if row.rest.size else found
+        return {}
+    return {} if row.rest.size else found
 
 
 def _arrays(row: _Row, stages: dict[str, Stage]) -> Fields:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.learners.base import Constants, Learner, has_alpha0
+from fastkf.learners.base import Learner, has_alpha0
 from fastkf.learners.ogd import GradientDescent
 from fastkf.model.problem import expect_together
 from fastkf.simulation import theory
 from fastkf.simulation.units import BY_PLANT, Job
-from fastkf.sweep.resolved import Sweep
+from fastkf.sweep.workload import Workload
 
 _FAR_BELOW = 10  # α₀ is this many times below the curvature
 
@@ -20,27 +20,27 @@ class Forecast:
     own plant, figures are over the sweep's sample of them.
     """
 
-    def __init__(self, sweep: Sweep) -> None:
-        self._sweep = sweep
-        expect_together(sweep.tabulated, sweep.keep_gains)
+    def __init__(self, work: Workload) -> None:
+        self._sweep, self._setups = work.sweep, work.setups
+        expect_together(self._setups.truths, self._setups.keep_gains)
 
     def floor(self, job: Job) -> float:
         """The excess over the whole run that truncation to its lags causes."""
-        return float(theory.figures(self._sweep.setup(job))["floor"].mean())
+        return float(theory.figures(self._setups[job])["floor"].mean())
 
     def floor_per_step(self, job: Job) -> float:
         """Once the plant is stationary."""
-        return float(theory.stationary_floor(self._sweep.setup(job)).mean()) / job.horizon
+        return float(theory.stationary_floor(self._setups[job]).mean()) / job.horizon
 
     def curvature(self, job: Job) -> float:
-        setup = self._sweep.setup(job)
+        setup = self._setups[job]
         return float(theory.stationary(setup, "curvature", setup.lags).min())
 
     def alpha0(self, job: Job) -> float:
         """The plant's own, if the case's step or ridge rests on it."""
-        setup = self._sweep.setup(job)
-        rests = isinstance(method := setup.case.method, Constants) and method.rests_on_alpha0()
-        return float(setup.belief.alpha0.min()) if rests and has_alpha0(setup.belief) else np.nan
+        setup = self._setups[job]
+        rests = setup.case.method.rests_on_alpha0() and has_alpha0(setup.belief)
+        return float(setup.belief.alpha0.min()) if rests else np.nan
 
     def figures(self) -> dict[str, np.ndarray]:
         """The result's datasets of them, by case and horizon. None speaks for a sample alone: where
@@ -50,7 +50,7 @@ class Forecast:
         known: dict[Any, dict[str, float]] = {}  # most of a learner's grid agrees in them
         rows = []
         for job in sweep.jobs:
-            setup, method = sweep.setup(job), sweep.cases[job.case].method
+            setup, method = self._setups[job], sweep.cases[job.case].method
             kind = setup.truth, type(method), job.horizon, setup.gap, *setup.epochs
             if kind not in known:
                 known[kind] = self._of_plant(job)
@@ -62,7 +62,7 @@ class Forecast:
         return {name: np.reshape([row[name] for row in rows], shape) for name in rows[0]}
 
     def _of_plant(self, job: Job) -> dict[str, float]:
-        setup = self._sweep.setup(job)
+        setup = self._setups[job]
         figures = dict.fromkeys(BY_PLANT, np.nan)
         if not setup.truth.per_trial:
             figures = {name: values.item() for name, values in theory.figures(setup).items()}
@@ -72,23 +72,16 @@ class Forecast:
     def notes(self) -> list[str]:
         """What is left out or replaced, and why."""
         sweep, notes = self._sweep, []
-        if not all(problem.loop.stationary for problem in sweep.tabulated):
+        if not all(problem.loop.stationary for problem in self._setups.truths):
             notes.append(
                 "A plant of spectral radius 1 has no stationary law, so its floor and λ_min(Γ) are "
                 "left out."
             )
-        setups = [sweep.setup(Job(case, sweep.horizons[-1])) for case in sweep.cases]
-        if any(
-            np.isfinite(theory.stationary_floor(setup)).all() and not theory.reaches_floor(setup)
-            for setup in setups
-        ):
+        setups = [self._setups[Job(case, sweep.horizons[-1])] for case in sweep.cases]
+        floored = (setup for setup in setups if np.isfinite(theory.stationary_floor(setup)).all())
+        if not all(map(theory.reaches_floor, floored)):
             notes.append("A floor is left out where the run is too short to reach it.")
-        if any(
-            isinstance(method := setup.case.method, Constants)
-            and method.rests_on_alpha0()
-            and not has_alpha0(setup.belief)
-            for setup in setups
-        ):
+        if any(s.case.method.rests_on_alpha0() and not has_alpha0(s.belief) for s in setups):
             notes.append(
                 "Singular noise makes α₀ zero, so default steps and ridges use the curvature "
                 "λ_min(Γ), and there is no ball."
@@ -103,15 +96,16 @@ class Forecast:
     def _warnings(self, name: str) -> Iterator[str]:
         sweep = self._sweep
         for horizon in reversed(sweep.horizons if sweep.task == "state" else ()):
-            setup = sweep.setup(Job(name, horizon))
+            setup = self._setups[Job(name, horizon)]
             if (epoch := setup.epochs[-1]).period < epoch.lags and setup.case.method.papers_lags:
                 yield (
                     f"at T = {horizon:,} the period τ = {epoch.period:,} is below the "
                     f"lags h = {epoch.lags:,}. The paper's theorem needs h ≤ τ."
                 )
                 break
-        setup = sweep.setup(job := Job(name, sweep.horizons[-1]))
-        method, curvature, alpha0 = setup.case.method, self.curvature(job), self.alpha0(job)
+        setup = self._setups[job := Job(name, sweep.horizons[-1])]
+        method = setup.case.method
+        curvature, alpha0 = self.curvature(job), self.alpha0(job)
         if curvature > _FAR_BELOW * alpha0:
             digits = ",.0f" if curvature < 1e9 * alpha0 else ".0e"
             yield (

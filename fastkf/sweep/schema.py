@@ -14,7 +14,8 @@ from fastkf.learners.base import MAX_AHEAD, MAX_HORIZON
 from fastkf.model.table import PLANT, SystemTable, override, with_file
 from fastkf.simulation.cases import Case
 from fastkf.sweep import grid, shortcuts, source
-from fastkf.sweep.resolved import Sweep
+from fastkf.sweep.settings import Sweep
+from fastkf.sweep.workload import Workload
 
 MAX_HORIZONS = 5000
 MAX_JOBS = 50_000  # cases × horizons
@@ -47,13 +48,13 @@ class _Horizons(Table):
     horizons: list[_Horizon]
 
 
-def load_sweep(sweep: source.SweepLike, assignments: Iterable[str] = ()) -> Sweep:
+def load_sweep(sweep: source.SweepLike, assignments: Iterable[str] = ()) -> Workload:
     table, name, folder = source.load(sweep, assignments)
     with within(f"{name}: "), told_once():
         return _validate(_Keys.parse(table, "a sweep"), folder)
 
 
-def _validate(given: _Keys, folder: Path) -> Sweep:
+def _validate(given: _Keys, folder: Path) -> Workload:
     horizons = _horizons(given.horizons)
     if given.gap and given.rollout != "thinned":
         raise InputError("gap is for rollout = 'thinned'. Give both or neither.")
@@ -92,14 +93,15 @@ def _validate(given: _Keys, folder: Path) -> Sweep:
 
     sizes = given.trials, given.seed, given.checkpoints
     sweep = Sweep(given.task, horizons, *sizes, cases, given.ahead, given.rollout, given.gap)
+    work = Workload(sweep)
     for job in reversed(sweep.jobs):
         with within("system: "):
-            setup = sweep.setup(job)
+            setup = work.setups[job]
         with within(f"learners.{job.case}: "):
-            _ = setup.radius, sweep.demand(job)  # these raise for a setting that cannot be met
-    if obstacle := shortcuts.obstacle(sweep, sweep.rollout):
+            _ = setup.radius, work.costs.demand(job)  # these raise for a setting that cannot be met
+    if obstacle := shortcuts.obstacle(work, sweep.rollout):
         raise InputError(f"rollout = '{sweep.rollout}' does not apply: {obstacle}. Remove it.")
-    return sweep
+    return work
 
 
 def _horizons(value: Any) -> tuple[int, ...]:

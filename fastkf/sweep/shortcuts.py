@@ -4,13 +4,17 @@ from dataclasses import replace
 
 from fastkf.learners.ogd import GradientDescent
 from fastkf.learners.rls import LeastSquares
-from fastkf.sweep.resolved import Sweep
+from fastkf.sweep.costs import Costs
+from fastkf.sweep.settings import Sweep
+from fastkf.sweep.setups import Setups
+from fastkf.sweep.workload import Workload
 
 _WORTH = 1.25  # times faster
 
 
-def obstacle(sweep: Sweep, rollout: str) -> str | None:
+def obstacle(work: Workload, rollout: str) -> str | None:
     """Why the sweep cannot take this rollout, if it cannot."""
+    sweep = work.sweep
     if rollout == "innovations":
         if sweep.task != "output":
             return "it draws no states, so it is for the output task"
@@ -21,7 +25,7 @@ def obstacle(sweep: Sweep, rollout: str) -> str | None:
         if sweep.task != "state":
             return "the output task has a label at every step, so none can be left out"
         for job in sweep.jobs:
-            setup = sweep.setup(job)
+            setup = work.setups[job]
             if setup.case.system.noise == "sinusoid":
                 return "sinusoidal noise never forgets the time"
             if not setup.truth.loop.stationary:
@@ -31,12 +35,13 @@ def obstacle(sweep: Sweep, rollout: str) -> str | None:
     return None
 
 
-def suggestion(sweep: Sweep) -> str | None:
+def suggestion(work: Workload) -> str | None:
+    sweep = work.sweep
     rollout = "innovations" if sweep.task == "output" else "thinned"
-    if sweep.rollout != "full" or obstacle(sweep, rollout):
+    if sweep.rollout != "full" or obstacle(work, rollout):
         return None
-    faster = replace(sweep, rollout=rollout, _setups={}, _demands={})
-    gain = sum(map(sweep.seconds, sweep.by_plant)) / sum(map(faster.seconds, faster.by_plant))
+    faster = Costs(Setups(replace(sweep, rollout=rollout), work.setups.problems))
+    gain = sum(map(work.costs.seconds, sweep.by_plant)) / sum(map(faster.seconds, sweep.by_plant))
     if gain < _WORTH:
         return None
     times = f"{gain:,.{1 if gain < 10 else 0}f}"

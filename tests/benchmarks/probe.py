@@ -70,7 +70,7 @@ WHOLE = (*SWEEPS, "online", "online-auto", "kalman_filter")
 
 
 @functools.cache
-def _resolved(scene):
+def _workload(scene):
     return load_sweep(_sweep(scene, 2**30, 8))
 
 
@@ -86,8 +86,8 @@ def prepare(name):
         method = "rls" if name == "online" else "auto"
         return lambda: fastkf.OnlineFilter(2, lags=13, method=method).run(y)
     scene, kernel = name.split()
-    resolved = _resolved(scene)
-    program = resolved.simulation(Unit(tuple(resolved.jobs), np.arange(8), 8)).program
+    work = _workload(scene)
+    program = work.simulation(Unit(tuple(work.sweep.jobs), np.arange(8), 8)).program
     driver.complete(program, 1024)
     names = [f"{stage.kernel.__module__}.{stage.kernel.__name__}" for stage in program.stages]
     program.table = program.table[[f".{kernel}" in name for name in names]]

@@ -14,7 +14,7 @@ from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
 from fastkf.store.result import size_in_bytes
 from fastkf.store.writer import Shard
-from fastkf.sweep.resolved import Sweep
+from fastkf.sweep.workload import Workload
 
 _DISK_RATE = 3e8  # bytes a second, through parts and the rebuild
 _RECORD_SECONDS = 2e-4  # to store some trials of one case and horizon
@@ -22,55 +22,56 @@ _SAMPLES = 3
 _MOMENT = 0.1  # seconds
 
 
-class Needs(NamedTuple):
+class Estimate(NamedTuple):
     steps: float
     seconds: float
     memory: int
     disk: int  # of the result; the parts take as much again until the run ends
 
 
-def needs(sweep: Sweep, origin: Origin, threads: int) -> Needs:
+def estimate(work: Workload, origin: Origin, threads: int) -> Estimate:
     """The time comes from running a few units for a moment, which also compiles their kernels."""
-    inventory = Inventory.empty(origin)
-    backlog = Backlog(sweep, inventory, Shard(), threads, pooled=True)
+    sweep, inventory = work.sweep, Inventory.empty(origin)
+    backlog = Backlog(work, inventory, Shard(), threads, pooled=True)
     driver.prepare(1)
     running = serial = longest = 0.0
     for alike in np.array_split(np.arange(len(backlog.uncut)), min(_SAMPLES, len(backlog.uncut))):
         units = [backlog.uncut[k] for k in alike]
         piece = next(backlog.cut(units[len(units) // 2]))
-        slowness, preparing = _time(sweep, piece)
+        slowness, preparing = _time(work, piece)
         pieces = sum(len(unit.trials) for unit in units) / len(piece.trials)
         serial += pieces * (preparing + len(piece.jobs) * _RECORD_SECONDS)
         for unit in units:
-            tile = slowness * sweep.seconds(unit.jobs) * piece.width
+            tile = slowness * work.costs.seconds(unit.jobs) * piece.width
             whole = tile * unit._replace(width=piece.width).tiles
-            running += whole / (threads if sweep.demand(unit.jobs[0]).compiled else 1)
+            running += whole / (threads if work.costs.demand(unit.jobs[0]).compiled else 1)
             longest = max(longest, tile)
     disk = size_in_bytes(inventory.status.shape, sweep.checkpoints)
 
-    tile = max(sweep.bytes([job]) for job in sweep.jobs) * WIDTH
+    tile = max(work.costs.bytes([job]) for job in sweep.jobs) * WIDTH
     tiles = min(3 * threads, len(sweep.jobs) * -(-sweep.trials // WIDTH))
     memory = psutil.Process().memory_info().rss + 3 * UNIT_BYTES + 2 * tiles * tile
     seconds = max(running, longest) + serial + disk / _DISK_RATE
-    return Needs(backlog.steps, seconds, memory + 5 * inventory.status.size, disk)
+    return Estimate(backlog.steps, seconds, memory + 5 * inventory.status.size, disk)
 
 
-def _time(sweep: Sweep, unit: Unit) -> tuple[float, float]:
+def _time(work: Workload, unit: Unit) -> tuple[float, float]:
     """How many times slower than its model a unit runs, and the seconds that it takes to set up."""
     # One tile gets past the start, where some learners are slow. Short runs need more to be timed.
-    tiles = int(_MOMENT / (sweep.seconds(unit.jobs) * unit.width)) + 1
+    tiles = int(_MOMENT / (work.costs.seconds(unit.jobs) * unit.width)) + 1
     few = unit._replace(trials=unit.trials[: tiles * unit.width])
-    program, before, slowness = sweep.simulation(few).program, 0.0, 1.0
+    program = work.simulation(few).program
+    before, slowness = 0.0, 1.0
     for _ in range(2):
         began = time.perf_counter()
         driver.advance([program], 1, _MOMENT)
         seconds = time.perf_counter() - began
-        modelled = (
-            sum(sweep.seconds(unit.jobs, steps) for steps in program.clock.tolist()) * unit.width
+        modelled = unit.width * sum(
+            work.costs.seconds(unit.jobs, t) for t in program.clock.tolist()
         )
         if modelled > 1.2 * before:
             slowness, before = seconds / (modelled - before), modelled
     program.check()
     began = time.perf_counter()
-    sweep.simulation(unit)
+    work.simulation(unit)
     return slowness, time.perf_counter() - began

@@ -1,0 +1,55 @@
+"""Roughly the time and memory that one trial of some jobs takes, for sharing out the work."""
+
+from collections.abc import Sequence
+
+from fastkf.learners.base import MAX_HORIZON, Demand
+from fastkf.simulation.units import Job
+from fastkf.sweep.setups import Setups
+
+SECONDS_PER_OPERATION = 3.6e-11
+"""For one trial. Only ratios of costs matter to a run; `fastkf plan` measures the true figure."""
+
+
+class Costs:
+    def __init__(self, setups: Setups) -> None:
+        self._setups, self._sweep = setups, setups.sweep
+        self._demands: dict[Job, Demand] = {}
+
+    def steps(self, job: Job) -> int:
+        """Those that are simulated."""
+        return self._setups[job].timeline.steps
+
+    def demand(self, job: Job) -> Demand:
+        """Of its method and score, without the rollout. Raises if its settings cannot be met."""
+        if job not in self._demands:
+            setup = self._setups[job]
+            line, compiled = setup.timeline, True
+            operations, numbers = 4.0 * setup.belief.rows, 4 * setup.checkpoints
+            for epoch, end in zip(line.epochs, line.ends, strict=True):
+                demand = setup.case.method.demand(setup.belief, epoch)
+                operations += demand.operations * (end - epoch.begin) / line.steps
+                numbers += demand.numbers
+                compiled &= demand.compiled
+            self._demands[job] = Demand(operations * min(self._sweep.ahead, 2), numbers, compiled)
+        return self._demands[job]
+
+    def rollout(self, job: Job) -> Demand:
+        system = self._sweep.cases[job.case].system
+        n, p, k = system.states, system.outputs, system.inputs
+        operations = 25 * (p + k) + n * n + 2 * n * p + p * p
+        if self._sweep.rollout != "innovations":
+            operations += 25 * n + n * n + n * p - p * p
+        return Demand(operations, 200 * (n + p) + 100 * n * p * system.per_trial)
+
+    def seconds(self, jobs: Sequence[Job], until: int = MAX_HORIZON) -> float:
+        """With the rollout that they share."""
+        steps = {chain[0]: min(self.steps(chain[0]), until) for chain in self._setups.chains(jobs)}
+        rollout = self.rollout(jobs[0]).operations * max(steps.values())
+        methods = sum(self.demand(job).operations * count for job, count in steps.items())
+        return (rollout + methods) * SECONDS_PER_OPERATION
+
+    def bytes(self, jobs: Sequence[Job]) -> int:
+        chains = self._setups.chains(jobs)
+        methods = sum(self.demand(chain[0]).numbers for chain in chains)
+        curves = 4 * self._sweep.checkpoints * (len(jobs) - len(chains))
+        return 8 * (self.rollout(jobs[0]).numbers + methods + curves)

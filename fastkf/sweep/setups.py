@@ -1,0 +1,118 @@
+"""The `Setup` of each job of a sweep. What is costly to work out is kept."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastkf.learners.kalman import Kalman
+from fastkf.model.precision import require_precise
+from fastkf.model.problem import Problem, gains_together
+from fastkf.simulation.cases import Setup
+from fastkf.simulation.timeline import default_gap
+from fastkf.simulation.units import Job
+from fastkf.sweep.settings import Sweep
+
+_GAIN_BYTES = 2**26  # that are kept for later units
+
+
+class Setups:
+    """`setups[job]` is on the plants of the sweep's sample. `problems` may be known already."""
+
+    def __init__(self, sweep: Sweep, problems: dict[Any, Problem] | None = None) -> None:
+        self.sweep, self.problems = sweep, problems or {}
+        self._setups: dict[Job, Setup] = {}
+        self._gain_bytes: dict[Problem, int] = {}
+
+    def __getitem__(self, job: Job) -> Setup:
+        if job not in self._setups:
+            setup = self._setup(job, self.sweep.sample, self.problems)
+            if self.sweep.rollout == "thinned":
+                gap = self.sweep.gap or default_gap(setup.truth, setup.lags, _holds_label(setup))
+                setup = replace(setup, gap=gap)
+            self._setups[job] = setup
+        return self._setups[job]
+
+    def for_trials(self, jobs: Iterable[Job], trials: np.ndarray) -> dict[Job, Setup]:
+        found, problems = {job: self[job] for job in jobs}, dict[Any, Problem]()
+        for job, sample in found.items():
+            if self.sweep.per_trial(job):
+                setup = self._setup(job, trials, problems)
+                found[job] = replace(setup, gap=sample.gap, sample=sample)
+        return found
+
+    def _setup(self, job: Job, trials: np.ndarray, drawn: dict[Any, Problem]) -> Setup:
+        """`drawn` has the problems so far whose plants belong to these trials."""
+        sweep, case, both = self.sweep, self.sweep.cases[job.case], []
+        for system in (case.system, case.belief):
+            known = drawn if system.per_trial else self.problems
+            if (key := sweep.plant_key(system, job.horizon)) not in known:
+                problem = system.problem(
+                    sweep.task,
+                    key[1],
+                    sweep.seed,
+                    trials,
+                    sweep.ahead,
+                    sweep.rollout == "innovations",
+                )
+                if system is case.system:
+                    require_precise(problem, self._filters_outputs)
+                known[key] = problem
+            both.append(known[key])
+        return Setup(case, job.horizon, both[0], both[1], sweep.checkpoints)
+
+    @cached_property
+    def _filters_outputs(self) -> bool:
+        """Whether the plant's time-varying Kalman filter is ever run on them."""
+        methods = (case.method for case in self.sweep.cases.values() if case.belief is case.system)
+        rival = any(isinstance(method, Kalman) and not method.steady for method in methods)
+        return rival or self.sweep.rollout != "innovations" or self.sweep.ahead > 1
+
+    def revision(self, case: str) -> int:
+        """How often a release has corrected its numbers. One widened the default gap."""
+        setup = self[Job(case, self.sweep.horizons[-1])]
+        widened = self.sweep.rollout == "thinned" and not self.sweep.gap and _holds_label(setup)
+        return setup.case.method.revision + widened
+
+    @cached_property
+    def _leaders(self) -> dict[Job, Job]:
+        """The longest job of which each is a prefix."""
+        leaders, longest = {}, dict[Any, Job]()
+        for job in reversed(self.sweep.jobs):
+            setup, leaders[job] = self[job], job
+            if not (setup.timeline.thinned or self.sweep.lags_vary(job)):
+                key: Any = job.case, setup.truth, setup.belief
+                for epoch in setup.epochs:
+                    key = key, setup.case.method.tuning(setup.belief, epoch)
+                    leaders[job] = longest.setdefault(key, job)
+        return leaders
+
+    def chains(self, jobs: Iterable[Job]) -> list[list[Job]]:
+        """Lists of jobs, longest first, of which the first is run and the rest are its prefixes."""
+        chains = defaultdict(list)
+        for job in sorted(jobs, key=lambda job: -job.horizon):
+            chains[self._leaders[job]].append(job)
+        return list(chains.values())
+
+    @cached_property
+    def truths(self) -> list[Problem]:
+        """Every true plant, with the gains of a grid of small ones worked out together."""
+        problems = list(dict.fromkeys(self[job].truth for job in self.sweep.jobs))
+        gains_together(problems)
+        return problems
+
+    def keep_gains(self, problem: Problem) -> None:
+        """Make room for them by dropping the oldest others."""
+        if (size := problem.gains.by_step.nbytes) > 2**16:
+            self._gain_bytes[problem] = size
+            for other in list(self._gain_bytes):
+                if other is not problem and sum(self._gain_bytes.values()) > _GAIN_BYTES + size:
+                    other.forget_gains()
+                    self._gain_bytes.pop(other, None)
+
+
+def _holds_label(setup: Setup) -> bool:
+    return setup.case.method.holds_label(setup.belief, setup.epochs[-1])

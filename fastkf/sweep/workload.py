@@ -1,0 +1,48 @@
+"""A sweep that is ready to run. It makes units of its jobs, and a simulation of each unit."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fastkf.simulation import theory
+from fastkf.simulation.cases import Setup
+from fastkf.simulation.simulation import Simulation
+from fastkf.simulation.units import Job, Owner, Unit
+from fastkf.sweep.costs import Costs
+from fastkf.sweep.settings import Sweep
+from fastkf.sweep.setups import Setups
+
+
+class Workload:
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep, self.setups = sweep, Setups(sweep)
+        self.costs = Costs(self.setups)
+
+    def unit(self, jobs: Iterable[Job], trials: np.ndarray, width: int) -> Unit:
+        jobs = tuple(jobs)
+        ends = tuple(map(self.costs.steps, jobs)) if self.sweep.rollout == "thinned" else ()
+        return Unit(jobs, trials, width, None, ends)
+
+    def prepared(self, unit: Unit) -> dict[Job, Setup]:
+        """Its setups, with the gains worked out: the slow part where each trial has a plant."""
+        setups = self.setups.for_trials(unit.jobs, unit.trials)
+        for setup in setups.values():
+            _ = setup.truth.gains, setup.radius, theory.figures(setup)
+        return setups
+
+    def simulation(
+        self,
+        unit: Unit,
+        tape: int = 0,
+        setups: dict[Job, Setup] | None = None,
+        owners: Iterable[Owner] = (),
+        nudged: bool = False,
+    ) -> Simulation:
+        """Its chains are `owners`, or those that it was stopped with, or else the longest."""
+        setups = setups or self.setups.for_trials(unit.jobs, unit.trials)
+        given = list(filter(None, unit.state.owners if unit.state else owners))
+        chains = [{job: setups[job] for job in c} for c in given or self.setups.chains(unit.jobs)]
+        if len(self.setups.truths) > 1 and not self.sweep.per_trial(unit.jobs[0]):
+            self.setups.keep_gains(setups[unit.jobs[0]].truth)
+        cost = self.costs.seconds(unit.jobs) * unit.width / unit.end
+        return Simulation(unit, chains, self.sweep.seed, self.sweep.rollout, cost, tape, nudged)
