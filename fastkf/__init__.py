@@ -1,4 +1,8 @@
-"""Learn Kalman filters online when the system is unknown, and measure their regret fast."""
+"""Learn Kalman filters online when the system is unknown, and measure their regret fast.
+
+To follow a sweep, start at engine/runner.py: `sweep` says what to run, `simulation` runs `learners`
+in `lanes` on a `model`, and `store` writes the result. For measured data, start at `online`.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -12,7 +12,7 @@ import fastkf
 import fastkf_analysis
 import naive
 from fastkf import LinearSystem
-from fastkf.simulation import rollout
+from fastkf.simulation.stages import rollout
 from fastkf.sweep import setups
 from helpers import RANDOM, SCALAR, assert_same_bits, read, save, sweep
 from marks import slow

@@ -13,7 +13,7 @@ import pytest
 import fastkf
 import learners
 import naive
-from fastkf.lanes.tracer.emit import compile_body
+from fastkf.lanes.tracer.codegen.emit import compile_body
 from fastkf.learners.own import storing
 from fastkf.learners.scripted import Sizes
 from helpers import RANDOM, assert_same_bits, read, save, stop_midway, sweep

@@ -16,7 +16,7 @@ from fastkf.engine.backlog import Backlog
 from fastkf.engine.runner import origin_of
 from fastkf.simulation.units import checkpoint_times
 from fastkf.store.draft import Draft
-from fastkf.store.inventory import Inventory
+from fastkf.store.store import Inventory
 from fastkf.store.writer import Shard
 from fastkf.sweep.forecast import Forecast
 from fastkf.sweep.schema import load_sweep

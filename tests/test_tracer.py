@@ -9,9 +9,9 @@ import pytest
 import learners
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Program
-from fastkf.lanes.tracer.recorder import Untraceable
+from fastkf.lanes.tracer.errors import Untraceable
 from fastkf.lanes.tracer.stage import traced_stage
-from fastkf.learners.scripted import Scripted, Sizes, Tables
+from fastkf.learners.scripted import Scripted, Sizes, StepSignals
 from marks import slow
 
 SIZES = Sizes(rows=2, features=6, outputs=6, inputs=0, lags=1, period=1, horizon=300, ahead=1)
@@ -28,11 +28,13 @@ def compare(kind, steps, seed=0, width=4):
     z, labels = rng.normal(size=(width, steps, 6)), rng.normal(size=(width, steps, 2))
     asked = rng.random((width, steps)) < 0.8
     now = batch.each(z)
-    tables = Tables(now, now, batch.integers(steps), batch.each(labels), batch.lanes(steps, 2))
-    tables.asked.data[0] = 2 ** np.arange(width) @ asked
-    trace = Method(method="test").trace(SIZES, dense=False)
-    Program(batch, [traced_stage(batch, trace, tables)]).call(0, 0, 0, steps)
-    for lane, found in enumerate(tables.prediction.by_trial()):
+    signals = StepSignals(
+        now, now, batch.integers(steps), batch.each(labels), batch.lanes(steps, 2)
+    )
+    signals.asked.data[0] = 2 ** np.arange(width) @ asked
+    trace = Method(method="test").trace_step(SIZES, dense=False)
+    Program(batch, [traced_stage(batch, trace, signals)]).call(0, 0, 0, steps)
+    for lane, found in enumerate(signals.prediction.by_trial()):
         learner, expected = kind(SIZES), []
         for t in range(steps):
             expected.append(copy.deepcopy(learner.predict(z[lane, t].copy())))

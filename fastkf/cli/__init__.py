@@ -1,4 +1,8 @@
-"""The `fastkf` command. Each subcommand imports what it needs when it runs."""
+"""The `fastkf` command. Start at `main`, here, which turns errors into a line and a status.
+
+Each command, in `run`, `results` or `filter`, checks its options, calls the library and prints
+through `output`. It imports what it needs when it runs, so that the others start without Numba.
+"""
 
 import atexit
 import gc
@@ -8,10 +12,10 @@ import sys
 
 import typer
 
-from fastkf.cli import plan, results, run
+from fastkf.cli import results, run
 from fastkf.cli.filter import filter_file
 from fastkf.cli.output import say, sturdy_streams
-from fastkf.common.errors import InputError, RunError
+from fastkf.common.errors import InputError, RunError, log
 from fastkf.common.identity import VERSION
 from fastkf.engine.stopping import SIGNALS
 
@@ -23,7 +27,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(run.run)
-app.command()(plan.plan)
+app.command()(run.plan)
 app.command()(results.status)
 app.command()(results.collect)
 app.command()(results.report)
@@ -53,7 +57,6 @@ def main() -> None:
     # Much of a short command's time would go on collecting among the objects of its imports.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
-    log = logging.getLogger("fastkf")
     log.handlers, log.propagate = [_Notices()], False
     log.setLevel(logging.INFO)
     for number in SIGNALS:

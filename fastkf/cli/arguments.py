@@ -1,15 +1,21 @@
-"""The arguments that several commands take."""
+"""Short ways to declare a command's arguments."""
 
-from typing import Annotated
+from typing import Any
 
 import typer
 
-SweepName = Annotated[
-    str,
-    typer.Argument(metavar="SWEEP", help="A TOML file, or a ready sweep such as paper-output."),
-]
-Assignments = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, such as trials=1000."),
-]
-Threads = Annotated[int | None, typer.Option(metavar="N", help="Default: every core.")]
+
+def option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+def flag(name: str, text: str) -> Any:
+    return typer.Option(name, help=text)
+
+
+def argument(metavar: str, text: str) -> Any:
+    return typer.Argument(metavar=metavar, help=text)
+
+
+def out_option(metavar: str, text: str) -> Any:
+    return option(metavar, text, "-o", "--out")

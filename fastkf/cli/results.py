@@ -7,11 +7,12 @@ from typing import Annotated, Any
 
 import typer
 
+from fastkf.cli.arguments import argument, flag, option, out_option
 from fastkf.cli.output import print_table
 from fastkf.common.errors import InputError, RunError
 from fastkf.common.wording import percent
 
-ResultPath = Annotated[Path, typer.Argument(metavar="OUT.h5", help="A result of `fastkf run`.")]
+ResultPath = Annotated[Path, argument("OUT.h5", "A result of `fastkf run`.")]
 
 _TABLE_ROWS = 24  # beyond this, only the longest horizon is shown
 
@@ -99,11 +100,9 @@ def require_room_for_report(path: Path) -> None:
 
 def report(
     path: ResultPath,
-    out: Annotated[
-        Path | None, typer.Option("-o", "--out", metavar="FOLDER", help="Default: OUT-report.")
-    ] = None,
+    out: Annotated[Path | None, out_option("FOLDER", "Default: OUT-report.")] = None,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace files even if they are not a report's.")
+        bool, flag("--overwrite", "Replace files even if they are not a report's.")
     ] = False,
 ) -> None:
     """Write index.html, figures, summary.json and summary.csv."""
@@ -122,19 +121,15 @@ def report(
 
 def trace(
     path: ResultPath,
-    out: Annotated[Path, typer.Option("-o", "--out", metavar="TRACE.h5", help="Where to write.")],
-    case: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Needed if there are several.")
-    ] = None,
-    horizon: Annotated[
-        float | None, typer.Option(metavar="T", help="Default: the longest.")
-    ] = None,
+    out: Annotated[Path, out_option("TRACE.h5", "Where to write.")],
+    case: Annotated[str | None, option("NAME", "Needed if there are several.")] = None,
+    horizon: Annotated[float | None, option("T", "Default: the longest.")] = None,
     trial: Annotated[int, typer.Option(metavar="K", help="Counted from 0.")] = 0,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace TRACE.h5 even if it is not a trace.")
+        bool, flag("--overwrite", "Replace TRACE.h5 even if it is not a trace.")
     ] = False,
     sweep: Annotated[
-        str | None, typer.Option("--sweep", metavar="SWEEP", help="Needed to run your own learner.")
+        str | None, option("SWEEP", "Needed to run your own learner.", "--sweep")
     ] = None,
 ) -> None:
     """Run one trial again, and write down every step of it."""

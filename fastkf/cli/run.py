@@ -1,4 +1,4 @@
-"""`fastkf run`."""
+"""`fastkf run` and `fastkf plan`."""
 
 import os
 import re
@@ -6,38 +6,45 @@ import time
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from fastkf.cli import results
-from fastkf.cli.arguments import Assignments, SweepName, Threads
+from fastkf.cli.arguments import argument, flag, option, out_option
 from fastkf.cli.output import say
 from fastkf.common.blas import one_blas_thread
 from fastkf.common.errors import InputError, RunError
 from fastkf.common.wording import duration
 from fastkf.engine.progress import meter
 
+SweepName = Annotated[str, argument("SWEEP", "A TOML file, or a ready sweep such as paper-output.")]
+Assignments = Annotated[
+    list[str] | None, option("KEY=VALUE", "Change a key, such as trials=1000.", "--set")
+]
+Threads = Annotated[int | None, option("N", "Default: every core.")]
+
+
+def plan(source: SweepName, assignments: Assignments = None, threads: Threads = None) -> None:
+    """Show a sweep's cases, what it will need, and the trouble that theory predicts."""
+    from fastkf.engine.planning import plan_sweep
+
+    print(plan_sweep(source, assignments or (), threads))
+
 
 def run(
     source: SweepName,
     out: Annotated[
-        Path | None,
-        typer.Option("-o", "--out", metavar="OUT.h5", help="Default: the sweep's name, with .h5."),
+        Path | None, out_option("OUT.h5", "Default: the sweep's name, with .h5.")
     ] = None,
     assignments: Assignments = None,
     threads: Threads = None,
-    no_report: Annotated[bool, typer.Option("--no-report", help="Skip the report.")] = False,
+    no_report: Annotated[bool, flag("--no-report", "Skip the report.")] = False,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Discard OUT.h5, and whatever its report replaces.")
+        bool, flag("--overwrite", "Discard OUT.h5, and whatever its report replaces.")
     ] = False,
-    shard: Annotated[
-        str | None, typer.Option(metavar="I/N", help="Run part I of N, from 0.")
-    ] = None,
+    shard: Annotated[str | None, option("I/N", "Run part I of N, from 0.")] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+        str | None, option("ADDRESS", "Run on this Dask scheduler's workers.")
     ] = None,
     redo: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="Compute this learner or case again, and keep the rest."),
+        list[str] | None, option("NAME", "Compute this learner or case again, and keep the rest.")
     ] = None,
 ) -> None:
     """Run a sweep, or carry on with it, and write its report."""

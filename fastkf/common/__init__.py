@@ -1,1 +1,4 @@
-"""What every package needs: errors, validated settings, safe writes and the version."""
+"""What every package shares. Each module stands alone, and no data passes between them.
+
+Start at `errors`, for how input is refused, and `settings`, for how it is validated.
+"""

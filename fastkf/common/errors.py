@@ -1,9 +1,11 @@
-"""The errors that the commands report in one line, without a traceback."""
+"""The errors that the commands report in one line, without a traceback, and the notices' log."""
 
 import difflib
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+
+log = logging.getLogger("fastkf")
 
 
 class InputError(ValueError):
@@ -26,7 +28,7 @@ def within(prefix: str) -> Iterator[None]:
 @contextmanager
 def told_once() -> Iterator[None]:
     """Drop a notice that has just been given, as each case of a grid would give it again."""
-    log, told = logging.getLogger("fastkf"), set[str]()
+    told: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
         new = record.getMessage() not in told
@@ -43,6 +45,10 @@ def told_once() -> Iterator[None]:
 def nearest(word: str, choices: Iterable[str]) -> str:
     by_lower_case = {choice.lower(): choice for choice in choices}
     return by_lower_case[difflib.get_close_matches(word.lower(), by_lower_case, 1, 0)[0]]
+
+
+def first_few(names: Sequence[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + ", …" * (len(names) > most)
 
 
 def shorten(value: object, length: int = 60) -> str:

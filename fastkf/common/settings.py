@@ -1,4 +1,4 @@
-"""The field types of every settings table, and one clear error for a table that is wrong."""
+"""The types of settings, and one clear error for keys that are wrong."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -11,23 +11,23 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 from fastkf.common.errors import InputError, nearest, shorten
 
 
-class Table(BaseModel):
+class Schema(BaseModel):
     """Settings, validated once and frozen."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     @classmethod
-    def parse(cls, table: Mapping[str, Any], owner: str, also: tuple[str, ...] = ()) -> Self:
+    def parse(cls, given: Mapping[str, Any], owner: str, also: tuple[str, ...] = ()) -> Self:
         """Errors begin with the key. `owner` has these keys, and `also` some read elsewhere."""
         keys = [*cls.model_fields, *also]
-        for key in table:
+        for key in given:
             if key not in cls.model_fields:
                 raise InputError(
                     f"{key} is not a key of {owner}. The nearest is "
                     f"'{nearest(str(key), keys)}'; the keys are {', '.join(keys)}."
                 )
         try:
-            return cls.model_validate(dict(table))
+            return cls.model_validate(dict(given))
         except ValidationError as failure:
             error = failure.errors()[0]
         key = str(error["loc"][0])
@@ -115,4 +115,6 @@ def _flag(value: Any) -> bool | None:
 
 
 FLAG = converted(_flag, "true or false", ())
-TABLE = converted(lambda value: dict(value) if isinstance(value, Mapping) else None, "a table", ())
+MAPPING = converted(
+    lambda value: dict(value) if isinstance(value, Mapping) else None, "a table", ()
+)

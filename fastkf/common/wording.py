@@ -31,6 +31,6 @@ def table_lines(lines: Sequence[Sequence[str]]) -> Iterator[str]:
 
     widths = [max(map(width, column)) for column in zip(*lines, strict=True)]
     for line in lines:
-        gaps = [" " * (most - width(text)) for text, most in zip(line, widths, strict=True)]
-        cells = [gap + text for gap, text in zip(gaps, line, strict=True)]
-        yield "  ".join([line[0] + gaps[0], *cells[1:]]).rstrip()
+        pads = [" " * (most - width(text)) for text, most in zip(line, widths, strict=True)]
+        cells = [pad + text for pad, text in zip(pads, line, strict=True)]
+        yield "  ".join([line[0] + pads[0], *cells[1:]]).rstrip()

@@ -4,13 +4,13 @@ Work from another build is checked, and a user's learner always, as it may read 
 libraries that have changed. For each case, the start of one stored trial is run again.
 """
 
-import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from fastkf.common import identity
+from fastkf.common.errors import first_few, log
 from fastkf.lanes import driver
 from fastkf.lanes.memory import BLOCK, WIDTH
 from fastkf.simulation import migration, snapshots
@@ -21,8 +21,6 @@ from fastkf.store.redo import Disagreement
 from fastkf.store.result import ResultFile
 from fastkf.sweep.workload import Workload
 
-_log = logging.getLogger("fastkf")
-
 _LEAST_STEPS = 20_480  # of a trial
 _SECONDS = 1.0  # for all cases, by the cost model
 _DOUBTFUL_SECONDS = 300.0  # if only its numbers can show that a class is unchanged
@@ -32,7 +30,7 @@ _NUDGES = 1e4  # rounding may do this many times what the nudge of a last digit 
 
 class Auditor:
     def __init__(self, work: Workload, origin: Origin) -> None:
-        self._work, self._learners = work, origin.table["learners"]
+        self._work, self._learners = work, origin.resolved["learners"]
         self._checked: dict[tuple[tuple[str, ...], str], int] = defaultdict(int)  # up to this step
         self._dropped: set[str] = set()
 
@@ -54,10 +52,10 @@ class Auditor:
         kept = set(unit.jobs if ROLLOUT in fitting else ()) & {j for jobs in fitting for j in jobs}
         if dropped := {job.case for job in unit.jobs if job not in kept} - self._dropped:
             self._dropped |= dropped
-            _log.warning(
+            log.warning(
                 "The trials of %s that were under way start again, as this build cannot use their "
                 "saved state. Finished ones are kept.",
-                ", ".join(sorted(dropped)[:5]) + ", …" * (len(dropped) > 5),
+                first_few(sorted(dropped)),
             )
         if not kept:
             return None
@@ -86,7 +84,7 @@ class Auditor:
     def _reach(self, origin: Origin, job: Job) -> int:
         """The last of the job's checkpoints that can be afforded, in simulated steps."""
         costs, setup = self._work.costs, self._work.setups[job]
-        theirs = origin.table["learners"][job.case].get("code")
+        theirs = origin.resolved["learners"][job.case].get("code")
         ours = self._learners[job.case].get("code")
         doubtful = theirs and "values" not in theirs and theirs["digest"] != ours["digest"]
         seconds = (_DOUBTFUL_SECONDS if doubtful else _SECONDS) / len(self._learners)

@@ -2,7 +2,6 @@
 
 import functools
 import json
-import logging
 import pickle
 import threading
 import time
@@ -12,7 +11,7 @@ from typing import Any
 
 from fastkf.common import identity
 from fastkf.common.blas import one_blas_thread
-from fastkf.common.errors import RunError
+from fastkf.common.errors import RunError, log
 from fastkf.engine.backlog import Backlog
 from fastkf.engine.connection import Connection
 from fastkf.engine.stopping import Stop
@@ -21,8 +20,6 @@ from fastkf.simulation.units import Job, Record, Unit
 from fastkf.sweep.schema import load_sweep
 from fastkf.sweep.settings import Sweep
 from fastkf.sweep.workload import Workload
-
-_log = logging.getLogger("fastkf")
 
 _preparing = threading.Lock()  # a worker's threads share the sweep and its caches
 
@@ -162,6 +159,6 @@ class Cluster:
                 raise self._connection.lost(error) from None
             self._counted = time.monotonic()
             if not self.slots and not self._warned:
-                _log.warning("The scheduler has no workers. Waiting for `dask worker` to join.")
+                log.warning("The scheduler has no workers. Waiting for `dask worker` to join.")
             self._warned = not self.slots
         return self.slots

@@ -6,9 +6,7 @@ import time
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from fastkf.common.errors import InputError, RunError, shorten
-
-_log = logging.getLogger("fastkf")
+from fastkf.common.errors import InputError, RunError, log, shorten
 
 _ANSWER_SECONDS = 10.0
 _QUIET_SECONDS = 3.0
@@ -38,9 +36,9 @@ class Connection:
 
     def open(self) -> Any:
         if self._client is None:
-            for log in map(logging.getLogger, ("distributed", "distributed.client")):
-                self._undo.callback(log.setLevel, log.level)
-                log.setLevel(logging.CRITICAL)  # failures are told once, here
+            for logger in map(logging.getLogger, ("distributed", "distributed.client")):
+                self._undo.callback(logger.setLevel, logger.level)
+                logger.setLevel(logging.CRITICAL)  # failures are told once, here
             self._client = self._connect()
             self._undo.callback(self._client.close, timeout=0.5)
         self.mismatch = self._compare_versions()
@@ -68,7 +66,7 @@ class Connection:
     def _connect(self) -> Any:
         deadline = time.monotonic() + _PATIENCE
         waiting = f"Waiting up to {_PATIENCE:.0f} s for a Dask scheduler at {self._address}."
-        notice = threading.Timer(_QUIET_SECONDS, _log.warning, [waiting])
+        notice = threading.Timer(_QUIET_SECONDS, log.warning, [waiting])
         notice.start()
         try:
             while True:
@@ -89,12 +87,12 @@ class Connection:
 
     def _compare_versions(self) -> str:
         """Different versions sometimes work together, so this is only told with a failure."""
-        client, own = self._client, self.dask.__version__
+        client, ours = self._client, self.dask.__version__
         with suppress(Exception):
             found = client.sync(client.scheduler.versions, callback_timeout=_ANSWER_SECONDS)
-            if (theirs := found["packages"]["distributed"]) != own:
+            if (theirs := found["packages"]["distributed"]) != ours:
                 return (
-                    f"The scheduler has Dask {theirs}, and this machine has {own}. "
+                    f"The scheduler has Dask {theirs}, and this machine has {ours}. "
                     "Install the same version everywhere."
                 )
         return ""

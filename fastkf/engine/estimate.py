@@ -10,9 +10,9 @@ from fastkf.engine.backlog import UNIT_BYTES, Backlog
 from fastkf.lanes import driver
 from fastkf.lanes.memory import WIDTH
 from fastkf.simulation.units import Unit
-from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
 from fastkf.store.result import size_in_bytes
+from fastkf.store.store import Inventory
 from fastkf.store.writer import Shard
 from fastkf.sweep.workload import Workload
 

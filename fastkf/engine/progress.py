@@ -1,29 +1,24 @@
 """Show how far a run has got: as a bar on a terminal or in a notebook, or as lines in a log."""
 
-import logging
 import sys
 import time
-from contextlib import suppress
-from typing import Any, Self
+from contextlib import AbstractContextManager, suppress
+from typing import Any
 
+from fastkf.common.errors import log
 from fastkf.common.wording import amount, duration, percent
 
-_log = logging.getLogger("fastkf")
-
-_LOG_SECONDS = 5.0  # before the first line of progress in a log; the gaps grow to five minutes
+_LOG_SECONDS = 5.0  # before the first line of progress in a log, and at most 300 later
 
 
-class Meter:
+class Meter(AbstractContextManager[Any]):
     """Call it with the trial-steps done and in all. This one shows nothing."""
 
     def __init__(self) -> None:
         self.steps = 0.0  # taken by this process
         self._before: float | None = None
         self._since: tuple[float, float] | None = None  # time and steps, once compiling is over
-        self._gap, self._shown = 0.0, time.monotonic()
-
-    def __enter__(self) -> Self:
-        return self
+        self._interval, self._shown = 0.0, time.monotonic()
 
     def __exit__(self, *_: object) -> None:
         pass
@@ -33,14 +28,14 @@ class Meter:
         if self._before is None:
             self._before = done
             if 0 < done < total:
-                _log.info("Carrying on from %s.", percent(done, total))
+                log.info("Carrying on from %s.", percent(done, total))
         self.steps = done - self._before
         if self._since is None:
             self._since = (now, done) if self.steps else None
         elif self._since[1] < done < total and now > self._since[0]:
             rate = (done - self._since[1]) / (now - self._since[0])
             text = f", {amount(rate, ' steps/s')}, {duration((total - done) / rate)} left"
-        if total and (done == total or now - self._shown >= self._gap):
+        if total and (done == total or now - self._shown >= self._interval):
             with suppress(OSError):  # a closed terminal or a full log must not end a run
                 self._show(done / total, f"{percent(done, total)} done{text}")
             self._shown = now
@@ -52,12 +47,12 @@ class Meter:
 class _Lines(Meter):
     def __init__(self, ending: bool) -> None:
         super().__init__()
-        self._gap, self._ending = _LOG_SECONDS, ending
+        self._interval, self._ending = _LOG_SECONDS, ending
 
     def _show(self, fraction: float, text: str) -> None:
         if 0 < fraction < 1 or self._ending:
             print(text, file=sys.stderr, flush=True)
-        self._gap = min(1.5 * self._gap, 300)
+        self._interval = min(1.5 * self._interval, 300)
 
 
 class _Terminal(Meter):
@@ -79,7 +74,7 @@ class _Terminal(Meter):
             self._bar.add_task(text, total=1)
             self._bar.start()
         self._bar.update(0, completed=fraction, description=text, refresh=True)
-        self._gap = 0.1
+        self._interval = 0.1
 
 
 class _Notebook(Meter):
@@ -96,7 +91,7 @@ class _Notebook(Meter):
             self._output = display(forms, raw=True, display_id=True)
         else:
             self._output.update(forms, raw=True)
-        self._gap = 0.2
+        self._interval = 0.2
 
 
 def meter(wanted: bool | None, log: bool = False) -> Meter:

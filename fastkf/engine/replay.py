@@ -1,7 +1,6 @@
 """Run one trial of a result again, keeping every step of it."""
 
 import json
-import logging
 import numbers
 import os
 from collections.abc import Callable
@@ -13,7 +12,7 @@ import numpy as np
 
 from fastkf.common import identity
 from fastkf.common.blas import one_blas_thread
-from fastkf.common.errors import InputError, nearest, shorten
+from fastkf.common.errors import InputError, log, nearest, shorten
 from fastkf.lanes import driver
 from fastkf.lanes.memory import BLOCK, WIDTH
 from fastkf.learners import is_own
@@ -23,8 +22,6 @@ from fastkf.store.result import open_result
 from fastkf.sweep.schema import load_sweep
 from fastkf.sweep.source import SweepLike
 from fastkf.sweep.workload import Workload
-
-_log = logging.getLogger("fastkf")
 
 _TAPE = 128 * BLOCK
 
@@ -103,10 +100,10 @@ class Replay:
 
 def _load(origin: Origin, job: Job, source: SweepLike | None) -> Workload:
     """The job's case alone. Code comes only from `source`, never from what a result says."""
-    keys = origin.table["learners"][job.case]
+    keys = origin.resolved["learners"][job.case]
 
     def with_keys(keys: dict[str, Any]) -> dict[str, Any]:
-        return origin.table | {"learners": {job.case: keys}, "grid": {}}
+        return origin.resolved | {"learners": {job.case: keys}, "grid": {}}
 
     if not ("code" in keys or is_own(keys.get("method"))):
         return load_sweep(with_keys(keys))
@@ -119,7 +116,7 @@ def _load(origin: Origin, job: Job, source: SweepLike | None) -> Workload:
     if job.case not in given.cases:
         raise InputError(f"The sweep has no case '{job.case}'. Give the one that made the result.")
     method: Any = given.cases[job.case].method
-    same = method.resolved(given.task) | {"system": keys.get("system", origin.table["system"])}
+    same = method.resolved(given.task) | {"system": keys.get("system", origin.resolved["system"])}
     before, after = (replace(origin, sweep=json.dumps(with_keys(k))) for k in (keys, same))
     if obstacle := after.obstacle(before):
         raise InputError(f"The sweep is not the one that made the result: {obstacle}.")
@@ -149,7 +146,7 @@ def _compare(record: Record, stored: Record) -> None:
         return
     near = 1e-6 * np.fmax.reduce([1e-18 + 0 * stored.regret, abs(stored.regret), stored.excess])
     if not np.isclose(record.regret, stored.regret, 0, np.nan_to_num(near), equal_nan=True).all():
-        _log.warning(
+        log.warning(
             "The trace's regret is %r, but the result has %r. Some learners magnify the rounding "
             "in which builds differ, and your own may read something that has changed.",
             float(record.regret[0, -1]),

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import logging
 import os
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -13,8 +12,8 @@ from typing import Annotated, Any
 from fastkf.common import identity
 from fastkf.common.atomic import destination
 from fastkf.common.blas import one_blas_thread
-from fastkf.common.errors import InputError, RunError, shorten
-from fastkf.common.settings import Table, positive, whole
+from fastkf.common.errors import InputError, RunError, log, shorten
+from fastkf.common.settings import Schema, positive, whole
 from fastkf.engine.audit import Auditor
 from fastkf.engine.backlog import Backlog
 from fastkf.engine.cluster import Cluster
@@ -31,13 +30,12 @@ from fastkf.sweep.workload import Workload
 Progress = Callable[[float, float], object]
 """Told the trial-steps done, and how many there are."""
 
-_log = logging.getLogger("fastkf")
 
 _WARNINGS = 5  # the most that a run gives; `plan` has them all
 _FIRST_SAVE = 2.0  # seconds; the intervals double from here
 
 
-class Options(Table):
+class Options(Schema):
     threads: Annotated[int | None, whole(1, 100_000)] = None
     FASTKF_SAVE_SECONDS: Annotated[float, positive()] = 30.0
 
@@ -74,20 +72,13 @@ def run(
     """
     if not (callable(progress) or progress in (None, True, False)):
         raise InputError(f"progress is {shorten(progress)}. Give True, False or a function.")
-    names = list(redo) if isinstance(redo, Iterable) and not isinstance(redo, str) else [redo]
+    names: Any = list(redo) if isinstance(redo, Iterable) and not isinstance(redo, str) else [redo]
     if redo is not None and not all(isinstance(name, str) for name in names):
         raise InputError(f"redo is {shorten(redo)}. Give the names of learners or cases.")
     work = load_sweep(sweep)
+    options: Any = {"threads": threads, "overwrite": overwrite, "scheduler": scheduler}
     with nullcontext(progress) if callable(progress) else meter(progress) as tell:
-        run_sweep(
-            work,
-            Path(out),
-            threads=threads,
-            overwrite=overwrite,
-            scheduler=scheduler,
-            progress=tell,
-            redo=[name for name in names if name is not None],
-        )
+        run_sweep(work, Path(out), progress=tell, redo=() if redo is None else names, **options)
     return Path(out).expanduser()
 
 
@@ -125,13 +116,13 @@ def run_sweep(
             engine = Local(work.costs, options.threads, stop)
         else:
             engine = Cluster(sweep, scheduler, stop)
-        with closing(engine), Writer(destination(out), origin, shard, audit) as writer:
+        with closing(engine), closing(Writer(destination(out), origin, shard, audit)) as writer:
             with stop.at_once():
                 long = work.costs.seconds(sweep.jobs) * sweep.trials > 1
                 inventory = writer.begin(overwrite, redo, announce=long)
                 backlog = Backlog(work, inventory, shard or Shard(), engine.slots, engine.pooled)
                 for warning in itertools.islice(forecast.warnings(), _WARNINGS):
-                    _log.warning("%s", warning)
+                    log.warning("%s", warning)
             del inventory
 
             try:

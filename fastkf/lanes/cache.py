@@ -7,7 +7,6 @@ named after all kernel sources and the processor, in the user's cache folder.
 
 import functools
 import hashlib
-import logging
 import os
 import shutil
 import sys
@@ -20,10 +19,8 @@ import llvmlite.binding
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, log
 from fastkf.common.identity import source_digest
-
-_log = logging.getLogger("fastkf")
 
 
 @functools.cache
@@ -53,13 +50,13 @@ def _root() -> Path | None:
         except OSError:
             continue
         return folder
-    _log.warning("No cache folder is writable, so every run compiles. Set FASTKF_CACHE_DIR.")
+    log.warning("No cache folder is writable, so every run compiles. Set FASTKF_CACHE_DIR.")
     return None
 
 
 @functools.cache
 def _announce() -> None:
-    _log.info("Compiling kernels for this shape of plant. Later runs reuse them.")
+    log.info("Compiling kernels for this shape of plant. Later runs reuse them.")
 
 
 @global_compiler_lock

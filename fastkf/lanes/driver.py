@@ -86,11 +86,9 @@ def _parallel(tiles: Any, stages: Any, busy: Any, halt: Any, threads: int) -> No
 @functools.cache
 def _driver(parallel: bool) -> Any:
     whole = numba.int64
-    signature = numba.void(
-        numba.from_dtype(_TILE)[::1], numba.from_dtype(ENTRY)[::1], whole[::1], whole[::1], whole
-    )
+    arrays = numba.from_dtype(_TILE)[::1], numba.from_dtype(ENTRY)[::1], whole[::1], whole[::1]
     function = _parallel if parallel else _serial
-    return compiled(function, signature, numba.njit, parallel=parallel, nogil=True)
+    return compiled(function, numba.void(*arrays, whole), numba.njit, parallel=parallel, nogil=True)
 
 
 def usable_threads(wanted: int | None = None) -> int:
@@ -136,15 +134,15 @@ def advance(
     for program in programs:
         end, cost = min(program.end, until), program.cost
         piece = np.zeros(len(program.clock), _TILE)
-        piece["first"], piece["last"] = count, count + len(program.table)
+        piece["first"], piece["last"] = count, count + len(program.entries)
         piece["structs"] = program.structs.ctypes.data
         piece["structs"] += np.arange(len(piece)) * program.structs.strides[0]
         piece["clock"], piece["end"], piece["cost"] = program.clock, end, cost
         piece["slice"] = BLOCK * max(1, int(_SLICE_SECONDS / (cost * BLOCK)))
         pieces.append(piece)
-        count += len(program.table)
+        count += len(program.entries)
     tiles, halt = np.concatenate(pieces), np.array([0, eager], np.int64)
-    stages = np.concatenate([program.table for program in programs])
+    stages = np.concatenate([program.entries for program in programs])
     parallel, threads = _owns_pool(threads), min(threads, len(tiles))
     run = functools.partial(_driver(parallel), tiles, stages, np.zeros(len(tiles), np.int64), halt)
 

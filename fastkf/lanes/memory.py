@@ -49,21 +49,14 @@ class Buffer:
         return self.data.transpose(0, last, *range(1, last)).reshape(-1, *self.data.shape[1:-1])
 
 
-@dataclass(frozen=True)
 class Batch:
     """Allocates for `trials` trials, in tiles of `width` lanes. Spare lanes repeat a trial."""
 
-    trials: int
-    width: int
-    specialise: bool = True
-
-    @property
-    def tiles(self) -> int:
-        return -(-self.trials // self.width)
-
-    @functools.cached_property
-    def _arena(self) -> "_Arena":
-        return _Arena(self.tiles)
+    def __init__(self, trials: int, width: int, specialise: bool = True) -> None:
+        self.trials, self.width, self.specialise = trials, width, specialise
+        self.tiles = -(-trials // width)
+        self._arena = _Arena(self.tiles)
+        self._scratch: dict[tuple[object, ...], Buffer] = {}
 
     def size(self, value: int) -> int:
         """A size of the plant, compiled in if this batch specialises."""
@@ -85,10 +78,6 @@ class Batch:
         if (key := (name, *map(type, shape), *shape)) not in self._scratch:
             self._scratch[key] = self.lanes(*shape)
         return self._scratch[key]
-
-    @functools.cached_property
-    def _scratch(self) -> dict[tuple[object, ...], Buffer]:
-        return {}
 
     def integers(self, count: int) -> Buffer:
         """Zeros for each tile."""

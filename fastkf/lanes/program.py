@@ -16,12 +16,8 @@ from fastkf.lanes.simd import ArrayType, StructType, VectorType
 
 FOREVER = 2**62
 
-ENTRY = np.dtype(
-    [
-        (name, np.int64)
-        for name in ("address", "settings", "state", "signals", "begin", "end", "paired")
-    ]
-)
+_COLUMNS = ("address", "settings", "state", "signals", "begin", "end", "paired")
+ENTRY = np.dtype([(name, np.int64) for name in _COLUMNS])
 """A stage as the driver sees it. Its named tuples are given as offsets within a tile's structs."""
 
 STAGE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
@@ -47,8 +43,8 @@ class Stage(NamedTuple):
     """`kernel(settings, state, signals, start, first, last)` at steps `begin` ≤ t < `end`.
 
     A call handles rows `first` to `last` − 1 of a block whose row 0 is step `start`. The three
-    named tuples hold numbers and buffers. Only `state` carries anything between blocks. If it
-    is `paired`, it takes one step at a time in turn with the next stage.
+    are named tuples of numbers and buffers, or dataclasses where one extends another. Only `state`
+    carries anything between blocks. If `paired`, it takes turns with the next stage, step by step.
 
     For snapshots: `named` divides the state, if its fields do not, and `rests_on` has constants
     without which the state would mean something else.
@@ -78,20 +74,20 @@ class Program:
         self.clock = np.zeros(batch.tiles, np.int64)
         words: list[tuple[int, int]] = []
         laid: dict[int, tuple[int, tuple[Any, ...]]] = {}  # stages share many of their tuples
-        table = []
+        entries = []
         for stage in stages:
             parts = (stage.settings, stage.state, stage.signals)
             for part in parts:
                 if id(part) not in laid:
                     laid[id(part)] = 8 * len(words), _describe(part)
-                    words += [word for value in part for word in _words(value)]
+                    words += [word for value in fields(part).values() for word in _words(value)]
             offsets, kinds = zip(*(laid[id(part)] for part in parts), strict=True)
             kernel = stage.kernel
             address = (kernel if isinstance(kernel, Native) else _compile(kernel, kinds)).address
-            table.append((address, *offsets, stage.begin, stage.end, stage.paired))
+            entries.append((address, *offsets, stage.begin, stage.end, stage.paired))
         self._natives = [stage.kernel for stage in stages if isinstance(stage.kernel, Native)]
         first, step = np.array(words, np.int64).T
-        self.table = np.array(table, ENTRY)
+        self.entries = np.array(entries, ENTRY)
         self.structs = first + np.arange(batch.tiles)[:, None] * step
 
     def check(self) -> None:
@@ -100,14 +96,19 @@ class Program:
 
     def addresses(self) -> np.ndarray:
         """For each stage of the first tile: its own address, and those of its named tuples."""
-        table, base = self.table, self.structs.ctypes.data
-        structs = (table[name] + base for name in ("settings", "state", "signals"))
-        return np.column_stack([table["address"], *structs])
+        entries, base = self.entries, self.structs.ctypes.data
+        structs = (entries[name] + base for name in ("settings", "state", "signals"))
+        return np.column_stack([entries["address"], *structs])
 
     def call(self, number: int, start: int, first: int, last: int) -> None:
         """Run one stage on the first tile, in this thread."""
         address, *structs = self.addresses()[number].tolist()
         STAGE(address)(*structs, start, first, last)
+
+
+def fields(part: Any) -> dict[str, Any]:
+    """Of a stage's settings, state or signals, which may be ()."""
+    return part._asdict() if hasattr(part, "_fields") else getattr(part, "__dict__", {})
 
 
 def kernel_address(kernel: Callable[..., None], settings: Any, state: Any) -> int:
@@ -137,43 +138,37 @@ def _words(value: Any) -> tuple[tuple[int, int], tuple[int, int]]:
 
 def _describe(part: Any) -> tuple[Any, ...]:
     """All that the compiler needs to know of a named tuple, cheap to build and to hash."""
-    fields = []
+    described = []
     kind: tuple[str, int | None, bool | None]
-    for name, value in zip(getattr(part, "_fields", ()), part, strict=True):
+    for name, value in fields(part).items():
         if isinstance(value, Buffer):
             kind = (value.data.dtype.type.__name__, value.width, value.stride is not None)
             value = value.stride
         else:
             kind = ("float64" if isinstance(value, float) else "int64", None, None)
-        fields.append((name, kind, int(value) if isinstance(value, Fixed) else None))
-    return tuple(fields)
+        described.append((name, kind, int(value) if isinstance(value, Fixed) else None))
+    return tuple(described)
 
 
-def _numba_type(element: str, width: int | None, table: bool | None) -> types.Type:
+def _numba_type(element: str, width: int | None, matrix: bool | None) -> types.Type:
     item = getattr(types, element)
     item = item if width is None else VectorType(item, width)
-    return item if table is None else ArrayType(item, table)
+    return item if matrix is None else ArrayType(item, matrix)
 
 
 @functools.cache
 def _compile(kernel: Callable[..., None], parts: tuple[Any, ...]) -> Any:
     structs = [
-        StructType(tuple((name, _numba_type(*kind), fixed) for name, kind, fixed in fields))
-        for fields in parts
+        StructType(tuple((name, _numba_type(*kind), fixed) for name, kind, fixed in part))
+        for part in parts
     ]
     signature = types.void(*structs, types.int64, types.int64, types.int64)
     return compiled(kernel, signature, numba.cfunc, _nrt=False)
 
 
 @functools.cache
-def _compile_routine(kernel: Callable[..., None], names: tuple[str, ...], width: int) -> Any:
-    row = _numba_type("float64", width, table=False)
-    signature = types.void(
-        StructType(tuple((name, row, None) for name in names)), *[types.int64] * 3
-    )
-    return compiled(kernel, signature, numba.cfunc, _nrt=False)
-
-
-def routine_address(kernel: Callable[..., None], names: tuple[str, ...], width: int) -> int:
-    """Of `kernel(arrays, a, b, c)`: a named tuple of rows, and three integers."""
-    return _compile_routine(kernel, names, width).address
+def compiled_routine(kernel: Callable[..., None], names: tuple[str, ...], width: int) -> Any:
+    """`kernel(arrays, a, b, c)`, of a named tuple of rows and three integers."""
+    row = _numba_type("float64", width, matrix=False)
+    arrays = StructType(tuple((name, row, None) for name in names))
+    return compiled(kernel, types.void(arrays, *[types.int64] * 3), numba.cfunc, _nrt=False)

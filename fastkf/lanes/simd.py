@@ -28,7 +28,7 @@ from numba.extending import (
 Vector = Any
 """One number for each trial of a tile. Scalars mix in freely."""
 Array = Any
-"""Indexed as `a[i]` or `a[i, j]`, unchecked. `a[i]` of a table is its row."""
+"""Indexed as `a[i]` or `a[i, j]`, unchecked. `a[i]` of a matrix is its row."""
 
 REGISTERS = 16
 """The length of the array that `registers` returns."""
@@ -68,13 +68,13 @@ class VectorType(types.Type):
 
 
 class ArrayType(types.Type):
-    def __init__(self, item: types.Type, table: bool) -> None:
-        self.item, self.table = item, table
-        super().__init__(f"{'table' if table else 'row'}_of_{item}")
+    def __init__(self, item: types.Type, matrix: bool) -> None:
+        self.item, self.matrix = item, matrix
+        super().__init__(f"{'matrix' if matrix else 'row'}_of_{item}")
 
 
 Field = tuple[str, types.Type, int | None]
-"""A name, a type, and the integer's value or the table's stride where that is compiled in."""
+"""A name, a type, and the integer's value or the matrix's stride where that is compiled in."""
 
 
 class StructType(types.Type):
@@ -151,9 +151,8 @@ def _operator(function: Any, emit: Callable[..., Any], arity: int = 2, test: boo
 
 
 def _arithmetic(real: str, whole: str) -> Callable[..., Any]:
-    return lambda builder, a, b: getattr(
-        builder, real if a.type.element == ir.DoubleType() else whole
-    )(a, b)
+    names = {ir.DoubleType(): real}
+    return lambda builder, a, b: getattr(builder, names.get(a.type.element, whole))(a, b)
 
 
 def _comparison(sign: str) -> Callable[..., Any]:
@@ -237,9 +236,8 @@ def to_mask(_: Any, flags: Any, like: Any) -> Any:
     kind = VectorType(types.boolean, like.item.width)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(
-            builder.trunc(args[0], ir.IntType(kind.width)), context.get_value_type(kind)
-        )
+        bits = builder.trunc(args[0], ir.IntType(kind.width))
+        return builder.bitcast(bits, context.get_value_type(kind))
 
     return kind(types.int64, like), emit
 
@@ -251,7 +249,7 @@ def _array(context: Any, builder: Any, kind: ArrayType, items: Any, stride: Any)
 @intrinsic
 def registers(_: Any, like: Any) -> Any:
     """A small local array of `like`'s items. Indexed by constants, it stays in registers."""
-    kind = ArrayType(like.item, table=False)
+    kind = ArrayType(like.item, matrix=False)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         item = context.get_value_type(like.item)
@@ -277,7 +275,7 @@ def _indexed(array: types.Type, index: types.Type) -> tuple[types.Type, types.Ty
         return None
     if isinstance(index, types.BaseTuple):
         return array.item, types.UniTuple(types.int64, 2)
-    return (ArrayType(array.item, table=False) if array.table else array.item), types.int64
+    return (ArrayType(array.item, matrix=False) if array.matrix else array.item), types.int64
 
 
 def _address(builder: Any, kind: ArrayType, array: Any, index: Any) -> Any:
@@ -285,7 +283,7 @@ def _address(builder: Any, kind: ArrayType, array: Any, index: Any) -> Any:
     if index.type != _I64:
         row, column = cgutils.unpack_tuple(builder, index, 2)
         index = builder.add(builder.mul(row, stride), column)
-    elif kind.table:
+    elif kind.matrix:
         index = builder.mul(index, stride)
     return builder.gep(items, [index], inbounds=True)
 

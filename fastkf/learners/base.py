@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from fastkf.common.errors import InputError
-from fastkf.common.settings import FLAG, Table, choice, positive, whole
+from fastkf.common.settings import FLAG, Schema, choice, positive, whole
 from fastkf.lanes.memory import WIDTH, Batch, Buffer
 from fastkf.lanes.program import Stage
 from fastkf.learners.taps import Signals, frozen_stage
@@ -63,7 +63,7 @@ class Needs(NamedTuple):
     correction: bool = False  # behind "wild values": a state's recent errors are added to it
 
 
-class Method(Table):
+class Method(Schema):
     """A way to predict. The base class stands for those with no lags and no labels."""
 
     method: str
@@ -77,8 +77,8 @@ class Method(Table):
 
     def resolved(self, task: str) -> dict[str, Any]:
         """Every setting in force, fit for JSON."""
-        table = self.model_dump(exclude_none=True, exclude=set(QUERY_KEYS * (task == "output")))
-        return {key: "inf" if value == math.inf else value for key, value in table.items()}
+        keys = self.model_dump(exclude_none=True, exclude=set(QUERY_KEYS * (task == "output")))
+        return {key: "inf" if value == math.inf else value for key, value in keys.items()}
 
     def epochs(self, problem: BareProblem, horizon: int) -> list[Epoch]:
         return [Epoch(0, 0, horizon)]

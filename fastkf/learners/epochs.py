@@ -22,7 +22,8 @@ class GrowingLags:
         self.lag = np.append(np.ones(sizes.features - len(by_lag)), by_lag)  # of each feature
         self.gram = Gram(ridge / np.maximum(decay ** (2 * (self.lag - 1)), 1e-250))
         self.weights = np.zeros((sizes.rows, sizes.features))  # on the whitened z
-        self.beta, self.t, self.next_epoch = beta, 0, 2 * warmup
+        self.beta = beta
+        self.t, self.next_epoch = 0, 2 * warmup
         self.lags = np.ceil(beta * np.log(warmup))
 
     def predict(self, z: np.ndarray) -> np.ndarray:

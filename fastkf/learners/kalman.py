@@ -3,6 +3,7 @@
 It is also the comparator of every score.
 """
 
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -12,24 +13,31 @@ from fastkf.lanes.linalg import add_product, copy
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array, fma, inline, registers
-from fastkf.learners import taps
 from fastkf.learners.base import Demand, Epoch, Method
+from fastkf.learners.taps import Signals
+from fastkf.model.keys import PLANT
 from fastkf.model.problem import BareProblem, Problem
 from fastkf.model.system import Loop
-from fastkf.model.table import PLANT
 
 SMALL, LARGE = 4, 16  # states
 
 
-class Filter(NamedTuple):
-    size: int
+@dataclass(frozen=True)
+class LoopSettings:
+    """What the plant's kernel and the filter's both know of a loop."""
+
+    size: int  # of ξ
     outputs: int
+    inputs: int
     size_group: int
     output_group: int
     F: Array
     H: Array
-    inputs: int
     B: Array
+
+
+@dataclass(frozen=True)
+class Filter(LoopSettings):
     delay: int  # steps by which its outputs, and so its clock, run late
     gains: Array  # L_t in rows t·size and on; the last serves for all later steps
     last_gain: int
@@ -40,7 +48,8 @@ class FilterState(NamedTuple):
     now: Array
 
 
-class FilterSignals(NamedTuple):
+@dataclass(frozen=True)
+class FilterSignals:
     y: Array  # each row is (y, η)
     innovation: Array  # scratch
     path: Array  # ξ̂, with one more row than the block
@@ -59,16 +68,11 @@ class Forecast(NamedTuple):
     newer: Array
 
 
-class ForecastSignals(NamedTuple):
-    y: Array
-    path: Array
-    expected: Array
-
-
 @inline
-def advance(model: Any, signals: Any, t: int, step: int, now: Array, innovation: Array) -> None:
+def advance(model: Filter, signals: Any, t: int, step: int, now: Array, innovation: Array) -> None:
     """The next row of `path`, from `now` and the innovation of step t."""
-    p, size, group, sums = model.outputs, model.size, model.size_group, registers(now)
+    p, size, group = model.outputs, model.size, model.size_group
+    sums = registers(now)
     gain = min(max(t, 0), model.last_gain) * size
     for part in range((size + group - 1) // group):
         row = min(part * group, size - group)
@@ -111,12 +115,7 @@ def kalman(
 
 
 def forecast(
-    settings: Forecast,
-    state: tuple[()],
-    signals: ForecastSignals,
-    start: int,
-    first: int,
-    last: int,
+    settings: Forecast, state: tuple[()], signals: FilterSignals, start: int, first: int, last: int
 ) -> None:
     p, k = settings.outputs, settings.inputs
     for step in range(first, last):
@@ -130,26 +129,17 @@ def forecast(
             signals.expected[step, i] = total
 
 
-def loop_fields(batch: Batch, loop: Loop) -> dict[str, Any]:
-    """What the plant's kernel and the filter's both know of a loop."""
-    return {
-        "size": batch.size(loop.size),
-        "outputs": batch.size(loop.outputs),
-        "size_group": batch.group(loop.size),
-        "output_group": batch.group(loop.outputs),
-        "F": batch.matrix(loop.F),
-        "H": batch.matrix(loop.H),
-        "inputs": batch.size(loop.inputs),
-        "B": batch.matrix(loop.B),
-    }
+def loop_settings(batch: Batch, loop: Loop) -> LoopSettings:
+    sizes = batch.size(loop.size), batch.size(loop.outputs), batch.size(loop.inputs)
+    groups = batch.group(loop.size), batch.group(loop.outputs)
+    return LoopSettings(*sizes, *groups, *map(batch.matrix, (loop.F, loop.H, loop.B)))
 
 
 def kalman_stage(batch: Batch, loop: Loop, gains: np.ndarray, y: Buffer, delay: int = 0) -> Stage:
     """The Kalman predictor of `y`, with gains of shape (plants, t, size, outputs)."""
-    shared = loop_fields(batch, loop)
-    size, p = shared["size"], shared["outputs"]
+    size, p = batch.size(loop.size), batch.size(loop.outputs)
     model = Filter(
-        **shared,
+        **vars(loop_settings(batch, loop)),
         delay=delay,
         gains=batch.matrix(gains.reshape(len(gains), -1, p)),
         last_gain=gains.shape[1] - 1,
@@ -166,9 +156,7 @@ def forecast_stage(batch: Batch, problem: Problem, kalman: Stage) -> Stage:
     sizes = rows, loop.size, loop.outputs, loop.inputs, problem.ahead - 1
     settings = Forecast(*sizes, any_size.matrix(reach), any_size.matrix(newer))
     expected = batch.lanes(BLOCK, batch.size(rows))
-    return Stage(
-        forecast, settings, (), ForecastSignals(kalman.signals.y, kalman.signals.path, expected)
-    )
+    return Stage(forecast, settings, (), replace(kalman.signals, expected=expected))
 
 
 def predictor(batch: Batch, problem: Problem, gains: np.ndarray, y: Buffer) -> list[Stage]:
@@ -195,9 +183,7 @@ class Kalman(Method):
         size = problem.loop.size
         return Demand(size * (size + 2 * problem.outputs), BLOCK * size)
 
-    def stages(
-        self, batch: Batch, problem: Any, epoch: Epoch, signals: taps.Signals
-    ) -> list[Stage]:
+    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
         gains = problem.steady_gain[:, None] if self.steady else problem.gains.by_step
         return predictor(batch, problem, gains, signals.now)
 

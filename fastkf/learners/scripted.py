@@ -1,5 +1,6 @@
 """Methods written as a plain class with `predict` and `update`, and compiled by tracing."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -36,7 +37,9 @@ class Sizes:
         return np.r_[lagged + newer.size : self.features, by_step.ravel(), by_lag.ravel()]
 
 
-class Tables(NamedTuple):
+class StepSignals(NamedTuple):
+    """Those of a learner's signals that a class's step uses."""
+
     now: Buffer
     past: Buffer
     asked: Buffer
@@ -44,11 +47,11 @@ class Tables(NamedTuple):
     prediction: Buffer
 
     @classmethod
-    def of(cls, signals: Signals) -> "Tables":
+    def of(cls, signals: Signals) -> "StepSignals":
         return cls._make(getattr(signals, name) for name in cls._fields)
 
 
-_NOW, _PAST, _ASKED, _LABEL, _PREDICTION = range(len(Tables._fields))
+_NOW, _PAST, _ASKED, _LABEL, _PREDICTION = range(len(StepSignals._fields))
 
 
 def require_prediction(value: Any, rows: int) -> None:
@@ -70,42 +73,46 @@ class Scripted(Learner):
         return Sizes(*shape, epoch.lags, epoch.period, epoch.length, problem.ahead)
 
     @cached_property
-    def _traces(self) -> dict[tuple[Sizes, bool], Any]:
+    def _known(self) -> dict[Any, Any]:
         return {}
 
-    def trace(self, sizes: Sizes, dense: bool) -> Any:
-        """Of one step. If `dense`, every step has a label."""
-        from fastkf.lanes.tracer.explore import trace
+    def once(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """The result of one of its methods, which is kept."""
+        if (key := (work.__name__, *arguments)) not in self._known:
+            self._known[key] = work(*arguments)
+        return self._known[key]
+
+    def trace_step(self, sizes: Sizes, dense: bool) -> Any:
+        """A `TracedStep`. If `dense`, every step has a label."""
+        from fastkf.lanes.tracer.explore import trace_step
         from fastkf.lanes.tracer.values import shadow
 
-        def step(learner: Any, tables: Any) -> None:
-            z = tables.read(_NOW, sizes.features)[order]
+        def step(learner: Any, signals: Any) -> None:
+            z = signals.read(_NOW, sizes.features)[order]
             prediction = learner.predict(z.copy())
             require_prediction(shadow(prediction), sizes.rows)
-            tables.write(_PREDICTION, sizes.rows, prediction)
-            if dense or tables.flag(_ASKED):
-                z = z if sizes.ahead == 1 else tables.read(_PAST, sizes.features)[order]
-                learner.update(z.copy(), tables.read(_LABEL, sizes.rows).copy())
+            signals.write(_PREDICTION, sizes.rows, prediction)
+            if dense or signals.flag(_ASKED):
+                z = z if sizes.ahead == 1 else signals.read(_PAST, sizes.features)[order]
+                learner.update(z.copy(), signals.read(_LABEL, sizes.rows).copy())
 
-        if (key := (sizes, dense)) not in self._traces:
-            order = sizes.order
-            self._traces[key] = trace(self.instance(sizes), step)
-        return self._traces[key]
+        order = sizes.order
+        return trace_step(self.instance(sizes), step)
 
-    def _own_trace(self, problem: BareProblem, epoch: Epoch) -> Any:
-        return self.trace(self.sizes(problem, epoch), problem.dense)
+    def _step(self, problem: BareProblem, epoch: Epoch) -> Any:
+        return self.once(self.trace_step, self.sizes(problem, epoch), problem.dense)
 
     def tuning(self, problem: BareProblem, epoch: Epoch) -> Epoch:
         return epoch  # the class is told T
 
     def idle_between_labels(self, problem: BareProblem, epoch: Epoch) -> bool:
-        return not self._own_trace(problem, epoch).changes_without_flags()
+        return not self._step(problem, epoch).changes_without_flags()
 
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
-        trace = self._own_trace(problem, epoch)
-        return Demand(trace.operations(epoch.labelled), trace.numbers)
+        step = self._step(problem, epoch)
+        return Demand(step.operations(epoch.labelled), step.numbers)
 
     def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
         from fastkf.lanes.tracer.stage import traced_stage
 
-        return [traced_stage(batch, self._own_trace(problem, epoch), Tables.of(signals))]
+        return [traced_stage(batch, self._step(problem, epoch), StepSignals.of(signals))]

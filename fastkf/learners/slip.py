@@ -27,23 +27,23 @@ def spectral_bank(horizon: int, filters: int) -> tuple[np.ndarray, list[np.ndarr
     ends = np.append(0.5 ** np.arange(math.ceil(math.log2(horizon)) + 2), 0)  # of 1 − a
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     halves = (ends[:-1] - ends[1:])[:, None] / 2
-    gaps, roots = (ends[1:, None] + halves * (1 + nodes)).ravel(), np.sqrt(halves * weights).ravel()
-    rates = np.add.outer(*[np.log1p(-gaps)] * 2)  # log a_q a_r
+    margins, roots = (
+        (ends[1:, None] + halves * (1 + nodes)).ravel(),
+        np.sqrt(halves * weights).ravel(),
+    )
+    rates = np.add.outer(*[np.log1p(-margins)] * 2)  # log a_q a_r
     pairs = []
     for odd in (0, 1):
-        sums = (
-            np.exp(odd * rates)
-            * np.expm1((horizon + 1 - odd) // 2 * 2 * rates)
-            / np.expm1(2 * rates)
-        )
+        count = (horizon + 1 - odd) // 2
+        sums = np.exp(odd * rates) * np.expm1(count * 2 * rates) / np.expm1(2 * rates)
         values, vectors = np.linalg.eigh(np.outer(roots, roots) * sums)
         pairs += [(value, odd, vector) for value, vector in zip(values, vectors.T, strict=True)]
     top = sorted((pair for pair in pairs if pair[0] > 1e-14), key=lambda pair: -pair[0])[:filters]
     maps = [
-        [value**-0.25 * roots * vector for value, own, vector in top if own == odd]
+        [value**-0.25 * roots * vector for value, parity, vector in top if parity == odd]
         for odd in (0, 1)
     ]
-    return 1 - gaps, [np.reshape(rows, (-1, len(gaps))) for rows in maps]
+    return 1 - margins, [np.reshape(rows, (-1, len(margins))) for rows in maps]
 
 
 class Spectral:
@@ -58,10 +58,7 @@ class Spectral:
     def predict(self, z: np.ndarray) -> np.ndarray:
         newer, y = z[: -self.channels], z[-self.channels :]
         self.even, self.odd = self.poles * self.odd + y[:, None], self.poles * self.even
-        filtered = [
-            (rows @ bank.T).ravel()
-            for rows, bank in zip(self.maps, (self.even, self.odd), strict=True)
-        ]
+        filtered = (self.maps[0] @ self.even.T).ravel(), (self.maps[1] @ self.odd.T).ravel()
         self.recent.append(np.concatenate([newer, *filtered]))
         return self.taps @ self.recent[-1]
 

@@ -1,18 +1,16 @@
 """Read a plant's matrices from NumPy's .npz or MATLAB's .mat (v4 to v7.3)."""
 
-import logging
 import math
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, log
 from fastkf.model.matrices import MAX_SIZE
-
-_log = logging.getLogger("fastkf")
 
 _PLANT = ("A", "B", "C", "D", "K", "W", "V", "input_noise", "query_noise", "query_sensor")
 _CONTROLLER = {"A_K": "A", "B_K": "B", "C_K": "C"}
@@ -34,9 +32,7 @@ _Contents = tuple[dict[str, Any], dict[str, str]]  # those that were read, and w
 
 
 def read_plant(path: Path, needed: Sequence[str]) -> dict[str, Any]:
-    """The keys of a `[system]` table. The `needed` ones have no other source."""
-    import h5py
-
+    """The keys of `[system]`. The `needed` ones have no other source."""
     if not path.is_file():
         raise InputError(f"file '{path}' does not exist.")
     try:
@@ -65,14 +61,13 @@ def read_plant(path: Path, needed: Sequence[str]) -> dict[str, Any]:
         if name in found and _changes_plant(name, found[name], plant):
             raise InputError(f"file's {name} {reason}. If it means something else, rename it.")
     if unused := [name for name in kinds if name not in _NAMES]:
-        _log.warning("%s also holds %s, which a sweep does not use.", path, _listed(unused))
+        log.warning("%s also holds %s, which a sweep does not use.", path, _listed(unused))
     return plant
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED:,} more" * (
-        len(names) > _LISTED
-    )
+    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + more
 
 
 def _changes_plant(name: str, value: Any, plant: dict[str, Any]) -> bool:
@@ -96,18 +91,14 @@ def _not_numbers(name: str) -> InputError:
     return InputError(f"file's {name} is text, a cell or an object. Save it as a real matrix.")
 
 
-def _check_size(name: str, entries: int) -> None:
-    if entries > MAX_SIZE**2 + 1024:  # an .npy member has a header too
+def _wanted(name: str, entries: int) -> bool:
+    fits = entries <= MAX_SIZE**2 + 1024  # an .npy member has a header too
+    if name in _NAMES and not fits:
         raise InputError(
             f"file's {name} is past the limit of {MAX_SIZE} rows and columns, "
             "or varies with time, which is not supported."
         )
-
-
-def _wanted(name: str, entries: int) -> bool:
-    if name in _NAMES:
-        _check_size(name, entries)
-    return name in _NAMES or (name in _UNSUPPORTED and entries <= MAX_SIZE**2 + 1024)
+    return fits and (name in _NAMES or name in _UNSUPPORTED)
 
 
 def _shape(shape: Sequence[int]) -> str:
@@ -148,8 +139,6 @@ def _read_mat(path: Path) -> _Contents:
 
 
 def _read_mat73(path: Path) -> _Contents:
-    import h5py
-
     found, kinds = {}, {}
     with h5py.File(path, "r") as file:
         for name in (name for name in file if not name.startswith("#")):

@@ -1,12 +1,11 @@
 """The Kalman gains from Σ_0 = 0, step by step until only rounding still moves them."""
 
-import logging
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, log
 from fastkf.model import matrices, riccati
 from fastkf.model.system import Loop
 
@@ -15,8 +14,6 @@ MAX_GAINS = 2_000_000
 
 _MAX_BYTES = 2**30
 _SLOW = 1000  # steps, after which it is worth asking how many more there will be
-
-_log = logging.getLogger("fastkf")
 
 
 class Gains(NamedTuple):
@@ -87,7 +84,7 @@ def _look_ahead(loop: Loop, change: float, steps: int, most: int) -> None:
     if needed > most:
         raise _too_slow(f"settle too slowly, as the filter has a pole at 1 − {1 - pole:.2g}", most)
     if needed > 100 * _SLOW:
-        _log.info("The Kalman gains settle slowly: working out about %s.", f"{needed:,.0f}")
+        log.info("The Kalman gains settle slowly: working out about %s.", f"{needed:,.0f}")
 
 
 def _too_slow(what: str, most: int) -> InputError:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from fastkf.common.errors import InputError
 from fastkf.model.system import Loop
@@ -70,18 +71,16 @@ def require_stable(loop: Loop) -> None:
     if not loop.stationary and (radius := max(map(_true_radius, loop.F))) > 1 + 1e-12:
         digits = 6 + max(0, int(-np.log10(radius - 1)))
         what = "closed loop" if loop.G.any() else "matrix A"
+        hint = " If 1 was meant, give more digits." if radius < 1.001 else ""
         raise InputError(
             f"The plant is not stable: its {what} has spectral radius {radius:.{min(digits, 14)}g}."
             " A sweep needs at most 1: change A, or add B with a stabilising K or controller."
-            + " If 1 was meant, give more digits."
-            * (radius < 1.001)
+            + hint
         )
 
 
 def _true_radius(F: np.ndarray) -> float:
     """Rounding splits a repeated eigenvalue into a ring, whose centre it leaves in place."""
-    import scipy.linalg
-
     F = scipy.linalg.matrix_balance(F)[0]
     values, left, right = scipy.linalg.eig(F, left=True)
     alignment = np.maximum(np.abs((left.conj() * right).sum(axis=0)), 1e-300)

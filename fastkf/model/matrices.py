@@ -1,12 +1,11 @@
 """Turn what people write for a matrix into clean float64, or say what is wrong with it."""
 
-import logging
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, log
 
 MAX_SIZE = 512
 """The most states, outputs or inputs."""
@@ -14,8 +13,6 @@ MAX_SIZE = 512
 _TOLERANCE = 1e-9  # of asymmetry and negativity, relative to the variances
 _SINGLE = 1e-6  # the same, if it was worked out in float32
 _SLIGHT = 0.01  # the most negative eigenvalue that is put down to rounding, beside the largest
-
-_log = logging.getLogger("fastkf")
 
 
 def numeric(name: str, value: Any) -> np.ndarray:
@@ -94,7 +91,7 @@ def covariance(name: str, value: Any, size: int, why: str) -> np.ndarray:
         fault = f"{name} has the negative eigenvalue {np.linalg.eigvalsh(array)[0]:.3g}"
         if (nearest := _unrounded(array, np.maximum(doubt, _half_units(given)))) is None:
             raise InputError(f"{fault}. Give a positive semidefinite covariance.")
-        _log.warning(
+        log.warning(
             "%s, which the rounding of its digits explains. The nearest covariance is used.", fault
         )
         array = nearest
@@ -116,9 +113,8 @@ def _half_units(array: np.ndarray) -> np.ndarray:
     written = [entry.as_tuple() for entry in entries if entry]
     digits, last = max(len(w.digits) for w in written), min(int(w.exponent) for w in written)
     places = [max(last, entry.adjusted() - digits + 1) if entry else last for entry in entries]
-    return np.reshape([0.5 * 10.0**place for place in places], array.shape) * (
-        digits > 2 or last < 0
-    )
+    rounded = digits > 2 or last < 0
+    return rounded * np.reshape([0.5 * 10.0**place for place in places], array.shape)
 
 
 def _unrounded(array: np.ndarray, doubt: np.ndarray) -> np.ndarray | None:

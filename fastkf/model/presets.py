@@ -5,25 +5,21 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from fastkf.common.settings import Table, choice, numbers, positive, whole
+from fastkf.common.settings import Schema, numbers, positive, whole
 from fastkf.model.matrices import MAX_SIZE, spectral_radius
 
 
-class Preset(Table):
-    @property
-    def per_trial(self) -> bool:
-        return False
+class Preset(Schema):
+    def varies_by(self) -> tuple[str, ...]:
+        """Whether each "trial" has a plant of its own, and each "horizon"."""
+        return ()
 
-    @property
-    def per_horizon(self) -> bool:
-        return False
-
-    def plant(self, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
-        """`rng` belongs to the trial. Whatever depends on it must be a full matrix."""
+    def plant(self) -> dict[str, Any]:
         raise NotImplementedError
 
     def plants(self, horizon: int, rngs: Iterable[np.random.Generator]) -> list[dict[str, Any]]:
-        return [self.plant(horizon, rng) for rng in rngs]
+        """One for each trial's `rng`, if they vary. Whatever is drawn must be a full matrix."""
+        return [self.plant()]
 
 
 class Random(Preset):
@@ -34,9 +30,8 @@ class Random(Preset):
     rho: Annotated[float, positive()] = 0.9
     instance: Annotated[int | str, whole(0, 2**63 - 1, "per-trial")] = 0
 
-    @property
-    def per_trial(self) -> bool:
-        return self.instance == "per-trial"
+    def varies_by(self) -> tuple[str, ...]:
+        return ("trial",) if self.instance == "per-trial" else ()
 
     def plants(self, horizon: int, rngs: Iterable[np.random.Generator]) -> list[dict[str, Any]]:
         if isinstance(self.instance, int):
@@ -50,7 +45,7 @@ class Random(Preset):
 class Boeing747(Preset):
     """The paper's experiment on state estimation. It gives neither K nor the query noise."""
 
-    def plant(self, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
+    def plant(self) -> dict[str, Any]:
         return {
             "A": [
                 [0.99, 0.03, -0.02, -0.32],
@@ -73,23 +68,18 @@ class LowerBound(Preset):
 
     sigma_w: Annotated[float, positive()] = 1.0
 
-    @property
-    def per_trial(self) -> bool:
-        return True
+    def varies_by(self) -> tuple[str, ...]:
+        return "trial", "horizon"
 
-    @property
-    def per_horizon(self) -> bool:
-        return True
-
-    def plant(self, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
-        r = np.array([[(1.0, 4.0, -2.0)[rng.integers(3)]]])
-        return {"A": 0.2, "C": 1 / r, "W": r**2 * self.sigma_w, "V": 1 / horizon}
+    def plants(self, horizon: int, rngs: Iterable[np.random.Generator]) -> list[dict[str, Any]]:
+        drawn = (np.array([[(1.0, 4.0, -2.0)[rng.integers(3)]]]) for rng in rngs)
+        return [{"A": 0.2, "C": 1 / r, "W": r**2 * self.sigma_w, "V": 1 / horizon} for r in drawn]
 
 
 class Unstable(Preset):
     """Three states, one of them growing by a tenth a step, under an LQG controller."""
 
-    def plant(self, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
+    def plant(self) -> dict[str, Any]:
         A = np.array([[1.1, 0.5, 0.0], [0.0, 0.8, 0.3], [0.0, -0.3, 0.7]])
         B, C = np.array([[0.0], [0.5], [1.0]]), np.array([[1.0, 0.0, 0.0], [0.0, 0.0, 1.0]])
         # The LQR gain for unit weights and the Kalman gain, to two decimals.
@@ -102,7 +92,7 @@ class Unstable(Preset):
 class RandomWalk(Preset):
     """A filter with a long memory."""
 
-    def plant(self, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
+    def plant(self) -> dict[str, Any]:
         return {"A": 1, "C": 1, "W": 1e-4, "V": 1}
 
 
@@ -113,7 +103,7 @@ class Tracker(Preset):
     dt: Annotated[float, positive(most=1e50)] = 1.0
     q: Annotated[float, positive()] = 0.1
 
-    def plant(self, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
+    def plant(self) -> dict[str, Any]:
         dt, q = self.dt, self.q
         W = [[q * dt**3 / 3, q * dt**2 / 2], [q * dt**2 / 2, q * dt]]
         axis = {"A": [[1, dt], [0, 1]], "C": [[1, 0]], "W": W}
@@ -123,7 +113,7 @@ class Tracker(Preset):
 class TwoMode(Preset):
     """A slow mode and a fast one behind one output (Kozdoba et al.)."""
 
-    def plant(self, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
+    def plant(self) -> dict[str, Any]:
         return {"A": np.diag([0.999, 0.5]), "C": [1, 1], "W": 0.25, "V": 0.25}
 
 
@@ -134,7 +124,7 @@ class Arma(Preset):
     ma: Annotated[list[float], numbers(MAX_SIZE - 1)] = [0.3, -0.2]  # noqa: RUF012
     variance: Annotated[float, positive()] = 0.09
 
-    def plant(self, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
+    def plant(self) -> dict[str, Any]:
         n = max(len(self.ar), len(self.ma) + 1)
         A, shock = np.eye(n, k=1), np.zeros(n)
         A[: len(self.ar), 0], shock[: len(self.ma) + 1] = self.ar, [1, *self.ma]
@@ -151,4 +141,3 @@ PRESETS: dict[str, type[Preset]] = {
     "two-mode": TwoMode,
     "arma": Arma,
 }
-NAME = choice(*PRESETS)

@@ -75,9 +75,9 @@ class Stationary:
     @cached_property
     def _shocks(self) -> tuple[np.ndarray, np.ndarray]:
         """From one step's independent draws (innovation, input) to ξ̂, and to (y, η)."""
-        loop, p, root = self._loop, self._loop.outputs, matrices.factor(self._S)
+        loop, p = self._loop, self._loop.outputs
         direct = np.zeros((loop.count, p + loop.inputs, p + loop.inputs))
-        direct[:, :p, :p] = root
+        direct[:, :p, :p] = matrices.factor(self._S)
         if loop.inputs:
             direct[:, p:, p:] = matrices.factor(loop.U)
         return self._gain @ direct[:, :p] + loop.B @ direct[:, p:], direct

@@ -5,7 +5,7 @@ import numpy as np
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Program
 from fastkf.online.settings import FilterSettings
-from fastkf.simulation.queries import query_stage
+from fastkf.simulation.stages.queries import query_stage
 
 _CHUNK = 4096
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from fastkf.common.errors import InputError
-from fastkf.common.settings import FLAG, Table, whole
+from fastkf.common.settings import FLAG, Schema, whole
 from fastkf.lanes.program import FOREVER
 from fastkf.learners import parse_for_series
 from fastkf.learners.base import MAX_AHEAD, MAX_HORIZON, Epoch, Needs
@@ -13,7 +13,7 @@ from fastkf.model.matrices import MAX_SIZE
 from fastkf.model.problem import BareProblem
 
 
-class Options(Table):
+class Options(Schema):
     outputs: Annotated[int, whole(1, MAX_SIZE)]
     states: Annotated[int | None, whole(1, MAX_SIZE)] = None
     inputs: Annotated[int, whole(0, MAX_SIZE)] = 0

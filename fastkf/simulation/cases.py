@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from fastkf.learners.base import Epoch, Method
+from fastkf.model.keys import SystemKeys
 from fastkf.model.problem import Problem
-from fastkf.model.table import SystemTable
 from fastkf.simulation.timeline import Timeline
 from fastkf.simulation.units import checkpoint_times
 
@@ -15,9 +15,9 @@ from fastkf.simulation.units import checkpoint_times
 @dataclass(frozen=True, eq=False)
 class Case:
     learner: str  # its name in the sweep, which all of its grid shares
-    system: SystemTable
+    system: SystemKeys
     method: Method
-    belief: SystemTable  # the plant whose filter the method uses: `system`, but for a wrong model
+    belief: SystemKeys  # the plant whose filter the method uses: `system`, but for a wrong model
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,8 @@ import numpy as np
 
 from fastkf.lanes.program import Stage
 from fastkf.learners import ogd
-from fastkf.simulation import score, snapshots
+from fastkf.simulation import snapshots
+from fastkf.simulation.stages import score
 from fastkf.simulation.units import Fields, Flat, Owner, checkpoint_times
 
 
@@ -27,11 +28,11 @@ def named(flat: Flat, stages: snapshots.Stages, checkpoints: int) -> dict[Owner,
     row = _Row(flat.words)
     try:
         if flat.first_release:
-            found = {owner: _first(row, owner, own, checkpoints) for owner, own in stages.items()}
+            found = {owner: _first(row, owner, its, checkpoints) for owner, its in stages.items()}
         else:
-            found = {owner: _arrays(row, own) for owner, own in stages.items()}
-            for owner, own in stages.items():
-                for name, _ in snapshots.natives(own):
+            found = {owner: _arrays(row, its) for owner, its in stages.items()}
+            for owner, its in stages.items():
+                for name, _ in snapshots.natives(its):
                     sizes = row.take(1)
                     found[owner][name] = np.hstack([sizes, row.take(-(-sizes.max() // 8))])
     except EOFError:

@@ -14,19 +14,10 @@ from fastkf.learners import kalman
 from fastkf.learners.base import Epoch, Learner
 from fastkf.learners.taps import SPAN, Signals, blank_signals
 from fastkf.model.problem import Problem
-from fastkf.simulation import ahead, innovations, noise, queries, rollout, score, snapshots, theory
+from fastkf.simulation import snapshots, theory, units
 from fastkf.simulation.cases import Setup
-from fastkf.simulation.units import (
-    BY_PLANT,
-    DIVERGED,
-    DONE,
-    ROLLOUT,
-    Job,
-    Owner,
-    Record,
-    State,
-    Unit,
-)
+from fastkf.simulation.stages import ahead, innovations, noise, queries, rollout, score
+from fastkf.simulation.units import DIVERGED, DONE, ROLLOUT, Job, Owner, Record, State, Unit
 
 _NOISE_STREAM, _INPUT_STREAM = 0, 16
 _NUDGE = 1 + 2.0**-50
@@ -130,15 +121,16 @@ class Simulation:
         trials, (setup, radius, scores, marks) = self.unit.trials, outcome
         curves = scores.curves.data[:, marks].transpose(2, 0, 3, 1).reshape(4, -1, len(marks))
         curves = curves[:, : len(trials)]
+        weigh = partial(setup.timeline.weigh, setup.times)
         with np.errstate(all="ignore"):
-            regret, excess = (
-                setup.timeline.weigh(setup.times, curves[k]) for k in (score.REGRET, score.EXCESS)
-            )
-            losses = scores.losses.by_trial()[: len(trials), marks]
-            more = {"comparator_loss": setup.timeline.weigh(setup.times, losses)[:, -1].copy()}
+            regret, excess = weigh(curves[score.REGRET]), weigh(curves[score.EXCESS])
+            losses = weigh(scores.losses.by_trial()[: len(trials), marks])
+        more = {"comparator_loss": losses[:, -1].copy()}
         if setup.truth.per_trial:
             figures = theory.figures(setup).items()
-            more |= {BY_PLANT[name]: np.broadcast_to(each, len(trials)) for name, each in figures}
+            more |= {
+                units.BY_PLANT[name]: np.broadcast_to(each, len(trials)) for name, each in figures
+            }
         finite = np.isfinite(regret) & np.isfinite(excess)
         if not finite.all():
             finite = np.logical_and.accumulate(finite, axis=1)
@@ -182,7 +174,8 @@ class Simulation:
         return predictor[0]
 
     def _add_chain(self, chain: Chain) -> None:
-        batch, setup, owner = self.batch, next(iter(chain.values())), tuple(chain)
+        batch, owner = self.batch, tuple(chain)
+        setup = chain[owner[0]]
         method, problem, timeline = setup.case.method, setup.belief, setup.timeline
         asks = isinstance(method, Learner) and problem.task == "state"
         for epoch, end in zip(timeline.epochs, timeline.ends, strict=True):
@@ -197,16 +190,17 @@ class Simulation:
         times = np.unique(np.concatenate([*marks, [FOREVER]]))
         sums = batch.lanes(2), batch.lanes(2), batch.lanes(2), batch.lanes(len(times) - 1, Fixed(4))
         losses = batch.lanes(2), batch.lanes(len(times) - 1)
-        scores, signals = score.State(batch.integers(1), *sums, *losses), self._signals
+        scores = score.State(batch.integers(1), *sums, *losses)
+        events = self._signals.asked, self._signals.projected
         truth = self._y if problem.task == "output" else self._path
         prediction = method.prediction(problem, learner)
-        scored = score.Signals(
-            truth, self._comparator, prediction, signals.asked, signals.projected
-        )
-        settings = score.Settings(signals.rows, Fixed(asks), batch.shared(times))
+        scored = score.Signals(truth, self._comparator, prediction, *events)
+        settings = score.Settings(self._signals.rows, Fixed(asks), batch.shared(times))
         self._add(owner, "score", Stage(score.score, settings, scores, scored, end=timeline.steps))
-        for (job, member), own in zip(chain.items(), marks, strict=True):
-            self._unreported[job] = _Outcome(member, setup.radius, scores, times.searchsorted(own))
+        for (job, member), steps in zip(chain.items(), marks, strict=True):
+            self._unreported[job] = _Outcome(
+                member, setup.radius, scores, times.searchsorted(steps)
+            )
 
     def _feed(self, setup: Setup, epoch: Epoch) -> tuple[dict[str, Stage], Signals]:
         """The stages that make a learner's labels and z, and where they put them."""
@@ -241,12 +235,10 @@ class Simulation:
             states = replace(problem, task="state")
             self._stages.append(kalman.forecast_stage(self.batch, states, estimator))
             signals["kalman"] = self._stages[-1].signals.expected
+        signals["asked"] = Buffer(self._signals.asked.data[..., None], None, 1)
         for name, source in signals.items():
             columns = int(source.stride or 0)  # a run-time value: one recorder serves every shape
-            self.tapes[name] = self.batch.lanes(length, columns)
+            tape = np.zeros((self.batch.tiles, length, *source.data.shape[2:]), source.data.dtype)
+            self.tapes[name] = Buffer(tape, source.width, columns)
             wires = score.Tape(Buffer(source.data, source.width, columns), self.tapes[name])
             self._stages.append(Stage(score.record, score.Recorder(columns, length), (), wires))
-        asked = self._signals.asked.data[..., None]
-        self.tapes["asked"] = Buffer(np.zeros((1, length, 1), np.int64), None, 1)
-        wires = score.Tape(Buffer(asked, None, 1), self.tapes["asked"])
-        self._stages.append(Stage(score.record, score.Recorder(1, length), (), wires))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fastkf.lanes import program
 from fastkf.lanes.program import Native, Stage
 from fastkf.simulation.units import ROLLOUT, Fields, Owner
 
@@ -19,8 +20,8 @@ _SAME = 1e-6  # of a constant's largest entry
 def arrays(stages: dict[str, Stage]) -> Iterator[tuple[str, np.ndarray]]:
     """The state itself, with the tiles along the first axis."""
     for name, stage in stages.items():
-        fields = zip(getattr(stage.state, "_fields", ()), stage.state, strict=True)
-        for field, array in (stage.named or {key: buffer.data for key, buffer in fields}).items():
+        state = {key: buffer.data for key, buffer in program.fields(stage.state).items()}
+        for field, array in (stage.named or state).items():
             yield f"{name}/{field}", array
 
 

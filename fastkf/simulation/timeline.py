@@ -1,8 +1,8 @@
 """From a run's true time to the steps that are simulated, which a thinned rollout makes fewer.
 
-Between queries a learner is frozen and the plant is stationary, so a block of τ steps is run as g,
+Between queries a learner is frozen and the plant is stationary, so a period of τ steps is run as g,
 each of which counts τ/g times. An epoch starts with g steps that count once, so that what happens
-only at a start is not multiplied; the rest of its first block then has g steps of its own.
+only at a start is not multiplied; the rest of its first period then has g steps of its own.
 """
 
 import math
@@ -68,14 +68,9 @@ class Timeline:
         marks, total = self.marks(times), np.zeros((len(sums), len(times)))
         for piece in self._pieces:
             reached = self._reached(piece, times)
-            below, above = (
-                sums[:, np.searchsorted(marks, f(reached))] for f in (np.floor, np.ceil)
-            )
-            part = (
-                below
-                - sums[:, [np.searchsorted(marks, piece.first)]]
-                + reached % 1 * (above - below)
-            )
+            steps = np.floor(reached), np.ceil(reached), [piece.first]
+            below, above, first = (sums[:, np.searchsorted(marks, step)] for step in steps)
+            part = below - first + reached % 1 * (above - below)
             total += np.where(times > piece.begin, piece.weight * part, 0)
         return total
 
@@ -85,7 +80,7 @@ class Timeline:
 
 
 def default_gap(problem: Problem, lags: int, holds: bool) -> int:
-    """The bias is in proportion to the share of a block that still remembers the last query."""
+    """The bias is in proportion to the share of a period that still remembers the last query."""
     loop = problem.loop
     error = loop.F - problem.gains.by_step[:, -1] @ loop.H
     pole = max(loop.radius, float(matrices.spectral_radius(error).max()))

@@ -1,28 +1,27 @@
 """Carry whatever its owner has added to a result into the file that replaces it."""
 
-import logging
 from typing import Any
 
 import h5py
 import numpy as np
 
-_log = logging.getLogger("fastkf")
+from fastkf.common.errors import log
 
 # HDF5's and netCDF's records of axes, which hold only within one file.
 _AXIS_KEYS = {"DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Coordinates", "_Netcdf4Dimid"}
 
 
-def carry_over(old: h5py.File, own: set[str], new: h5py.File) -> None:
-    """`own` names the datasets that fastkf wrote in `old`. `new` has only fastkf's so far."""
-    twins = {old[name]: new[name] for name in own if name in old and name in new}
+def carry_over(old: h5py.File, ours: set[str], new: h5py.File) -> None:
+    """`ours` names the datasets that fastkf wrote in `old`. `new` has only fastkf's so far."""
+    twins = {old[name]: new[name] for name in ours if name in old and name in new}
     rebuilt = set(twins)
     twins[old["/"]] = new["/"]
-    for name in [name for name in old if name not in own]:
+    for name in [name for name in old if name not in ours]:
         free = name
         while free in list(new) or (free != name and free in list(old)):
             free += "_user"
         if free != name:
-            _log.warning("fastkf now writes a dataset '%s'. Yours is kept as '%s'.", name, free)
+            log.warning("fastkf now writes a dataset '%s'. Yours is kept as '%s'.", name, free)
         _copy(old, name, new, free, twins)
 
     for source, target in twins.items():

@@ -11,7 +11,14 @@ import numpy as np
 from fastkf.simulation.units import COUNTS, CURVES, USED, Record, checkpoint_times
 from fastkf.store import additions
 from fastkf.store.origin import Origin
-from fastkf.store.result import FIGURES, FORMAT_VERSION, ResultFile, Table, chunk_trials, own_notes
+from fastkf.store.result import (
+    FIGURES,
+    FORMAT_VERSION,
+    ResultFile,
+    TrialRows,
+    chunk_trials,
+    written_notes,
+)
 from fastkf.store.totals import totals
 
 MIXED = (
@@ -30,25 +37,27 @@ class Draft:
     """An empty file, to be filled and then closed."""
 
     def __init__(self, file: h5py.File, origin: Origin) -> None:
-        self.origin, self._file, table = origin, file, origin.table
+        self.origin, self._file, sweep = origin, file, origin.resolved
         coordinates = (
             np.array(list(origin.cases), h5py.string_dtype()),
-            np.array(table["horizons"], np.int64),
-            np.arange(table["trials"]),
-            np.arange(table["checkpoints"]),
+            np.array(sweep["horizons"], np.int64),
+            np.arange(sweep["trials"]),
+            np.arange(sweep["checkpoints"]),
         )
         self._scales = {}
         for axis, values in zip(_AXES, coordinates, strict=True):
             self._scales[axis] = file.create_dataset(axis, data=values)
             self._scales[axis].make_scale(axis)
-        self._tables: dict[str, Table] = {}
+        self._by_trial: dict[str, TrialRows] = {}
         # Random doubles do not compress, and a chunk that is still pending takes no room.
-        chunks = (1, 1, chunk_trials(origin), table["checkpoints"])
+        chunks = (1, 1, chunk_trials(origin), sweep["checkpoints"])
         for name in CURVES:
-            self._add_table(name, _AXES, np.float64, chunks=chunks, fillvalue=np.nan)
+            self._add_by_trial(name, _AXES, np.float64, chunks=chunks, fillvalue=np.nan)
         for name in COUNTS:
-            self._add_table(name, _AXES[:3], np.int8 if name == "status" else np.int64, fillvalue=0)
-        self._add_table("comparator_loss", _AXES[:3], np.float64, fillvalue=np.nan)
+            self._add_by_trial(
+                name, _AXES[:3], np.int8 if name == "status" else np.int64, fillvalue=0
+            )
+        self._add_by_trial("comparator_loss", _AXES[:3], np.float64, fillvalue=np.nan)
         self._finished = np.zeros(origin.shape, bool)
         self._used = np.full((len(USED), *origin.shape[:2]), np.nan)
         self._builds: dict[str, None] = {}
@@ -60,8 +69,8 @@ class Draft:
             h5py.h5ds.attach_scale(dataset.id, self._scales[axis].id, number)
         return dataset
 
-    def _add_table(self, name: str, axes: tuple[str, ...], dtype: type, **options: Any) -> None:
-        self._tables[name] = Table(self._create(name, axes, dtype, **options))
+    def _add_by_trial(self, name: str, axes: tuple[str, ...], dtype: type, **options: Any) -> None:
+        self._by_trial[name] = TrialRows(self._create(name, axes, dtype, **options))
 
     def add(self, record: Record, made_by: Origin) -> None:
         """Unless its case has been discarded since, or its trials are here already."""
@@ -76,13 +85,13 @@ class Draft:
         arrays = {key: getattr(record, key) for key in CURVES}
         arrays |= {key: values for key in COUNTS if (values := getattr(record, key)).any()}
         arrays |= {key: values for key, values in record.more.items() if not np.isnan(values).all()}
-        for key in arrays.keys() - self._tables.keys():
-            self._add_table(key, _AXES[:3], np.float64, fillvalue=np.nan)
-        gaps = trials[-1] - trials[0] >= len(trials)
-        breaks = [0, *(np.flatnonzero(np.diff(trials) > 1) + 1 if gaps else ()), len(trials)]
+        for key in arrays.keys() - self._by_trial.keys():
+            self._add_by_trial(key, _AXES[:3], np.float64, fillvalue=np.nan)
+        skips = trials[-1] - trials[0] >= len(trials)
+        breaks = [0, *(np.flatnonzero(np.diff(trials) > 1) + 1 if skips else ()), len(trials)]
         for begin, end in itertools.pairwise(breaks):
             for key, values in arrays.items():
-                self._tables[key].write(cell, int(trials[begin]), values[begin:end])
+                self._by_trial[key].write(cell, int(trials[begin]), values[begin:end])
 
     def close(self, previous: ResultFile | None) -> bool:
         """Add the rest, and the owner's additions. Returns whether the result is complete."""
@@ -90,20 +99,19 @@ class Draft:
         lags, period = np.nan_to_num(self._used[:2]).astype(np.int64)
         figures = dict.fromkeys(FIGURES, np.full(origin.shape[:2], np.nan)) | origin.figures
         figures = totals(file, figures, self._finished)
-        for name, values in (
-            dict(zip(USED, (lags, period, self._used[2]), strict=True)) | figures
-        ).items():
+        used = dict(zip(USED, (lags, period, self._used[2]), strict=True))
+        for name, values in (used | figures).items():
             self._create(name, _AXES[:2], values.dtype, data=values)
-        times = [checkpoint_times(T, origin.table["checkpoints"]) for T in origin.horizons]
+        times = [checkpoint_times(T, origin.resolved["checkpoints"]) for T in origin.horizons]
         self._create("t", ("horizon", "checkpoint"), np.int64, data=times)
 
         if self._finished[[origin.cases[case] for case in origin.redoing]].all():
             origin = replace(origin, redoing=())
         origin = replace(origin, builds=tuple(self._builds | dict.fromkeys(origin.builds)))
         file.attrs.update(origin.attributes(), format_version=FORMAT_VERSION)
-        file.attrs.update(task=origin.table["task"], fastkf_datasets=" ".join(file))
+        file.attrs.update(task=origin.resolved["task"], fastkf_datasets=" ".join(file))
         if previous:
-            additions.carry_over(previous.file, previous.own, file)
+            additions.carry_over(previous.file, previous.written, file)
         notes = [note for note in origin.notes if note not in (MIXED, SUSPECT)]
         notes += [MIXED] * (len(origin.builds) > 1) + [SUSPECT] * bool(figures["suspect"].any())
         _write_notes(file, notes)
@@ -111,7 +119,7 @@ class Draft:
 
 
 def _write_notes(file: h5py.File, notes: list[str]) -> None:
-    if own_notes(file) is not None:
+    if written_notes(file) is not None:
         file.attrs.pop("notes", None)
     elif notes:
         file.attrs["notes_user"] = file.attrs["notes"]

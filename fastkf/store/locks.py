@@ -6,15 +6,14 @@ so where they are missing or keep failing, taking one just succeeds.
 
 import errno
 import functools
-import logging
 import os
 import time
 from contextlib import suppress
 from pathlib import Path
 
 from fastkf.common.atomic import GONE
+from fastkf.common.errors import log
 
-_log = logging.getLogger("fastkf")
 _FAULTS = 20  # in a row, after which a lock is done without
 
 
@@ -28,7 +27,7 @@ def _flock(descriptor: int, shared: bool) -> None:
 
 @functools.cache
 def _warn(folder: Path) -> None:
-    _log.warning("%s has no file locks: a sweep that is started twice is computed twice.", folder)
+    log.warning("%s has no file locks: a sweep that is started twice is computed twice.", folder)
 
 
 class Lock:

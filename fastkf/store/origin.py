@@ -19,7 +19,7 @@ _HISTORY = "fastkf_cases"
 
 @dataclass(frozen=True)
 class Origin:
-    sweep: str  # resolved, as JSON
+    sweep: str  # as JSON, with every setting in force
     numerics: int
     builds: tuple[str, ...]  # of fastkf and its libraries, which agree to rounding
     versions: dict[str, str]
@@ -30,20 +30,20 @@ class Origin:
     redoing: tuple[str, ...] = ()  # the cases of a redo that has not finished
 
     @cached_property
-    def table(self) -> dict[str, Any]:
+    def resolved(self) -> dict[str, Any]:
         return json.loads(self.sweep)
 
     @cached_property
     def cases(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.table["learners"])}
+        return {name: index for index, name in enumerate(self.resolved["learners"])}
 
     @cached_property
     def horizons(self) -> dict[int, int]:
-        return {horizon: index for index, horizon in enumerate(self.table["horizons"])}
+        return {horizon: index for index, horizon in enumerate(self.resolved["horizons"])}
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return len(self.cases), len(self.horizons), self.table["trials"]
+        return len(self.cases), len(self.horizons), self.resolved["trials"]
 
     def cell(self, case: str, horizon: int) -> tuple[int, int]:
         return self.cases[case], self.horizons[horizon]
@@ -95,7 +95,7 @@ class Origin:
         if earlier.numerics != self.numerics:
             version = earlier.versions.get("fastkf")
             return f"it was made by fastkf {version}, whose kernels give other numbers"
-        old, new = earlier.table, self.table
+        old, new = earlier.resolved, self.resolved
         for key in ("task", "seed", "checkpoints", "ahead", "rollout", "gap"):
             if found := _difference(key, old.get(key), new.get(key)):
                 return found
@@ -106,7 +106,7 @@ class Origin:
         return None
 
     def case_obstacle(self, earlier: "Origin", name: str) -> str | None:
-        old, new = earlier.table, self.table
+        old, new = earlier.resolved, self.resolved
         before = old["learners"][name]
         if (after := new["learners"].get(name)) is None:
             return f"it has learners.{name}, and this sweep does not"

@@ -90,7 +90,7 @@ class Part:
         for jobs, count, width, ends, layout in self._index.get("states", ()):
             unit = Unit(_jobs(jobs), take(count), width, None, tuple(ends))
             clock = take(unit.tiles)
-            owners = {_jobs(o): {k: take(*shape) for k, shape in own.items()} for o, own in layout}
+            owners = {_jobs(o): {k: take(*shape) for k, shape in its.items()} for o, its in layout}
             yield unit._replace(state=State(clock, owners))
         for jobs, count, width, shape, *ends in self._index.get("snapshots", ()):  # up to 1.1
             first = self.origin.versions.get("fastkf") == "1.0.0"

@@ -16,7 +16,6 @@ sealed one. The folder and half-written parts may be removed at any time: their 
 """
 
 import enum
-import logging
 import secrets
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -25,15 +24,12 @@ from itertools import compress
 from typing import TypeVar
 
 from fastkf.common.atomic import GONE, Vanished, new_hdf5, private
-from fastkf.common.errors import InputError, RunError
+from fastkf.common.errors import InputError, RunError, first_few, log
 from fastkf.simulation.units import Record
 from fastkf.store.draft import Draft
-from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
 from fastkf.store.result import ResultFile, open_result
-from fastkf.store.store import DONE, DRAFTS, UNWRITTEN_PARTS, WRITERS, Store, remove
-
-_log = logging.getLogger("fastkf")
+from fastkf.store.store import DONE, DRAFTS, UNWRITTEN_PARTS, WRITERS, Inventory, Store, remove
 
 _T = TypeVar("_T")
 _ATTEMPTS = 200  # each is lost only to another process's start or success
@@ -98,9 +94,9 @@ def _previous(
     return None
 
 
-def _wider(store: Store, own: Origin, stored: Origin) -> Origin:
+def _wider(store: Store, ours: Origin, stored: Origin) -> Origin:
     """Of the two, as another process may have extended the sweep meanwhile."""
-    for wider, other in ((own, stored), (stored, own)):
+    for wider, other in ((ours, stored), (stored, ours)):
         if wider.covers(other):
             return wider
     raise RunError(
@@ -164,10 +160,10 @@ def conclude(
         return False
     store.remove_parts(sealed.covers)
     if cases := list(compress(sealed.cases, map(any, sealed.figures.get("suspect", ())))):
-        _log.warning(
+        log.warning(
             "The run failed its own check for %s: the Kalman filter's squared error is far from "
             "what theory gives, so those numbers are not to be trusted.",
-            ", ".join(cases[:5]) + ", …" * (len(cases) > 5),
+            first_few(cases),
         )
     for path in {*store.files(UNWRITTEN_PARTS), *store.files(WRITERS)} - {*store.writers()}:
         remove(path)

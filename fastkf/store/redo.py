@@ -34,9 +34,9 @@ def learner_of(case: str) -> str:
     return re.sub(r"\[[^\[\]=]+=.*\]$", "", case) or case
 
 
-def named(names: Sequence[str], own: Origin, stored: Origin) -> set[str]:
+def named(names: Sequence[str], ours: Origin, stored: Origin) -> set[str]:
     """The cases of either sweep that have these names, or whose learners do."""
-    known, cases = own.cases | stored.cases | stored.discards, set()
+    known, cases = ours.cases | stored.cases | stored.discards, set()
     for name in names:
         if not (found := {case for case in known if name in (case, learner_of(case))}):
             closest = nearest(name, [*map(learner_of, known), *known])
@@ -44,41 +44,41 @@ def named(names: Sequence[str], own: Origin, stored: Origin) -> set[str]:
                 f"--redo '{name}' names no learner or case. The nearest is '{closest}'."
             )
         cases |= found
-    return {case for case in cases if case in own.cases or case in stored.cases}
+    return {case for case in cases if case in ours.cases or case in stored.cases}
 
 
-def begun(cases: Iterable[str], own: Origin, stored: Origin, sharded: bool) -> set[str]:
+def begun(cases: Iterable[str], ours: Origin, stored: Origin, sharded: bool) -> set[str]:
     """Those that are being redone already, as they now are. A shard may come after the end."""
-    own = following(own, stored, ())
+    ours = following(ours, stored, ())
     return {
         case
         for case in cases
         if (case in stored.redoing or (sharded and case in stored.discards))
         and case in stored.cases
-        and not own.case_obstacle(stored, case)
+        and not ours.case_obstacle(stored, case)
     }
 
 
-def corrected(own: Origin, stored: Origin, redone: set[str]) -> set[str]:
+def corrected(ours: Origin, stored: Origin, redone: set[str]) -> set[str]:
     """The cases that are the same but for a correction since. Raises if the result's is later."""
-    alike, found = replace(following(own, stored, ()), revisions=stored.revisions), set[str]()
+    alike, found = replace(following(ours, stored, ()), revisions=stored.revisions), set[str]()
     if alike.shared_obstacle(stored):
         return found
-    for case in (own.revisions | stored.revisions).keys() - redone:
-        ours, theirs = own.revisions.get(case, 0), stored.revisions.get(case, 0)
-        if ours != theirs and case in stored.cases and not alike.case_obstacle(stored, case):
-            if ours < theirs:
+    for case in (ours.revisions | stored.revisions).keys() - redone:
+        new, old = ours.revisions.get(case, 0), stored.revisions.get(case, 0)
+        if new != old and case in stored.cases and not alike.case_obstacle(stored, case):
+            if new < old:
                 version = stored.versions.get("fastkf")
                 raise Disagreement(case, f"fastkf {version} has corrected learners.{case}")
             found.add(case)
     return found
 
 
-def following(own: Origin, stored: Origin, discarded: Collection[str]) -> Origin:
-    """`own` as the successor of `stored`."""
+def following(ours: Origin, stored: Origin, discarded: Collection[str]) -> Origin:
+    """`ours` as the successor of `stored`."""
     discards = stored.discards | {case: stored.discards.get(case, 0) + 1 for case in discarded}
-    redoing = tuple(case for case in own.cases if case in discarded or case in stored.redoing)
-    return replace(own, discards=dict(sorted(discards.items())), redoing=redoing)
+    redoing = tuple(case for case in ours.cases if case in discarded or case in stored.redoing)
+    return replace(ours, discards=dict(sorted(discards.items())), redoing=redoing)
 
 
 def keep_copy(path: Path, stored: Origin) -> Path:

@@ -1,6 +1,7 @@
 """Read the result file, format version 1. docs/result-file.md describes it."""
 
 import errno
+import itertools
 import json
 import os
 from collections.abc import Callable, Iterator
@@ -27,7 +28,7 @@ FIGURES = ("floor", "zero_regret", "expected_loss", "loss_freedom", "curvature",
 _CHUNK_BYTES = 2**19
 
 
-class Table:
+class TrialRows:
     """Some trials of one case and horizon. h5py's own indexing takes ten times as long."""
 
     def __init__(self, dataset: h5py.Dataset) -> None:
@@ -45,29 +46,27 @@ class Table:
         return values
 
     def write(self, cell: tuple[int, int], first: int, values: np.ndarray) -> None:
-        self._id.write(
-            self._select(cell, first, len(values)), self._space, np.ascontiguousarray(values)
-        )
+        memory = self._select(cell, first, len(values))
+        self._id.write(memory, self._space, np.ascontiguousarray(values))
 
 
 class ResultFile:
     def __init__(self, file: h5py.File, raw: BinaryIO) -> None:
         self.file, self._raw = file, raw
-        self.own = set(file.attrs.get("fastkf_datasets", _FIRST_DATASETS).split())
+        self.written = set(file.attrs.get("fastkf_datasets", _FIRST_DATASETS).split())
         """The datasets that fastkf wrote. Any other, whatever its name, is the owner's."""
-        figures = {
-            name: file[name][()] for name in self.own & {*FIGURES, "gap", "suspect"} if name in file
-        }
-        notes = tuple(own_notes(file) or ())
+        names = self.written & {*FIGURES, "gap", "suspect"}
+        figures = {name: file[name][()] for name in names if name in file}
+        notes = tuple(written_notes(file) or ())
         self.origin = replace(Origin.from_attributes(file.attrs), figures=figures, notes=notes)
         self.status = file["status"][()]
         if not {*COUNTS, *CURVES, *USED} <= set(file):
             raise KeyError
 
     @cached_property
-    def _tables(self) -> dict[str, Table]:
-        more = (key for key in MORE if key in self.own and key in self.file)
-        return {key: Table(self.file[key]) for key in (*COUNTS, *CURVES, *more)}
+    def _by_trial(self) -> dict[str, TrialRows]:
+        more = (key for key in MORE if key in self.written and key in self.file)
+        return {key: TrialRows(self.file[key]) for key in (*COUNTS, *CURVES, *more)}
 
     @cached_property
     def _used(self) -> list[np.ndarray]:
@@ -82,16 +81,15 @@ class ResultFile:
             return False
 
     def holds(self, record: Record) -> bool:
-        status = self.status[self.origin.cell(record.case, record.horizon)]
-        return bool(status[record.trial].all())
+        return bool(self.status[self.origin.cell(*record.job)][record.trial].all())
 
     def record(self, case: str, horizon: int, trials: slice) -> Record:
         """The finished trials in a range."""
         cell = self.origin.cell(case, horizon)
         finished = self.status[cell][trials] != PENDING
         arrays = {
-            key: table.read(cell, trials.start, len(finished))[finished]
-            for key, table in self._tables.items()
+            key: rows.read(cell, trials.start, len(finished))[finished]
+            for key, rows in self._by_trial.items()
         }
         used = {key: values[cell].item() for key, values in zip(USED, self._used, strict=True)}
         more = {key: arrays.pop(key) for key in MORE if key in arrays}
@@ -108,15 +106,14 @@ class ResultFile:
 
     def records(self) -> Iterator[Record]:
         step = chunk_trials(self.origin)
-        for case in self.origin.cases:
-            for horizon in self.origin.horizons:
-                status = self.status[self.origin.cell(case, horizon)]
-                for first in range(0, len(status), step):
-                    if status[first : first + step].any():
-                        yield self.record(case, horizon, slice(first, first + step))
+        for job in itertools.product(self.origin.cases, self.origin.horizons):
+            status = self.status[self.origin.cell(*job)]
+            for first in range(0, len(status), step):
+                if status[first : first + step].any():
+                    yield self.record(*job, slice(first, first + step))
 
 
-def own_notes(file: h5py.File) -> list[str] | None:
+def written_notes(file: h5py.File) -> list[str] | None:
     """None if the attribute is its owner's, as fastkf's is a JSON list of sentences."""
     with suppress(TypeError, ValueError):
         notes = json.loads(file.attrs.get("notes", "[]"))
@@ -159,5 +156,5 @@ def size_in_bytes(shape: tuple[int, int, int], checkpoints: int) -> int:
 
 
 def chunk_trials(origin: Origin) -> int:
-    trials, most = origin.table["trials"], _CHUNK_BYTES // (8 * origin.table["checkpoints"])
+    trials, most = origin.resolved["trials"], _CHUNK_BYTES // (8 * origin.resolved["checkpoints"])
     return -(-trials // -(-trials // most))

@@ -1,26 +1,23 @@
 """OUT.h5 and OUT.h5.parts/ taken together, and what they hold."""
 
 import errno
-import logging
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastkf.common.atomic import GONE
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, log
 from fastkf.simulation.units import PENDING, Unit
 from fastkf.store import locks
-from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
 from fastkf.store.parts import DamagedPart, Part
 from fastkf.store.result import ResultFile, open_result
-
-_log = logging.getLogger("fastkf")
 
 # The names of fastkf's files among the parts. Any other file there is left alone.
 DONE = r"done-[0-9a-f]{20}\.h5"
@@ -34,6 +31,50 @@ def remove(path: Path) -> None:
     """For tidying, which may fail."""
     with suppress(OSError):
         path.unlink()
+
+
+@dataclass
+class Inventory:
+    """What has been done of a sweep."""
+
+    origin: Origin
+    status: np.ndarray  # (case, horizon, trial)
+    snapshots: list[Unit]  # furthest first
+    builds: set[str] = field(default_factory=set)  # that made them
+
+    @classmethod
+    def empty(cls, origin: Origin) -> "Inventory":
+        return cls(origin, np.zeros(origin.shape, np.int8), [])
+
+    @property
+    def steps(self) -> float:
+        """Trial-steps in the whole sweep."""
+        cases, _, trials = self.status.shape
+        return float(cases * trials * sum(self.origin.horizons))
+
+    def steps_done(self) -> float:
+        horizons = np.array(list(self.origin.horizons), float)
+        finished = float((np.count_nonzero(self.status, axis=2) @ horizons).sum())
+        return finished + self.steps_under_way(self.snapshots)
+
+    def steps_under_way(self, snapshots: Iterable[Unit]) -> float:
+        """Those that the snapshots have taken in unfinished runs, each counted once."""
+        total, unclaimed = 0.0, self.status == PENDING
+        for snapshot in snapshots:
+            reached = np.repeat(snapshot.reached(), snapshot.width, axis=0)[: len(snapshot.trials)]
+            total += float(reached.T[self.claim(snapshot, unclaimed)].sum())
+        return total
+
+    def wants(self, snapshot: Unit, unclaimed: np.ndarray) -> bool:
+        cells = (self.origin.cell(*job) for job in snapshot.jobs)
+        return any(unclaimed[cell][snapshot.trials].any() for cell in cells)
+
+    def claim(self, snapshot: Unit, unclaimed: np.ndarray) -> np.ndarray:
+        """Strike the snapshot's trials from a mask, and return which were there, by job."""
+        cells = np.array([self.origin.cell(*job) for job in snapshot.jobs])
+        index = cells[:, :1], cells[:, 1:], snapshot.trials
+        claimed, unclaimed[index] = unclaimed[index], False
+        return claimed
 
 
 class Store:
@@ -66,7 +107,7 @@ class Store:
             if isinstance(error, DamagedPart):
                 self._origins[path] = None
             if getattr(error, "errno", None) not in GONE and path not in self._reported:
-                _log.warning("%s is damaged or unreadable. Its work counts as not done.", path)
+                log.warning("%s is damaged or unreadable. Its work counts as not done.", path)
                 self._reported.add(path)
             return None
         # Parts share one copy of their sweep, which may be large.
@@ -96,11 +137,8 @@ class Store:
         if self.path.exists():
             with open_result(self.path) as result:
                 return result.origin
-        origins = (part.origin for part in self.parts())
-        if widest := max(
-            origins, key=lambda o: (sum(o.discards.values()), np.prod(o.shape)), default=None
-        ):
-            return widest
+        if origins := [part.origin for part in self.parts()]:
+            return max(origins, key=lambda o: (sum(o.discards.values()), np.prod(o.shape)))
         raise InputError(f"{self.path} does not exist, and there are no parts to build it from.")
 
     def inventory(
@@ -126,14 +164,11 @@ class Store:
             for record in source.samples(kept.__contains__):
                 status[origin.cell(*record.job)][record.trial] = record.status
             for unit in source.snapshots():
-                stopped.append(
-                    (source.origin, unit.only({job for job in unit.jobs if job.case in kept}))
-                )
+                if jobs := {job for job in unit.jobs if job.case in kept}:
+                    stopped.append((source.origin, unit.only(jobs)))
         found = Inventory(origin, status, [])
         unclaimed = status == PENDING
-        for made_by, unit in sorted(
-            stopped, key=lambda pair: -pair[1].steps() if pair[1].jobs else 0
-        ):
+        for made_by, unit in sorted(stopped, key=lambda pair: -pair[1].steps()):
             if found.wants(unit, unclaimed) and (usable := adopt(made_by, unit)):
                 found.claim(usable, unclaimed)
                 found.snapshots.append(usable)
@@ -143,8 +178,9 @@ class Store:
     def survey(self) -> Inventory:
         """Of the stored sweep itself."""
         origin = self.origin()
-        return self.inventory(origin, lambda source: self._require_own(source, origin))
 
-    def _require_own(self, source: Part | ResultFile, origin: Origin) -> None:
-        if obstacle := origin.obstacle(source.origin):
-            raise InputError(f"{self.folder} has a part that does not belong: {obstacle}.")
+        def admit(source: Part | ResultFile) -> None:
+            if obstacle := origin.obstacle(source.origin):
+                raise InputError(f"{self.folder} has a part that does not belong: {obstacle}.")
+
+        return self.inventory(origin, admit)

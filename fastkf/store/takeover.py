@@ -1,23 +1,19 @@
 """Judge what a store holds, for a run that is about to add to it."""
 
-import logging
 import shlex
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Protocol
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, log
 from fastkf.simulation.units import Unit
 from fastkf.store import rebuild, redo
-from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
 from fastkf.store.parts import Part
 from fastkf.store.rebuild import persist
 from fastkf.store.redo import Changed, Disagreement
 from fastkf.store.result import ResultFile
-from fastkf.store.store import DONE, Store
-
-_log = logging.getLogger("fastkf")
+from fastkf.store.store import DONE, Inventory, Store
 
 
 class Audit(Protocol):
@@ -30,20 +26,20 @@ class Audit(Protocol):
 class Takeover:
     """`again` names the learners or cases to redo."""
 
-    def __init__(self, store: Store, own: Origin, audit: Audit, again: Sequence[str]) -> None:
-        self._store, self._own, self._stored, self._audit = store, own, own, audit
+    def __init__(self, store: Store, ours: Origin, audit: Audit, again: Sequence[str]) -> None:
+        self._store, self._ours, self._stored, self._audit = store, ours, ours, audit
         with suppress(InputError):  # `take_stock` tells why
             self._stored = persist(store, store.origin)
-        self._named = redo.named(again, own, self._stored)
-        self.origin = own  # and then the successor of the stored one
+        self._named = redo.named(again, ours, self._stored)
+        self.origin = ours  # and then the successor of the stored one
         self.corrected: set[str] = set()  # the cases that this release computes otherwise
         self.in_result: int | None = None  # finished runs, if the result is of this very sweep
 
     def take_stock(self, sharded: bool) -> Inventory:
         """Raises InputError for work that can be neither kept nor redone."""
-        own, stored, named = self._own, self._stored, self._named
-        begun = redo.begun(named, own, stored, sharded)
-        corrected = redo.corrected(own, stored, named)
+        ours, stored, named = self._ours, self._stored, self._named
+        begun = redo.begun(named, ours, stored, sharded)
+        corrected = redo.corrected(ours, stored, named)
         try:
             inventory = self._without((named - begun) | corrected)
         except Disagreement as error:
@@ -51,7 +47,7 @@ class Takeover:
                 raise
             inventory, begun = self._without(named | corrected), set()
         if ended := begun - set(stored.redoing):
-            _log.warning(
+            log.warning(
                 "%s was redone before, and its start still gives the stored numbers, so a shard "
                 "keeps it. To discard it even so, give --redo once without --shard.",
                 min(ended),
@@ -60,7 +56,7 @@ class Takeover:
         return inventory
 
     def _without(self, discarded: set[str]) -> Inventory:
-        origin = self.origin = redo.following(self._own, self._stored, discarded)
+        origin = self.origin = redo.following(self._ours, self._stored, discarded)
         found: list[int | None] = [None]
 
         def admit(source: Part | ResultFile) -> None:
@@ -103,7 +99,7 @@ class Takeover:
         store = self._store
         if store.files(DONE) or not store.path.exists():
             persist(store, lambda: rebuild.rebuild(store, self._stored))
-        _log.warning(
+        log.warning(
             "This release corrects the numbers of %s, and computes them again. "
             "The old result is kept as %s.",
             ", ".join(sorted(set(map(redo.learner_of, self.corrected)))),

@@ -12,9 +12,7 @@ import numpy as np
 from fastkf.simulation.units import BY_PLANT
 
 _SLAB = 2**20  # runs
-_SURPRISE = (
-    25.0  # a sound sum passes each bound with a probability below e⁻²⁵ (Laurent and Massart)
-)
+_SURPRISE = 25.0  # a sound sum passes a bound with probability below e⁻²⁵ (Laurent and Massart)
 _SLACK, _THINNED_SLACK = 1e-6, 0.05
 
 
@@ -30,10 +28,10 @@ def totals(
             each[name] = figures[name][cells][..., None]
             if source in datasets:
                 values = datasets[source][cells]
-                own = ~np.isnan(values).all(axis=2)
+                drawn = ~np.isnan(values).all(axis=2)
                 mean = np.where(done, values, 0).sum(axis=2) / np.maximum(done.sum(axis=2), 1)
-                found[name][cells] = np.where(own, mean, figures[name][cells])
-                each[name] = np.where(own[..., None], values, each[name])
+                found[name][cells] = np.where(drawn, mean, figures[name][cells])
+                each[name] = np.where(drawn[..., None], values, each[name])
         slack = _THINNED_SLACK if "gap" in figures else _SLACK
         freedom = figures["loss_freedom"][cells]
         found["suspect"][cells] = _is_far(datasets["comparator_loss"][cells], each, freedom, slack)
@@ -52,10 +50,8 @@ def _is_far(
 ) -> np.ndarray:
     """Trials lie along the last axis. Rounding is allowed for by the size of the predictions."""
     known = ~np.isnan(losses) & ~np.isnan(each["expected_loss"])
-    loss, means, size = (
-        np.where(known, values, 0)
-        for values in (losses, each["expected_loss"], each["zero_regret"])
-    )
+    loss = np.where(known, losses, 0)
+    means, size = (np.where(known, each[name], 0) for name in ("expected_loss", "zero_regret"))
     with np.errstate(all="ignore"):
         loss, expected, size = loss.sum(axis=2), means.sum(axis=2), size.sum(axis=2)
         share = _SURPRISE / (freedom * np.fmax(expected / means.max(axis=2), 1))

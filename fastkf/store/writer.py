@@ -1,7 +1,6 @@
 """One process's right to add to a result, from taking its lock to the last rebuild."""
 
 import dataclasses
-import logging
 import math
 import shutil
 import time
@@ -11,20 +10,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fastkf.common.atomic import Vanished, unwritable
-from fastkf.common.errors import InputError, RunError
+from fastkf.common.errors import InputError, RunError, log
 from fastkf.simulation.units import Record, Unit
 from fastkf.store import locks, parts, rebuild
-from fastkf.store.inventory import Inventory
 from fastkf.store.origin import Origin
 from fastkf.store.rebuild import Discard, persist
 from fastkf.store.result import size_in_bytes
-from fastkf.store.store import PARTS, Store, remove
+from fastkf.store.store import PARTS, Inventory, Store, remove
 from fastkf.store.takeover import Audit, Takeover
 
-_log = logging.getLogger("fastkf")
-
-_PART_BYTES = 2**22
-_JOB_BYTES, _MOST_JOBS = 2**16, 1024  # a quick run holds this much, to write its records only once
+_JOB_BYTES = 2**16  # that a part has for each job, so that a grid's are not cut into slivers
+_LEAST_JOBS, _MOST_JOBS = 64, 1024  # that count for that
 _REBUILD_SHARE = 0.02  # of the run's time
 
 
@@ -39,7 +35,8 @@ class _Abandoned(Exception):
 
 class Writer:
     def __init__(self, path: Path, origin: Origin, shard: Shard | None, audit: Audit) -> None:
-        self.store, self.origin, self._audit = Store(path), origin, audit
+        self.store = Store(path)
+        self.origin, self._audit = origin, audit
         self._shard, self._sharded = shard or Shard(), shard is not None
         self._name = f"{self._shard.number}of{self._shard.of}"
         self._lock = locks.Lock(self.store.folder / f"writer-{self._name}.lock")
@@ -50,10 +47,7 @@ class Writer:
         self._behind = True  # it lacks some finished trials
         self._rebuild_seconds = 0.0
 
-    def __enter__(self) -> "Writer":
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._lock.release()
 
     def _busy(self) -> InputError:
@@ -85,7 +79,8 @@ class Writer:
                 raise self._busy()
 
     def _begin(self, overwrite: bool, again: Sequence[str], announce: bool) -> Inventory:
-        others, inventory, alone = self._others(), None, not self._sharded
+        others, alone = self._others(), not self._sharded
+        inventory = None
         self._takeover = takeover = Takeover(self.store, self.origin, self._audit, again)
         overwrite = overwrite and not again  # a redo keeps the rest
         if not (overwrite and alone):  # a shard must spare its fellows' work
@@ -124,7 +119,7 @@ class Writer:
 
     def _check_room(self, inventory: Inventory) -> None:
         """The parts and the rebuilt result each take the full size, beside the result there is."""
-        whole = size_in_bytes(self.origin.shape, self.origin.table["checkpoints"])
+        whole = size_in_bytes(self.origin.shape, self.origin.resolved["checkpoints"])
         pending = 1 - (inventory.status != 0).mean()
         needed, free = whole * (1 + pending), shutil.disk_usage(self.store.path.parent).free
         if pending and needed > free:
@@ -137,8 +132,8 @@ class Writer:
         self._unsaved.append(record)
         self._unsaved_bytes += 2 * record.regret.nbytes + 1000
         self._behind = True
-        held = _JOB_BYTES * min(math.prod(self.origin.shape[:2]), _MOST_JOBS) * self._other_sweep
-        if self._unsaved_bytes > max(held, _PART_BYTES):
+        jobs = min(max(math.prod(self.origin.shape[:2]), _LEAST_JOBS), _MOST_JOBS)
+        if self._unsaved_bytes > jobs * _JOB_BYTES:
             self._save_records()
 
     def _save_records(self) -> None:
@@ -187,7 +182,7 @@ class Writer:
             except (_Abandoned, Vanished):
                 pass
             except (InputError, RunError) as error:
-                _log.warning("The run goes on, saving to its parts, though %s", error)
+                log.warning("The run goes on, saving to its parts, though %s", error)
             finally:
                 self._rebuild_seconds = time.monotonic() - began
                 self.store.mutex.release()
@@ -202,9 +197,8 @@ class Writer:
         with self.store.mutex:
             if (last := not self._others()) and self._shard.of > 1:
                 self._takeover.check_fellows()
-            complete = last and rebuild.conclude(
-                self.store, self.origin, self._unsaved, self._discard
-            )
+            arguments = self.store, self.origin, self._unsaved, self._discard
+            complete = last and rebuild.conclude(*arguments)
             self._lock.release()
         if not complete and self._shard.of == 1:
             raise RunError(

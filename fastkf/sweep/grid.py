@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkf.common.errors import InputError, nearest, shorten
+from fastkf.model.keys import as_keys, override
 from fastkf.model.system import LinearSystem
-from fastkf.model.table import as_table, override
 from fastkf.sweep.source import split_key
 
 MAX_CASES = 5000
@@ -39,32 +39,32 @@ def expand(
         name: [a for a in axes if a.learner in (None, name) and (a.path or "system" not in keys)]
         for name, keys in learners.items()
     }
-    count = sum(math.prod(len(axis.values) for axis in own) for own in by_learner.values())
+    count = sum(math.prod(len(axis.values) for axis in varied) for varied in by_learner.values())
     if count > MAX_CASES:
         raise InputError(
             f"learners and grid make {count:,} cases, past the limit of {MAX_CASES:,}. "
             "Split the sweep."
         )
-    for learner, own in by_learner.items():
-        short = [".".join(axis.path) or "system" for axis in own]
+    for learner, varied in by_learner.items():
+        short = [".".join(axis.path) or "system" for axis in varied]
         names = [
             f"system.{key}" if axis.learner is None and axis.path and short.count(key) > 1 else key
-            for axis, key in zip(own, short, strict=True)
+            for axis, key in zip(varied, short, strict=True)
         ]
-        for labels in itertools.product(*(axis.values for axis in own)):
+        for labels in itertools.product(*(axis.values for axis in varied)):
             keys = {"system": system} | learners[learner]
             chosen = [
                 (["system"] * (axis.learner is None) + axis.path, axis.values[label])
-                for axis, label in zip(own, labels, strict=True)
+                for axis, label in zip(varied, labels, strict=True)
             ]
             for path, value in sorted(chosen, key=lambda pair: len(pair[0])):  # whole tables first
                 keys = _with(keys, path, value)
             if (given := keys.pop("system")) is None:
                 raise InputError("system is missing, and a sweep needs it.")
-            if (plant := as_table(given)) is None:
+            if (plant := as_keys(given)) is None:
                 raise InputError(f"learners.{learner}.system is not a table.")
             suffix = ",".join(f"{name}={label}" for name, label in zip(names, labels, strict=True))
-            yield Variant(f"{learner}[{suffix}]" if own else learner, learner, keys, plant)
+            yield Variant(f"{learner}[{suffix}]" if varied else learner, learner, keys, plant)
 
 
 def _flatten(grid: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -106,13 +106,13 @@ def _axis(key: str, values: Any, learners: dict[str, Any]) -> _Axis:
 def _plants(key: str, values: Any) -> Iterator[tuple[str, Any]]:
     """Each is known by its preset or file, if that is all there is to it, or else by its place."""
     for number, value in enumerate(values):
-        if (table := as_table({"preset": value} if isinstance(value, str) else value)) is None:
+        if (keys := as_keys({"preset": value} if isinstance(value, str) else value)) is None:
             raise InputError(
                 f"grid key '{key}' has {shorten(value)}. Give plants: tables, the names of "
                 "presets, or in Python LinearSystems."
             )
-        named = list(table) in (["preset"], ["file"])
-        yield str(next(iter(table.values())) if named else number), table
+        named = list(keys) in (["preset"], ["file"])
+        yield str(next(iter(keys.values())) if named else number), keys
 
 
 def _label(value: Any) -> str:
@@ -128,7 +128,7 @@ def _label_part(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _with(table: Any, path: list[str], value: Any) -> dict[str, Any]:
-    table = as_table(table) or {}
+def _with(keys: Any, path: list[str], value: Any) -> dict[str, Any]:
+    keys = as_keys(keys) or {}
     key, *rest = path
-    return override(table, {key: _with(table.get(key), rest, value) if rest else value})
+    return override(keys, {key: _with(keys.get(key), rest, value) if rest else value})

@@ -8,10 +8,10 @@ from typing import Annotated, Any
 import numpy as np
 
 from fastkf.common.errors import InputError, shorten, told_once, within
-from fastkf.common.settings import TABLE, Table, choice, whole
+from fastkf.common.settings import MAPPING, Schema, choice, whole
 from fastkf.learners import parse_method
 from fastkf.learners.base import MAX_AHEAD, MAX_HORIZON
-from fastkf.model.table import PLANT, SystemTable, override, with_file
+from fastkf.model.keys import PLANT, SystemKeys, override, with_file
 from fastkf.simulation.cases import Case
 from fastkf.sweep import grid, shortcuts, source
 from fastkf.sweep.settings import Sweep
@@ -24,7 +24,7 @@ MAX_RUNS = 10**8  # cases × horizons × trials
 _Horizon = Annotated[int, whole(1, MAX_HORIZON)]
 
 
-class _Keys(Table):
+class _Keys(Schema):
     task: Annotated[str, choice("output", "state")]
     horizons: Any
     trials: Annotated[int, whole(1, 10**7)]
@@ -34,24 +34,24 @@ class _Keys(Table):
     rollout: Annotated[str, choice("full", "innovations", "thinned")] = "full"
     gap: Annotated[int | None, whole(2, MAX_HORIZON)] = None
     system: Annotated[dict[str, Any] | None, PLANT] = None
-    learners: Annotated[dict[str, Any], TABLE]
-    grid: Annotated[dict[str, Any], TABLE] = {}  # noqa: RUF012 (pydantic copies defaults)
+    learners: Annotated[dict[str, Any], MAPPING]
+    grid: Annotated[dict[str, Any], MAPPING] = {}  # noqa: RUF012 (pydantic copies defaults)
 
 
-class _Range(Table):
+class _Range(Schema):
     start: _Horizon
     stop: _Horizon
     count: Annotated[int, whole(1, MAX_HORIZONS)]
 
 
-class _Horizons(Table):
+class _Horizons(Schema):
     horizons: list[_Horizon]
 
 
 def load_sweep(sweep: source.SweepLike, assignments: Iterable[str] = ()) -> Workload:
-    table, name, folder = source.load(sweep, assignments)
+    keys, name, folder = source.load(sweep, assignments)
     with within(f"{name}: "), told_once():
-        return _validate(_Keys.parse(table, "a sweep"), folder)
+        return _validate(_Keys.parse(keys, "a sweep"), folder)
 
 
 def _validate(given: _Keys, folder: Path) -> Workload:
@@ -77,14 +77,14 @@ def _validate(given: _Keys, folder: Path) -> Workload:
             "Split the sweep."
         )
 
-    systems: dict[bytes, SystemTable] = {}
+    systems: dict[bytes, SystemKeys] = {}
     cases, classes = {}, dict[Any, Any]()
     for variant in variants:
         if variant.name in cases:
             raise InputError(f"Two cases are named '{variant.name}'. Rename a learner.")
         if (key := pickle.dumps(variant.system)) not in systems:
             with within("system."):
-                systems[key] = SystemTable(with_file(variant.system, folder))
+                systems[key] = SystemKeys(with_file(variant.system, folder))
         with within(f"learners.{variant.learner}."):
             method = parse_method(variant.keys, given.task, folder, classes)
             model = getattr(method, "model", None)
@@ -118,15 +118,15 @@ def _horizons(value: Any) -> tuple[int, ...]:
 
 
 def _belief(
-    task: str, system: SystemTable, model: dict[str, Any] | None, folder: Path
-) -> SystemTable:
+    task: str, system: SystemKeys, model: dict[str, Any] | None, folder: Path
+) -> SystemKeys:
     """A wrong model takes from the true plant whatever it does not state, or name a preset for."""
     if model is None:
         return system
     with within("model."):
         model = with_file(model, folder, partial=True)
-        inherited = {k: v for k, v in system.table.items() if not k.startswith("query_")}
-        belief = SystemTable(model if "preset" in model else override(inherited, model))
+        inherited = {k: v for k, v in system.resolved.items() if not k.startswith("query_")}
+        belief = SystemKeys(model if "preset" in model else override(inherited, model))
     if belief.outputs != system.outputs or (task == "state" and belief.states != system.states):
         raise InputError(
             f"model has {belief.states} states and {belief.outputs} outputs, but the plant has "

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.model.table import SystemTable
+from fastkf.model.keys import SystemKeys
 from fastkf.simulation.cases import Case
 from fastkf.simulation.units import Job
 
@@ -40,9 +40,9 @@ class Sweep:
         for name, case in self.cases.items():
             learners[name] = case.method.resolved(self.task)
             if case.belief is not case.system:
-                learners[name]["model"] = case.belief.table
+                learners[name]["model"] = case.belief.resolved
             if case.system.key != first.key:
-                learners[name]["system"] = case.system.table
+                learners[name]["system"] = case.system.resolved
         stated = {"ahead": self.ahead, "rollout": self.rollout, "gap": self.gap}
         return {
             "task": self.task,
@@ -51,11 +51,11 @@ class Sweep:
             "seed": self.seed,
             "checkpoints": self.checkpoints,
             **{key: value for key, value in stated.items() if value != getattr(Sweep, key)},
-            "system": first.table,
+            "system": first.resolved,
             "learners": learners,
         }
 
-    def plant_key(self, system: SystemTable, horizon: int) -> tuple[str, int]:
+    def plant_key(self, system: SystemKeys, horizon: int) -> tuple[str, int]:
         """Equal for jobs that run on the same plants."""
         return system.key, horizon if system.per_horizon else self.horizons[-1]
 

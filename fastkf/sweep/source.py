@@ -5,7 +5,7 @@ import os
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from fastkf.common.encoding import marked_encoding
 from fastkf.common.errors import InputError, nearest
@@ -15,12 +15,6 @@ MAX_FILE_BYTES = 32 * 2**20
 SweepLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
-class Source(NamedTuple):
-    table: dict[str, Any]
-    name: str  # for messages, and for the default result file
-    folder: Path  # that relative paths start from
-
-
 def ready_sweeps() -> dict[str, Path]:
     """A wheel carries runs/ inside the package; a checkout has it alongside."""
     package = Path(__file__).resolve().parents[1]
@@ -28,23 +22,14 @@ def ready_sweeps() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
-def load(sweep: SweepLike, assignments: Iterable[str] = ()) -> Source:
+def load(sweep: SweepLike, assignments: Iterable[str] = ()) -> tuple[dict[str, Any], str, Path]:
+    """Its keys, its name for messages, and the folder that relative paths start from."""
     if isinstance(sweep, Mapping):
-        source = Source(_plain(sweep), "sweep", Path())
-    elif isinstance(sweep, str | os.PathLike):
-        path = _locate(Path(sweep).expanduser())
-        source = Source(_read(path), path.name, path.parent)
-    else:
+        return assigned(_plain(sweep), assignments), "sweep", Path()
+    if not isinstance(sweep, str | os.PathLike):
         raise InputError(f"The sweep is a {type(sweep).__name__}. Give a path, a name or a dict.")
-    assigned(source.table, assignments)
-    return source
-
-
-def assigned(table: dict[str, Any], assignments: Iterable[str]) -> dict[str, Any]:
-    """The same table, changed by each KEY=VALUE."""
-    for assignment in assignments:
-        _assign(table, assignment)
-    return table
+    path = _locate(Path(sweep).expanduser())
+    return assigned(_read(path), assignments), path.name, path.parent
 
 
 def _plain(value: Any) -> Any:
@@ -88,18 +73,19 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
-def _assign(table: dict[str, Any], assignment: str) -> None:
-    key, equals, text = (part.strip() for part in assignment.partition("="))
-    if not (key and equals):
-        raise InputError(f"--set {assignment}: write it as KEY=VALUE, such as trials=100.")
-    *parents, last = split_key(key, table.get("learners"))
-    for depth, parent in enumerate(parents):
-        table = table.setdefault(parent, {})
-        if not isinstance(table, dict):
-            raise InputError(f"--set {key}: {'.'.join(parents[: depth + 1])} is not a table.")
-    table[last] = (
-        os.path.abspath(os.path.expanduser(str(_value(text)))) if last == "file" else _value(text)
-    )
+def assigned(keys: dict[str, Any], assignments: Iterable[str]) -> dict[str, Any]:
+    """The same dict, changed by each KEY=VALUE."""
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (key and equals):
+            raise InputError(f"--set {assignment}: write it as KEY=VALUE, such as trials=100.")
+        *parents, last = split_key(key, keys.get("learners"))
+        inner, value = keys, _value(text)
+        for depth, parent in enumerate(parents):
+            if not isinstance(inner := inner.setdefault(parent, {}), dict):
+                raise InputError(f"--set {key}: {'.'.join(parents[: depth + 1])} is not a table.")
+        inner[last] = os.path.abspath(os.path.expanduser(str(value))) if last == "file" else value
+    return keys
 
 
 def split_key(key: str, learners: Any) -> list[str]:

@@ -1,9 +1,16 @@
-"""Read chosen columns of users' files, oldest row first, a chunk of rows at a time."""
+"""Read chosen columns of users' files, oldest row first, a chunk of rows at a time.
+
+Start at `open_series`, here, and at the types in `columns`. It picks the reader for the format,
+which gives a `Table` of raw chunks, and `time` makes that a `Series` in order. Text and workbooks
+go through `rows`, `layout`, `header` and `numbers`; files of named arrays go through `arrays`.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from io import BufferedReader
 from pathlib import Path
+
+import h5py
 
 from fastkf.common.errors import InputError, within
 from fastkf.tables.columns import Chunk, Request, Series, Table
@@ -65,7 +72,7 @@ def _read(path: Path, file: BufferedReader, request: Request, stack: ExitStack) 
         return arrays.read_npy(path, request)
     if start.startswith((b"CDF\x01", b"CDF\x02")):
         return netcdf.read_classic(path, request)
-    if hdf5.is_hdf5(file):
+    if start.startswith(b"\x89HDF") or h5py.is_hdf5(path):  # which looks past a user block
         return hdf5.read(path, request, stack)
     if start.startswith(b"MATLAB 5.0 MAT-file"):
         return arrays.read_mat(file, request)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastkf.common.errors import InputError
 from fastkf.model.matrices import MAX_SIZE
-from fastkf.tables.columns import CHUNK_ROWS, Block, Request, Table, choose, flat
+from fastkf.tables.columns import CHUNK_ROWS, RawChunk, Request, Table, choose, flat
 
 
 class Column(NamedTuple):
@@ -83,10 +83,8 @@ def table(columns: list[Column], request: Request) -> Table:
     def whole(name: str) -> list[int]:
         return [k for k, column in enumerate(columns) if column.array == name]
 
-    chosen, time = (
-        choose([name.strip("/") for name in names], header, whole)
-        for names in (request.names, request.time)
-    )
+    chosen = choose([name.strip("/") for name in request.names], header, whole)
+    time = choose([name.strip("/") for name in request.time], header, whole)
     columns = [column._replace(name=column.name or str(k)) for k, column in enumerate(columns)]
     first = columns[chosen[0][0]]
     for column in (columns[k] for k in flat(chosen + time)):
@@ -98,8 +96,11 @@ def table(columns: list[Column], request: Request) -> Table:
     beside = [k for k, column in enumerate(columns) if _goes_with(column, first)]
     beside.sort(key=lambda k: -columns[k].array.count("/"))  # the nearest group first
     declared = [k for k in beside if columns[k].is_time]
-    blocks, own_names = _blocks(columns, flat(chosen), request), [*map(posixpath.basename, header)]
-    return Table(header, chosen, flat(time), beside, blocks, "row", declared, own_names)
+    raw_chunks, base_names = (
+        _raw_chunks(columns, flat(chosen), request),
+        [*map(posixpath.basename, header)],
+    )
+    return Table(header, chosen, flat(time), beside, raw_chunks, "row", declared, base_names)
 
 
 def _goes_with(column: Column, chosen: Column) -> bool:
@@ -109,7 +110,7 @@ def _goes_with(column: Column, chosen: Column) -> bool:
     return column.length == chosen.length and chosen.array.startswith(group) and not named_apart
 
 
-def _blocks(columns: list[Column], chosen: list[int], request: Request) -> Iterator[Block]:
+def _raw_chunks(columns: list[Column], chosen: list[int], request: Request) -> Iterator[RawChunk]:
     try:
         missing = [float(text) for text in request.missing]
     except ValueError:
@@ -122,7 +123,7 @@ def _blocks(columns: list[Column], chosen: list[int], request: Request) -> Itera
         def cells(k: int, rows: slice = rows) -> list[str]:
             return as_text(columns[k].read(rows))
 
-        yield Block(np.arange(rows.start, rows.stop), np.stack(values, axis=1), cells)
+        yield RawChunk(np.arange(rows.start, rows.stop), np.stack(values, axis=1), cells)
 
 
 def as_numbers(stored: np.ndarray, name: str, missing: list[float]) -> np.ndarray:

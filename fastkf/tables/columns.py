@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf.common.errors import InputError, nearest
+from fastkf.common.errors import InputError, first_few, nearest
 
 CHUNK_ROWS = 4096
 
@@ -23,7 +23,7 @@ class Request(NamedTuple):
     sheet: str | None
 
 
-class Block(NamedTuple):
+class RawChunk(NamedTuple):
     """Some rows, in the file's order."""
 
     places: np.ndarray  # the line or row of each, for messages
@@ -38,10 +38,10 @@ class Table(NamedTuple):
     chosen: list[list[int]]  # the columns for each name asked for
     time: list[int]  # the columns asked for as time
     beside: Sequence[int]  # all the columns whose rows go with those chosen
-    blocks: Iterator[Block]
-    place: str  # what `Block.places` counts: "line" or "row"
+    raw_chunks: Iterator[RawChunk]
+    place: str  # what `RawChunk.places` counts: "line" or "row"
     declared: Collection[int] = ()  # the columns that the format itself marks as time
-    own_names: Sequence[str] = ()  # without their groups, where the header holds paths
+    base_names: Sequence[str] = ()  # without their groups, where the header holds paths
 
 
 class Chunk(NamedTuple):
@@ -120,5 +120,5 @@ def find(name: str, header: Sequence[str]) -> int:
     named = [other for other in header if other]
     raise InputError(
         f"There is no column '{name}'. The nearest is '{nearest(name, named)}'; the columns are "
-        f"{', '.join(named[:30])}{', …' * (len(named) > 30)}."
+        f"{first_few(named, 30)}."
     )

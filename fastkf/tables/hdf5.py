@@ -4,38 +4,21 @@ import functools
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from io import BufferedReader
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from fastkf.common.errors import InputError
 from fastkf.tables import arrays, netcdf
 from fastkf.tables.columns import Request, Table
 
-_MARK = b"\x89HDF\r\n\x1a\n"
 _FILTERS = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstandard"}
 _MOST_NESTED = 16  # virtual datasets within each other
 
 
-def is_hdf5(file: BufferedReader) -> bool:
-    """The mark comes first, or after a user block of 512 bytes, or 1,024, and so on."""
-    if file.peek(8).startswith(_MARK):
-        return True
-    size = os.fstat(file.fileno()).st_size if file.seekable() else 0
-    offsets = (2**k for k in range(9, size.bit_length()))
-    found = False
-    for offset in offsets:
-        file.seek(offset)
-        found |= file.read(8) == _MARK
-        file.seek(0)
-    return found
-
-
 def read(path: Path, request: Request, stack: ExitStack) -> Table:
-    import h5py
-
     with suppress(ImportError):
         import hdf5plugin  # noqa: F401  (importing it registers its filters)
 
@@ -59,8 +42,6 @@ def read(path: Path, request: Request, stack: ExitStack) -> Table:
 
 def _walk(group: Any, prefix: str, above: tuple[Any, ...]) -> Iterator[tuple[str, Any]]:
     """Each dataset under every name that it has, and each link that leads nowhere."""
-    import h5py
-
     for key in sorted(group):
         try:
             item = group[key]
@@ -105,8 +86,6 @@ def _columns(name: str, dataset: Any) -> list[arrays.Column]:
 
 
 def _require_filters(name: str, dataset: Any) -> None:
-    import h5py
-
     settings = dataset.id.get_create_plist()
     for code, _, _, label in map(settings.get_filter, range(settings.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
@@ -119,17 +98,13 @@ def _require_filters(name: str, dataset: Any) -> None:
 
 def _require_sources(name: str, dataset: Any, depth: int = 0) -> None:
     """HDF5 reads a virtual dataset's missing source as its fill value, and says nothing."""
-    import h5py
-
     if not dataset.is_virtual:
         return
     if depth > _MOST_NESTED:
         raise InputError(f"The virtual dataset '{name}' is its own source.")
     settings = dataset.id.get_create_plist()
-    sources = {
-        (settings.get_virtual_filename(k), settings.get_virtual_dsetname(k))
-        for k in range(settings.get_virtual_count())
-    }
+    parts = range(settings.get_virtual_count())
+    sources = {(settings.get_virtual_filename(k), settings.get_virtual_dsetname(k)) for k in parts}
     for filename, inner in sorted(sources):
         if "%b" in filename + inner:  # a pattern: the dataset ends where its sources do
             continue

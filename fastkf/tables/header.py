@@ -23,14 +23,10 @@ class Body:
         self.width = Counter(len(row.cells) for row in self.rows).most_common(1)[0][0]
         usual = (row.cells for row in self.rows if len(row.cells) == self.width)
         self.columns = list(zip(*usual, strict=True))
-        self.numeric = [
-            k for k, cells in enumerate(self.columns) if any(map(marks_that_fit, cells))
-        ]
-        self.text = [
-            k
-            for k, cells in enumerate(self.columns)
-            if any(map(numbers.is_text, cells)) and not is_blank(cells)
-        ]
+        columns = dict(enumerate(self.columns))
+        self.numeric = [k for k, cells in columns.items() if any(map(marks_that_fit, cells))]
+        worded = (k for k, cells in columns.items() if any(map(numbers.is_text, cells)))
+        self.text = [k for k in worded if not is_blank(columns[k])]
         self.stamps = [k for k in self.text if all(map(_STAMP.search, self.columns[k]))]
 
     def _cells(self, row: Row, columns: list[int]) -> list[str]:
@@ -43,10 +39,8 @@ class Body:
         """Whether it has a time where the data do. None if that cell does not settle it."""
         for cell in self._cells(row, self.stamps[:1]):
             if self._is_word(cell):
-                return (
-                    bool(_STAMP.search(cell))
-                    and len(cell) < len(self.columns[self.stamps[0]][0]) + 12
-                )
+                longest = len(self.columns[self.stamps[0]][0]) + 11
+                return bool(_STAMP.search(cell)) and len(cell) <= longest
         return None
 
     def is_data(self, row: Row) -> bool:
@@ -67,11 +61,8 @@ class Body:
         over = [names[k] for k in self.numeric if k or names[k]]
         if not all(over) or any(map(is_error, over)) or _holds_formats(row):
             return False
-        return (
-            self._is_dated(row) is False
-            or bool(role(names[0]))
-            or not any(map(marks_that_fit, over))
-        )
+        names_time = self._is_dated(row) is False or bool(role(names[0]))
+        return names_time or not any(map(marks_that_fit, over))
 
     def holds_units(self, row: Row) -> bool:
         """It has no number or time, and has words or dashes where numbers come later."""
@@ -83,9 +74,8 @@ class Body:
             return False
         if dated is False and is_blank(over):  # pandas gives the name of its index a row
             return True
-        return any(self._is_word(cell) or cell == "-" for cell in over) and not all(
-            map(marks_that_fit, over)
-        )
+        worded = any(self._is_word(cell) or cell == "-" for cell in over)
+        return worded and not all(map(marks_that_fit, over))
 
 
 def _holds_formats(row: Row) -> bool:
@@ -144,7 +134,6 @@ def _counts_columns(rows: list[Row], numeric: list[int]) -> bool:
     if len(rows) < 2:
         return False
     first = [cell for cell in rows[0].cells if cell]
-    fractions = all(
-        not rows[1].cells[k].isdecimal() for k in numeric[-len(first) :] if k < len(rows[1].cells)
-    )
+    below = (rows[1].cells[k] for k in numeric[-len(first) :] if k < len(rows[1].cells))
+    fractions = not any(map(str.isdecimal, below))
     return len(first) > 1 and first == [str(k) for k in range(len(first))] and fractions

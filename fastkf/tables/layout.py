@@ -53,7 +53,8 @@ def of_rows(
     lines: Sequence[str] = (),
 ) -> Scored:
     """A score, and the layout. A sheet's rows come with no separator and no lines."""
-    body, notices, place = Body(rows, numbers), [], "line" if separator else "row"
+    body, notices = Body(rows, numbers), []
+    place = "Line" if separator else "Row"
     at: int | None
     matches, at = by_name(rows, names, body)
     at, first = (at, at + 1) if matches else by_looks(rows, body)
@@ -65,30 +66,27 @@ def of_rows(
     if above and not matches:
         taken = "the first of the data" if at is None else "the header"
         line = rows[first if at is None else at].line
-        notices.append(f"{place.title()} {line} is taken for {taken}. Those above it are skipped.")
+        notices.append(f"{place} {line} is taken for {taken}. Those above it are skipped.")
     below = [row for row in rows[first:] if not is_comment(row)]
     start = rows[at].line + 1 if at is not None else rows[first].line
     for row in itertools.takewhile(body.holds_units, below[:-2][:_UNIT_ROWS]):
-        notices.append(f"{place.title()} {row.line} is taken for units, and skipped.")
+        notices.append(f"{place} {row.line} is taken for units, and skipped.")
         start = row.line + 1
     data = [row for row in below if row.line >= start]
 
     least = len(header)
     fit = 2 * (len(header) <= body.width and all(map(is_blank, body.columns[len(header) :])))
     if separator and at is not None and data:
+        heading = lines[rows[at].line - 1]
         if not fit and (fit := _row_names(header, data, separator, lines[data[0].line - 1])):
             header, least = ["", *header], least + 1
             notices.append("The header is one name short, so column 0 is taken for row names.")
-        elif (least := _least(header, data, body, separator, lines[rows[at].line - 1])) < len(
-            header
-        ):
+        elif (least := _least(header, data, body, separator, heading)) < len(header):
             fit = fit or int(least <= body.width)
             if not _REMARKS.search(header[least]):
                 notices.append(f"Rows that end before '{header[least]}' are taken to have none.")
     stronger = _SEPARATORS[: _SEPARATORS.index(separator)] if separator else ()
-    unsplit = any(
-        all(mark in cell for cell in body.columns[k]) for k in body.text for mark in stronger
-    )
+    unsplit = any(all(m in cell for cell in body.columns[k]) for k in body.text for m in stronger)
     score = (matches, bool(body.numeric), not unsplit, fit, -len(body.text), len(body.numeric))
     return score, Layout(separator, header, start, least, notices)
 
@@ -120,9 +118,8 @@ def _row_names(header: list[str], data: list[Row], separator: str, line: str) ->
     quoted = line.startswith(f'"{first[0]}"{separator}') and not line.rstrip().endswith('"')
     if quoted or (len(first) >= 10 and first == [str(k + 1) for k in range(len(first))]):
         return 3
-    halves = separator == "," and all(
-        re.fullmatch(r"-?\d+,\d+", ",".join(r.cells[-2:])) for r in data
-    )
+    ends = (",".join(row.cells[-2:]) for row in data)
+    halves = separator == "," and all(re.fullmatch(r"-?\d+,\d+", end) for end in ends)
     labels = all(map(str.isdecimal, first)) or not any(map(marks_that_fit, first))
     return int(labels and not halves)
 

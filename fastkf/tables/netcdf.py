@@ -14,16 +14,8 @@ from fastkf.tables import arrays
 from fastkf.tables.columns import Request, Table
 
 _UNWRITTEN = 9.969209968386869e36  # netCDF's own fill for floats
-_SECONDS = {
-    "d": 86400,
-    "h": 3600,
-    "mi": 60,
-    "s": 1,
-    "mil": 1e-3,
-    "ms": 1e-3,
-    "mic": 1e-6,
-    "n": 1e-9,
-}
+_SECONDS: dict[str, float] = {"d": 86400, "h": 3600, "mi": 60, "s": 1}
+_SECONDS |= {"mil": 1e-3, "ms": 1e-3, "mic": 1e-6, "n": 1e-9}
 _SINCE = re.compile(r"\s*(mil|mic|mi|ms|[dhsn]|)\w*\s+since\s+(.+)", re.I)
 _CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
 _PACKING = ("scale_factor", "add_offset")

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastkf.common.errors import InputError
 from fastkf.tables.arrays import as_numbers, without_idle_zeros
-from fastkf.tables.columns import CHUNK_ROWS, Block, Request, Table, choose, flat, optional
+from fastkf.tables.columns import CHUNK_ROWS, RawChunk, Request, Table, choose, flat, optional
 from fastkf.tables.numbers import Numbers
 
 
@@ -29,20 +29,20 @@ def read(file: IO[bytes], request: Request) -> Table:
             return numbers.table([_text(column)], [name], places, "row")[:, 0]
         return as_numbers(column.to_numpy(zero_copy_only=False), name, numbers.markers)
 
-    def blocks() -> Iterator[Block]:
+    def raw_chunks() -> Iterator[RawChunk]:
         first = 0
         try:
             for batch in source.iter_batches(CHUNK_ROWS, use_threads=False):
                 places = np.arange(first, first := first + len(batch))
                 found = [values(batch[k], header[k] or str(k), places) for k in flat(chosen)]
-                yield Block(places, np.stack(found, 1), lambda k, b=batch: _text(b[k]))  # type: ignore[misc]
+                yield RawChunk(places, np.stack(found, 1), lambda k, b=batch: _text(b[k]))  # type: ignore[misc]
         except (arrow.ArrowException, OSError) as error:
             raise InputError(f"The file is damaged after row {first:,} ({error}).") from None
 
     indexes = (schema.pandas_metadata or {}).get("index_columns", [])
     declared = [k for k, field in enumerate(schema) if field.name in indexes and _is_time(field)]
     time = flat(choose(request.time, header))
-    return Table(header, chosen, time, range(len(header)), blocks(), "row", declared)
+    return Table(header, chosen, time, range(len(header)), raw_chunks(), "row", declared)
 
 
 def _is_time(field: Any) -> bool:

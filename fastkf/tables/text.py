@@ -3,19 +3,16 @@
 import csv
 import functools
 import itertools
-import logging
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, log
 from fastkf.tables import layout
-from fastkf.tables.columns import CHUNK_ROWS, Block, Request, Table, choose, flat
+from fastkf.tables.columns import CHUNK_ROWS, RawChunk, Request, Table, choose, flat
 from fastkf.tables.numbers import Numbers
 from fastkf.tables.rows import Row, is_blank, is_comment, lines_of, split
-
-_log = logging.getLogger("fastkf")
 
 SAMPLE_ROWS = 400
 
@@ -44,19 +41,20 @@ def table(
     names = [header[k] or str(k) for k in flat(chosen)]
     rows = (row for row in rows if row.line >= found.first_line and not is_comment(row))
 
-    def blocks() -> Iterator[Block]:
+    def raw_chunks() -> Iterator[RawChunk]:
         first = last = count = 0
         while taken := _take(rows, found, place):
             places, cells = np.array([row.line for row in taken]), functools.partial(_cells, taken)
             values = numbers.table(list(map(cells, flat(chosen))), names, places, place)
             for notice in found.notices * (not count):
-                _log.info("%s", notice)
-            first, last, count = first or taken[0].line, taken[-1].line, count + len(taken)
-            yield Block(places, values, cells)
+                log.info("%s", notice)
+            first, last = first or taken[0].line, taken[-1].line
+            count += len(taken)
+            yield RawChunk(places, values, cells)
         if count and (skipped := last - first + 1 - count):
-            _log.info("Empty or comment %ss skipped between rows: %d.", place, skipped)
+            log.info("Empty or comment %ss skipped between rows: %d.", place, skipped)
 
-    return Table(header, chosen, time, range(len(header)), blocks(), place)
+    return Table(header, chosen, time, range(len(header)), raw_chunks(), place)
 
 
 def _cells(rows: list[Row], column: int) -> list[str]:

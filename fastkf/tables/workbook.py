@@ -2,19 +2,16 @@
 
 import datetime
 import itertools
-import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import IO, Any
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, log
 from fastkf.tables import layout, text
 from fastkf.tables.columns import Request, Table, fold, optional
 from fastkf.tables.numbers import Numbers, Stored, is_error
 from fastkf.tables.rows import Row, is_blank
-
-_log = logging.getLogger("fastkf")
 
 
 def read(file: IO[bytes], request: Request, stack: ExitStack) -> Table:
@@ -40,7 +37,7 @@ def read(file: IO[bytes], request: Request, stack: ExitStack) -> Table:
     _, shape, sheet, width = max(found, key=lambda one: one[0][:2])  # has the names, and numbers
     if len(found) > 1:
         titles = ", ".join(one[2].title for one in found)
-        _log.info("Sheet '%s' is read. --sheet chooses among %s.", sheet.title, titles)
+        log.info("Sheet '%s' is read. --sheet chooses among %s.", sheet.title, titles)
     shape = shape._replace(header=shape.header + [""] * (width - len(shape.header)))
     rows = (_padded(row, width) for row in _rows(sheet))
     return text.table(rows, shape, request, numbers, "row")

@@ -90,8 +90,8 @@ def prepare(name):
     program = work.simulation(Unit(tuple(work.sweep.jobs), np.arange(8), 8)).program
     driver.complete(program, 1024)
     names = [f"{stage.kernel.__module__}.{stage.kernel.__name__}" for stage in program.stages]
-    program.table = program.table[[f".{kernel}" in name for name in names]]
-    assert len(program.table) == 1
+    program.entries = program.entries[[f".{kernel}" in name for name in names]]
+    assert len(program.entries) == 1
     return functools.partial(driver.complete, program, 1024 + KERNELS[name])
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import fastkf
 import fastkf_analysis
-from fastkf.model.table import SystemTable
+from fastkf.model.keys import SystemKeys
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Shape:
 
     @cached_property
     def plant(self):
-        return SystemTable(self.system).plant(self.horizon, 0, 0)
+        return SystemKeys(self.system).plant(self.horizon, 0, 0)
 
     @property
     def deviation(self):

@@ -148,15 +148,10 @@ def exponent(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
 
 def decomposition(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     parts = ("learning", "truncation", "steady_state", "truncation_and_steady_state")
-    lines = [
-        drawing.curve(
-            axes,
-            result.horizons,
-            found,
-            **drawing.look(parts.index(part) + len(parts) * k),
-            label=f"{curve.name}: " * (len(curves) > 1) + part.replace("_", " "),
-        )
-        for k, curve in enumerate(curves)
-        for part, found in curve.case.parts.items()
-    ]
+    lines = []
+    for k, curve in enumerate(curves):
+        for part, found in curve.case.parts.items():
+            label = f"{curve.name}: " * (len(curves) > 1) + part.replace("_", " ")
+            style = drawing.look(parts.index(part) + len(parts) * k)
+            lines.append(drawing.curve(axes, result.horizons, found, **style, label=label))
     return _finish(axes, result, lines, "regret")

@@ -32,7 +32,8 @@ class Drawn(NamedTuple):
 
 
 def draw(result: Datasets, cases: list[Case]) -> Iterator[Drawn]:
-    grids, shown, chosen = KINDS["grid"].split(result, cases), cases, ""
+    grids = KINDS["grid"].split(result, cases)
+    shown, chosen = cases, ""  # and a remark on how they were chosen
     plants = plant_panels(result, cases)
     if grids and (crowded(plants) or len(plants) > 2 * _PANELS):
         shown, chosen = _best(plants)

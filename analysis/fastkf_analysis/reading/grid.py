@@ -142,9 +142,8 @@ def _plant_names(plants: list[tuple[dict[str, Any], list[str]]]) -> list[str]:
                     seen.setdefault((system.get("preset"), key), set()).add(f"{key}={value}")
         for k, (system, shared) in enumerate(plants):
             preset = system.get("preset")
-            words = [
-                f"{key}={system[key]}" for key in system if len(seen.get((preset, key), ())) > 1
-            ]
+            differing = (key for key in system if len(seen.get((preset, key), ())) > 1)
+            words = [f"{key}={system[key]}" for key in differing]
             names[k] = ", ".join(dict.fromkeys(filter(None, (preset, *shared, *words))))
     counts = Counter(names)
     return [

@@ -72,10 +72,8 @@ def as_csv(result: Datasets, cases: list[Case]) -> str:
         # A spreadsheet would run a name that looks like a formula.
         name = "'" * case.name.lstrip().startswith(tuple("=+-@")) + case.name
         for k in range(len(result.horizons)):
-            measured, exact = (
-                [v[k].item() for v in part.values()] for part in (columns, case.exact)
-            )
-            row = [name, *measured, *rate.values(), *exact]
+            measured = (values[k].item() for values in columns.values())
+            row = [name, *measured, *rate.values(), *(v[k].item() for v in case.exact.values())]
             writer.writerow("" if value != value else value for value in row)
     return text.getvalue()
 

@@ -42,7 +42,8 @@ class Bootstrap:
         Percentiles are too narrow for few trials, so they are widened as Student's t widens a
         normal interval. A resample that has no value counts against both ends.
         """
-        n, estimate, ordered = self._groups[horizons].min(), statistic[0], np.sort(statistic[1:])
+        n = self._groups[horizons].min()
+        estimate, ordered = statistic[0], np.sort(statistic[1:])
         failed = np.count_nonzero(np.isnan(ordered))
         tail = RESAMPLES // 40 - failed
         if n < 2 or tail <= 0:

@@ -1,60 +1,43 @@
-"""`fastkf filter`."""
+"""`fastkf filter`. Start at `filter_file`, here, which checks its options and opens the table.
+
+`files` runs an `OnlineFilter` down it, into a `scorecard` and a watch for `suspects`. `report` and
+`plot` show those, in the files that `targets` puts in place.
+"""
 
 import csv
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import typer
-
+from fastkf.cli.arguments import argument, flag, option, out_option
 from fastkf.common.errors import InputError
 
 
-def _columns(text: str) -> Any:
-    return typer.Option(metavar="A,B", help=text, show_default=False)
-
-
 def filter_file(
-    data: Annotated[
-        Path, typer.Argument(metavar="DATA", help="Text, .xlsx, Parquet, .npy, HDF5 or netCDF.")
-    ],
-    outputs: Annotated[str, _columns("The measured columns: names, or numbers from 0.")],
-    out: Annotated[
-        Path, typer.Option("-o", "--out", metavar="PREDICTIONS.csv", help="Where to write.")
-    ],
-    states: Annotated[str, _columns("Estimate these columns, instead of the outputs.")] = "",
-    inputs: Annotated[str, _columns("Known columns that help, and are not predicted.")] = "",
+    data: Annotated[Path, argument("DATA", "Text, .xlsx, Parquet, .npy, HDF5 or netCDF.")],
+    outputs: Annotated[str, option("A,B", "The measured columns: names, or numbers from 0.")],
+    out: Annotated[Path, out_option("PREDICTIONS.csv", "Where to write.")],
+    states: Annotated[str, option("A,B", "Estimate these columns, instead of the outputs.")] = "",
+    inputs: Annotated[str, option("A,B", "Known columns that help, and are not predicted.")] = "",
     method: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The learner: rls, auto, file.py:Class, …")
+        str | None, option("NAME", "The learner: rls, auto, file.py:Class, …")
     ] = None,
-    lags: Annotated[
-        int | None, typer.Option(metavar="H", help="Rows of outputs to look at. Usually 24.")
-    ] = None,
-    ahead: Annotated[
-        int | None, typer.Option(metavar="H", help="Predict H rows ahead, not one.")
-    ] = None,
+    lags: Annotated[int | None, option("H", "Rows of outputs to look at. Usually 24.")] = None,
+    ahead: Annotated[int | None, option("H", "Predict H rows ahead, not one.")] = None,
     period: Annotated[
-        str | None, typer.Option(metavar="TAU", help="Learn from one label in TAU rows, not all.")
+        str | None, option("TAU", "Learn from one label in TAU rows, not all.")
     ] = None,
     current: Annotated[
-        bool,
-        typer.Option("--current", help="Use each row's own inputs, and for states its outputs."),
+        bool, flag("--current", "Use each row's own inputs, and for states its outputs.")
     ] = False,
-    missing: Annotated[
-        list[str] | None, typer.Option(metavar="VALUE", help="This marks a missing value.")
-    ] = None,
-    time: Annotated[str, _columns("The time, or none. Default: what looks like time.")] = "",
-    decimal: Annotated[
-        str | None, typer.Option(metavar="MARK", help="'.' or ',', if in doubt.")
-    ] = None,
-    sheet: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Default: the first with the columns.")
-    ] = None,
+    missing: Annotated[list[str] | None, option("VALUE", "This marks a missing value.")] = None,
+    time: Annotated[str, option("A,B", "The time, or none. Default: what looks like time.")] = "",
+    decimal: Annotated[str | None, option("MARK", "'.' or ',', if in doubt.")] = None,
+    sheet: Annotated[str | None, option("NAME", "Default: the first with the columns.")] = None,
     assignments: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="A setting, such as forgetting=0.999."),
+        list[str] | None, option("KEY=VALUE", "A setting, such as forgetting=0.999.", "--set")
     ] = None,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace files that this command did not write.")
+        bool, flag("--overwrite", "Replace files that this command did not write.")
     ] = False,
 ) -> None:
     """Learn a filter from a file of measurements, and write its predictions."""
@@ -107,6 +90,5 @@ def filter_file(
 
 
 def _split(names: str) -> list[str]:
-    return [
-        name.strip() for name in next(csv.reader([names], skipinitialspace=True)) if name.strip()
-    ]
+    cells = next(csv.reader([names], skipinitialspace=True))
+    return [name.strip() for name in cells if name.strip()]

@@ -26,11 +26,8 @@ class Rationing:
         queries = self._queries + np.cumsum(asked)[:, None]
         offered = np.vstack([self._answered, np.where(np.isnan(labels), 0, queries)])
         answered = np.maximum.accumulate(offered)
-        self._row, self._queries, self._answered = (
-            self._row + len(labels),
-            queries[-1, 0],
-            answered[-1],
-        )
+        self._row += len(labels)
+        self._queries, self._answered = queries[-1, 0], answered[-1]
         return np.where(answered[1:] > answered[:-1], labels, np.nan)
 
 
@@ -60,16 +57,14 @@ def filter_series(
         y, states, u = np.split(values, np.cumsum(roles)[:2], axis=1)
         measured = states if roles.states else y
         given = ration(measured) if ration else measured
-        inputs: dict[str, Any] = {"u": u} if roles.inputs else {}
-        predicted = learner.run(y, given if roles.states else None, **inputs)
+        predicted = learner.run(y, given if roles.states else None, u=u if roles.inputs else None)
         if not (finite := np.isfinite(predicted).all(axis=1)).all():
             raise InputError(
                 f"The learner overflows at {series.place} {places[finite.argmin()]:,}. "
                 "Give it a smaller step."
             )
-        stamps: list[Iterable[Any]] = [map(_as_text, column) for column in time] or [
-            range(card.rows, card.rows + len(y))
-        ]
+        stamps: list[Iterable[Any]] = [map(_as_text, column) for column in time]
+        stamps = stamps or [range(card.rows, card.rows + len(y))]
         writer.writerows(zip(*stamps, *predicted.T.tolist(), strict=True))
         card.add(measured, given, predicted)
         extremes.add(values, places)
@@ -81,6 +76,5 @@ def filter_series(
 
 def _as_text(cell: str) -> str:
     """So that no spreadsheet runs it as a formula."""
-    return (
-        f"'{cell}" if cell.startswith(("=", "+", "-", "@")) and not marks_that_fit(cell) else cell
-    )
+    formula = cell.startswith(("=", "+", "-", "@")) and not marks_that_fit(cell)
+    return f"'{cell}" if formula else cell

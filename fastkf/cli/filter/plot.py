@@ -13,17 +13,16 @@ _CHANNELS = 8
 
 def draw(card: Scorecard, names: list[str], kind: str, path: Path) -> None:
     shown = names[:_CHANNELS]
-    middles, (own, baseline) = card.history()
+    middles, (errors, baseline) = card.history()
     recent = np.arange(card.rows - len(card.recent), card.rows)
+    blue, orange = drawing.COLOURS[:2]
     with drawing.style():
         figure, panels = drawing.canvas(len(shown), 2, height=1.5 if len(shown) > 1 else 2.4)
         for k, (name, left, right) in enumerate(zip(shown, panels[::2], panels[1::2], strict=True)):
             left.plot(recent, card.recent[:, 0, k], ".", color="black", label="measured")
-            left.plot(
-                recent, card.recent[:, 1, k], color=drawing.COLOURS[0], linewidth=1, label=kind
-            )
-            right.plot(middles, baseline[:, k], color=drawing.COLOURS[1], label="last value")
-            right.plot(middles, own[:, k], color=drawing.COLOURS[0])
+            left.plot(recent, card.recent[:, 1, k], color=blue, linewidth=1, label=kind)
+            right.plot(middles, baseline[:, k], color=orange, label="last value")
+            right.plot(middles, errors[:, k], color=blue)
             lettering.literal(left.yaxis.label, name, 18)
             left.locator_params(axis="x", nbins=4)
             right.locator_params(axis="x", nbins=5)

@@ -1,15 +1,13 @@
 """What `fastkf filter` says of a run, in its summary and on the terminal."""
 
 import json
-import logging
 from typing import Any
 
 from fastkf.cli.filter.scorecard import Scorecard
 from fastkf.cli.filter.suspects import Suspect
 from fastkf.cli.output import print_table
+from fastkf.common.errors import log
 from fastkf_analysis.wording import number, plain
-
-_log = logging.getLogger("fastkf")
 
 _SPANS = ("all", "second_half")
 
@@ -66,4 +64,4 @@ def show(summary: dict[str, Any]) -> None:
     )
     print_table(["column", "labels", "rows", "RMSE", "last value's", "squared ratio"], rows)
     for warning in summary["warnings"]:
-        _log.warning("%s", warning)
+        log.warning("%s", warning)

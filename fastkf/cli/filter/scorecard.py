@@ -41,15 +41,15 @@ class Scorecard:
     def errors(self, share: float = 1.0) -> dict[str, Any]:
         """Over the last `share` of the rows, from the nearest edge of a bucket."""
         first = round(self.rows * (1 - share) / self.bucket)
-        count, own, baseline = self.sums[:, first:].sum(axis=1)
+        count, squares, baseline = self.sums[:, first:].sum(axis=1)
         with np.errstate(all="ignore"):
             return {
                 "first_row": first * self.bucket,
                 "rows_scored": count.astype(np.int64),
-                "rmse": np.sqrt(own / count),
+                "rmse": np.sqrt(squares / count),
                 "last_value_rmse": np.sqrt(baseline / count),
-                "squared_error_ratio": own / baseline,
-                "last_value_better": baseline < own,
+                "squared_error_ratio": squares / baseline,
+                "last_value_better": baseline < squares,
             }
 
     def history(self, points: int = 40) -> tuple[np.ndarray, np.ndarray]:

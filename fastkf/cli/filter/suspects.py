@@ -30,9 +30,8 @@ class Extremes:
     def add(self, values: np.ndarray, places: np.ndarray) -> None:
         for k, seen in enumerate(self._seen):
             known = ~np.isnan(values[:, k])
-            distinct, first, counts = np.unique(
-                values[known, k], return_index=True, return_counts=True
-            )
+            found = np.unique(values[known, k], return_index=True, return_counts=True)
+            distinct, first, counts = found
             for j in _ends(list(range(len(distinct)))):
                 place, count = seen.get(distinct[j], (int(places[known][first[j]]), 0))
                 seen[float(distinct[j])] = place, count + int(counts[j])
@@ -49,18 +48,18 @@ class Extremes:
         return found
 
     def _apart(self, column: int, inwards: list[float]) -> list[float]:
-        """Those at one end that a gap cuts off. A level that is common is an idle plant's."""
-        apart, rows, markers = list[float](), 0, True
+        """Those at one end, far from the rest. A level that is common is an idle plant's."""
+        apart: list[float] = []
+        rows, markers = 0, True  # of the values so far
         for j, value in enumerate(inwards[: min(_KEPT, len(inwards)) - 1]):
             rest = inwards[j + 1 :]
             far = rest[-1 - min(_KEPT - 1, len(rest) // 3)]  # the other end may have markers too
-            gap, spread = abs(value - rest[0]), abs(far - rest[0])
+            distance, spread = abs(value - rest[0]), abs(far - rest[0])
             rows += self._seen[column][value][1]
             markers &= bool(_MARKER.fullmatch(f"{value:.7g}"))
             rare = rows <= max(1, self.counts[column] / 50) and len(rest) > _KEPT
-            if (markers and gap > spread / 2 and (len(rest) > 2 or abs(value) > 200)) or (
-                rare and gap > 5 * spread
-            ):
+            marked = markers and distance > spread / 2 and (len(rest) > 2 or abs(value) > 200)
+            if marked or (rare and distance > 5 * spread):
                 apart = inwards[: j + 1]
         return apart
 

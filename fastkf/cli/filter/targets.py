@@ -34,8 +34,8 @@ def replacing_all(targets: Targets, data: Path, overwrite: bool) -> Iterator[Tar
     paths = Targets(*map(destination, targets))
     if any(path.exists() and path.samefile(data) for path in paths):
         raise InputError("-o would overwrite the data. Choose another name.")
-    for shown, path, own in zip(targets, paths, _are_own(paths), strict=True):
-        if not (own or overwrite) and path.exists() and path.stat().st_size:
+    for shown, path, ours in zip(targets, paths, _are_ours(paths), strict=True):
+        if not (ours or overwrite) and path.exists() and path.stat().st_size:
             raise InputError(
                 f"{shown} exists, and is not an output of fastkf filter. Choose another name "
                 "with -o, or give --overwrite."
@@ -59,7 +59,7 @@ def _start(path: Path) -> bytes:
         return b""
 
 
-def _are_own(paths: Targets) -> tuple[bool, bool, bool]:
+def _are_ours(paths: Targets) -> tuple[bool, bool, bool]:
     table, picture = _start(paths.predictions), _start(paths.plot)
     summary = _summary(_start(paths.summary))
     predictions = _holds_predictions(table, summary)
@@ -74,8 +74,8 @@ def _summary(text: bytes) -> dict[str, Any]:
     except (ValueError, RecursionError):
         return {}
     keys = {"rows", "kind", "columns", "labels_used", "second_half"}
-    own = isinstance(found, dict) and keys <= found.keys() and isinstance(found["columns"], list)
-    return found if own else {}
+    ours = isinstance(found, dict) and keys <= found.keys() and isinstance(found["columns"], list)
+    return found if ours else {}
 
 
 def _holds_predictions(table: bytes, summary: dict[str, Any]) -> bool:

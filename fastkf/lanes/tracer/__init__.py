@@ -1,7 +1,18 @@
-"""Compile a step that is written in plain NumPy into a stage.
+"""The tracer: it compiles a step that is written in plain NumPy into a stage. Start at `explore`.
 
-The step is called with stand-in arrays (`arrays`, `functions`), on a copy of its object and of the
-code that it can reach (`mirror`), once for each way through its branches (`explore`). What they
-record (`recorder`, `statements`) is fused into loops (`optimise`) and given to LLVM (`emit`).
-Whatever this cannot be sure of raises `Untraceable`.
+    object, step → mirror → stand-ins → statements → codegen → stage
+
+1. `explore.trace_step` calls the step once for each way through its branches. It does so on a
+   `mirror`: a copy of the object, and of the code that it reaches, so that nothing real changes.
+2. There every array is a stand-in (`arrays`), which does no arithmetic. NumPy hands each call on
+   it to `functions` or `ufuncs`, and `substitutes` has the calls that NumPy cannot hand over.
+3. Those are written with the few operations of `values`, which give `statements` to the `recorder`.
+4. Attributes that the step changed become state, and the ways become one tree: a `TracedStep`.
+5. `codegen` fuses its statements into loops and has LLVM compile them. `stage` gives them memory.
+
+Whatever it cannot be sure of raises one of the `errors`, and the class then runs as plain Python.
+
+To add a function: one that acts on each entry goes in `ufuncs`, one that is no part of NumPy's
+protocols in `substitutes`, and any other in `functions`. One that needs loops of its own, as a
+solver does, is a kernel in `routines`.
 """

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from fastkf.lanes.tracer import functions, ufuncs
+from fastkf.lanes.tracer.errors import DependsOnData, FixedArray, Unsupported, Untraceable
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (
@@ -22,32 +23,19 @@ from fastkf.lanes.tracer.values import (
     viewed,
 )
 
-_METHODS = (
-    *(
-        "sum",
-        "prod",
-        "max",
-        "min",
-        "any",
-        "all",
-        "mean",
-        "var",
-        "std",
-        "cumsum",
-        "argmax",
-        "argmin",
-    ),
-    *("dot", "trace", "clip", "ravel", "squeeze", "swapaxes", "diagonal", "repeat"),
-)
+_METHODS = {"sum", "prod", "max", "min", "any", "all", "mean", "var", "std", "cumsum", "argmax"}
+_METHODS |= {"argmin", "dot", "trace", "clip", "ravel", "squeeze", "swapaxes", "diagonal", "repeat"}
+"""Those of an array that are the NumPy function of the same name."""
+_NEEDS_NUMBER = "needs a number that depends on the data"
+_ESCAPES = "gives its data to a function or an array that cannot be traced"
+_NUMERIC = np.ndarray | np.generic | int | float | list | tuple
 
 
 class StandIn(Value):
     __slots__ = ()
 
-    def __array_ufunc__(
-        self, function: np.ufunc, method: str, *operands: Any, **options: Any
-    ) -> Any:
-        return ufuncs.ufunc(function, method, *operands, **options)
+    def __array_ufunc__(self, *arguments: Any, **options: Any) -> Any:
+        return ufuncs.ufunc(*arguments, **options)
 
     def __array_function__(self, function: Any, kinds: Any, arguments: Any, options: Any) -> Any:
         return functions.call(function, *arguments, **options)
@@ -78,11 +66,10 @@ class StandIn(Value):
     def fill(self, value: Any) -> None:
         self[...] = value
 
-    def __copy__(self) -> Value:
+    def __copy__(self, memo: Any = None) -> Value:
         return copied(self)
 
-    def __deepcopy__(self, memo: Any) -> Value:
-        return copied(self)
+    __deepcopy__ = __copy__
 
     def __len__(self) -> int:
         return len(self.shadow)
@@ -107,7 +94,7 @@ class StandIn(Value):
         if has_values(index):
             mask = isinstance(index, Value) and index.dtype == bool and index.shape == self.shape
             if mask and np.ndim(shadow(value)):
-                refuse("assigns an array to entries that depend on the data")
+                refuse("assigns an array to entries that depend on the data", DependsOnData)
             chosen = index if mask else self._rows(index)
             self.shadow[... if mask else 0] = shadow(value)
             store(self, np.where(chosen, value, self))
@@ -126,7 +113,7 @@ class StandIn(Value):
     def _rows(self, index: Any) -> Any:
         """A mask of the row that a varying whole number picks."""
         if not isinstance(index, Value) or index.is_array or index.dtype.kind != "i":
-            refuse("indexes by an array or a slice that depends on the data")
+            refuse("indexes by an array or a slice that depends on the data", DependsOnData)
         n = len(self)
         at = np.arange(n).reshape(n, *[1] * (len(self.shape) - 1))
         rows = np.equal(at, functions.traced(index)) | np.equal(at - n, functions.traced(index))
@@ -138,29 +125,23 @@ def _arithmetic(function: np.ufunc, python: Callable[..., Any], swap: bool = Fal
     def method(*operands: Any) -> Any:
         operands = operands[::-1] if swap else operands
         shadows = shadow(operands)
-        if not all(
-            isinstance(item, np.ndarray | np.generic | int | float | list | tuple)
-            for item in shadows
-        ):
+        if not all(isinstance(item, _NUMERIC) for item in shadows):
             if python in (operator.eq, operator.ne):
                 refuse("compares an array with something else")
             return NotImplemented
         if any(isinstance(item, np.ndarray | np.generic) for item in shadows):
-            if (
-                any(isinstance(item, list | tuple) for item in shadows)
-                and not operands[swap].is_array
-            ):
-                refuse("combines a list with a number that depends on the data")
+            has_list = any(isinstance(item, list | tuple) for item in shadows)
+            if has_list and not operands[swap].is_array:
+                refuse("combines a list with a number that depends on the data", DependsOnData)
             return ufuncs.ufunc(function, "__call__", *operands)
         like = python(*shadows)
-        whole_power = (
-            python is operator.pow and isinstance(operands[1], Value) and isinstance(like, int)
-        )
+        is_power = python is operator.pow
+        whole_power = is_power and isinstance(operands[1], Value) and isinstance(like, int)
         result = ufuncs.apply(function.__name__, 1.0 if whole_power else like, *operands)
         if whole_power:  # a float only if the power is negative
             current.get().habits |= {"grows"}
         fallible = python in (operator.truediv, operator.floordiv, operator.mod)
-        if python is operator.pow or (fallible and isinstance(operands[1], Value)):
+        if is_power or (fallible and isinstance(operands[1], Value)):
             guard(result, *operands)
         return result
 
@@ -176,9 +157,9 @@ def _in_place(function: np.ufunc, plain: Any) -> Any:
     return method
 
 
-def _refusal(reason: str) -> Any:
+def _refusal(reason: str, kind: type[Untraceable]) -> Any:
     def method(*_: Any, **__: Any) -> NoReturn:
-        refuse(reason)
+        refuse(reason, kind)
 
     return method
 
@@ -196,14 +177,12 @@ for _name, _word in {
     **{"eq": "equal", "ne": "not_equal"},
     **{"neg": "negative", "pos": "positive", "abs": "absolute", "invert": "invert"},
 }.items():
-    setattr(
-        StandIn, f"__{_name}__", _arithmetic(getattr(np, _word), getattr(operator, f"__{_name}__"))
-    )
-for _reason, _names in {
-    "needs a number that depends on the data": "index int float round trunc floor ceil hash",
-    "gives its data to a function or an array that cannot be traced": "array reduce_ex contains",
-    "turns its data into text": "str repr format",
-}.items():
-    for _name in _names.split():
-        setattr(StandIn, f"__{_name}__", _refusal(_reason))
+    _python = getattr(operator, f"__{_name}__")
+    setattr(StandIn, f"__{_name}__", _arithmetic(getattr(np, _word), _python))
+for _name in ("index", "int", "float", "round", "trunc", "floor", "ceil", "hash"):
+    setattr(StandIn, f"__{_name}__", _refusal(_NEEDS_NUMBER, DependsOnData))
+for _name in ("array", "reduce_ex", "contains"):
+    setattr(StandIn, f"__{_name}__", _refusal(_ESCAPES, FixedArray))
+for _name in ("str", "repr", "format"):
+    setattr(StandIn, f"__{_name}__", _refusal("turns its data into text", Unsupported))
 Value.public = StandIn

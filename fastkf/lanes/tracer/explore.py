@@ -1,32 +1,35 @@
 """Find every way through a step, and which of its object's attributes are state."""
 
+import dis
 import traceback
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastkf.lanes.tracer.arrays import StandIn
-from fastkf.lanes.tracer.mirror import Attribute, Mirror, Path, read_only, same
-from fastkf.lanes.tracer.optimise import optimise
-from fastkf.lanes.tracer.recorder import (
-    MAX_STATEMENTS,
-    Recorder,
+from fastkf.lanes.tracer.codegen.optimise import optimise
+from fastkf.lanes.tracer.errors import (
+    DependsOnData,
+    FixedArray,
+    HiddenState,
+    Raises,
+    TooLarge,
     Untraceable,
-    current,
-    is_traced_code,
-    refuse,
 )
-from fastkf.lanes.tracer.statements import FLAGS, STATE, TABLE, Block, Storage, operation
+from fastkf.lanes.tracer.mirror import Attribute, Mirror, Path, read_only, same
+from fastkf.lanes.tracer.recorder import MAX_STATEMENTS, Recorder, current, is_traced_code, refuse
+from fastkf.lanes.tracer.statements import FLAGS, SIGNAL, STATE, Node, Storage, operation
 from fastkf.lanes.tracer.values import NUMBERS, TYPES, Value, blank, copied, elementwise, shadow
 
 _MAX_WAYS = 256
 _FAULT = Storage(STATE, "fault", 1)
 
 
-class Trace(NamedTuple):
-    body: Block
+class TracedStep(NamedTuple):
+    body: Node
     values: dict[Storage, np.ndarray]  # of the constants, and of the state at the start
 
     @property
@@ -36,29 +39,29 @@ class Trace(NamedTuple):
     def operations(self, flagged: float) -> float:
         """Roughly, for one step, where a flag is set at that share of them."""
 
-        def count(block: Block) -> float:
-            own = sum(statement.operations for statement in block.statements)
-            share = flagged if block.test and block.test.storage.role == FLAGS else 0.02
-            costs = [count(way) for way in block.ways] or [0, 0]
+        def count(node: Node) -> float:
+            first = sum(statement.operations for statement in node.statements)
+            share = flagged if node.test and node.test.storage.role == FLAGS else 0.02
+            costs = [count(way) for way in node.ways] or [0, 0]
             rare, usual = costs if share == flagged else sorted(costs, reverse=True)
-            return own + share * rare + (1 - share) * usual
+            return first + share * rare + (1 - share) * usual
 
         return count(self.body)
 
     def changes_without_flags(self) -> bool:
-        def changes(block: Block) -> bool:
-            ways = block.ways[1:] if block.test and block.test.storage.role == FLAGS else block.ways
-            written = (storage for statement in block.statements for storage in statement.writes)
+        def changes(node: Node) -> bool:
+            ways = node.ways[1:] if node.test and node.test.storage.role == FLAGS else node.ways
+            written = (storage for statement in node.statements for storage in statement.writes)
             return any(s.role == STATE and s != _FAULT for s in written) or any(map(changes, ways))
 
         return changes(self.body)
 
 
-class Tables:
-    """How a step reaches the tables of its stage, which are numbered in order."""
+class SignalRows:
+    """How a step reaches its row of each signal of its stage. They are numbered in order."""
 
     def read(self, number: int, size: int) -> Any:
-        return StandIn(np.ones(size), Storage(TABLE, number, size))
+        return StandIn(np.ones(size), Storage(SIGNAL, number, size))
 
     def flag(self, number: int) -> bool:
         return bool(StandIn(np.True_, Storage(FLAGS, number, 1)))
@@ -66,37 +69,38 @@ class Tables:
     def write(self, number: int, size: int, value: Any) -> None:
         """A lane in which Python would have raised writes NaN."""
         recorder, row = current.get(), self.read(number, size)
-        marked = elementwise(
-            row.shadow, lambda *places: operation("add", *places), value, recorder.fault
-        )
+        marked = elementwise(row.shadow, partial(operation, "add"), value, recorder.fault)
         recorder.write(row.place, marked.place, row.shape)
 
 
-def trace(root: Any, step: Callable[[Any, Tables], None]) -> Trace:
-    """`step(object, tables)` is given a copy of `root`, in the state in which the run starts."""
+def trace_step(root: Any, step: Callable[[Any, SignalRows], None]) -> TracedStep:
+    """`step(object, signals)` is given a copy of `root`, in the state in which the run starts."""
     with np.errstate(all="ignore"):
         try:
             return _Explorer(root, step, whole_arrays=False).trace()
-        except Untraceable as first:
-            # Arrays of whole numbers are usually indices, but these may be counters.
-            if not any(sign in first.reason for sign in ("not its own", "read-only", "be traced")):
-                raise
-        return _Explorer(root, step, whole_arrays=True).trace()
+        except FixedArray:  # arrays of whole numbers are usually indices, but may be counters
+            return _Explorer(root, step, whole_arrays=True).trace()
 
 
 class _Explorer:
-    """It takes numbers to be fixed until it sees them change, and then starts again."""
+    """It takes numbers to be fixed until it sees them change, and then starts again.
 
-    def __init__(self, root: Any, step: Callable[[Any, Tables], None], whole_arrays: bool) -> None:
+    Arrays of whole numbers stay fixed, unless they are replaced or `whole_arrays` is set.
+    """
+
+    def __init__(
+        self, root: Any, step: Callable[[Any, SignalRows], None], whole_arrays: bool
+    ) -> None:
         self._root, self._step, self._whole_arrays = root, step, whole_arrays
         self._varying: dict[Path, Any] = {}  # with a shadow for each number
         self._unset: set[Path] = set()
         self._apart: set[Path] = set()  # arrays that share memory only at the start
 
-    def trace(self) -> Trace:
+    def trace(self) -> TracedStep:
         self._learned = True
         while self._learned:
-            self._learned, self._ways, self._room = False, 0, MAX_STATEMENTS
+            self._learned = False
+            self._ways, self._room = 0, MAX_STATEMENTS
             self._failure: Untraceable | None = None
             self._values: dict[Storage, np.ndarray] = {_FAULT: np.zeros(1)}
             self._habits: set[str] = set()
@@ -106,32 +110,41 @@ class _Explorer:
         if self._failure:
             raise self._failure
         if self._changed & self._sensitive:
-            refuse("writes to an array that two attributes share only some of the time")
+            refuse(
+                "writes to an array that two attributes share only some of the time", HiddenState
+            )
         if {"grows", "wraps"} <= self._habits:
             refuse("takes remainders of whole numbers that might pass 2⁵³")
-        if {"reshapes", "reorders"} <= self._habits and any(s.role != TABLE for s in self._changed):
-            refuse("reshapes arrays whose order in memory changes, and writes in place")
-        return Trace(optimise(body), self._values)
+        if {"reshapes", "reorders"} <= self._habits and any(
+            s.role != SIGNAL for s in self._changed
+        ):
+            refuse(
+                "reshapes arrays whose order in memory changes, and writes in place", HiddenState
+            )
+        return TracedStep(optimise(body), self._values)
 
-    def _explore(self, recorder: Recorder, depth: int) -> Block:
+    def _explore(self, recorder: Recorder, depth: int) -> Node:
         statements = tuple(recorder.stretches[depth])
         self._room -= len(statements)
         if self._room < 0:
-            refuse(f"unrolls to more than {MAX_STATEMENTS:,} operations over all its branches")
+            refuse(
+                f"unrolls to more than {MAX_STATEMENTS:,} operations over all its branches",
+                TooLarge,
+            )
         if self._learned or depth == len(recorder.tests):
-            return Block(statements)
+            return Node(statements)
         taken = self._explore(recorder, depth + 1)
         if self._learned:
             return taken
         other = self._record((*recorder.taken[:depth], False))
         if not self._learned and other.stretches[: depth + 1] != recorder.stretches[: depth + 1]:
-            refuse("does not do the same each time that it is called")
-        return Block(statements, recorder.tests[depth], (taken, self._explore(other, depth + 1)))
+            refuse("does not do the same each time that it is called", HiddenState)
+        return Node(statements, recorder.tests[depth], (taken, self._explore(other, depth + 1)))
 
     def _record(self, choices: tuple[bool, ...]) -> Recorder:
         self._ways += 1
         if self._ways > _MAX_WAYS:
-            refuse(f"has more than {_MAX_WAYS} ways through its branches")
+            refuse(f"has more than {_MAX_WAYS} ways through its branches", TooLarge)
         recorder = Recorder(choices)
         token = current.set(recorder)
         try:
@@ -140,16 +153,13 @@ class _Explorer:
             mirror = Mirror(self._root, self._leaf, self._unset)
             before = mirror.contents()
             try:
-                recorder.run(lambda: self._step(mirror.root, Tables()))
+                recorder.run(lambda: self._step(mirror.root, SignalRows()))
             except Exception as error:
                 self._failure = self._failure or _raised(error)
-            shared = (
-                np.may_share_memory(a, o[0])
-                for a in mirror.outside_arrays
-                for o in self._owners.values()
-            )
+            memories = [real for real, _, _ in self._owners.values()]
+            shared = (np.may_share_memory(a, b) for a in mirror.outside_arrays for b in memories)
             if any(shared) or not mirror.outside_is_unchanged():
-                refuse("keeps state outside self")
+                refuse("keeps state outside self", HiddenState)
             self._changed |= recorder.changed
             rebound = self._compare(before, mirror.contents(), recorder)
             rebound += [(unharmed, recorder.fault)] * (recorder.fault is not unharmed)
@@ -161,7 +171,7 @@ class _Explorer:
         self._habits |= recorder.habits
         for storage, values in recorder.constants.items():
             if self._values.setdefault(storage, values).tobytes() != values.tobytes():
-                refuse("does not do the same each time that it is called")
+                refuse("does not do the same each time that it is called", HiddenState)
         return recorder
 
     def _leaf(self, path: Path, item: Any) -> Any:
@@ -179,7 +189,9 @@ class _Explorer:
         if path in self._apart:
             base = item = item.copy("K")
         if not (base.flags.owndata and base.dtype == item.dtype):
-            base = item = self._own_memory(item)
+            if item.flags.writeable:
+                refuse("holds an array whose memory belongs to something else", HiddenState)
+            base = item = read_only(item)
         if id(base) not in self._owners:
             self._owners[id(base)] = base, blank(base), Storage(STATE, path, base.size)
             self._values[Storage(STATE, path, base.size)] = base.ravel("K").astype(float)
@@ -190,16 +202,13 @@ class _Explorer:
         view.flags.writeable = item.flags.writeable
         return StandIn(view, storage, owner)
 
-    def _own_memory(self, item: np.ndarray) -> np.ndarray:
-        if item.flags.writeable:
-            refuse("holds an array whose memory belongs to something else")
-        return read_only(item)
-
     def _compare(
         self, before: dict[Path, Any], after: dict[Path, Any], recorder: Recorder
     ) -> list[tuple[Value, Any]]:
         """Learn what can change, and return each piece of state that has a new value."""
-        rebound, holders, keepers = [], defaultdict(list), defaultdict[Any, list[Path]](list)
+        rebound = []
+        holders = defaultdict(list)  # the paths that had each storage before the step
+        keepers: dict[Any, list[Path]] = defaultdict(list)  # and those that have it after
         for path, old in before.items():
             if isinstance(old, Value):
                 holders[old.place.storage].append(path)
@@ -209,29 +218,22 @@ class _Explorer:
                 keepers[new.place.storage].append(path)
             if isinstance(new, np.ndarray) and new.flags.writeable:  # another may share it
                 keepers[id(new if new.base is None else new.base)].append(path)
-            if same(old, new) or (
-                isinstance(old, Value)
-                and isinstance(new, Value)
-                and old.is_array
-                and old.place == new.place
-                and old.shape == new.shape
-            ):
+            if same(old, new) or _is_same_view(old, new):
                 continue
             if (like := _join(shadow(old), shadow(new))) is None:
                 self._set_aside(path)
             elif not isinstance(old, Value) or type(like) is not type(old.shadow):
                 self._varying[path], self._learned = like, True
-            elif len(
-                sharing := holders[old.place.storage]
-            ) > 1 or old.place.storage.size != np.size(like):
-                self._apart, self._learned = self._apart | set(sharing), True
+            elif len(holders[old.place.storage]) > 1 or old.place.storage.size != np.size(like):
+                self._apart.update(holders[old.place.storage])
+                self._learned = True
             else:
                 if isinstance(new, Value) and new.place.storage in recorder.frozen:
-                    refuse("keeps a row that it took by a varying index")
+                    refuse("keeps a row that it took by a varying index", DependsOnData)
                 if old.is_array and np.ndim(like) > 1 and shadow(new).strides != old.shadow.strides:
                     recorder.habits.add("reorders")
                 if old.is_array and not old.shadow.flags.writeable:
-                    refuse("replaces an array that cannot be written to")
+                    refuse("replaces an array that cannot be written to", HiddenState)
                 rebound.append((old, new))
         moved = {id(old) for old, _ in rebound}
         for paths in keepers.values():
@@ -247,9 +249,14 @@ class _Explorer:
         while path and not isinstance(path[-1], Attribute):
             path = path[:-1]
         if not path:
-            refuse("changes its own class")
+            refuse("changes its own class", HiddenState)
         self._unset.add(path)
         self._learned = True
+
+
+def _is_same_view(old: Any, new: Any) -> bool:
+    arrays = isinstance(old, Value) and isinstance(new, Value) and old.is_array
+    return arrays and old.place == new.place and old.shape == new.shape
 
 
 def _join(old: Any, new: Any) -> Any:
@@ -266,6 +273,12 @@ def _join(old: Any, new: Any) -> Any:
 
 
 def _raised(error: Exception) -> Untraceable:
-    frames = traceback.extract_tb(error.__traceback__)
-    lines = [(f.filename, f.lineno or 0) for f in frames if is_traced_code(f.filename)]
-    return Untraceable(f"can raise {type(error).__name__} ({error})", lines[-1] if lines else None)
+    """NumPy's compiled code gives a ValueError for a write to an array that was made read-only."""
+    frames = list(traceback.walk_tb(error.__traceback__))
+    lines = [(f.f_code.co_filename, n) for f, n in frames if is_traced_code(f.f_code.co_filename)]
+    last: Any = error.__traceback__
+    while last.tb_next:
+        last = last.tb_next
+    stated = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    kind = FixedArray if type(error) is ValueError and not stated else Raises
+    return kind(f"can raise {type(error).__name__} ({error})", lines[-1] if lines else None)

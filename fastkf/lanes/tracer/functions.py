@@ -1,13 +1,18 @@
-"""The NumPy functions that can be traced. A call that does not fit one's arguments is refused."""
+"""The NumPy functions that can be traced, each with a handler in `FUNCTIONS`.
 
-import functools
+To add one, write it under `@_for(np.name)` in terms of those that are traced already, as `_mean`
+is. A handler has only the parameters that it supports: a call that does not fit them is refused.
+"""
+
 import inspect
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from fastkf.lanes.tracer import routines, ufuncs
+from fastkf.lanes.tracer.errors import DependsOnData, FixedArray
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (
@@ -27,7 +32,7 @@ from fastkf.lanes.tracer.values import (
 
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 
-_signature = functools.cache(inspect.signature)
+_signature = cache(inspect.signature)
 
 
 def call(function: Any, *arguments: Any, **options: Any) -> Any:
@@ -56,7 +61,7 @@ def traced(item: Any) -> Any:
 def restructure(function: Any, value: Any, *rest: Any, **options: Any) -> Value:
     """A view or a copy of one array."""
     if has_values([rest, list(options.values())]):
-        refuse("gives an array a shape or an order that depends on the data")
+        refuse("gives an array a shape or an order that depends on the data", DependsOnData)
     if function in (np.reshape, np.ravel, np.ndarray.reshape) and len(lift(value).shape) > 1:
         current.get().habits.add("reshapes")
     return viewed(lambda array: function(array, *rest, **options), traced(value))
@@ -70,44 +75,19 @@ def _join(function: Any, count: int, /, *arguments: Any, **options: Any) -> Valu
     return rearranged(lambda *labels: function(*labels, *rest, **options), data, like)
 
 
-for _name in [
-    "reshape",
-    "ravel",
-    "transpose",
-    "swapaxes",
-    "moveaxis",
-    "squeeze",
-    "expand_dims",
-    "atleast_1d",
-    "atleast_2d",
-    "flip",
-    "fliplr",
-    "flipud",
-    "broadcast_to",
-    "diagonal",
-    "diag",
-    "triu",
-    "tril",
-    "roll",
-    "tile",
-    "repeat",
-    "delete",
-]:
-    FUNCTIONS[getattr(np, _name)] = functools.partial(restructure, getattr(np, _name))
+for _name in (
+    *("reshape", "ravel", "transpose", "swapaxes", "moveaxis", "squeeze", "expand_dims"),
+    *("atleast_1d", "atleast_2d", "flip", "fliplr", "flipud", "broadcast_to", "diagonal"),
+    *("diag", "triu", "tril", "roll", "tile", "repeat", "delete"),
+):
+    FUNCTIONS[getattr(np, _name)] = partial(restructure, getattr(np, _name))
 for _name in ("concatenate", "stack", "hstack", "vstack", "column_stack", "block", "append"):
-    FUNCTIONS[getattr(np, _name)] = functools.partial(
-        _join, getattr(np, _name), 1 + (_name == "append")
-    )
-for _fold, _names in {
-    "add": ["sum"],
-    "multiply": ["prod"],
-    "maximum": ["max", "amax", "any"],
-    "minimum": ["min", "amin", "all"],
-}.items():
-    for _name in _names:
-        FUNCTIONS[getattr(np, _name)] = functools.partial(ufuncs.reduce, _fold, getattr(np, _name))
+    FUNCTIONS[getattr(np, _name)] = partial(_join, getattr(np, _name), 1 + (_name == "append"))
+_FOLDS = {"sum": "add", "prod": "multiply"} | dict.fromkeys(("max", "amax", "any"), "maximum")
+for _name, _fold in (_FOLDS | dict.fromkeys(("min", "amin", "all"), "minimum")).items():
+    FUNCTIONS[getattr(np, _name)] = partial(ufuncs.reduce, _fold, getattr(np, _name))
 for _function in (np.shape, np.ndim, np.size):
-    FUNCTIONS[_function] = functools.partial(lambda f, a, *rest: f(shadow(a), *rest), _function)
+    FUNCTIONS[_function] = partial(lambda f, a, *rest: f(shadow(a), *rest), _function)
 FUNCTIONS[np.cumsum] = ufuncs.cumsum
 
 
@@ -134,7 +114,7 @@ def _full_like(a: Any, fill_value: Any, dtype: Any = None) -> Value:
 @_for(np.copyto)
 def _copyto(dst: Any, src: Any) -> None:
     if not isinstance(dst, Value):
-        refuse("writes into an array that is not its own")
+        refuse("writes into an array that is not its own", FixedArray)
     np.copyto(dst.shadow, shadow(src))
     store(dst, src)
 
@@ -149,20 +129,15 @@ def _fill_diagonal(a: Any, val: Any) -> None:
 @_for(np.where)
 def _where(condition: Any, x: Any, y: Any) -> Value:
     like = np.where(*shadow((condition, x, y)))
-    return elementwise(like, lambda *places: operation("where", *places), condition, x, y)
+    return elementwise(like, partial(operation, "where"), condition, x, y)
 
 
 @_for(np.clip)
-def _clip(
-    a: Any,
-    a_min: Any = None,
-    a_max: Any = None,
-    out: Any = None,
-    *,
-    min: Any = None,
-    max: Any = None,
-) -> Any:
-    low, high = min if a_min is None else a_min, max if a_max is None else a_max
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **bounds: Any) -> Any:
+    if bounds.keys() - {"min", "max"}:
+        refuse("gives np.clip an argument that is not supported")
+    low = bounds.get("min") if a_min is None else a_min
+    high = bounds.get("max") if a_max is None else a_max
     a = np.positive(traced(a)) if low is None else np.maximum(traced(a), low)
     a = a if high is None else np.minimum(a, high)
     return a if out is None else np.positive(a, out=out)
@@ -190,8 +165,8 @@ def _position(extreme: Any, a: Any) -> Any:
     return np.min(np.where((a == extreme(a)) | np.isnan(a), np.arange(len(a)), len(a)))
 
 
-FUNCTIONS[np.argmax] = functools.partial(_position, np.max)
-FUNCTIONS[np.argmin] = functools.partial(_position, np.min)
+FUNCTIONS[np.argmax] = partial(_position, np.max)
+FUNCTIONS[np.argmin] = partial(_position, np.min)
 
 
 @_for(np.trace)

@@ -1,6 +1,6 @@
-"""A copy of an object, and of all the code and data that it can reach, for a trace to work on.
+"""A copy of an object, and of all the code and data that it can reach, for the tracer to work on.
 
-So a trace changes nothing real, and whatever it does change can be found by comparing.
+So tracing changes nothing real, and whatever it does change can be found by comparing.
 """
 
 import builtins
@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastkf.lanes.tracer.errors import HiddenState, TooLarge
 from fastkf.lanes.tracer.recorder import refuse
 from fastkf.lanes.tracer.routines import Routine
 from fastkf.lanes.tracer.substitutes import Forbidden, substitute
@@ -24,26 +25,17 @@ from fastkf.lanes.tracer.values import NUMBERS, Value
 
 Path = tuple[Any, ...]
 
-_PURE = (
-    "numpy",
-    "math",
-    "operator",
-    "_operator",
-    "itertools",
-    "collections",
-    "functools",
-    "_functools",
-)
-_PURE += ("copy", "typing", "abc", "builtins", "scipy")  # type: ignore[assignment]
+_PURE = {"numpy", "scipy", "math", "operator", "_operator", "itertools", "collections"}
+_PURE |= {"functools", "_functools", "copy", "typing", "abc", "builtins"}
 _IMPURE = ("numpy.random", "scipy.stats", "scipy.io")
-_FIXED = (type(None), str, bytes, complex, range, slice, frozenset, type(...), enum.Enum)
-_FIXED += (np.generic, np.dtype, np.ufunc, Routine)  # type: ignore[assignment]
+_FIXED: tuple[type, ...] = (type(None), str, bytes, complex, range, slice, frozenset, type(...))
+_FIXED += (enum.Enum, np.generic, np.dtype, np.ufunc, Routine)
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _MAX_ITEMS = 20_000
 
 
-def is_own(module: str | None, home: str) -> bool:
-    """Whether a module belongs with the class from the module `home`, rather than to a library."""
+def is_users(module: str | None, home: str) -> bool:
+    """Whether a module is the user's, as their class's module `home` is, or else a library's."""
     top = (module or "").partition(".")[0]
     if top == home.partition(".")[0]:
         return True
@@ -63,9 +55,8 @@ def codes(code: CodeType) -> Iterator[CodeType]:
 @functools.lru_cache(maxsize=1024)
 def global_names(code: CodeType) -> tuple[str, ...]:
     steps = (step for inner in codes(code) for step in dis.get_instructions(inner))
-    return tuple(
-        {step.argval: None for step in steps if step.opname.endswith(("_GLOBAL", "_NAME"))}
-    )
+    names = (step.argval for step in steps if step.opname.endswith(("_GLOBAL", "_NAME")))
+    return tuple(dict.fromkeys(names))
 
 
 class _Module:
@@ -78,7 +69,7 @@ class _Module:
         return self._reflect(getattr(self._module, name))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        refuse("keeps state outside self")
+        refuse("keeps state outside self", HiddenState)
 
 
 class _Unset:
@@ -89,7 +80,10 @@ class _Unset:
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         if self._name not in vars(instance):
-            refuse(f"reads .{self._name}, whose type, shape or length changes from step to step")
+            refuse(
+                f"reads .{self._name}, whose type, shape or length changes from step to step",
+                HiddenState,
+            )
         return vars(instance)[self._name]
 
     def __set__(self, instance: Any, value: Any) -> None:
@@ -122,15 +116,12 @@ class Mirror:
             elif not isinstance(item, tuple) and seen.setdefault(id(item), path) != path:
                 found[path] = Container(None, seen[id(item)])
             else:
-                owned = type(item) in self._classes
-                keys = () if owned else tuple(parts)
-                found[path] = Container(
-                    type(item), (item.maxlen if isinstance(item, deque) else None, *keys)
-                )
-                steps = (
-                    ((*path, Attribute(key) if owned else key), part) for key, part in parts.items()
-                )
-                pending += [pair for pair in steps if pair[0] not in self._unset]
+                named = type(item) in self._classes
+                length = item.maxlen if isinstance(item, deque) else None
+                found[path] = Container(type(item), (length, *(() if named else parts)))
+                for key, part in parts.items():
+                    if (inner := (*path, Attribute(key) if named else key)) not in self._unset:
+                        pending.append((inner, part))
         return found
 
     def outside_is_unchanged(self) -> bool:
@@ -150,10 +141,8 @@ class Mirror:
         if isinstance(item, CellType):
             return {"cell": item.cell_contents}
         if isinstance(item, type):
-            data = {k: v for k, v in vars(item).items() if not isinstance(v, _Unset)}
-            return (
-                {k: v for k, v in data.items() if k[:2] != "__"} if item in self._classes else None
-            )
+            data = {k: v for k, v in vars(item).items() if k[:2] != "__" and type(v) is not _Unset}
+            return data if item in self._classes else None
         return vars(item) if type(item) in self._classes or type(item) is SimpleNamespace else None
 
     def _watch(self, container: Any) -> None:
@@ -171,22 +160,17 @@ class Mirror:
             return item
         if id(item) not in self._copies:
             if len(self._copies) > _MAX_ITEMS:
-                refuse(f"holds more than {_MAX_ITEMS:,} things")
+                refuse(f"holds more than {_MAX_ITEMS:,} things", TooLarge)
             copy = self._keep(item, self._make(item, path), path)
             if path is None:
                 self._watch(copy)
         _, copy, inside = self._copies[id(item)]
-        if (
-            path is not None
-            and not inside
-            and not callable(item)
-            and self._parts(copy) is not None
-            and not isinstance(item, tuple)
-        ):
-            refuse("shares an object with something outside self")
+        entered = path is not None and not inside and not callable(item)
+        if entered and self._parts(copy) is not None and not isinstance(item, tuple):
+            refuse("shares an object with something outside self", HiddenState)
         return copy
 
-    def _keep(self, item: Any, copy: Any, path: Path | None) -> Any:
+    def _keep(self, item: Any, copy: Any, path: Path | None = None) -> Any:
         self._copies[id(item)] = item, copy, path is not None
         return copy
 
@@ -196,8 +180,7 @@ class Mirror:
 
         kind = type(item)
         if isinstance(item, tuple):
-            parts = [part(*pair) for pair in enumerate(item)]
-            return tuple.__new__(kind, parts)
+            return tuple.__new__(kind, [part(*pair) for pair in enumerate(item)])
         if kind in (list, deque):
             copy = self._keep(item, [] if kind is list else deque(maxlen=item.maxlen), path)
             copy.extend(part(*pair) for pair in enumerate(item))
@@ -218,11 +201,8 @@ class Mirror:
         if not self._is_plain(kind):
             return Forbidden(f"a {kind.__name__}")
         copy = self._keep(item, object.__new__(self._reflect(kind)), path)
-        defaults = {
-            k: v
-            for k in dir(kind)
-            if k[:2] != "__" and type(v := getattr(kind, k, None)) in NUMBERS
-        }
+        inherited = {name: getattr(kind, name, None) for name in dir(kind) if name[:2] != "__"}
+        defaults = {name: value for name, value in inherited.items() if type(value) in NUMBERS}
         for name, value in (defaults | vars(item)).items():
             if path is None or (*path, name) not in self._unset:
                 vars(copy)[name] = part(Attribute(name), value)
@@ -233,37 +213,32 @@ class Mirror:
 
     def _is_plain(self, kind: type) -> bool:
         """A class of the user's, whose instances keep everything in their `__dict__`."""
-        own = type(kind) in (type, ABCMeta) and is_own(kind.__module__, self._home)
+        users = type(kind) in (type, ABCMeta) and is_users(kind.__module__, self._home)
         bare = all(not vars(base).get("__slots__") for base in kind.__mro__)
-        return own and bare and kind.__new__ is object.__new__
+        return users and bare and kind.__new__ is object.__new__
 
     def _code(self, item: Any) -> Any:
         """A module, a class or a function."""
-        module = (
-            item.__name__ if isinstance(item, ModuleType) else getattr(item, "__module__", None)
-        )
+        module = getattr(item, "__name__" if isinstance(item, ModuleType) else "__module__", None)
         module = module or type(getattr(item, "__self__", item)).__module__
         pure = module.partition(".")[0] in _PURE and not module.startswith(_IMPURE)
-        own = is_own(module, self._home)
-        if isinstance(item, ModuleType) and (pure or own):
+        users = is_users(module, self._home)
+        if isinstance(item, ModuleType) and (pure or users):
             return _Module(item, self._reflect)
-        if own and isinstance(item, FunctionType):
+        if users and isinstance(item, FunctionType):
             return self._function(item)
         if isinstance(item, type) and self._is_plain(item):
             return self._class(item)
         bound = not isinstance(getattr(item, "__self__", None), ModuleType | np.ufunc | None)
-        if (pure and not bound and not isinstance(item, functools.partial)) or (
-            own and isinstance(item, type) and issubclass(item, tuple | BaseException | enum.Enum)
-        ):
+        inert = isinstance(item, type) and issubclass(item, tuple | BaseException | enum.Enum)
+        if (pure and not bound and not isinstance(item, functools.partial)) or (users and inert):
             return substitute(item)
         return Forbidden(getattr(item, "__name__", "a function"))
 
     def _function(self, real: FunctionType) -> FunctionType:
         names: dict[str, Any] = {"__builtins__": self._builtins, "__name__": real.__module__}
         cells = tuple(CellType(None) for _ in real.__closure__ or ())
-        copy = self._keep(
-            real, FunctionType(real.__code__, names, real.__name__, None, cells), None
-        )
+        copy = self._keep(real, FunctionType(real.__code__, names, real.__name__, None, cells))
         for name in global_names(real.__code__):
             if name in real.__globals__:
                 names[name] = self._reflect(real.__globals__[name])
@@ -277,9 +252,7 @@ class Mirror:
 
     def _class(self, real: type) -> type:
         bases = tuple(self._reflect(b) if self._is_plain(b) else b for b in real.__bases__)
-        copy = self._keep(
-            real, type(real)(real.__name__, bases, {"__module__": real.__module__}), None
-        )
+        copy = self._keep(real, type(real)(real.__name__, bases, {"__module__": real.__module__}))
         self._classes.add(copy)
         for name, item in vars(real).items():
             if (name[:2] != "__" and name != "_abc_impl") or isinstance(item, FunctionType):

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from fastkf.lanes.tracer.errors import DependsOnData, TooLarge, Unsupported, Untraceable
 from fastkf.lanes.tracer.statements import (
     CONSTANT,
     TEMPORARY,
@@ -28,14 +29,6 @@ _HERE = os.path.dirname(__file__)
 _NUMPY = os.path.dirname(np.__file__)
 
 current: ContextVar["Recorder"] = ContextVar("recorder")
-
-
-class Untraceable(BaseException):
-    """Not an Exception, so that the traced code does not catch it. `reason` follows "it"."""
-
-    def __init__(self, reason: str, line: tuple[str, int] | None = None) -> None:
-        super().__init__(reason)
-        self.reason, self.line = reason, line
 
 
 def is_traced_code(file: str) -> bool:
@@ -62,10 +55,11 @@ def _is_caught(code: CodeType, offset: int) -> bool:
     return False
 
 
-def refuse(reason: str) -> NoReturn:
+def refuse(reason: str, kind: type[Untraceable] = Unsupported) -> NoReturn:
+    """Give up on the step, at the line of it that is running."""
     recorder = current.get(None)
     frame = next(traced_frames(), None) if recorder and recorder.running else None
-    error = Untraceable(reason, frame and (frame.f_code.co_filename, frame.f_lineno))
+    error = kind(reason, frame and (frame.f_code.co_filename, frame.f_lineno))
     if recorder:
         recorder.refusal = recorder.refusal or error
     raise error
@@ -81,7 +75,7 @@ class Recorder:
         self.constants: dict[Storage, np.ndarray] = {}
         self.changed: set[Storage] = set()  # in place
         self.frozen: set[Storage] = set()  # which must not be, from now on
-        self.habits: set[str] = set()  # harmless alone, but not in every combination
+        self.habits: set[str] = set()  # each is harmless, but `explore` refuses some pairs
         self.fault: Any = None  # 0, or NaN once Python would have raised
         self.refusal: Untraceable | None = None
         self.running = False
@@ -118,12 +112,11 @@ class Recorder:
         self.stretches[-1].append(statement)
         self._versions.update(statement.writes)
         if len(self.stretches[-1]) > MAX_STATEMENTS:
-            refuse(f"unrolls to more than {MAX_STATEMENTS:,} operations")
+            refuse(f"unrolls to more than {MAX_STATEMENTS:,} operations", TooLarge)
 
     def define(self, statement: Assign) -> None:
         """Fill a new storage, from an earlier one if that already holds the same."""
-        target, shape = statement.target, statement.shape
-        value = statement.value
+        target, value, shape = statement[:3]
         source: Storage | None
         whole = isinstance(value, Place) and value[1:] == target[1:] and not statement.fold
         if whole and isinstance(value, Place) and value.storage.size == target.storage.size:
@@ -161,14 +154,14 @@ class Recorder:
 
     def change(self, storage: Storage) -> None:
         if storage in self.frozen:
-            refuse("writes to an array after taking a row of it by a varying index")
+            refuse("writes to an array after taking a row of it by a varying index", DependsOnData)
         self.changed.add(storage)
 
     def branch(self, test: Place) -> bool:
         if (key := self._meaning(test)) not in self._known:
             depth = len(self.taken)
             if depth > 40:
-                refuse("has a loop whose length depends on the data")
+                refuse("has a loop whose length depends on the data", DependsOnData)
             self._known[key] = choice = self._choices[depth] if depth < len(self._choices) else True
             self.taken += (choice,)
             self.tests.append(test)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastkf.lanes.linalg import add_multiple, inner
-from fastkf.lanes.program import routine_address
+from fastkf.lanes.program import compiled_routine
 from fastkf.lanes.simd import Vector, fma, inline, shifted, sqrt, to_flags, where
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import Assign, Call, Place
@@ -31,7 +31,7 @@ class Routine:
     fills: bool = False  # its first array from the others, and changes no more
 
     def address(self, width: int) -> int:
-        return routine_address(self.kernel, self.names, width)
+        return compiled_routine(self.kernel, self.names, width).address
 
     def __call__(self, *arrays: Any, n: int, k: int = 0) -> None:
         """On stand-ins, or on real arrays of float64."""
@@ -42,12 +42,10 @@ class Routine:
             return
         recorder, storages = current.get(), []
         for number, value in enumerate(map(lift, arrays)):
-            whole = (
-                value.shadow.flags.c_contiguous and value.shadow.size == value.place.storage.size
-            )
-            if number < self.changes and not (whole and isinstance(arrays[number], Value)):
-                refuse("gives a routine part of an array to change")
-            if number >= self.changes and not (whole and isinstance(arrays[number], Value)):
+            whole = isinstance(arrays[number], Value) and value.shadow.flags.c_contiguous
+            if not (whole and value.shadow.size == value.place.storage.size):
+                if number < self.changes:
+                    refuse("gives a routine part of an array to change")
                 value = copied(value, np.ones(value.shape))
             storages.append(value.place.storage)
         for storage in storages[: self.changes]:
@@ -75,9 +73,8 @@ def _eliminate(arrays: Any, n: int, k: int, flags: int) -> None:
         pivot = c * n + c
         for i in range(c + 1, n):
             below = i * n + c
-            larger = where(a[below] < 0.0, -a[below], a[below]) > where(
-                a[pivot] < 0.0, -a[pivot], a[pivot]
-            )
+            size = where(a[pivot] < 0.0, -a[pivot], a[pivot])
+            larger = where(a[below] < 0.0, -a[below], a[below]) > size
             if to_flags(larger):
                 _swap(a, pivot, below, n - c, larger)
                 _swap(b, c * k, i * k, k, larger)

@@ -1,4 +1,4 @@
-"""A trace, bound to memory."""
+"""A traced step, bound to memory."""
 
 from typing import Any, NamedTuple
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from fastkf.lanes.memory import Batch, Buffer
 from fastkf.lanes.program import Native, Stage
-from fastkf.lanes.tracer.emit import compile_body, lay_out
-from fastkf.lanes.tracer.explore import Trace
+from fastkf.lanes.tracer.codegen.emit import compile_body, lay_out
+from fastkf.lanes.tracer.explore import TracedStep
 from fastkf.lanes.tracer.statements import CONSTANT, STATE, TEMPORARY
 
 
@@ -20,14 +20,14 @@ class State(NamedTuple):
     memory: Buffer
 
 
-def traced_stage(batch: Batch, trace: Trace, tables: Any) -> Stage:
-    """`tables` is a named tuple of the buffers that the step numbered."""
-    layout, kernel = lay_out(trace.body), Native()
-    kernel.address = compile_body(trace.body, batch.width)[0]
+def traced_stage(batch: Batch, step: TracedStep, signals: Any) -> Stage:
+    """`signals` is a named tuple of the buffers that the step numbered."""
+    layout, kernel = lay_out(step.body), Native()
+    kernel.address = compile_body(step.body, batch.width)[0]
     memory = {kind: np.zeros(layout.sizes[kind] + 1) for kind in (CONSTANT, STATE)}
     for storage, (kind, at) in layout.at.items():
         if kind != TEMPORARY:
-            memory[kind][at : at + storage.size] = trace.values[storage]
+            memory[kind][at : at + storage.size] = step.values[storage]
     temporaries = batch.scratch("traced", layout.sizes[TEMPORARY] + 1)
     settings = Settings(batch.shared(memory[CONSTANT]), temporaries)
     state = State(batch.each(memory[STATE][None]))
@@ -40,7 +40,7 @@ def traced_stage(batch: Batch, trace: Trace, tables: Any) -> Stage:
                 name += "'"
             pieces[kind][name] = whole[kind][:, at : at + storage.size]
     named = pieces[STATE] | {"(spare)": whole[STATE][:, -1:]}
-    return Stage(kernel, settings, state, tables, named=named, rests_on=pieces[CONSTANT])
+    return Stage(kernel, settings, state, signals, named=named, rests_on=pieces[CONSTANT])
 
 
 def _name(path: Any) -> str:

@@ -1,12 +1,12 @@
-"""What a trace consists of. Every number is a float64 in each lane; truth is 1 or 0."""
+"""What a traced step consists of. Every number is a float64 in each lane; truth is 1 or 0."""
 
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-STATE, CONSTANT, TEMPORARY, TABLE, FLAGS = range(5)
+STATE, CONSTANT, TEMPORARY, SIGNAL, FLAGS = range(5)
 """A storage lasts for ever in each lane; or is shared by all; or lasts for one step; or is that
-step's row of a table; or is that step's truth in each lane."""
+step's row of a signal; or is that step's truth in each lane."""
 
 
 class Storage(NamedTuple):
@@ -83,24 +83,24 @@ class Call(NamedTuple):
 Statement = Assign | Call
 
 
-class Block(NamedTuple):
+class Node(NamedTuple):
     """Statements, and then perhaps two ways on: for the lanes where `test` holds, and the rest."""
 
     statements: tuple[Statement, ...]
     test: Place | None = None
-    ways: tuple["Block", ...] = ()
+    ways: tuple["Node", ...] = ()
 
-    def walk(self) -> Iterator["Block"]:
+    def walk(self) -> Iterator["Node"]:
         yield self
         for way in self.ways:
             yield from way.walk()
 
     def all_statements(self) -> Iterator[Statement]:
-        for block in self.walk():
-            yield from block.statements
+        for node in self.walk():
+            yield from node.statements
 
     def reads(self) -> set[Storage]:
-        tests = {block.test.storage for block in self.walk() if block.test}
+        tests = {node.test.storage for node in self.walk() if node.test}
         return tests.union(*(statement.reads for statement in self.all_statements()))
 
     def writes(self) -> set[Storage]:

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from fastkf.lanes.tracer import functions, ufuncs
+from fastkf.lanes.tracer.errors import DependsOnData
 from fastkf.lanes.tracer.recorder import refuse
 from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import Value, copied, elementwise, guard, has_values, lift, shadow
@@ -61,12 +62,10 @@ def _extreme(real: Any, test: str) -> Any:
         if any(isinstance(item, bool | np.bool_) for item in shadow(choices)):
             return real(choices)
 
-        def better(a: Any, b: Any) -> Value:
-            return elementwise(
-                like, lambda x, y: operation("where", operation(test, y, x), y, x), a, b
-            )
+        def better(x: Any, y: Any) -> Any:
+            return operation("where", operation(test, y, x), y, x)
 
-        return functools.reduce(better, choices)
+        return functools.reduce(functools.partial(elementwise, like, better), choices)
 
     return choose
 
@@ -91,7 +90,7 @@ def _maker(real: Any) -> Any:
 
     def make(*arguments: Any, **options: Any) -> Any:
         if has_values([arguments, list(options.values())]):
-            refuse(f"gives np.{real.__name__} a size that depends on the data")
+            refuse(f"gives np.{real.__name__} a size that depends on the data", DependsOnData)
         made = (np.zeros if real is np.empty else real)(*arguments, **options)
         if made.dtype != float or any(made is argument for argument in arguments):
             return made
@@ -120,9 +119,8 @@ def _converter(real: Any) -> Any:
 
 _CONVERSIONS = {kind: _conversion(kind) for kind in (float, int, bool, np.float64)}
 _FROM_MATH = {c: name for name, c in ufuncs.LIBRARY.items()} | {"fabs": "absolute"}
-_FROM_MATH |= {
-    name: name for name in ("sqrt", "floor", "ceil", "copysign", "isfinite", "isnan", "isinf")
-}
+_FROM_MATH |= {c: c for c in ("sqrt", "floor", "ceil", "copysign", "isfinite", "isnan", "isinf")}
+_BUILTINS = ("print", "open", "input", "breakpoint", "id", "eval", "exec", "globals", "vars")
 
 SUBSTITUTES: dict[Any, Any] = {
     **_CONVERSIONS,
@@ -133,20 +131,7 @@ SUBSTITUTES: dict[Any, Any] = {
     isinstance: _isinstance,
     min: _extreme(min, "less"),
     max: _extreme(max, "greater"),
-    **{
-        getattr(builtins, name): Forbidden(name)
-        for name in (
-            "print",
-            "open",
-            "input",
-            "breakpoint",
-            "id",
-            "eval",
-            "exec",
-            "globals",
-            "vars",
-        )
-    },
+    **{getattr(builtins, name): Forbidden(name) for name in _BUILTINS},
     **{real: Forbidden(f"np.{real.__name__}") for real in (np.isscalar, np.load, np.loadtxt)},
 }
 

@@ -1,4 +1,7 @@
-"""Elementwise arithmetic, reductions and products on traced values."""
+"""Arithmetic on each entry, reductions and products, on traced values.
+
+To add a ufunc, name it in `LIBRARY` if the C library has it, or give its formula in `_DERIVED`.
+"""
 
 import string
 from collections.abc import Callable, Sequence
@@ -6,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fastkf.lanes.tracer.errors import FixedArray
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import Assign, Expression, operation
 from fastkf.lanes.tracer.values import (
@@ -19,10 +23,8 @@ from fastkf.lanes.tracer.values import (
     store,
 )
 
-LIBRARY = {
-    name: name for name in ("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "hypot")
-}
-LIBRARY |= {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
+LIBRARY = {c: c for c in ("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "hypot")}
+LIBRARY |= {c: c for c in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
 LIBRARY |= {"arctan": "atan", "arcsinh": "asinh", "power": "pow"}
 """The operations that the C library does, and its names for them."""
 
@@ -33,6 +35,19 @@ _PLAIN = {
     *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"),
     *("logical_and", "logical_or", "logical_xor", "logical_not"),
 }
+
+
+def _sign(x: Expression) -> Expression:
+    size = operation("absolute", x)
+    return operation("where", operation("greater", size, "0"), operation("copysign", "1", x), size)
+
+
+def _floor_divide(x: Expression, y: Expression) -> Expression:
+    zero = operation("equal", y, "0")
+    whole = operation("divide", operation("subtract", x, operation("remainder", x, y)), y)
+    return operation("where", zero, operation("divide", x, y), operation("rint", whole))
+
+
 _DERIVED: dict[str, Callable[..., Expression]] = {
     "positive": lambda x: x,
     "conjugate": lambda x: x,
@@ -40,20 +55,8 @@ _DERIVED: dict[str, Callable[..., Expression]] = {
     "square": lambda x: operation("multiply", x, x),
     "isnan": lambda x: operation("not_equal", x, x),
     "isinf": lambda x: operation("equal", operation("absolute", x), "inf"),
-    "sign": lambda x: operation(
-        "where",
-        operation("greater", operation("absolute", x), "0"),
-        operation("copysign", "1", x),
-        operation("absolute", x),
-    ),
-    "floor_divide": lambda x, y: operation(
-        "where",
-        operation("equal", y, "0"),
-        operation("divide", x, y),
-        operation(
-            "rint", operation("divide", operation("subtract", x, operation("remainder", x, y)), y)
-        ),
-    ),
+    "sign": _sign,
+    "floor_divide": _floor_divide,
 }
 _ON_TRUTHS = {"add": "logical_or", "bitwise_or": "logical_or", "bitwise_and": "logical_and"}
 _ON_TRUTHS |= {"bitwise_xor": "logical_xor", "invert": "logical_not"}
@@ -73,20 +76,14 @@ def apply(name: str, like: Any, *operands: Any) -> Value:
     if kind == "i" and name in ("remainder", "floor_divide"):
         habits.add("wraps")
         if not isinstance(like, int):  # NumPy's whole numbers give 0 where Python's raise
-            result = apply(name, np.asarray(like, float), *operands)
-            return elementwise(
-                like, lambda x, y: operation("where", y, x, "0"), result, operands[1]
-            )
+            result, divisor = apply(name, np.asarray(like, float), *operands), operands[1]
+            return elementwise(like, lambda x, y: operation("where", y, x, "0"), result, divisor)
     if name == "power" and isinstance(operands[1], int | float) and operands[1] in _POWERS:
         return elementwise(like, _POWERS[operands[1]], operands[0])
     if name == "reciprocal" and kind == "f":
         return elementwise(like, lambda x: operation("divide", "1", x), *operands)
-    if (
-        name == "divide"
-        and np.ndim(like) > 1
-        and np.size(like) >= 64
-        and not lift(operands[1]).shape
-    ):
+    large = np.ndim(like) > 1 and np.size(like) >= 64
+    if name == "divide" and large and not lift(operands[1]).shape:
         inverse = apply("reciprocal", np.float64(1), operands[1])  # dividing is four times slower
         return apply("multiply", like, operands[0], inverse)
     if name in _PLAIN:
@@ -96,9 +93,7 @@ def apply(name: str, like: Any, *operands: Any) -> Value:
     return elementwise(like, _DERIVED[name], *operands)
 
 
-def ufunc(
-    function: np.ufunc, method: str, *operands: Any, out: Any = None, **options: Any
-) -> Value:
+def ufunc(function: np.ufunc, method: str, *operands: Any, out: Any = None, **options: Any) -> Any:
     name = function.__name__
     if method == "reduce" and name in ("add", "multiply", "maximum", "minimum") and out is None:
         return reduce(name, function.reduce, operands[0], options.pop("axis", 0), **options)
@@ -113,15 +108,13 @@ def ufunc(
     if out is None:
         return result
     if not isinstance(out[0], Value):
-        refuse("writes into an array that is not its own")
+        refuse("writes into an array that is not its own", FixedArray)
     getattr(function, method)(*shadow(operands), out=out[0].shadow)  # for its errors
     store(out[0], result)
     return out[0]
 
 
-def reduce(
-    fold: str, function: Any, value: Any, axis: Any = None, *, keepdims: bool = False
-) -> Value:
+def reduce(fold: str, function: Any, value: Any, axis: Any = None, *, keepdims: Any = False) -> Any:
     like = function(shadow(value), axis=axis, keepdims=keepdims)
     if np.asarray(like).dtype.kind == "b":
         return folded(like, fold, lift(value), axis, lambda x: operation("not_equal", x, "0"))
@@ -154,13 +147,14 @@ def contract(like: Any, operands: Sequence[Any], labels: Sequence[str], kept: st
     product: Expression | None = None
     for value, letters in zip(values, labels, strict=True):
         pairs = list(zip(letters, value.place.strides, strict=True))
-        strides = tuple(sum(s for own, s in pairs if own == letter) for letter in (*kept, *summed))
+        strides = tuple(
+            sum(s for axis, s in pairs if axis == letter) for letter in (*kept, *summed)
+        )
         place = value.place._replace(strides=strides)
         product = place if product is None else operation("multiply", product, place)
     assert product is not None
-    return computed(
-        like, product, tuple(lengths[letter] for letter in summed), "add" * bool(summed)
-    )
+    inner = tuple(lengths[letter] for letter in summed)
+    return computed(like, product, inner, "add" * bool(summed))
 
 
 def matmul(like: Any, left: Any, right: Any) -> Value:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import Assign, Expression, Place, Storage, operation
@@ -22,7 +23,7 @@ class Value:
     """`owner` is the shadow of the whole storage."""
 
     __slots__ = ("owner", "place", "shadow")
-    public: ClassVar[type["Value"]]  # the subclass that traced code is given
+    public: ClassVar[type["Value"]]  # `arrays.StandIn`, the subclass that traced code is given
 
     def __init__(self, shadow: Any, storage: Storage, owner: np.ndarray | None = None) -> None:
         array, offset = np.asarray(shadow), 0
@@ -78,9 +79,7 @@ def has_values(item: Any) -> bool:
 
 def shadow(item: Any) -> Any:
     if isinstance(item, list | tuple):
-        return (
-            [shadow(part) for part in item] if isinstance(item, list) else tuple(map(shadow, item))
-        )
+        return (list if isinstance(item, list) else tuple)(map(shadow, item))
     return item.shadow if isinstance(item, Value) else item
 
 
@@ -91,9 +90,8 @@ def lift(item: Any) -> Value:
     if has_values(item):
         return rearranged(np.array, [item], np.array(shadow(item)))
     array = np.asarray(item)
-    if array.dtype.kind not in "biuf" or (
-        isinstance(item, np.ndarray) and type(item) is not np.ndarray
-    ):
+    subclass = isinstance(item, np.ndarray) and type(item) is not np.ndarray
+    if subclass or array.dtype.kind not in "biuf":
         refuse(f"computes with a {type(item).__name__} of {array.dtype}")
     if array.dtype.kind in "iu" and array.size and np.abs(array.astype(float)).max() > 2**53:
         refuse("computes with a whole number above 2⁵³")
@@ -148,12 +146,9 @@ def folded(
     like: Any, fold: str, value: Value, axis: Any, build: Callable[..., Expression] = lambda x: x
 ) -> Value:
     shape, strides = value.shape, value.place.strides
-    axes = (
-        range(len(shape))
-        if axis is None
-        else np.lib.array_utils.normalize_axis_tuple(axis, len(shape))
-    )
-    kept = [k for k in range(len(shape)) if k not in axes]
+    every = range(len(shape))
+    axes = every if axis is None else np.lib.array_utils.normalize_axis_tuple(axis, len(shape))
+    kept = [k for k in every if k not in axes]
     inner = sorted(axes, key=lambda k: -abs(strides[k]))
     place = value.place._replace(strides=tuple(strides[k] for k in kept + inner))
     outer, lengths = [shape[k] for k in kept], tuple(shape[k] for k in inner)
@@ -171,9 +166,8 @@ def guard(result: Value, *operands: Any) -> Value:
     failed = operation("logical_not", good[0])
     for place in good[1:]:
         failed = operation("logical_and", failed, place)
-    recorder.fault = computed(
-        np.float64(1), operation("where", failed, "nan", recorder.fault.place)
-    )
+    fault = operation("where", failed, "nan", recorder.fault.place)
+    recorder.fault = computed(np.float64(1), fault)
     return result
 
 
@@ -186,18 +180,14 @@ class Labels:
 
     def of(self, item: Any) -> Any:
         if isinstance(item, list | tuple):
-            parts = [self.of(part) for part in item]
-            return parts if isinstance(item, list) else tuple(parts)
+            return (list if isinstance(item, list) else tuple)(map(self.of, item))
         value = lift(item)
         (storage, offset, strides), start = value.place, self._starts[-1]
         self._storages.append(storage)
         self._starts.append(start + storage.size + 2**32)  # so that no run crosses two storages
-        numbers = np.arange(start, start + max(storage.size, 1))[
-            offset if math.prod(value.shape) else 0 :
-        ]
-        return np.lib.stride_tricks.as_strided(numbers, value.shape, [8 * s for s in strides]).copy(
-            "K"
-        )
+        numbers = np.arange(start, start + max(storage.size, 1))
+        numbers = numbers[offset if math.prod(value.shape) else 0 :]
+        return as_strided(numbers, value.shape, [8 * stride for stride in strides]).copy("K")
 
     def moves(self, storage: Storage, targets: np.ndarray, labels: np.ndarray) -> list[Assign]:
         """Statements that put each labelled entry, or 0, at its target."""
@@ -235,9 +225,8 @@ def _boxes(pairs: np.ndarray) -> list[tuple[Sequence[int], tuple[int, int], Any]
     for (length, *step), firsts in lines.items():
         for at, count in _runs(np.array(firsts)):
             leap = (firsts[at + 1] - firsts[at]).tolist() if count > 1 else (0, 0)
-            boxes.append(
-                (firsts[at].tolist(), (count, length), tuple(zip(leap, step, strict=True)))
-            )
+            strides = tuple(zip(leap, step, strict=True))
+            boxes.append((firsts[at].tolist(), (count, length), strides))
     return boxes
 
 

@@ -2,8 +2,8 @@
 
 It keeps the second moments of z and the label. Whenever the labels have grown by a sixteenth,
 it solves under several priors on Θ, and averages the solutions by how probable each prior makes
-the labels so far. `sums` keeps the moments, `penalties` has the priors, `search` picks among them,
-and `refit` averages.
+the labels so far. Start at `learn`, here. `sums` keeps the moments in `memory`, `penalties` has the
+priors, `search` picks among them, and `refit` averages.
 """
 
 from collections.abc import Mapping
@@ -88,7 +88,8 @@ class Auto(Learner):
         return Demand(d * m + moments + refits, 2 * m * (m + d))
 
     def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
-        d, m, q, lanes = int(signals.rows), signals.features, int(problem.channels), batch.lanes
+        d, m, q = problem.rows, signals.features, problem.channels
+        lanes = batch.lanes
         kept, lead = min(3 + d, 12), -(-(d + 2 * q) // GROUP) * GROUP
         most = kept + search.NEIGHBOURS + len(search.GRID)
         extras = m - epoch.lags * q

@@ -34,9 +34,8 @@ def size(settings: Settings, state: State, channel: int) -> Vector:
         left = level * (4.0 * a - b) * (b - 2.0 * a * a) / (a * (2.0 - a))
         least = where(left < least, where(left > 0.01 * least, left, 0.01 * least), least)
         least /= 1.05 - least / level
-    return where(
-        least < math.inf, least / state.steps[channel], fma(state.shift[channel], 1e-6, _NOTHING)
-    )
+    unmoved = fma(state.shift[channel], 1e-6, _NOTHING)
+    return where(least < math.inf, least / state.steps[channel], unmoved)
 
 
 @inline
@@ -72,12 +71,14 @@ def build(
     """G + P in `system`, and P's pivots in `penalty`. Returns its size, and each lane's lags."""
     d, q, extras, system = settings.rows, settings.channels, settings.extras, settings.system
     labels = state.labels[0]
-    most, lags, reach = 1, ridge * 0.0 + 1.0, labels / ridge * decay * decay
+    most, lags = 1, ridge * 0.0 + 1.0  # in any lane, and in each
+    reach = labels / ridge * decay * decay
     while most < settings.lags:
         more = lanes & (reach > _NEGLIGIBLE) & (fma(labels, 0.4, _FIRST_LAGS) > most)
         if not to_flags(more):
             break
-        most, lags, reach = most + 1, lags + where(more, 1.0, 0.0), reach * decay * decay
+        most, lags = most + 1, lags + where(more, 1.0, 0.0)
+        reach = reach * decay * decay
     count = extras + most * q
     for i in range(count):
         used = lags > (i - extras) // q
@@ -95,28 +96,26 @@ def build(
         pull = rho * decay
         weight = fma(state.shift[c], 1e6 * wary, ridge * size(settings, state, c))
         for lag in range(1, most + 1):
-            own, inside = where(lags >= lag, weight, 0.0), where(lags > lag, 1.0, 0.0)
+            pivot, inside = where(lags >= lag, weight, 0.0), where(lags > lag, 1.0, 0.0)
             if lag == 1:
                 terms = 0.0 * pull, 0.0 * pull + 1.0, inside
             else:
                 terms = -pull if lag == 2 else pull, -1.0 - pull, inside
-            _penalise(system, extras + lag * q + c, q, extras, count, own, terms)
-            settings.penalty[extras + (lag - 1) * q + c] = own
+            _penalise(system, extras + lag * q + c, q, extras, count, pivot, terms)
+            settings.penalty[extras + (lag - 1) * q + c] = pivot
             weight = weight / (decay * decay * (1.0 - rho * rho if lag == 1 else 1.0))
     return count, lags
 
 
 @inline
-def pull_to_zero(
-    settings: Settings, q: int, anchor: int, count: int, lags: Vector, pull: Vector
-) -> Vector:
+def pull_to_zero(settings: Settings, anchor: int, count: int, lags: Vector, pull: Vector) -> Vector:
     """Take P's column for the anchor from the second side, and return its diagonal entry."""
-    side, own = settings.sides[1], settings.penalty[anchor]
+    q, side, diagonal = settings.channels, settings.sides[1], settings.penalty[anchor]
     if anchor >= settings.extras and anchor + q < count:
         second = settings.penalty[anchor + q] * pull
-        side[anchor + q] -= where(lags > 1.0, own + second * (1.0 + pull), 0.0)
+        side[anchor + q] -= where(lags > 1.0, diagonal + second * (1.0 + pull), 0.0)
         if anchor + 2 * q < count:
             side[anchor + 2 * q] += where(lags > 2.0, second, 0.0)
-        own += second * pull
-    side[anchor] -= own
-    return own
+        diagonal += second * pull
+    side[anchor] -= diagonal
+    return diagonal

@@ -29,12 +29,7 @@ _DOUBT = 24.0  # the log odds that a channel which has just shifted says nothing
 
 @inline
 def _set_side(
-    settings: Settings,
-    state: State,
-    row: int,
-    count: int,
-    lags: Vector,
-    side: Array,
+    settings: Settings, state: State, row: int, count: int, lags: Vector, side: Array
 ) -> None:
     for k in range(count):
         used = lags > (k - settings.extras) // settings.channels
@@ -69,9 +64,7 @@ def _try(settings: Settings, state: State, number: int, wary: int, lanes: Vector
         power = 0.25 * (labels - settings.constant)
         if settings.anchor >= 0:
             copy(sides[1], sides[0], count)
-            pulled += penalties.pull_to_zero(
-                settings, settings.channels, anchor, count, lags, smooth * decay
-            )
+            pulled += penalties.pull_to_zero(settings, anchor, count, lags, smooth * decay)
         linalg.solve_lower(system, sides[0], count)
         first = second = occam + power * _misfit(squares, sides[0], count)
         if settings.anchor < 0:
@@ -93,9 +86,8 @@ def _try(settings: Settings, state: State, number: int, wary: int, lanes: Vector
             fade = where(totals[0] > top - _IGNORED, exp(totals[0] - top), 0.0)
             a, b = exp(first - top), exp(second - top) if settings.anchor >= 0 else 0.0
             for k in range(count):
-                sides[0, k] = (
-                    a * sides[0, k] + b * sides[1, k] if settings.anchor >= 0 else a * sides[0, k]
-                )
+                side = a * sides[0, k]
+                sides[0, k] = side + b * sides[1, k] if settings.anchor >= 0 else side
             linalg.solve_upper(system, sides[0], count)
             for k in range(settings.features):
                 term = where(matters, sides[0, k], 0.0) if k < count else 0.0

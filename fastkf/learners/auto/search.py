@@ -66,9 +66,9 @@ def propose(settings: Settings, state: State, due: Vector, wide: Vector) -> int:
                 point[k] = state.kept[number, k]
             elif number < kept + NEIGHBOURS:
                 point[k] = state.best[k]
-                for own in range(settings.rounds):
-                    move = settings.moves[own * NEIGHBOURS + number - kept, k]
-                    point[k] += where(round_ == own, move, 0.0)
+                for which in range(settings.rounds):
+                    move = settings.moves[which * NEIGHBOURS + number - kept, k]
+                    point[k] += where(round_ == which, move, 0.0)
             else:
                 point[k] = settings.grid[number - kept - NEIGHBOURS, k]
             wanted = wanted & (point[k] >= _LEAST[k]) & (point[k] <= _MOST[k])

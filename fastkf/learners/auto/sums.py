@@ -30,11 +30,8 @@ def _add_power(settings: Settings, state: State, signals: Signals, first: int, l
         level, slope, bend = state.power[0, c], state.power[1, c], state.power[2, c]
         for step in range(first, last):
             z = signals.past[step]
-            y, before, oldest = (
-                z[newest + c],
-                z[max(newest - q, 0) + c],
-                z[max(newest - 2 * q, 0) + c],
-            )
+            y, before = z[newest + c], z[max(newest - q, 0) + c]
+            oldest = z[max(newest - 2 * q, 0) + c]
             if signals.dense and c < signals.rows:  # the label is newer still
                 y, before, oldest = signals.label[step, c], y, before
             change = y - before
@@ -46,7 +43,8 @@ def _add_power(settings: Settings, state: State, signals: Signals, first: int, l
 
 @inline
 def _add_labelled(settings: Settings, state: State, signals: Signals, step: int) -> None:
-    mask, w, size = taps.labelled(signals, step), settings.w, signals.rows + signals.features
+    mask = taps.labelled(signals, step)
+    w, size = settings.w, signals.rows + signals.features
     _set_w(settings, signals, step, w, settings.lags)
     for i in range(size):
         w[i] = where(mask, w[i], 0.0)
@@ -80,9 +78,8 @@ def _add_dense(settings: Settings, state: State, signals: Signals, first: int, l
         settings.changes[k] = history[k] - history[k - q]
     for column in range(0, columns, GROUP):
         for i in range(column, d + q):
-            _add_columns(
-                state.moments[i], lead, column, shifted(lead[0], i), settings.lead_size, first, last
-            )
+            values = shifted(lead[0], i)
+            _add_columns(state.moments[i], lead, column, values, settings.lead_size, first, last)
         for lag in range(1, lags):
             for c in range(q):
                 values = shifted(settings.changes, (lags - lag) * q + c)

@@ -1,4 +1,7 @@
-"""`ogd`: the paper's projected online gradient descent. `algorithm` has its steps."""
+"""`ogd`: the paper's projected online gradient descent. Start at `algorithm`, for its steps.
+
+Its keys are here. They become the settings of that kernel, or for outputs of `blocked`.
+"""
 
 import math
 from collections.abc import Mapping

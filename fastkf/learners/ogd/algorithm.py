@@ -1,7 +1,7 @@
 """Algorithms 1 and 2: predict Θ z_t, and at each labelled step Θ ← Π(Θ + 2 η_j e zᵀ).
 
 They differ only in their labels: y_t at every step, or a noisy x_t at the steps that
-`simulation/queries.py` chooses. The gradient step is push · zᵀ, with push = 2 η e.
+`simulation/stages/queries.py` chooses. The gradient step is push · zᵀ, with push = 2 η e.
 """
 
 import math

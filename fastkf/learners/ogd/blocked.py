@@ -6,21 +6,15 @@ ones would have given it, Σ push_r (z_r · z).
 
 from fastkf.lanes.simd import fma, inline, registers, to_flags
 from fastkf.learners import taps
-from fastkf.learners.ogd.algorithm import (
-    Settings,
-    State,
-    gradient_step,
-    measure_size,
-    outside,
-    project,
-)
+from fastkf.learners.ogd import algorithm
+from fastkf.learners.ogd.algorithm import Settings, State, gradient_step, outside, project
 from fastkf.learners.taps import SPAN, Signals
 
 
 def learn(
     settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
 ) -> None:
-    measure_size(state, signals, start + first)
+    algorithm.measure_size(state, signals, start + first)
     _slide_overlaps(settings, signals, first, last)
     mask = taps.labelled(signals, first)
     for begin in range(first, last, SPAN):
@@ -29,9 +23,8 @@ def learn(
             step = begin + slot
             if step < last:  # else the learner's time is up, and Θ is never used again
                 _add_waiting_pushes(settings, signals, step, slot)
-                gradient_step(
-                    settings, state, signals, step, slot, mask, settings.overlaps[step, 0]
-                )
+                power = settings.overlaps[step, 0]
+                gradient_step(settings, state, signals, step, slot, mask, power)
                 lanes = outside(settings, state, mask)
                 if to_flags(lanes):
                     scale = project(settings, state, signals, step, slot + 1, lanes)

@@ -1,32 +1,32 @@
-"""A user's own learner: a plain class, compiled if it can be, and otherwise run as it is."""
+"""A user's own learner: a plain class, compiled if it can be, and otherwise run as it is.
+
+Start at `Own`, here. `code` loads the class and `fingerprint` hashes it. It is then traced, and
+tried in a `rehearsal`. If either fails it runs as `plain` Python, whose state `storing` saves.
+"""
 
 import copy
 import inspect
-import logging
 import math
 from collections.abc import Mapping
-from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
 
-from fastkf.common.errors import InputError, nearest
+from fastkf.common.errors import InputError, log, nearest
 from fastkf.common.settings import FLAG
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Stage
-from fastkf.lanes.tracer.recorder import Untraceable
+from fastkf.lanes.tracer.errors import Untraceable
 from fastkf.learners.base import Demand, Epoch, Needs
-from fastkf.learners.own import rehearsal
 from fastkf.learners.own.code import Code
 from fastkf.learners.own.fingerprint import fingerprint
-from fastkf.learners.own.plain import plain_stage
-from fastkf.learners.scripted import Scripted, Sizes, Tables
+from fastkf.learners.own.plain import Plain
+from fastkf.learners.own.rehearsal import Rehearsal
+from fastkf.learners.scripted import Scripted, Sizes, StepSignals
 from fastkf.learners.taps import Signals
 from fastkf.model.problem import BareProblem
-
-_log = logging.getLogger("fastkf")
 
 _SHARED_KEYS = ("lags", "period", "queries", "doubling", "compile")
 _PLAIN_OPERATIONS = 4e5  # as long as a step of Python takes
@@ -40,9 +40,9 @@ class Own(Scripted):
     needs: ClassVar[Needs] = Needs(intercept="label mean", scaled_labels=True)
 
     @classmethod
-    def given(cls, table: Mapping[str, Any], folder: Path, loaded: dict[Any, Code]) -> "Own":
+    def given(cls, stated: Mapping[str, Any], folder: Path, loaded: dict[Any, Code]) -> "Own":
         """`loaded` has the classes that this sweep has named so far."""
-        keys = {key: value for key, value in table.items() if key != "code"}
+        keys = {key: value for key, value in stated.items() if key != "code"}
         if (method := keys.pop("method")) not in loaded:
             loaded[method] = method if isinstance(method, Code) else Code(method, folder)
         code, shared = loaded[method], {key: keys.pop(key) for key in _SHARED_KEYS if key in keys}
@@ -63,47 +63,32 @@ class Own(Scripted):
         with self.code.blamed():
             return self.code.kind(sizes, **copy.deepcopy(self.keys))
 
-    @cached_property
-    def _compiled(self) -> dict[tuple[Sizes, bool], bool]:
-        return {}
-
     def compiles(self, problem: BareProblem, epoch: Epoch) -> bool:
         """The first time, it also tries the class out, and raises for a mistake in it."""
-        if (key := (self.sizes(problem, epoch), problem.dense)) not in self._compiled:
-            self._compiled[key] = self._decide(*key)
-        return self._compiled[key]
+        return self.once(self._decide, self.sizes(problem, epoch), problem.dense)
 
     def _decide(self, sizes: Sizes, dense: bool) -> bool:
-        code, obstacle, trace = self.code, None, None
+        code, obstacle, step = self.code, None, None
         if self.compile is not False:
             try:
-                trace = self.trace(sizes, dense)
+                step = self.once(self.trace_step, sizes, dense)
             except Untraceable as error:
                 obstacle = error
-        seen = (trace and trace.body) or (
-            fingerprint(self.keys, code.home)[0],
-            sizes.features,
-            dense,
-        )
+        seen = step.body if step else (fingerprint(self.keys, code.home)[0], sizes.features, dense)
         if seen not in code.rehearsed:
-            code.rehearsed[seen] = rehearsal.rehearse(
-                code, lambda: self.instance(sizes), sizes, dense, trace
-            )
+            code.rehearsed[seen] = Rehearsal(code, self.instance, sizes, dense).findings(step)
         found = code.rehearsed[seen]
         if not (obstacle := obstacle or found.obstacle):
-            return trace is not None
+            return step is not None
         where = f"{code.place(obstacle.line)}: it {obstacle.reason}"
         if self.compile:
             raise InputError(f"compile is true, but {code.name} cannot be compiled. {where}.")
         if where not in code.told:
             code.told.add(where)
             slowdown = float(f"{found.seconds / (2e-8 + 2e-10 * sizes.rows * sizes.features):.1g}")
-            _log.warning(
-                "%s runs as plain Python, roughly %s times slower than if compiled. %s. "
-                "compile = false silences this.",
-                code.name,
-                f"{slowdown:,.0f}",
-                where,
+            log.warning(
+                f"{code.name} runs as plain Python, roughly {slowdown:,.0f} times slower than if "
+                f"compiled. {where}. compile = false silences this."
             )
         return False
 
@@ -112,16 +97,11 @@ class Own(Scripted):
             return super().idle_between_labels(problem, epoch)
         return not any(found.predict_changes for found in self.code.rehearsed.values())
 
-    @cached_property
-    def _holding(self) -> dict[Sizes, bool]:
-        return {}
-
     def holds_label(self, problem: BareProblem, epoch: Epoch) -> bool:
-        if (sizes := self.sizes(problem, epoch)) not in self._holding:
-            self._holding[sizes] = rehearsal.holds_label(
-                self.code, lambda: self.instance(sizes), sizes
-            )
-        return self._holding[sizes]
+        return self.once(self._holds_label, self.sizes(problem, epoch))
+
+    def _holds_label(self, sizes: Sizes) -> bool:
+        return Rehearsal(self.code, self.instance, sizes, dense=True).holds_label()
 
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         if self.compiles(problem, epoch):
@@ -134,7 +114,8 @@ class Own(Scripted):
             return super().stages(batch, problem, epoch, signals)
         sizes = self.sizes(problem, epoch)
         learners = [self.instance(sizes) for _ in range(batch.trials)]
-        return [plain_stage(batch, self.code, learners, sizes, problem.dense, Tables.of(signals))]
+        wires = StepSignals.of(signals)
+        return [Plain(batch, self.code, learners, sizes, problem.dense, wires).stage()]
 
 
 def _require_keys(code: Code, keys: dict[str, Any]) -> None:

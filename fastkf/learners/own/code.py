@@ -15,9 +15,11 @@ from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
+import cloudpickle
+
 from fastkf.common.encoding import marked_encoding
 from fastkf.common.errors import InputError, nearest, shorten
-from fastkf.lanes.tracer.mirror import is_own
+from fastkf.lanes.tracer.mirror import is_users
 from fastkf.learners.own.fingerprint import fingerprint
 
 _MAX_SOURCE = 2**16  # characters that a result keeps
@@ -29,10 +31,8 @@ class Code:
 
     def __init__(self, method: Any, folder: Path) -> None:
         self.name = method if isinstance(method, str) else method.__name__
-        self.kind: Any
-        self.kind, self._modules = (
-            _load(method, folder) if isinstance(method, str) else (method, {})
-        )
+        loaded: Any = _load(method, folder) if isinstance(method, str) else (method, {})
+        self.kind, self._modules = loaded
         self.home = self.kind.__module__
         self.digest, self.parts = fingerprint(self.kind, self.home)
         """`parts` are the classes and functions of the user's that it reaches."""
@@ -85,17 +85,12 @@ class Code:
 
     def pickled(self, item: Any) -> bytes:
         """With the user's code itself, for a process that lacks their files."""
-        import cloudpickle
-
         names = {part.__module__ for part in self.parts} | set(self._modules)
         with _importing, _imported(self._modules):
             already = cloudpickle.list_registry_pickle_by_value()
-            own = [
-                m
-                for name, m in list(sys.modules.items())
-                if name in names - already and is_own(name, self.home)
-            ]
-            for module in own:
+            wanted = (name for name in names - already if is_users(name, self.home))
+            modules = [sys.modules[name] for name in wanted if name in sys.modules]
+            for module in modules:
                 cloudpickle.register_pickle_by_value(module)
             try:
                 return cloudpickle.dumps(item)
@@ -104,17 +99,12 @@ class Code:
                     f"{self.name} holds something that cannot be pickled: {error}."
                 ) from None
             finally:
-                for module in own:
+                for module in modules:
                     cloudpickle.unregister_pickle_by_value(module)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (
-            self.pickled((self.kind, self.parts)),
-            self.name,
-            self.digest,
-            self.source,
-            self._files,
-        )
+        pickled = self.pickled((self.kind, self.parts))
+        return _unpickled, (pickled, self.name, self.digest, self.source, self._files)
 
 
 def _unpickled(pickled: bytes, name: str, digest: str, source: str, files: set[str]) -> Code:
@@ -183,7 +173,8 @@ def _failure(error: BaseException, where: str) -> str:
 @contextmanager
 def _beside(folder: Path) -> Iterator[dict[str, ModuleType]]:
     """Modules in the folder can be imported. They are then forgotten, so edits to them count."""
-    before, found, place = set(sys.modules), dict[str, ModuleType](), os.path.abspath(folder)
+    found: dict[str, ModuleType] = {}
+    before, place = set(sys.modules), os.path.abspath(folder)
     sys.path.insert(0, place)
     importlib.invalidate_caches()
     cached, sys.dont_write_bytecode = sys.dont_write_bytecode, True
@@ -194,9 +185,8 @@ def _beside(folder: Path) -> Iterator[dict[str, ModuleType]]:
         sys.path.remove(place)
         for name in set(sys.modules) - before:
             top = os.path.join(place, name.partition(".")[0])
-            if str(getattr(sys.modules[name], "__file__", "")).startswith(
-                (top + ".py", top + os.sep)
-            ):
+            file = str(getattr(sys.modules[name], "__file__", ""))
+            if file.startswith((top + ".py", top + os.sep)):
                 found[name] = sys.modules.pop(name)
 
 

@@ -6,21 +6,22 @@ its name alone.
 
 import dis
 import functools
-import hashlib
 import inspect
 import os
 from collections import deque
 from contextlib import suppress
+from hashlib import sha256
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from fastkf.lanes.tracer.mirror import codes, global_names, is_own
+from fastkf.lanes.tracer.mirror import codes, global_names, is_users
 
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.generic)
-_IGNORED = ("__module__", "__doc__", "__dict__", "__weakref__", "__annotations__", "__qualname__")
-_IGNORED += ("__firstlineno__", "__static_attributes__", "__slotnames__", "_abc_impl")  # type: ignore[assignment]
+_IGNORED = {"__module__", "__doc__", "__dict__", "__weakref__", "__annotations__", "__qualname__"}
+_IGNORED |= {"__firstlineno__", "__static_attributes__", "__slotnames__", "_abc_impl"}
+_RECORDS = ("SimpleNamespace", "Namespace", "Field")  # of libraries, but holding the user's data
 
 
 def fingerprint(
@@ -30,7 +31,8 @@ def fingerprint(
 
     If `portable`, a function counts by its name in place of its bytecode.
     """
-    digest, parts, seen = hashlib.sha256(), [], dict[int, tuple[int, Any]]()
+    digest, parts = sha256(), []
+    seen: dict[int, tuple[int, Any]] = {}
     pending: deque[tuple[Any, tuple[str, ...]]] = deque([(item, ())])
     while pending:
         item, names = pending.popleft()
@@ -45,7 +47,7 @@ def fingerprint(
         if isinstance(item, ModuleType) and seen.get(id(names), (0, None))[1] is item:
             continue
         seen[id(names) if isinstance(item, ModuleType) else id(item)] = len(seen), item
-        if isinstance(item, type | FunctionType) and is_own(item.__module__, home):
+        if isinstance(item, type | FunctionType) and is_users(item.__module__, home):
             parts.append(item)
         label, inner = _parts(item, names, home, portable)
         if isinstance(item, FunctionType):
@@ -67,7 +69,7 @@ def _rounded(item: Any) -> Any:
         values = np.asarray(item, float)
         size = np.abs(values[np.isfinite(values)]).max(initial=1e-300)
         digits = np.rint(values / float(f"{size:.2e}") * 1e9) + 0.0
-        return f"{size:.2e} {values.shape} {hashlib.sha256(digits.tobytes()).hexdigest()}"
+        return f"{size:.2e} {values.shape} {sha256(digits.tobytes()).hexdigest()}"
     return item
 
 
@@ -81,9 +83,8 @@ def _is_generated(name: str, member: Any) -> bool:
 def _parts(item: Any, names: tuple[str, ...], home: str, portable: bool) -> tuple[str, list[Any]]:
     """What it is, and what it holds. `names` are the attributes that the code at hand uses."""
     if isinstance(item, np.ndarray):
-        return f"{item.dtype}{item.shape}", item.tolist() if item.dtype.hasobject else [
-            hashlib.sha256(item.tobytes()).hexdigest()
-        ]
+        held = item.tolist() if item.dtype.hasobject else [sha256(item.tobytes()).hexdigest()]
+        return f"{item.dtype}{item.shape}", held
     if isinstance(item, list | tuple | deque):
         return type(item).__name__, list(item)
     if isinstance(item, set | frozenset):
@@ -91,18 +92,7 @@ def _parts(item: Any, names: tuple[str, ...], home: str, portable: bool) -> tupl
     if isinstance(item, dict):
         return "dict", [part for pair in item.items() for part in pair]
     if isinstance(item, CodeType):
-        steps = [s for s in dis.get_instructions(item) if s.opname not in ("NOP", "EXTENDED_ARG")]
-        offsets, jumps = [step.offset for step in steps], {*dis.hasjrel, *dis.hasjabs}
-        values = [
-            int(np.searchsorted(offsets, s.argval)) if s.opcode in jumps else s.argval
-            for s in steps
-        ]
-        if any(s.opname == "KW_NAMES" for s in steps):  # which Python 3.11 does not look up
-            values = [
-                item.co_consts[s.arg or 0] if s.opname == "KW_NAMES" else v
-                for s, v in zip(steps, values, strict=True)
-            ]
-        return " ".join(step.opname for step in steps), values
+        return _instructions(item)
     if isinstance(item, staticmethod | classmethod | MethodType):
         return str(type(item)), [item.__func__, getattr(item, "__self__", None)]
     if isinstance(item, property):
@@ -110,41 +100,33 @@ def _parts(item: Any, names: tuple[str, ...], home: str, portable: bool) -> tupl
     if isinstance(item, functools.partial):
         return "partial", [item.func, item.args, item.keywords]
     if isinstance(item, ModuleType):
-        own = is_own(item.__name__, home)
-        return "module", [vars(item)[n] for n in names if n in vars(item)] if own else [
-            item.__name__
-        ]
-    if isinstance(item, type | FunctionType) and is_own(item.__module__, home):
-        if isinstance(item, type):
-            return "class", [
-                item.__bases__,
-                {
-                    k: v
-                    for k, v in vars(item).items()
-                    if k not in _IGNORED and not (portable and _is_generated(k, v))
-                },
-            ]
+        if not is_users(item.__name__, home):
+            return "module", [item.__name__]
+        return "module", [vars(item)[n] for n in names if n in vars(item)]
+    if isinstance(item, type) and is_users(item.__module__, home):
+        members = ((k, v) for k, v in vars(item).items() if k not in _IGNORED)
+        written = {k: v for k, v in members if not (portable and _is_generated(k, v))}
+        return "class", [item.__bases__, written]
+    if isinstance(item, FunctionType) and is_users(item.__module__, home):
         cells = []
         for cell in item.__closure__ or ():
             with suppress(ValueError):  # not yet filled
                 cells.append(cell.cell_contents)
-        used = [
-            item.__globals__[name]
-            for name in (sorted if portable else list)(global_names(item.__code__))
-            if name in item.__globals__
-        ]
+        named = (sorted if portable else list)(global_names(item.__code__))
+        used = [item.__globals__[name] for name in named if name in item.__globals__]
         return "function", [item.__code__, item.__defaults__, item.__kwdefaults__, *cells, *used]
     if hasattr(item, "__wrapped__"):
         return "wrapper", [item.__wrapped__]
-    if is_own(type(item).__module__, home) or type(item).__name__ in (
-        "SimpleNamespace",
-        "Namespace",
-        "Field",
-    ):
-        slots = getattr(type(item), "__slots__", ())
-        return "object", [
-            type(item),
-            getattr(item, "__dict__", {}),
-            *(getattr(item, s, None) for s in slots),
-        ]
+    if is_users(type(item).__module__, home) or type(item).__name__ in _RECORDS:
+        slots = (getattr(item, slot, None) for slot in getattr(type(item), "__slots__", ()))
+        return "object", [type(item), getattr(item, "__dict__", {}), *slots]
     return f"{type(item).__name__} {getattr(item, '__name__', '')}", []
+
+
+def _instructions(code: CodeType) -> tuple[str, list[Any]]:
+    steps = [s for s in dis.get_instructions(code) if s.opname not in ("NOP", "EXTENDED_ARG")]
+    offsets, jumps, values = [step.offset for step in steps], {*dis.hasjrel, *dis.hasjabs}, []
+    for step in steps:  # Python 3.11 does not look up KW_NAMES
+        value = code.co_consts[step.arg or 0] if step.opname == "KW_NAMES" else step.argval
+        values.append(int(np.searchsorted(offsets, value)) if step.opcode in jumps else value)
+    return " ".join(step.opname for step in steps), values

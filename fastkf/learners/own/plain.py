@@ -1,19 +1,16 @@
 """A stage that calls a user's class as ordinary Python, with one object for each trial."""
 
 import ctypes
-import logging
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf.common.errors import InputError
-from fastkf.lanes.memory import Batch
+from fastkf.common.errors import InputError, log
+from fastkf.lanes.memory import Batch, Buffer
 from fastkf.lanes.program import STAGE, Native, Stage
 from fastkf.learners.own import storing
 from fastkf.learners.own.code import Code
-from fastkf.learners.scripted import Sizes, Tables, require_prediction
-
-_log = logging.getLogger("fastkf")
+from fastkf.learners.scripted import Sizes, require_prediction
 
 
 class Settings(NamedTuple):
@@ -22,9 +19,8 @@ class Settings(NamedTuple):
 
 def is_numerical(error: Exception) -> bool:
     """Whether it comes of the numbers, as an overflow does, rather than of a mistake."""
-    domain = isinstance(error, ValueError) and str(error).startswith(
-        ("math", "cannot convert float", "expected a")
-    )
+    starts = ("math", "cannot convert float", "expected a")
+    domain = isinstance(error, ValueError) and str(error).startswith(starts)
     return domain or isinstance(error, ArithmeticError | np.linalg.LinAlgError)
 
 
@@ -32,18 +28,21 @@ class Plain(Native):
     """A trial whose learner fails on its numbers has diverged, as it would have if compiled."""
 
     def __init__(
-        self, code: Code, learners: list[Any], width: int, sizes: Sizes, dense: bool, tables: Tables
+        self, batch: Batch, code: Code, learners: list[Any], sizes: Sizes, dense: bool, signals: Any
     ) -> None:
-        self.learners, self._code, self._width = learners, code, width
-        self._sizes, self._order, self._dense, self._tables = sizes, sizes.order, dense, tables
+        self.learners, self._code, self._width = learners, code, batch.width
+        self._sizes, self._order, self._dense, self._signals = sizes, sizes.order, dense, signals
+        self._tile = batch.integers(1)
+        self._tile.data[:, 0] = np.arange(batch.tiles)
         self._known = [*storing.DATA, Sizes, *code.parts]
         self._error: BaseException | None = None
         self._callback = STAGE(self._run)
         self.address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
 
-    def _run(
-        self, settings: int, state: int, signals: int, start: int, first: int, last: int
-    ) -> None:
+    def stage(self) -> Stage:
+        return Stage(self, Settings(self._tile), (), self._signals)
+
+    def _run(self, settings: int, _: int, __: int, start: int, first: int, last: int) -> None:
         tile = ctypes.c_int64.from_address(ctypes.c_int64.from_address(settings).value).value
         try:
             with np.errstate(all="ignore"):
@@ -53,24 +52,19 @@ class Plain(Native):
             self._error = error
 
     def _run_lane(self, tile: int, lane: int, start: int, first: int, last: int) -> None:
-        tables, d, trial = self._tables, self._sizes.rows, tile * self._width + lane
-        now, past, labels = (
-            table.data[tile, ..., lane].reshape(-1)[
-                (table.stride or 0) * np.arange(first, last)[:, None] + order
-            ]
-            for table, order in (
-                (tables.now, self._order),
-                (tables.past, self._order),
-                (tables.label, np.arange(d)),
-            )
-        )
-        asked = (tables.asked.data[tile, first:last] >> lane & 1 | self._dense).tolist()
-        out, learner, method = (
-            tables.prediction.data[tile, first:last, :, lane],
-            self.learners[trial],
-            "",
-        )
-        out[:], row = np.nan, 0
+        signals, d = self._signals, self._sizes.rows
+
+        def rows(signal: Buffer, order: np.ndarray) -> np.ndarray:
+            starts = (signal.stride or 0) * np.arange(first, last)[:, None]
+            return signal.data[tile, ..., lane].reshape(-1)[starts + order]
+
+        now, past = rows(signals.now, self._order), rows(signals.past, self._order)
+        labels = rows(signals.label, np.arange(d))
+        asked = (signals.asked.data[tile, first:last] >> lane & 1 | self._dense).tolist()
+        out = signals.prediction.data[tile, first:last, :, lane]
+        out[:] = np.nan
+        learner = self.learners[trial := tile * self._width + lane]
+        method, row = "", 0
         try:
             for row in range(0 if learner is None else last - first):
                 method = "predict"
@@ -87,7 +81,7 @@ class Plain(Native):
             self.learners[trial] = None
             if "diverged" not in self._code.told:
                 self._code.told.add("diverged")
-                _log.warning("%s Such trials count as diverged.", mistake)
+                log.warning("%s Such trials count as diverged.", mistake)
 
     def _lanes(self, tile: int) -> list[Any]:
         return self.learners[tile * self._width : (tile + 1) * self._width]
@@ -98,7 +92,7 @@ class Plain(Native):
         except Exception:
             if "unsaved" not in self._code.told:
                 self._code.told.add("unsaved")
-                _log.warning(
+                log.warning(
                     "%s holds more than numbers, arrays, containers and your own objects, so a "
                     "trial that is stopped will start again.",
                     self._code.name,
@@ -131,13 +125,3 @@ class Plain(Native):
     def check(self) -> None:
         if self._error:
             raise self._error
-
-
-def plain_stage(
-    batch: Batch, code: Code, learners: list[Any], sizes: Sizes, dense: bool, tables: Tables
-) -> Stage:
-    tile = batch.integers(1)
-    tile.data[:, 0] = np.arange(batch.tiles)
-    return Stage(
-        Plain(code, learners, batch.width, sizes, dense, tables), Settings(tile), (), tables
-    )

@@ -10,12 +10,12 @@ import numpy as np
 from fastkf.common.errors import InputError
 from fastkf.lanes.memory import WIDTH, Batch
 from fastkf.lanes.program import Program
-from fastkf.lanes.tracer.explore import Trace
-from fastkf.lanes.tracer.recorder import Untraceable
+from fastkf.lanes.tracer.errors import HiddenState, Untraceable
+from fastkf.lanes.tracer.explore import TracedStep
 from fastkf.lanes.tracer.stage import traced_stage
 from fastkf.learners.own.code import Code
 from fastkf.learners.own.fingerprint import fingerprint
-from fastkf.learners.scripted import Sizes, Tables, require_prediction
+from fastkf.learners.scripted import Sizes, StepSignals, require_prediction
 
 _STEPS = 128
 _HELD = 0.05  # of a label: far more than an intercept takes from one, after that many
@@ -27,116 +27,94 @@ class Findings(NamedTuple):
     obstacle: Untraceable | None
 
 
-class _Series(NamedTuple):
-    now: np.ndarray  # as a kernel has it
-    past: np.ndarray
-    asked: np.ndarray
-    label: np.ndarray
+class Rehearsal:
+    """Its series is correlated over time, and zero before it begins. z is in a kernel's order."""
 
+    def __init__(self, code: Code, make: Callable[[Sizes], Any], sizes: Sizes, dense: bool) -> None:
+        self._code, self._make, self._sizes = code, make, sizes
+        rng, q = np.random.default_rng(0), sizes.outputs + sizes.inputs
+        y = np.pad(rng.normal(size=(_STEPS, q)), ((sizes.lags, 0), (0, 0)))
+        for t in range(sizes.lags, len(y)):
+            y[t] += 0.6 * y[t - 1]
+        self._now = rng.normal(size=(_STEPS, sizes.features))
+        self._now[:, : sizes.lags * q] = [y[t : t + sizes.lags].ravel() for t in range(_STEPS)]
+        self._past = np.roll(self._now, 1, axis=0) if sizes.ahead > 1 else self._now
+        self._labels = y[sizes.lags :, np.arange(sizes.rows) % q]
+        self._asked = np.full(_STEPS, True) if dense else rng.random(_STEPS) < 0.8
 
-def rehearse(
-    code: Code, make: Callable[[], Any], sizes: Sizes, dense: bool, trace: Trace | None
-) -> Findings:
-    """Raises for a mistake in the class, or if it does not do the same twice."""
-    series, before = _series(sizes, dense), fingerprint(code.kind, code.home)[0]
-    began = time.perf_counter()
-    first = _play(code, make(), sizes, series)
-    seconds, changes = (time.perf_counter() - began) / _STEPS, list[bool]()
-    second = _play(code, make(), sizes, series, changes)
-    after = fingerprint(code.kind, code.home)[0]
-
-    def draws() -> bool:
-        start = _generators()
-        _play(code, make(), sizes, series)
-        return start != _generators()
-
-    # Another thread may draw from the global generators too, but hardly every time.
-    if not np.array_equal(first, second, equal_nan=True) or all(draws() for _ in range(8)):
-        cause = (
-            "keeps state outside self"
-            if before != after
-            else "draws random numbers, or keeps state outside self"
-        )
-        raise InputError(
-            f"{code.name} ({code.place(None)}) {cause}, so its results cannot be repeated. Keep "
-            "all state on self, and draw from a generator that __init__ makes with a fixed seed."
-        )
-    obstacle = None
-    if trace and before != after:
-        obstacle = Untraceable("keeps state outside self")
-    elif trace:
-        # A class that magnifies rounding errors is allowed as much as it makes of a nudge.
-        nudge = 1 + 1e-15 * np.random.default_rng(1).normal(size=series.label.shape)
-        nudged = _play(code, make(), sizes, series._replace(label=series.label * nudge))
-        with np.errstate(all="ignore"):
-            size, drift = (
-                np.fmax.accumulate(np.abs(x).max(axis=1)) for x in (first, nudged - first)
+    def findings(self, step: TracedStep | None) -> Findings:
+        """Raises for a mistake in the class, or if it does not do the same twice."""
+        code, changes = self._code, list[bool]()
+        before, began = fingerprint(code.kind, code.home)[0], time.perf_counter()
+        first, drew = self._play(self._labels)
+        seconds = (time.perf_counter() - began) / _STEPS
+        second, drew_again = self._play(self._labels, changes)
+        outside = before != fingerprint(code.kind, code.home)[0]
+        # Another thread may draw from the global generators too, but hardly every time.
+        draws = drew and drew_again and all(self._play(self._labels)[1] for _ in range(6))
+        if draws or not np.array_equal(first, second, equal_nan=True):
+            cause = "draws random numbers, or " * (not outside) + "keeps state outside self"
+            raise InputError(
+                f"{code.name} ({code.place(None)}) {cause}, so its results cannot be repeated. "
+                "Keep all state on self, and draw from a generator that __init__ makes with a "
+                "fixed seed."
             )
-            apart = np.abs(_play_compiled(trace, sizes, series) - first).max(axis=1)
-            sound = np.logical_and.accumulate(np.abs(first).max(axis=1) < 1e100)
-            if not (apart <= 1e-9 * size + 1e4 * drift + 1e-13)[sound].all():
-                obstacle = Untraceable("gives other numbers when it is compiled")
-    return Findings(seconds, any(changes), obstacle)
+        obstacle: Untraceable | None = None
+        if step and outside:
+            obstacle = HiddenState("keeps state outside self")
+        elif step and not self._agrees(step, first):
+            obstacle = Untraceable("gives other numbers when it is compiled")
+        return Findings(seconds, any(changes), obstacle)
 
+    def holds_label(self) -> bool:
+        """Whether a change of its last label shows in what it then predicts from z = 0."""
+        self._now[-1], changed = 0, self._labels.copy()
+        changed[-2] += 1
+        before, after = (self._play(labels)[0][-1] for labels in (self._labels, changed))
+        return bool(np.abs(after - before).max() > _HELD)
 
-def holds_label(code: Code, make: Callable[[], Any], sizes: Sizes) -> bool:
-    """Whether a change of its last label shows in what it then predicts from z = 0."""
-    series, predictions = _series(sizes, dense=True), []
-    series.now[-1] = 0
-    for change in (0, 1):
-        series.label[-2] += change
-        predictions.append(_play(code, make(), sizes, series)[-1])
-    return bool(np.abs(predictions[1] - predictions[0]).max() > _HELD)
+    def _agrees(self, step: TracedStep, plain: np.ndarray) -> bool:
+        """A class that magnifies rounding errors is allowed as much as it makes of a nudge."""
+        nudge = 1 + 1e-15 * np.random.default_rng(1).normal(size=self._labels.shape)
+        nudged = self._play(self._labels * nudge)[0]
+        batch = Batch(1, WIDTH)
+        now, past, label = (batch.each(x[None]) for x in (self._now, self._past, self._labels))
+        asked, prediction = batch.integers(_STEPS), batch.lanes(_STEPS, self._sizes.rows)
+        asked.data[0] = np.where(self._asked, -1, 0)
+        stage = traced_stage(batch, step, StepSignals(now, past, asked, label, prediction))
+        Program(batch, [stage]).call(0, 0, 0, _STEPS)
+        with np.errstate(all="ignore"):
+            size, drift = (np.fmax.accumulate(abs(x).max(axis=1)) for x in (plain, nudged - plain))
+            apart = np.abs(prediction.by_trial()[0] - plain).max(axis=1)
+            sound = np.logical_and.accumulate(np.abs(plain).max(axis=1) < 1e100)
+            return bool((apart <= 1e-9 * size + 1e4 * drift + 1e-13)[sound].all())
+
+    @np.errstate(all="ignore")
+    def _play(self, labels: np.ndarray, changes: list[bool] | None = None) -> tuple[Any, bool]:
+        """A new learner's predictions, and whether the global generators have moved meanwhile.
+
+        `changes` is told whether `predict` changed the learner.
+        """
+        code, sizes, start = self._code, self._sizes, _generators()
+        learner, order = self._make(sizes), sizes.order
+        predictions = np.full((_STEPS, sizes.rows), np.nan)
+        for t in range(_STEPS):
+            watched = changes is not None and t % 16 == 3
+            before, method = watched and fingerprint(learner, code.home)[0], "predict"
+            try:
+                require_prediction(prediction := learner.predict(self._now[t, order]), sizes.rows)
+                predictions[t], method = prediction, "update"
+                if changes is not None and watched:
+                    changes.append(before != fingerprint(learner, code.home)[0])
+                if self._asked[t]:
+                    learner.update(self._past[t, order], labels[t].copy())
+            except OverflowError:  # its steps suit other units
+                break
+            except Exception as error:
+                raise code.mistake(error, method) from error
+        return predictions, start != _generators()
 
 
 def _generators() -> tuple[Any, ...]:
     _, words, position, *_ = np.random.get_state()
     return random.getstate(), np.asarray(words).tobytes(), position
-
-
-def _series(sizes: Sizes, dense: bool) -> _Series:
-    """Correlated over time, and zero before it begins."""
-    rng, q, delay = np.random.default_rng(0), sizes.outputs + sizes.inputs, sizes.ahead - 1
-    y = np.pad(rng.normal(size=(_STEPS, q)), ((sizes.lags, 0), (0, 0)))
-    for t in range(sizes.lags, len(y)):
-        y[t] += 0.6 * y[t - 1]
-    z = rng.normal(size=(_STEPS, sizes.features))
-    z[:, : sizes.lags * q] = [y[t : t + sizes.lags].ravel() for t in range(_STEPS)]
-    label = y[sizes.lags :, np.arange(sizes.rows) % q]
-    asked = np.full(_STEPS, True) if dense else rng.random(_STEPS) < 0.8
-    return _Series(z, np.roll(z, 1, axis=0) if delay else z, asked, label)
-
-
-def _play(
-    code: Code, learner: Any, sizes: Sizes, series: _Series, changes: list[bool] | None = None
-) -> np.ndarray:
-    """`changes` is told whether `predict` changed the learner."""
-    predictions, order = np.full((_STEPS, sizes.rows), np.nan), sizes.order
-    with np.errstate(all="ignore"):
-        for t, (now, past, asked, label) in enumerate(zip(*series, strict=True)):
-            watched = changes is not None and t % 16 == 3
-            before, method = watched and fingerprint(learner, code.home)[0], "predict"
-            try:
-                require_prediction(prediction := learner.predict(now[order]), sizes.rows)
-                predictions[t], method = prediction, "update"
-                if changes is not None and watched:
-                    changes.append(before != fingerprint(learner, code.home)[0])
-                if asked:
-                    learner.update(past[order], label.copy())
-            except OverflowError:  # its steps suit other units
-                break
-            except Exception as error:
-                raise code.mistake(error, method) from error
-    return predictions
-
-
-def _play_compiled(trace: Trace, sizes: Sizes, series: _Series) -> np.ndarray:
-    batch = Batch(1, WIDTH)
-    now, past, label = (
-        batch.each(table[None]) for table in (series.now, series.past, series.label)
-    )
-    tables = Tables(now, past, batch.integers(_STEPS), label, batch.lanes(_STEPS, sizes.rows))
-    tables.asked.data[0] = np.where(series.asked, -1, 0)
-    program = Program(batch, [traced_stage(batch, trace, tables)])
-    program.call(0, 0, 0, _STEPS)
-    return tables.prediction.by_trial()[0]

@@ -13,25 +13,15 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-DATA = [
-    deque,
-    OrderedDict,
-    defaultdict,
-    SimpleNamespace,
-    complex,
-    range,
-    slice,
-    list,
-    dict,
-    float,
-    int,
-]
+DATA: list[type] = [deque, OrderedDict, defaultdict, SimpleNamespace, complex, range, slice]
+DATA += [list, dict, float, int]  # stored states know these by their places
 
 
 class _Writer(cloudpickle.Pickler):
     def __init__(self, file: io.BytesIO, known: list[Any], grow: bool) -> None:
         super().__init__(file, protocol=4)
-        self._known, self._grow, self._arrays = known, grow, dict[int, tuple[int, Any]]()
+        self._known, self._grow = known, grow
+        self._arrays: dict[int, tuple[int, Any]] = {}
 
     def persistent_id(self, item: Any) -> Any:
         if isinstance(item, np.generic) and item.dtype.kind in "biufc":
@@ -66,11 +56,9 @@ class _Writer(cloudpickle.Pickler):
 class _Reader(pickle.Unpickler):
     def __init__(self, written: bytes, known: list[Any]) -> None:
         super().__init__(io.BytesIO(written))
-        self._known, self._memory, self._arrays = (
-            known,
-            dict[int, np.ndarray](),
-            dict[int, np.ndarray](),
-        )
+        self._known = known
+        self._memory: dict[int, np.ndarray] = {}
+        self._arrays: dict[int, np.ndarray] = {}
 
     def find_class(self, module: str, name: str) -> Any:
         raise pickle.UnpicklingError(f"it names {module}.{name}")
@@ -83,18 +71,16 @@ class _Reader(pickle.Unpickler):
             return found
         if (dtype := np.dtype(what)).kind not in "biufc":
             raise pickle.UnpicklingError(f"it holds {dtype}")
+        if kind == "number":
+            return np.frombuffer(rest[0], dtype)[0]
         if kind != "array":
-            return (
-                np.frombuffer(rest[0], dtype)[0] if kind == "number" else np.empty(rest[0], dtype)
-            )
-        raw, base, own, shape, offset, strides = rest
+            return np.empty(rest[0], dtype)
+        raw, base, number, shape, offset, strides = rest
         if raw:
-            self._memory[base] = np.frombuffer(
-                raw, dtype if len(raw) % dtype.itemsize == 0 else np.uint8
-            ).copy()
-        return self._arrays.setdefault(
-            own, np.ndarray(shape, dtype, self._memory[base], offset, strides)
-        )
+            stored = np.uint8 if len(raw) % dtype.itemsize else dtype
+            self._memory[base] = np.frombuffer(raw, stored).copy()
+        view: np.ndarray = np.ndarray(shape, dtype, self._memory[base], offset, strides)
+        return self._arrays.setdefault(number, view)
 
 
 def written(item: Any, known: list[Any], grow: bool = False) -> bytes:

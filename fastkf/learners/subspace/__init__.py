@@ -1,4 +1,7 @@
-"""`subspace`: least squares on the few directions of z that predict the future."""
+"""`subspace`: least squares on the few directions of z that predict the future.
+
+Start at `algorithm`, the kernel. Its keys and its memory are here.
+"""
 
 from typing import Annotated, ClassVar
 
@@ -52,7 +55,8 @@ class Subspace(Ridge):
 
     def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
         order, future, window = self.sizes(problem, epoch)
-        n, p, m, both = int(signals.rows), problem.channels, signals.features, 2 * order
+        n, p, m = problem.rows, problem.channels, signals.features
+        both = 2 * order  # variates, of the past and of the future
         lanes, plain = batch.lanes, self.start(batch, problem, epoch, signals)
         settings = algorithm.Settings(
             begin=epoch.begin,

@@ -118,9 +118,8 @@ def _change_basis(settings: Settings, state: State, rows: int) -> None:
         for i in range(size):
             for k in range(size):
                 low, high = min(i, k), max(i, k)
-                image[i] = fma(
-                    state.moments[(high * (high + 1) >> 1) + low], direction[k], image[i]
-                )
+                moment = state.moments[(high * (high + 1) >> 1) + low]
+                image[i] = fma(moment, direction[k], image[i])
         for b in range(a + 1):
             state.gram[a, b] = inner(state.basis[b], image, size)
         for i in range(rows):
@@ -145,11 +144,11 @@ def _absorb(settings: Settings, state: State, signals: Signals, w: Array, slot: 
     for i in range(signals.rows):
         label = where(mask, state.waiting_label[slot, i], 0.0)
         plain = where(mask, inner(state.plain[i], w, m), 0.0)
-        gap = inner(state.coefficients[i], variates, order) - plain
+        apart = inner(state.coefficients[i], variates, order) - plain
         miss = label - inner(state.coefficients[i], variates, 2 * order)
         # Later labels count for more, as the two learners keep improving.
-        state.evidence[i, 0] += state.count[0] * gap * (miss + gap)
-        state.evidence[i, 1] += state.count[0] * gap * gap
+        state.evidence[i, 0] += state.count[0] * apart * (miss + apart)
+        state.evidence[i, 1] += state.count[0] * apart * apart
         add_multiple(state.plain[i], scale * (label - plain), settings.gain, m)
         add_multiple(state.label_moments[i], label, w, size)
         add_multiple(state.label_gram[i], label, variates, 2 * order)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fastkf.common.errors import InputError
-from fastkf.tables.columns import Block, Table, fold
+from fastkf.tables.columns import RawChunk, Table, fold
 from fastkf.tables.time import stamps
 from fastkf.tables.time.names import role
 
@@ -21,47 +21,47 @@ _KEY = re.compile(
     r" ?(id|name|no|nr|number|code)?|(.* )?id)"
 )
 _PERIOD = re.compile(r"\b(quarter|qtr|season|week|period|interval|slot|shift)\b")
-_LEAST = 5  # repeats in a block that are worth a look
+_LEAST = 5  # repeats in a chunk that are worth a look
 
 
-def _refusal(table: Table, block: Block, row: int, evidence: str) -> InputError:
+def _refusal(table: Table, raw: RawChunk, row: int, evidence: str) -> InputError:
     return InputError(
-        f"{table.place.title()} {block.places[row]:,} {evidence}: the file mixes several series. "
+        f"{table.place.title()} {raw.places[row]:,} {evidence}: the file mixes several series. "
         f"Give each a column of its own, or keep the rows of one; {AS_IT_IS}."
     )
 
 
-def check_repeats(table: Table, block: Block, time: Iterable[int], others: list[int]) -> None:
+def check_repeats(table: Table, raw: RawChunk, time: Iterable[int], others: list[int]) -> None:
     """Refuses rows that share a time and differ in a key, or whose values take turns."""
-    times = np.array(list(map(" ".join, zip(*map(block.cells, time), strict=True))), object)
+    times = np.array(list(map(" ".join, zip(*map(raw.cells, time), strict=True))), object)
     repeats = 1 + np.flatnonzero((times[1:] == times[:-1]) & (times[1:] != ""))
     # Times that repeat in one stretch alone are those of the night when the clocks go back.
     if len(repeats) < max(_LEAST, len(times) / 50) or np.ptp(repeats) < min(len(times) / 2, 500):
         return
     turn = pd.Series(times).groupby(times).cumcount().to_numpy()
     for k in others:
-        keys = np.array(block.cells(k), object)
+        keys = np.array(raw.cells(k), object)
         if len(set(keys)) <= len(keys) / 3 and (keys[repeats] != keys[repeats - 1]).mean() > 0.9:
             if role(table.header[k]) or _PERIOD.search(fold(table.header[k])):
                 return  # it is the rest of the time
-            words = np.isnan(stamps.numbers(block.cells(k))).mean() > 0.5
+            words = np.isnan(stamps.numbers(raw.cells(k))).mean() > 0.5
             named = _KEY.fullmatch(fold(table.header[k])) and len(set(keys)) <= 2 * turn.max() + 2
-            if words or named or _are_apart(block.values, keys):
+            if words or named or _are_apart(raw.values, keys):
                 evidence = f"repeats the time before it, with another '{table.header[k] or k}'"
-                raise _refusal(table, block, repeats[0], evidence)
-    if _are_apart(block.values, turn):
+                raise _refusal(table, raw, repeats[0], evidence)
+    if _are_apart(raw.values, turn):
         evidence = "repeats the time before it, and the values take turns"
-        raise _refusal(table, block, repeats[0], evidence)
+        raise _refusal(table, raw, repeats[0], evidence)
 
 
-def check_keys(table: Table, block: Block, others: list[int]) -> None:
+def check_keys(table: Table, raw: RawChunk, others: list[int]) -> None:
     """A historian gives each tag its own times, so that only the values show the mixture."""
     for k in (k for k in others if _KEY.fullmatch(fold(table.header[k]))):
-        keys = np.array(block.cells(k), object)
+        keys = np.array(raw.cells(k), object)
         changes = 1 + np.flatnonzero(keys[1:] != keys[:-1])
-        if len(changes) > _LEAST * len(set(keys)) and _are_apart(block.values, keys, False):
+        if len(changes) > _LEAST * len(set(keys)) and _are_apart(raw.values, keys, False):
             evidence = f"has another '{table.header[k]}', and the values take turns with it"
-            raise _refusal(table, block, changes[0], evidence)
+            raise _refusal(table, raw, changes[0], evidence)
 
 
 def _are_apart(values: np.ndarray, keys: np.ndarray, jagged: bool = True) -> bool:

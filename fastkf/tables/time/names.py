@@ -51,9 +51,8 @@ def role(name: str) -> str | None:
     if re.match(r"T\b|T_", bare) and not re.search(r"[(\[](m?s|sec|min|h)[)\]]", name):
         return None  # a temperature
     words = re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare)))
-    roles = {
-        _ROLES.get(word) for word in words if not _FILLER.fullmatch(word) or word == fold(bare)
-    }
+    telling = (word for word in words if not _FILLER.fullmatch(word) or word == fold(bare))
+    roles = set(map(_ROLES.get, telling))
     if None in roles or not roles:
         return None
     if found := [kind for kind in ("time", "date", "count") if kind in roles]:

@@ -2,13 +2,12 @@
 
 import functools
 import itertools
-import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 
-from fastkf.common.errors import InputError, shorten
-from fastkf.tables.columns import Block, Chunk, Series, Table, flat
+from fastkf.common.errors import InputError, log, shorten
+from fastkf.tables.columns import Chunk, RawChunk, Series, Table, flat
 from fastkf.tables.numbers import Numbers
 from fastkf.tables.time import mixed, search, stamps
 from fastkf.tables.time.clock import Clock
@@ -16,38 +15,34 @@ from fastkf.tables.time.names import is_copied, role
 from fastkf.tables.time.spool import Spool
 from fastkf.tables.time.survey import LONG, Survey, Tally, survey
 
-_log = logging.getLogger("fastkf")
-
 _SEARCHED = 16  # columns at each end of a wide table, besides those named like time
 
 
 def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
-    rest = (_tidy(block) for block in table.blocks if len(block.places))
+    rest = (_tidy(raw) for raw in table.raw_chunks if len(raw.places))
     if (first := next(rest, None)) is None:
         raise InputError("There are no rows of numbers.")
-    blocks = itertools.chain([first], rest)
+    raw_chunks = itertools.chain([first], rest)
     header, chosen = table.header, flat(table.chosen)
     clock, copied = (None, []) if timeless else _time_columns(table, first)
-    others = [
-        k for k in _searched(table) if k not in chosen and k not in (clock.columns if clock else ())
-    ]
+    used = {*chosen, *(clock.columns if clock else ())}
+    others = [k for k in _searched(table) if k not in used]
     if not timeless:
         mixed.check_keys(table, first, others)
     parts = clock.columns if clock and len(clock.columns) > 1 else {}
 
-    def chunk(block: Block) -> Chunk:
-        return Chunk(list(map(block.cells, copied)), block.values, block.places)
+    def chunk(raw: RawChunk) -> Chunk:
+        return Chunk(list(map(raw.cells, copied)), raw.values, raw.places)
 
     def checked(clock: Clock) -> Iterator[Chunk]:
-        kept, times, rows = Spool(stack), Spool(stack), 0
-        for block in blocks:
-            if 2 * len(block.places) >= len(first.places):  # a few last rows prove nothing
-                mixed.check_repeats(table, block, clock.columns, others)
-            kept.append(chunk(block))
-            times.append(
-                (clock.read(block.cells), block.places, [*map(block.cells, clock.columns)])
-            )
-            rows += len(block.places)
+        kept, times = Spool(stack), Spool(stack)
+        rows = 0
+        for raw in raw_chunks:
+            if 2 * len(raw.places) >= len(first.places):  # a few last rows prove nothing
+                mixed.check_repeats(table, raw, clock.columns, others)
+            kept.append(chunk(raw))
+            times.append((clock.read(raw.cells), raw.places, [*map(raw.cells, clock.columns)]))
+            rows += len(raw.places)
 
         def describe(row: int) -> str:
             for _, places, cells in times.read():
@@ -68,24 +63,25 @@ def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
     return Series(
         [[header[k] or str(k) for k in group] for group in table.chosen],
         [header[k] or parts.get(k, "time") for k in copied],
-        checked(clock) if clock else map(chunk, blocks),
+        checked(clock) if clock else map(chunk, raw_chunks),
         table.place,
     )
 
 
-def _tidy(block: Block) -> Block:
-    return block._replace(cells=functools.cache(lambda k: [*map(str.strip, block.cells(k))]))
+def _tidy(raw: RawChunk) -> RawChunk:
+    return raw._replace(cells=functools.cache(lambda k: [*map(str.strip, raw.cells(k))]))
 
 
 def _searched(table: Table) -> list[int]:
     ends = {*table.beside[:_SEARCHED], *table.beside[-_SEARCHED:], *table.declared}
-    names = table.own_names or table.header
+    names = table.base_names or table.header
     return [k for k in table.beside if k in ends or role(names[k])]
 
 
-def _time_columns(table: Table, first: Block) -> tuple[Clock | None, list[int]]:
+def _time_columns(table: Table, first: RawChunk) -> tuple[Clock | None, list[int]]:
     """The clock, and the columns to copy beside the predictions."""
-    header, names, chosen = table.header, table.own_names or table.header, flat(table.chosen)
+    header, names = table.header, table.base_names or table.header
+    chosen = flat(table.chosen)
 
     def cells(k: int) -> list[str]:
         try:
@@ -104,13 +100,13 @@ def _time_columns(table: Table, first: Block) -> tuple[Clock | None, list[int]]:
         for k in dict.fromkeys([*copied, *free[:1]]):
             name, column = header[k] or k, cells(k)
             if search.even_step(stamps.numbers(column), 0.01) < 0:
-                _log.warning(
+                log.warning(
                     "Column '%s' falls in even steps. If it is the time, give it with --time, so "
                     "that the oldest row comes first.",
                     name,
                 )
             elif role(names[k]) in ("date", "time") and re.search(r"\w", "".join(column)):
-                _log.info("Column '%s' is not understood as time, so order is not checked.", name)
+                log.info("Column '%s' is not understood as time, so order is not checked.", name)
     return clock, copied
 
 
@@ -126,11 +122,11 @@ def _report(found: Survey, rows: int, names: str, describe: Callable[[int], str]
             f"rows by time, or split the file if it holds several series; {mixed.AS_IT_IS}."
         )
     if found.backwards:
-        _log.info(
+        log.info(
             "The newest row comes first, by %s. The rows are run and written oldest first.", names
         )
     if found.restarts.count:
-        _log.warning(
+        log.warning(
             "Steps back in %s, which gives no full date: %s, the first %s. Each is taken for the "
             "start of a later day or year. If it is not, sort the rows.",
             names,
@@ -142,14 +138,14 @@ def _report(found: Survey, rows: int, names: str, describe: Callable[[int], str]
         (found.set_back, "Hours repeated as the clocks go back: {}, the first {}."),
         (found.wraps, "Times that start again, as at midnight: {}, the first {}."),
         (
-            found.gaps,
-            f"Gaps in time of over {LONG} usual steps: {{}}, the longest {found.gaps.size:,.0f} "
+            found.pauses,
+            f"Gaps in time of over {LONG} usual steps: {{}}, the longest {found.pauses.size:,.0f} "
             "steps, {}. The rows are run as if evenly spaced.",
         ),
     ):
         if tally.count:
-            _log.info("%s", text.format(f"{tally.count:,}", step(tally)))
+            log.info("%s", text.format(f"{tally.count:,}", step(tally)))
     if unread := rows - 1 - found.steps:
-        _log.info(
+        log.info(
             "Rows with no readable time in %s: %s. They keep their place.", names, f"{unread:,}"
         )

@@ -25,9 +25,8 @@ class Sample(NamedTuple):
     def numeric(self, *roles: str) -> list[int]:
         """Those that have one of the roles by name, where "stated" counts as one."""
         found = (k for k, kind in self.kinds.items() if kind == "number")
-        return [
-            k for k in found if self.roles[k] in roles or ("stated" in roles and k in self.stated)
-        ]
+        stated = self.stated if "stated" in roles else ()
+        return [k for k in found if self.roles[k] in roles or k in stated]
 
     def is_sure(self, k: int) -> bool:
         """Whether dates in this column are the rows' own, and not a due date or a birthday."""

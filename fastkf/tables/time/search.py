@@ -34,10 +34,8 @@ def find(
         measured = all(k in chosen and k not in stated for k in candidate.columns)
         moving = min(np.count_nonzero(steps) / max(len(steps), 1), 0.2)
         # A column that is stated so as to be copied may be the number of a batch.
-        label = moving < 0.2 and all(
-            kinds[k] == "number" and not roles[k] for k in candidate.columns
-        )
-        if sure or (not label and _wandering(steps) < 0.2):
+        nameless = all(kinds[k] == "number" and not roles[k] for k in candidate.columns)
+        if sure or (not (nameless and moving < 0.2) and _wandering(steps) < 0.2):
             found += [(moving, candidate)] * (not measured)
     return max(found, key=lambda pair: pair[0])[1] if found else None
 
@@ -74,10 +72,8 @@ def even_step(values: np.ndarray, tolerance: float = 0.25) -> float:
 
 def _candidates(sample: Sample) -> Iterator[tuple[Clock, bool]]:
     """The likeliest first, each with whether it is surely time, even if it is in no order."""
-    dates = [
-        (clock.of_dates(k, sample.cells(k)), sample.is_sure(k)) for k in sample.of_kind("date")
-    ]
-    yield from ((_refined(days, sample), True) for days, sure in dates if sure)
+    dates = {k: clock.of_dates(k, sample.cells(k)) for k in sample.of_kind("date")}
+    yield from ((_refined(dates[k], sample), True) for k in dates if sample.is_sure(k))
     parts = named_parts(sample)
     if len(parts := parts if {"year", "day"} <= parts.keys() else bare_parts(sample) or parts) > 1:
         yield _refined(clock.of_parts(parts), sample), {"year", "day"} <= parts.keys()
@@ -85,11 +81,9 @@ def _candidates(sample: Sample) -> Iterator[tuple[Clock, bool]]:
         values = sample.values(k)  # if they wander, they are shuffled times or else durations
         if sample.roles[k] == "time" and (days := sample.numeric("day")):
             yield _refined(clock.of_numbers(days[0], sample.values(days[0]), "day"), sample), False
-        yield (
-            _refined(clock.of_numbers(k, values, sample.roles[k]), sample),
-            _is_shuffled(values) or _are_dates(values, 1e7),
-        )
-    yield from ((_refined(days, sample), False) for days, sure in dates if not sure)
+        sure = _is_shuffled(values) or _are_dates(values, 1e7)
+        yield _refined(clock.of_numbers(k, values, sample.roles[k]), sample), sure
+    yield from ((_refined(dates[k], sample), False) for k in dates if not sample.is_sure(k))
     for k in sample.of_kind("clock"):
         if sample.is_sure(k) or even_step(stamps.clocks(sample.cells(k))):
             yield clock.of_clock_times(k), True
@@ -127,10 +121,8 @@ def _refined(coarse: Clock, sample: Sample) -> Clock:
     free = sample._replace(kinds={k: v for k, v in sample.kinds.items() if k not in coarse.columns})
     counted = coarse.columns.keys() <= set(sample.numeric("date", "day", "stated"))
     known = np.nan_to_num(first)
-    days, unit = (
-        [way for way, times in enumerate(known) if times.any() and not (times % DAY).any()],
-        1.0,
-    )
+    days = [way for way, times in enumerate(known) if times.any() and not (times % DAY).any()]
+    unit = 1.0
     if not days and counted and not (known[0] % 1).any():
         days, unit = [0], DAY
     if days and (clocks := free.of_kind("clock")):

@@ -63,10 +63,8 @@ def _split(cell: str) -> tuple[str, float]:
     seconds = 3600 * hours + 60 * int(minute) + float(f"{second or 0}.{fraction or 0}")
     if sign:
         seconds -= int(f"{sign}1") * (3600 * int(zone) + 60 * int(zone_minutes or 0))
-    before, after = (
-        cell[: found.start()].rstrip("T_ ,:-@").lstrip(),
-        cell[found.end() :].strip(" ,"),
-    )
+    before = cell[: found.start()].rstrip("T_ ,:-@").lstrip()
+    after = cell[found.end() :].strip(" ,")
     return (f"{before} {after}" if after.isdecimal() else before or after).strip(), seconds
 
 
@@ -110,9 +108,7 @@ def dates(cells: Sequence[str], ambiguous: bool) -> np.ndarray:
             return iso[None]
     texts, clock = zip(*map(_split, cells), strict=True)
     index, distinct = pd.factorize(np.array(texts, object))
-    days = [
-        text.translate(_TIDY).strip(" .") if re.search(r"\d", text) else "" for text in distinct
-    ]
+    days = [t.translate(_TIDY).strip(" .") if re.search(r"\d", t) else "" for t in distinct]
     days = [f"{day} 2000" if _lacks_year(day) else day for day in days]  # a leap year
     orders = [{}, {"dayfirst": True}, {"yearfirst": True}][: 3 if ambiguous else 1]
     midnights = np.array([_seconds(days, format="mixed", **order) for order in orders])
@@ -140,9 +136,8 @@ def packed_date(values: np.ndarray) -> np.ndarray:
     full = values * 10 ** (14 - digits) + 1e6 * (digits == 6)
     year, month, day = full // 1e10, full // 1e8 % 100, full // 1e6 % 100
     known = np.isin(digits, (6, 8, 10, 12, 14)) & (abs(year - 1950) < 150) & (abs(day - 16) < 16)
-    return np.where(
-        known, calendar(year, month) + DAY * (day - 1) + packed_clock(full % 1e6), np.nan
-    )
+    seconds = calendar(year, month) + DAY * (day - 1) + packed_clock(full % 1e6)
+    return np.where(known, seconds, np.nan)
 
 
 def packed_day(values: np.ndarray, form: str) -> np.ndarray:

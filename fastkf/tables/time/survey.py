@@ -8,7 +8,7 @@ import numpy as np
 from fastkf.tables.time.clock import Clock
 from fastkf.tables.time.stamps import DAY
 
-LONG = 3  # a gap is more than this many of the usual step
+LONG = 3  # a pause is more than this many of the usual step
 
 _HOUR = 3600
 
@@ -35,7 +35,7 @@ class Survey:
     backwards: bool = False
     steps: int = 0  # between the times that can be read
     repeats: Tally = field(default_factory=Tally)
-    gaps: Tally = field(default_factory=Tally)  # sizes are in usual steps
+    pauses: Tally = field(default_factory=Tally)  # sizes are in usual steps
     set_back: Tally = field(default_factory=Tally)  # the clocks went back an hour
     wraps: Tally = field(default_factory=Tally)  # past midnight, or the end of another period
     restarts: Tally = field(default_factory=Tally)  # a step back that may be to a later day
@@ -44,7 +44,7 @@ class Survey:
     def demerit(self) -> tuple[int, ...]:
         """The right way to read a column is the one that makes the most sense of it."""
         disorder = self.faults.count + self.restarts.count
-        return -self.steps, disorder, self.gaps.count + self.wraps.count, self.backwards
+        return -self.steps, disorder, self.pauses.count + self.wraps.count, self.backwards
 
 
 def survey(chunks: Callable[[], Iterable[np.ndarray]], clock: Clock) -> Survey:
@@ -65,7 +65,7 @@ def survey(chunks: Callable[[], Iterable[np.ndarray]], clock: Clock) -> Survey:
         wraps = back & _is_wrap(earlier, steps, usual, clock.periods)
         found.steps += len(steps)
         found.repeats.add((steps <= 0) & ~back, rows)
-        found.gaps.add(steps > 1.001 * LONG * usual, rows, steps / usual)
+        found.pauses.add(steps > 1.001 * LONG * usual, rows, steps / usual)
         found.set_back.add(set_back, rows)
         found.wraps.add(wraps, rows)
         (found.restarts if clock.partial else found.faults).add(back & ~set_back & ~wraps, rows)
@@ -76,7 +76,8 @@ def survey(chunks: Callable[[], Iterable[np.ndarray]], clock: Clock) -> Survey:
 
 def _known(chunks: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The rows with a time, and those times. Each lot starts with the last of the one before."""
-    rows, times, first = np.empty(0, int), np.empty(0), 0
+    rows, times = np.empty(0, int), np.empty(0)
+    first = 0
     for chunk in chunks:
         known = np.flatnonzero(~np.isnan(chunk))
         rows, times = np.r_[rows[-1:], first + known], np.r_[times[-1:], chunk[known]]

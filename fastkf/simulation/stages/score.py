@@ -1,7 +1,7 @@
 """Regret and excess at the checkpoints, and a recorder for traces.
 
-With gap = comparator − prediction, the excess is Σ ‖gap‖², and the regret is the excess plus
-2 Σ gap·(truth − comparator). That form never subtracts one large sum from another.
+With d = comparator − prediction, the excess is Σ ‖d‖², and the regret is the excess plus
+2 Σ d·(truth − comparator). That form never subtracts one large sum from another.
 The comparator's own loss, Σ ‖truth − comparator‖², is what a run checks itself by.
 """
 
@@ -77,10 +77,10 @@ def score(
         for step in range(first, stop):
             for i in range(settings.rows):
                 comparator = signals.comparator[step, i]
-                gap = comparator - signals.prediction[step, i]
+                apart = comparator - signals.prediction[step, i]
                 miss = signals.truth[step, i] - comparator
-                squares = fma(gap, gap, squares)
-                products = fma(gap, miss, products)
+                squares = fma(apart, apart, squares)
+                products = fma(apart, miss, products)
                 misses = fma(miss, miss, misses)
         _count(settings, state, signals, first, stop)
         while settings.times[checkpoint] == start + stop:

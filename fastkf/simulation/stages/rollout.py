@@ -6,6 +6,7 @@ Rows are taken a group at a time, to keep their sums in registers. The last grou
 the one before it, which repeats a few rows and needs no second loop for a remainder.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,20 +15,14 @@ from fastkf.lanes.linalg import add_product, copy
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array, fma, inline, registers
-from fastkf.learners.kalman import loop_fields
+from fastkf.learners import taps
+from fastkf.learners.kalman import LoopSettings, loop_settings
 from fastkf.model import matrices
 from fastkf.model.system import Loop
 
 
-class Plant(NamedTuple):
-    size: int  # of ξ
-    outputs: int
-    size_group: int
-    output_group: int
-    F: Array
-    H: Array
-    inputs: int
-    B: Array
+@dataclass(frozen=True)
+class Plant(LoopSettings):
     G: Array
     feedback: int  # 0 if G is zero
     states: int
@@ -69,7 +64,8 @@ def _noise(plant: Plant, signals: PlantSignals, step: int, channel: int) -> Arra
 def simulate(
     plant: Plant, state: PlantState, signals: PlantSignals, start: int, first: int, last: int
 ) -> None:
-    n, p, size, sums = plant.states, plant.outputs, plant.size, registers(state.now)
+    n, p, size = plant.states, plant.outputs, plant.size
+    sums = registers(state.now)
     copy(state.history[0], state.history[last], plant.memory * (p + plant.inputs))
     copy(signals.path[0], state.now, size)
     for step in range(last):
@@ -113,12 +109,10 @@ def plant_stage(
 ) -> Stage:
     size, n, p = batch.size(loop.size), batch.size(loop.states), batch.size(loop.outputs)
     factor = np.zeros((max(len(loop.W), len(loop.V)), n + p, n + p))
-    factor[:, :n, :n], factor[:, n:, n:] = (
-        matrices.factor(loop.W[:, :n, :n]),
-        matrices.factor(loop.V),
-    )
+    factor[:, :n, :n] = matrices.factor(loop.W[:, :n, :n])
+    factor[:, n:, n:] = matrices.factor(loop.V)
     plant = Plant(
-        **loop_fields(batch, loop),
+        **vars(loop_settings(batch, loop)),
         G=batch.matrix(loop.G),
         feedback=Fixed(loop.G.any()),
         states=n,
@@ -132,28 +126,8 @@ def plant_stage(
     return Stage(simulate, plant, state, signals)
 
 
-class Input(NamedTuple):
-    inputs: int
-    factor: Array
-
-
-class InputSignals(NamedTuple):
-    draws: Array
-    known: Array
-
-
-def excite(
-    settings: Input, state: tuple[()], signals: InputSignals, start: int, first: int, last: int
-) -> None:
-    """Give the draws the covariance U."""
-    for step in range(last):
-        for i in range(settings.inputs):
-            total = 0.0
-            for j in range(settings.inputs):
-                total = fma(settings.factor[i, j], signals.draws[step, j], total)
-            signals.known[step, i] = total
-
-
 def input_stage(batch: Batch, loop: Loop, draws: Buffer, known: Buffer) -> Stage:
-    settings = Input(batch.size(loop.inputs), batch.matrix(matrices.factor(loop.U)))
-    return Stage(excite, settings, (), InputSignals(draws, known))
+    """η has the covariance U: it is a fixed filter of its step's draws."""
+    signals = taps.blank_signals(batch, loop.inputs, draws)
+    factor = batch.matrix(matrices.factor(loop.U))
+    return taps.frozen_stage(factor, signals._replace(features=loop.inputs, prediction=known))

@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Sequence
 
 from fastkf.lanes.tracer.statements import (
+    SIGNAL,
     STATE,
-    TABLE,
     TEMPORARY,
     Assign,
-    Block,
     Call,
     Expression,
+    Node,
     Place,
     Statement,
     Storage,
@@ -22,10 +22,10 @@ from fastkf.lanes.tracer.statements import (
 _MOST_FUSED = 24  # arrays in one loop
 
 
-def optimise(body: Block) -> Block:
+def optimise(body: Node) -> Node:
     body = _prune(_fuse(body, {}, Counter()))[0]  # only copies
     body = _reuse_state(body)
-    uses = Counter(block.test.storage for block in body.walk() if block.test)
+    uses = Counter(node.test.storage for node in body.walk() if node.test)
     for statement in body.all_statements():
         if isinstance(statement, Assign):
             uses.update(place.storage for place in set(places(statement.value)))
@@ -35,37 +35,33 @@ def optimise(body: Block) -> Block:
     return _prune(_fuse(body, {}, uses))[0]
 
 
-def _prune(block: Block) -> tuple[Block, set[Storage]]:
+def _prune(node: Node) -> tuple[Node, set[Storage]]:
     """Without the statements whose results nothing needs. Also returns what it reads."""
-    pruned = [_prune(way) for way in block.ways]
-    needed = set().union(
-        *(reads for _, reads in pruned), [block.test.storage] if block.test else []
-    )
+    pruned = [_prune(way) for way in node.ways]
+    needed = {node.test.storage} if node.test else set()
+    needed.update(*(reads for _, reads in pruned))
     kept = []
-    for statement in reversed(block.statements):
-        idle = (
-            isinstance(statement, Assign)
-            and statement.target == statement.value
-            and not statement.fold
-        )
-        if not idle and any(s.role in (STATE, TABLE) or s in needed for s in statement.writes):
+    for statement in reversed(node.statements):
+        copies = isinstance(statement, Assign) and not statement.fold
+        idle = copies and statement[0] == statement[1]  # to where it is
+        if not idle and any(s.role in (STATE, SIGNAL) or s in needed for s in statement.writes):
             kept.append(statement)
             needed |= statement.reads
-    return Block(tuple(kept[::-1]), block.test, tuple(way for way, _ in pruned)), needed
+    return Node(tuple(kept[::-1]), node.test, tuple(way for way, _ in pruned)), needed
 
 
 def _is_safe(statement: Assign) -> bool:
     """Whether it reads from its own storage only the entry that it is about to write."""
-    own = [p for p in places(statement.value) if p.storage == statement.target.storage]
-    return all(place == statement.target and not statement.fold for place in own)
+    read = [p for p in places(statement.value) if p.storage == statement.target.storage]
+    return all(place == statement.target and not statement.fold for place in read)
 
 
-def _fuse(block: Block, ready: dict[Storage, Assign], uses: Counter[Storage]) -> Block:
+def _fuse(node: Node, ready: dict[Storage, Assign], uses: Counter[Storage]) -> Node:
     """Put a temporary's formula where it is read, if it is a copy or is read once. `ready` has
     those whose formulas still hold.
     """
     statements: list[Statement] = []
-    for statement in block.statements:
+    for statement in node.statements:
         if isinstance(statement, Assign):
             for place in dict.fromkeys(places(statement.value)):
                 if place.storage in ready:
@@ -83,8 +79,8 @@ def _fuse(block: Block, ready: dict[Storage, Assign], uses: Counter[Storage]) ->
                 if len(ready) > 64:
                     del ready[next(iter(ready))]
         statements.append(statement)
-    ways = tuple(_fuse(way, dict(ready), uses) for way in block.ways)
-    return Block(tuple(statements), block.test, ways)
+    ways = tuple(_fuse(way, dict(ready), uses) for way in node.ways)
+    return Node(tuple(statements), node.test, ways)
 
 
 def _substitute(statement: Assign, place: Place, source: Assign) -> Assign:
@@ -93,9 +89,8 @@ def _substitute(statement: Assign, place: Place, source: Assign) -> Assign:
         return statement
     if (formula := _seen_through(source, place, statement.shape)) is None:
         return statement
-    fused = statement._replace(
-        value=replaced(statement.value, lambda p: formula if p == place else p)
-    )
+    value = replaced(statement.value, lambda p: formula if p == place else p)
+    fused = statement._replace(value=value)
     return fused if _is_safe(fused) and len(list(places(fused.value))) <= _MOST_FUSED else statement
 
 
@@ -128,52 +123,51 @@ def _seen_through(source: Assign, place: Place, shape: tuple[int, ...]) -> Expre
     return replaced(source.value, move)
 
 
-def _reuse_state(block: Block) -> Block:
+def _reuse_state(node: Node) -> Node:
     """Make a temporary that ends up copied to some state in that state's own memory."""
     homes = {
         statement.value.storage: statement.target.storage
-        for statement in block.all_statements()
+        for statement in node.all_statements()
         if isinstance(statement, Assign) and isinstance(statement.value, Place)
         if statement.target.storage.role == STATE and statement.value.storage.role == TEMPORARY
         if statement.value[1:] == statement.target[1:] and statement.fills
         if statement.value.storage.size == statement.target.storage.size > 1
     }
-    return _rehouse(block, homes)
+    return _rehouse(node, homes)
 
 
-def _rehouse(block: Block, homes: dict[Storage, Storage]) -> Block:
-    for at in range(len(block.statements)):
-        first = block.statements[at]
+def _rehouse(node: Node, homes: dict[Storage, Storage]) -> Node:
+    for at in range(len(node.statements)):
+        first = node.statements[at]
         if isinstance(first, Assign) and (old := first.target.storage) in homes:
-            new, rest = homes[old], block._replace(statements=block.statements[at:])
+            new, rest = homes[old], node._replace(statements=node.statements[at:])
             homes = {temporary: home for temporary, home in homes.items() if temporary != old}
             later = rest._replace(statements=rest.statements[1:])
             called = any(isinstance(s, Call) and old in s.writes for s in later.all_statements())
             fits = first.fills and _is_safe(_renamed(first, old, new))
             if fits and not called and _is_dead(later, old, new):
                 rest = _rename(rest, old, new)
-                block = rest._replace(statements=block.statements[:at] + rest.statements)
+                node = rest._replace(statements=node.statements[:at] + rest.statements)
         elif not homes.keys().isdisjoint(first.writes):
             homes = {key: home for key, home in homes.items() if key not in first.writes}
-    return block._replace(ways=tuple(_rehouse(way, homes) for way in block.ways))
+    return node._replace(ways=tuple(_rehouse(way, homes) for way in node.ways))
 
 
-def _is_dead(block: Block, temporary: Storage, state: Storage) -> bool:
+def _is_dead(node: Node, temporary: Storage, state: Storage) -> bool:
     """Whether every way replaces the state without reading it, and is done with the temporary."""
-    for at, statement in enumerate(block.statements):
+    for at, statement in enumerate(node.statements):
         if state in statement.reads:
             return False
         if state in statement.writes:
-            rest = block._replace(statements=block.statements[at + 1 :])
+            rest = node._replace(statements=node.statements[at + 1 :])
             return (
                 isinstance(statement, Assign)
                 and statement.fills
                 and _is_safe(_renamed(statement, temporary, state))
                 and temporary not in rest.reads() | rest.writes()
             )
-    return bool(block.test and block.test.storage != state) and all(
-        _is_dead(way, temporary, state) for way in block.ways
-    )
+    forks = node.test and node.test.storage != state
+    return bool(forks) and all(_is_dead(way, temporary, state) for way in node.ways)
 
 
 def _moved(place: Place, old: Storage, new: Storage) -> Place:
@@ -185,12 +179,12 @@ def _renamed(statement: Assign, old: Storage, new: Storage) -> Assign:
     return statement._replace(target=_moved(statement.target, old, new), value=value)
 
 
-def _rename(block: Block, old: Storage, new: Storage) -> Block:
+def _rename(node: Node, old: Storage, new: Storage) -> Node:
     statements = tuple(
         s._replace(arrays=tuple(new if array == old else array for array in s.arrays))
         if isinstance(s, Call)
         else _renamed(s, old, new)
-        for s in block.statements
+        for s in node.statements
     )
-    ways = tuple(_rename(way, old, new) for way in block.ways)
-    return Block(statements, block.test and _moved(block.test, old, new), ways)
+    ways = tuple(_rename(way, old, new) for way in node.ways)
+    return Node(statements, node.test and _moved(node.test, old, new), ways)

@@ -1,4 +1,4 @@
-"""A trace's operations in LLVM, with NumPy's meaning. A value is a vector of doubles or truths."""
+"""Operations in LLVM, with NumPy's meaning. A value is a vector of doubles or truths."""
 
 from typing import Any
 
@@ -9,13 +9,8 @@ from fastkf.lanes.simd import splat
 from fastkf.lanes.tracer.ufuncs import LIBRARY
 
 _I32, _I64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
-_INSTRUCTIONS = {
-    "add": "fadd",
-    "subtract": "fsub",
-    "multiply": "fmul",
-    "divide": "fdiv",
-    "negative": "fneg",
-}
+_INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
+_INSTRUCTIONS |= {"negative": "fneg"}
 _LOGIC = {"logical_and": "and_", "logical_or": "or_", "logical_xor": "xor", "logical_not": "not_"}
 _SIGNS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "=="}
 
@@ -42,6 +37,9 @@ class Arithmetic:
 
     def flags(self, mask: Any) -> Any:
         return self._builder.zext(self._builder.bitcast(mask, ir.IntType(self._width)), _I64)
+
+    def any(self, mask: Any) -> Any:
+        return self._builder.icmp_unsigned("!=", self.flags(mask), _I64(0))
 
     def from_flags(self, flags: Any) -> Any:
         bits = self._builder.trunc(flags, ir.IntType(self._width))
@@ -93,11 +91,9 @@ class Arithmetic:
         small = apply("less", apply("absolute", quotient), self.number(2.0**50))
         sound = builder.and_(small, apply("isfinite", quick))
         rest = cgutils.alloca_once_value(builder, quick)
-        doubtful = builder.icmp_unsigned("!=", self.flags(builder.not_(sound)), _I64(0))
-        with builder.if_then(doubtful, likely=False):
+        with builder.if_then(self.any(builder.not_(sound)), likely=False):
             builder.store(builder.select(sound, quick, builder.frem(a, b)), rest)
         found = builder.load(rest)
         opposed = builder.xor(apply("less", found, zero), apply("less", b, zero))
-        return builder.select(
-            builder.and_(opposed, self.truth(found)), builder.fadd(found, b), found
-        )
+        opposed = builder.and_(opposed, self.truth(found))
+        return builder.select(opposed, builder.fadd(found, b), found)

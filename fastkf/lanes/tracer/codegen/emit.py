@@ -12,17 +12,17 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from fastkf.lanes.tracer.arithmetic import Arithmetic
+from fastkf.lanes.tracer.codegen.arithmetic import Arithmetic
 from fastkf.lanes.tracer.statements import (
     CONSTANT,
     FLAGS,
+    SIGNAL,
     STATE,
-    TABLE,
     TEMPORARY,
     Assign,
-    Block,
     Call,
     Expression,
+    Node,
     Operation,
     Place,
     Storage,
@@ -43,22 +43,21 @@ class Layout(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def lay_out(body: Block) -> Layout:
+def lay_out(body: Node) -> Layout:
     """State that is never written is a constant. Two ways share the room for their temporaries."""
     at: dict[Storage, tuple[int, int]] = {}
     sizes = dict.fromkeys((STATE, CONSTANT, TEMPORARY), 0)
     in_lanes = body.writes().union(*(s.reads for s in body.all_statements() if isinstance(s, Call)))
 
-    def place(block: Block, used: int) -> None:
-        found = [block.test.storage] if block.test else []
-        for s in block.statements:
-            found += (
-                s.arrays
-                if isinstance(s, Call)
-                else [p.storage for p in (s.target, *places(s.value))]
-            )
+    def place(node: Node, used: int) -> None:
+        found = [node.test.storage] if node.test else []
+        for s in node.statements:
+            if isinstance(s, Call):
+                found += s.arrays
+            else:
+                found += [p.storage for p in (s.target, *places(s.value))]
         for storage in found:
-            if storage in at or storage.role in (TABLE, FLAGS):
+            if storage in at or storage.role in (SIGNAL, FLAGS):
                 continue
             if storage.role == TEMPORARY:
                 at[storage], used = (TEMPORARY, used), used + storage.size
@@ -67,7 +66,7 @@ def lay_out(body: Block) -> Layout:
                 kind = STATE if storage in in_lanes else CONSTANT
                 at[storage] = kind, sizes[kind]
                 sizes[kind] += storage.size
-        for way in block.ways:
+        for way in node.ways:
             place(way, used)
 
     place(body, 0)
@@ -76,9 +75,10 @@ def lay_out(body: Block) -> Layout:
 
 @functools.cache
 @global_compiler_lock
-def compile_body(body: Block, width: int) -> Any:
-    """A stage whose settings are (constants, temporaries), whose state is one array, and whose
-    signals are its tables. Returns its address, and the library that owns it.
+def compile_body(body: Node, width: int) -> Any:
+    """A stage whose settings are (constants, temporaries), and whose state is one array.
+
+    Returns its address, and the library that owns it.
     """
     name = f"fastkf_traced_{next(_names)}"
     library = cpu_target.target_context.codegen().create_library(name)
@@ -89,7 +89,7 @@ def compile_body(body: Block, width: int) -> Any:
 
 
 class _Emitter:
-    def __init__(self, function: ir.Function, body: Block, width: int) -> None:
+    def __init__(self, function: ir.Function, body: Node, width: int) -> None:
         self._builder = builder = ir.IRBuilder(function.append_basic_block())
         self._width, self._maths = width, Arithmetic(builder, width)
         self._vector, self._layout = self._maths.vector, lay_out(body)
@@ -105,8 +105,8 @@ class _Emitter:
             for storage in self._layout.at
             if storage.role == TEMPORARY and storage.size == 1 and storage not in called
         }
-        tables = {s for s in body.reads() | body.writes() if s.role in (TABLE, FLAGS)}
-        words = {s: [self._word(signals, 2 * s.name + k) for k in (0, 1)] for s in sorted(tables)}
+        used = {s for s in body.reads() | body.writes() if s.role in (SIGNAL, FLAGS)}
+        words = {s: [self._word(signals, 2 * s.name + k) for k in (0, 1)] for s in sorted(used)}
         with cgutils.for_range(builder, last, start=first) as loop:
             self._rows = {}
             for storage, (address, stride) in words.items():
@@ -114,25 +114,22 @@ class _Emitter:
                     address = builder.add(address, builder.mul(loop.index, _I64(8)))
                     self._rows[storage] = self._maths.from_flags(self._word(address, 0))
                 else:
-                    self._rows[storage] = builder.gep(
-                        self._vectors(address), [builder.mul(loop.index, stride)]
-                    )
-            self._block(body, (), None)
+                    offset = builder.mul(loop.index, stride)
+                    self._rows[storage] = builder.gep(self._vectors(address), [offset])
+            self._node(body, (), None)
         builder.ret_void()
 
     def _word(self, address: Any, index: int) -> Any:
-        builder = self._builder
-        return builder.load(
-            builder.gep(builder.inttoptr(address, _I64.as_pointer()), [_I64(index)])
-        )
+        words = self._builder.inttoptr(address, _I64.as_pointer())
+        return self._builder.load(self._builder.gep(words, [_I64(index)]))
 
     def _vectors(self, address: Any) -> Any:
         return self._builder.inttoptr(address, self._vector.as_pointer())
 
-    def _block(self, block: Block, way: tuple[bool, ...], mask: Any) -> None:
+    def _node(self, node: Node, way: tuple[bool, ...], mask: Any) -> None:
         """`mask` has the lanes that come this way, and is None for all."""
         builder = self._builder
-        for statement in block.statements:
+        for statement in node.statements:
             if isinstance(statement, Call):
                 self._call(statement, mask)
                 continue
@@ -140,15 +137,13 @@ class _Emitter:
             others = storage.role != TEMPORARY or storage.name[0] != way  # may need what it holds
             statement = _tidy(statement)
             (self._fold if statement.fold else self._fill)(statement, mask if others else None)
-        if block.test:
-            test = self._maths.truth(self._load(block.test, []))
-            for choice, inner in zip((True, False), block.ways, strict=True):
+        if node.test:
+            test = self._maths.truth(self._load(node.test, []))
+            for choice, inner in zip((True, False), node.ways, strict=True):
                 lanes = test if choice else builder.not_(test)
                 lanes = lanes if mask is None else builder.and_(mask, lanes)
-                with builder.if_then(
-                    builder.icmp_unsigned("!=", self._maths.flags(lanes), _I64(0))
-                ):
-                    self._block(inner, (*way, choice), lanes)
+                with builder.if_then(self._maths.any(lanes)):
+                    self._node(inner, (*way, choice), lanes)
 
     def _call(self, call: Call, mask: Any) -> None:
         builder = self._builder
@@ -199,6 +194,7 @@ class _Emitter:
         builder, maths = self._builder, self._maths
         *middle, length = statement.shape[-statement.inner :]
         fold = "add" if statement.fold == "cumsum" else statement.fold
+        combine = functools.partial(maths.apply, fold)
         empty = maths.number(_EMPTY[fold])
         sums = [[cgutils.alloca_once_value(builder, empty) for _ in range(parts)] for _ in rows]
 
@@ -210,7 +206,7 @@ class _Emitter:
                     factors = [self._value(item, row + index, known) for item in value.arguments]
                     total = maths.apply("fma", *factors, total)
                 else:
-                    total = maths.apply(fold, total, self._value(value, row + index, known))
+                    total = combine(total, self._value(value, row + index, known))
                 builder.store(total, totals[part])
                 if statement.fold == "cumsum":
                     self._store(statement.target, row + index, total, mask)
@@ -223,18 +219,15 @@ class _Emitter:
             for k in range(length - length % parts, length):
                 take([*index, _I64(k)], k % parts)
         for row, totals in zip(rows, sums if statement.fold != "cumsum" else (), strict=False):
-            total = functools.reduce(
-                functools.partial(maths.apply, fold), map(builder.load, totals)
-            )
+            total = functools.reduce(combine, map(builder.load, totals))
             self._store(statement.target, row, total, mask)
 
     def _value(self, value: Expression, index: list[Any], known: dict[Any, Any]) -> Any:
         if isinstance(value, str):
             return self._maths.number(float(value))
         if isinstance(value, Operation):
-            return self._maths.apply(
-                value.name, *(self._value(item, index, known) for item in value.arguments)
-            )
+            arguments = (self._value(item, index, known) for item in value.arguments)
+            return self._maths.apply(value.name, *arguments)
         if (key := self._key(value, index)) not in known:
             known[key] = self._load(value, index)
         return known[key]
@@ -246,13 +239,12 @@ class _Emitter:
         builder, storage = self._builder, place.storage
         if storage in self._locals:
             return self._locals[storage]
-        kind, start = self._layout.at.get(storage, (TABLE, 0))
+        kind, start = self._layout.at.get(storage, (SIGNAL, 0))
         offset = _I64(start + place.offset)
         for k, stride in zip(index, place.strides, strict=False):
             offset = builder.add(offset, builder.mul(k, _I64(stride))) if stride else offset
-        return builder.gep(
-            self._rows[storage] if kind == TABLE else self._memories[kind], [offset], inbounds=True
-        )
+        memory = self._rows[storage] if kind == SIGNAL else self._memories[kind]
+        return builder.gep(memory, [offset], inbounds=True)
 
     def _load(self, place: Place, index: Sequence[Any]) -> Any:
         if place.storage.role == FLAGS:
@@ -261,11 +253,8 @@ class _Emitter:
         return self._maths.splat(value) if value.type == _DOUBLE else value
 
     def _store(self, place: Place, index: Sequence[Any], value: Any, mask: Any) -> None:
-        builder, pointer, value = (
-            self._builder,
-            self._pointer(place, index),
-            self._maths.real(value),
-        )
+        builder, pointer = self._builder, self._pointer(place, index)
+        value = self._maths.real(value)
         if mask is not None:
             value = builder.select(mask, value, builder.load(pointer, align=8))
         builder.store(value, pointer, align=8)
@@ -276,14 +265,12 @@ def _tidy(statement: Assign) -> Assign:
     shape, target = statement.shape, statement.target
     split = len(shape) - statement.inner
     outer = sorted(range(split), key=lambda k: -abs(target.strides[k]))
-    everywhere = [target, *places(statement.value)]
+    strides = [place.strides for place in (target, *places(statement.value))]
     groups: list[list[tuple[int, int]]] = []  # each loop's length, and an axis with its strides
     for axes in (outer, range(split, len(shape))):
         loops: list[tuple[int, int]] = []
         for k in (k for k in axes if shape[k] > 1):
-            if loops and all(
-                p.strides[loops[-1][1]] == p.strides[k] * shape[k] for p in everywhere
-            ):
+            if loops and all(s[loops[-1][1]] == s[k] * shape[k] for s in strides):
                 loops[-1] = loops[-1][0] * shape[k], k
             else:
                 loops.append((shape[k], k))
@@ -293,7 +280,5 @@ def _tidy(statement: Assign) -> Assign:
     def move(place: Place) -> Place:
         return place._replace(strides=tuple(place.strides[k] for _, k in loops))
 
-    fold = statement.fold if inner else ""
-    return Assign(
-        move(target), replaced(statement.value, move), tuple(n for n, _ in loops), fold, inner
-    )
+    value, fold = replaced(statement.value, move), statement.fold if inner else ""
+    return Assign(move(target), value, tuple(n for n, _ in loops), fold, inner)

@@ -13,23 +13,24 @@ from fastkf.lanes.simd import Array, Vector, floor, fma, inline, to_flags, to_ma
 from fastkf.learners.base import SCHEMES, Epoch
 from fastkf.learners.taps import Signals
 
-BLOCK, BERNOULLI, PERIODIC = range(len(SCHEMES))
+ONE_A_PERIOD, BERNOULLI, PERIODIC = range(len(SCHEMES))
+"""A period is τ steps. The first scheme, "block", asks at a random step of each."""
 
 
 class Schedule(NamedTuple):
     scheme: int
     begin: int
-    origin: int  # where the first block begins
-    end: float  # a block that runs past this has no query
+    origin: int  # where the first period begins
+    end: float  # a period that runs past this has no query
     period: float
-    growth: float  # steps added to each block over the one before
+    growth: float  # steps added to each period over the one before
     weight: float  # τ/g in a thinned rollout, and otherwise 1
 
 
 class ScheduleState(NamedTuple):
     generator: Array
     due: Array  # the step of the next query
-    block_end: Array
+    block_end: Array  # the end of its period
     count: Array
 
 
@@ -55,7 +56,7 @@ class SensorSignals(NamedTuple):
 
 @inline
 def _step_of(schedule: Schedule, time: Vector) -> Vector:
-    """The step at `time` after the origin. A thinned first block has g more steps before that."""
+    """The step at `time` after the origin. A thinned first period has g more steps before that."""
     if schedule.weight == 1.0:
         return floor(time)
     true, g = time * schedule.weight, schedule.period
@@ -73,21 +74,20 @@ def _time_of(schedule: Schedule, step: int) -> float:
 def _choose_next(schedule: Schedule, state: ScheduleState, mask: Vector, now: int) -> None:
     """In the lanes of `mask`, choose the next query, at step `now` or later."""
     word = random.draw(state.generator, mask)
-    if schedule.scheme == BERNOULLI:  # the gap is geometric
-        gap = random.squared_radius(word) / (-2.0 * math.log1p(-1.0 / schedule.period))
-        due = floor(gap) + now
+    if schedule.scheme == BERNOULLI:  # the wait is geometric
+        wait = random.squared_radius(word) / (-2.0 * math.log1p(-1.0 / schedule.period))
+        due = floor(wait) + now
         if schedule.weight > 1.0:
-            due = _step_of(schedule, gap + _time_of(schedule, now - schedule.origin))
+            due = _step_of(schedule, wait + _time_of(schedule, now - schedule.origin))
             due = where(due > now - schedule.origin, due + schedule.origin, now)
     else:
         length = fma(state.count[0], schedule.growth, schedule.period)
         end = state.block_end[0] + length
         due = end - 1.0
-        if schedule.scheme == BLOCK:
+        if schedule.scheme == ONE_A_PERIOD:
             time = (random.one_to_two(word) - 1.0) * length
-            due = state.block_end[0] + where(
-                state.count[0] > 0.0, floor(time), _step_of(schedule, time)
-            )
+            offset = where(state.count[0] > 0.0, floor(time), _step_of(schedule, time))
+            due = state.block_end[0] + offset
         due = where(end <= schedule.end, due, math.inf)
         state.block_end[0] = where(mask, end, state.block_end[0])
     state.due[0] = where(mask, due, state.due[0])
@@ -120,10 +120,9 @@ def measure(
         if signals.asked[step]:
             mask = to_mask(signals.asked[step], draws)
             for k in range(0, n, 2):
-                word = random.draw(state.generator, mask)
-                draws[k], draws[k + 1] = random.normal_pair(
-                    word, random.draw(state.generator, mask)
-                )
+                radius = random.draw(state.generator, mask)
+                angle = random.draw(state.generator, mask)
+                draws[k], draws[k + 1] = random.normal_pair(radius, angle)
             for i in range(n):
                 label = signals.path[step, i]
                 for k in range(n):
@@ -140,19 +139,13 @@ def query_stage(
     asked: Buffer,
     growth: int = 0,
 ) -> Stage:
-    origin, period, end = epoch.begin, epoch.period, epoch.begin + epoch.length
+    origin, end = epoch.begin, epoch.begin + epoch.length
+    period = epoch.period
     if epoch.gap:  # see `Timeline`
         origin, period = origin + epoch.gap, epoch.gap
         end = origin + epoch.length // epoch.period * period
-    schedule = Schedule(
-        SCHEMES.index(scheme),
-        epoch.begin,
-        origin,
-        float(end),
-        float(period),
-        float(growth),
-        epoch.period / period,
-    )
+    lengths = float(end), float(period), float(growth)
+    schedule = Schedule(SCHEMES.index(scheme), epoch.begin, origin, *lengths, epoch.period / period)
     generator = batch.each(generator_states(seed, trials, 2 + 2 * epoch.number))
     state = ScheduleState(generator, batch.lanes(1), batch.lanes(1), batch.lanes(1))
     return Stage(query, schedule, state, Asked(asked))
@@ -163,6 +156,5 @@ def sensor_stage(
 ) -> Stage:
     n = len(factor)
     wires = SensorSignals(signals.asked, path, batch.scratch("label noise", n + 1), signals.label)
-    return Stage(
-        measure, Sensor(batch.size(n), batch.shared(factor)), SensorState(generator), wires
-    )
+    sensor = Sensor(batch.size(n), batch.shared(factor))
+    return Stage(measure, sensor, SensorState(generator), wires)

@@ -1,7 +1,6 @@
-"""A `[system]` table: one plant, or a rule that gives one for each trial and horizon."""
+"""The keys of `[system]`: one plant, or a rule that gives one for each trial and horizon."""
 
 import json
-import logging
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -9,9 +8,9 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, log
 from fastkf.common.seeds import default_rngs
-from fastkf.common.settings import Table, choice, converted, positive
+from fastkf.common.settings import Schema, choice, converted, one_of, positive
 from fastkf.model import matrices, presets
 from fastkf.model.files import read_plant
 from fastkf.model.problem import Problem
@@ -20,16 +19,12 @@ from fastkf.model.system import LinearSystem, close_loop
 NOISES = ("gaussian", "uniform", "rademacher", "laplace", "sinusoid")
 PLANT_STREAM = 1
 
-_log = logging.getLogger("fastkf")
 
 _MATRICES = ("A", "C", "W", "V", "B", "K", "controller")
 
 
-class _Source(Table):
-    preset: Annotated[str | None, presets.NAME] = None
-
-
-class _Keys(_Source):
+class _Keys(Schema):
+    preset: Any = None
     file: Any = None
     A: Any = None
     C: Any = None
@@ -51,23 +46,23 @@ def override(base: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]
     return {key: value for key, value in base.items() if key not in dropped} | dict(keys)
 
 
-def as_table(plant: Any) -> dict[str, Any] | None:
-    """Of a table or a `LinearSystem`, and None of anything else."""
+def as_keys(plant: Any) -> dict[str, Any] | None:
+    """Of a dict or a `LinearSystem`, and None of anything else."""
     if isinstance(plant, LinearSystem):
         keys = {key: getattr(plant, key) for key in _MATRICES} | {"D": plant._D}
         return {key: value for key, value in keys.items() if value is not None}
     return dict(plant) if isinstance(plant, Mapping) else None
 
 
-PLANT = converted(as_table, "a table, or in Python a LinearSystem", ())
+PLANT = converted(as_keys, "a table, or in Python a LinearSystem", ())
 
 
-def with_file(table: Mapping[str, Any], folder: Path, partial: bool = False) -> dict[str, Any]:
-    """The table with its `file` replaced by that file's matrices, and without an idle D.
+def with_file(stated: Mapping[str, Any], folder: Path, partial: bool = False) -> dict[str, Any]:
+    """The keys with their `file` replaced by that file's matrices, and without an idle D.
 
     If `partial`, the matrices that it lacks will come from elsewhere.
     """
-    keys = {key: value for key, value in table.items() if value is not None}
+    keys = {key: value for key, value in stated.items() if value is not None}
     if (path := keys.pop("file", None)) is not None:
         if not isinstance(path, str | Path):
             raise InputError(f"file is {path!r}. Give the path of a .npz or .mat file.")
@@ -78,20 +73,19 @@ def with_file(table: Mapping[str, Any], folder: Path, partial: bool = False) -> 
             raise InputError(
                 "D is not zero, but in a sweep no input enters y directly. Give a plant with D = 0."
             )
-        _log.warning("D is left out: it has no effect, as the plant has no input.")
+        log.warning("D is left out: it has no effect, as the plant has no input.")
     return keys
 
 
-class SystemTable:
-    """Validated from a table without `file`. `table` is its resolved form, fit for JSON."""
+class SystemKeys:
+    """Validated from keys without `file`. `resolved` has every one in force, fit for JSON."""
 
-    def __init__(self, table: Mapping[str, Any]) -> None:
-        keys = dict(table)
-        source = {"preset": keys["preset"]} if "preset" in keys else {}
-        name = _Source.parse(source, "a system").preset
+    def __init__(self, stated: Mapping[str, Any]) -> None:
+        keys = dict(stated)
+        name = one_of("preset", keys["preset"], *presets.PRESETS) if "preset" in keys else None
         kind = presets.PRESETS.get(name or "", presets.Preset)
-        own = {key: keys.pop(key) for key in kind.model_fields if key in keys}
-        self._preset = kind.parse(own, f"the preset '{name}'")
+        of_preset = {key: keys.pop(key) for key in kind.model_fields if key in keys}
+        self._preset = kind.parse(of_preset, f"the preset '{name}'")
         owner = f"a system with the preset '{name}'" if name else "a system without a preset"
         given = _Keys.parse(keys, owner, also=tuple(kind.model_fields))
         if (given.noise == "sinusoid") != (given.period is not None):
@@ -100,7 +94,8 @@ class SystemTable:
             raise InputError(f"period is {given.period:g}. A sinusoid needs more than 2 steps.")
         self.name, self.noise, self.period = name, given.noise, given.period
         self._stated = {key: keys[key] for key in _MATRICES if key in keys}
-        self.per_trial, self.per_horizon = self._preset.per_trial, self._preset.per_horizon
+        varies = self._preset.varies_by()
+        self.per_trial, self.per_horizon = "trial" in varies, "horizon" in varies
 
         example = override(self._draw(1, 0, [0])[0], keys)
         self._example = plant = _plant(example)
@@ -109,17 +104,17 @@ class SystemTable:
         self.inputs = 0 if self._U is None else len(self._U)
         self._sensor = sensor, noise = _sensor(example, self.states)
 
-        self.table = ({"preset": name} if name else {}) | self._preset.model_dump()
-        for key in self._stated if self.per_trial or self.per_horizon else _MATRICES:
+        self.resolved = ({"preset": name} if name else {}) | self._preset.model_dump()
+        for key in self._stated if varies else _MATRICES:
             if key == "controller" and plant.controller:
-                self.table[key] = {k: v.tolist() for k, v in plant.controller._asdict().items()}
+                self.resolved[key] = {k: v.tolist() for k, v in plant.controller._asdict().items()}
             elif getattr(plant, key) is not None:
-                self.table[key] = getattr(plant, key).tolist()
-        self.table |= {"noise": self.noise, "query_noise": noise.tolist()}
-        self.table |= {"period": self.period} if self.period else {}
-        self.table |= {"query_sensor": sensor.tolist()} if "query_sensor" in example else {}
-        self.table |= {} if self._U is None else {"input_noise": self._U.tolist()}
-        self.key = json.dumps(self.table)
+                self.resolved[key] = getattr(plant, key).tolist()
+        self.resolved |= {"noise": self.noise, "query_noise": noise.tolist()}
+        self.resolved |= {"period": self.period} if self.period else {}
+        self.resolved |= {"query_sensor": sensor.tolist()} if "query_sensor" in example else {}
+        self.resolved |= {} if self._U is None else {"input_noise": self._U.tolist()}
+        self.key = json.dumps(self.resolved)
 
     @cached_property
     def label_factor(self) -> np.ndarray:

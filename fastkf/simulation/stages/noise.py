@@ -39,7 +39,8 @@ def gaussian(
     settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
 ) -> None:
     """A pair is finished some turns after it is begun, so that nothing waits for the logarithm."""
-    draws, stored, pairs = signals.draws[0], state.generator, last * settings.channels // 2
+    draws, stored = signals.draws[0], state.generator
+    pairs = last * settings.channels // 2
     generator = stored[0], stored[1], stored[2], stored[3]
     for pair in range(pairs + _DELAY):
         if pair < pairs:
@@ -56,7 +57,8 @@ def gaussian_in_passes(
     settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
 ) -> None:
     """The same bits, faster where the registers are too few for all the constants at once."""
-    draws, stored, pairs = signals.draws[0], state.generator, last * settings.channels // 2
+    draws, stored = signals.draws[0], state.generator
+    pairs = last * settings.channels // 2
     generator = stored[0], stored[1], stored[2], stored[3]
     for k in range(2 * pairs):
         word, generator = random.next_word(generator)
@@ -104,11 +106,7 @@ def sinusoid(
 
 
 def noise_stage(
-    batch: Batch,
-    channels: int,
-    generator: Buffer,
-    kind: str = "gaussian",
-    period: float | None = None,
+    batch: Batch, channels: int, generator: Buffer, kind: str = "gaussian", period: float | None = 0
 ) -> Stage:
     normals = gaussian if has_avx512() else gaussian_in_passes
     kernel = {"gaussian": normals, "sinusoid": sinusoid}.get(kind, independent)

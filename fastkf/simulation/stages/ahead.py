@@ -79,13 +79,8 @@ def late_signals(
         for source, z in zip(sources, (now, past), strict=True):
             source = Buffer(source.data, source.width, int(problem.channels))
             stages.append(Stage(gather, window, (), WindowSignals(source, z)))
-    late = signals._replace(
-        dense=Fixed(0),
-        now=now,
-        past=past,
-        asked=batch.integers(BLOCK),
-        label=batch.scratch("late", BLOCK, d),
-    )
+    asked, label = batch.integers(BLOCK), batch.scratch("late", BLOCK, d)
+    late = signals._replace(dense=Fixed(0), now=now, past=past, asked=asked, label=label)
     wires = Labels(signals.asked, signals.label, late.asked, late.label)
     waiting = Waiting(batch.integers(delay), batch.lanes(delay, d))
     return [*stages, Stage(hold_back, Delay(delay, d, signals.dense), waiting, wires)], late

@@ -3,10 +3,11 @@
 With Gaussian noise the pair (y, ξ̂) has exactly the law of the full rollout.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from fastkf.lanes.linalg import add_product, copy
 from fastkf.lanes.memory import Batch, Buffer
@@ -18,21 +19,8 @@ from fastkf.model.problem import Problem
 from fastkf.model.system import Loop
 
 
-class Settings(NamedTuple):
-    """A `kalman.Filter`, and what it needs to draw its own outputs."""
-
-    size: int
-    outputs: int
-    size_group: int
-    output_group: int
-    F: Array
-    H: Array
-    inputs: int
-    B: Array
-    delay: int
-    gains: Array
-    last_gain: int
-    hessenberg: int
+@dataclass(frozen=True)
+class Settings(kalman.Filter):
     factors: Array  # of S_t, in rows t·outputs and on
     memory: int
 
@@ -42,11 +30,8 @@ class State(NamedTuple):
     history: Array
 
 
-class Signals(NamedTuple):
-    y: Array
-    innovation: Array
-    path: Array
-    expected: Array
+@dataclass(frozen=True)
+class Signals(kalman.FilterSignals):
     draws: Array
     known: Array
 
@@ -85,8 +70,6 @@ def _condensed(loop: Loop, gains: np.ndarray) -> tuple[Loop, np.ndarray]:
     """The filter in a basis where half of F is zero. States are first brought to one size, so
     that the rounding of large ones does not swamp the small.
     """
-    import scipy.linalg
-
     spread = growth.after(loop.F, growth.drive(loop), 1024).last
     sizes = np.sqrt(np.abs(np.diagonal(spread, 0, 1, 2)))[:, None]
     scaled = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0).mT  # the rest stay at 0
@@ -111,7 +94,8 @@ def innovations_stage(
         loop, gains = _condensed(loop, gains)
     plain = kalman.kalman_stage(batch, loop, gains, history.from_row(memory))
     factor_rows = batch.matrix(factors.reshape(len(factors), -1, p))
-    settings = Settings._make([*plain.settings, factor_rows, memory])
-    signals = Signals._make([*plain.signals, Buffer(draws.data, draws.width, batch.size(p)), known])
+    settings = Settings(**vars(plain.settings), factors=factor_rows, memory=memory)
+    draws = Buffer(draws.data, draws.width, batch.size(p))
+    signals = Signals(**vars(plain.signals), draws=draws, known=known)
     basis = {"H": loop.H} if condensed else None
     return Stage(simulate, settings, State(plain.state.now, history), signals, rests_on=basis)
