@@ -1,41 +1,103 @@
-"""Imports point down, as docs/architecture.md draws them."""
+"""The inside is as docs/architecture.md draws it."""
 
 import ast
+import graphlib
+import re
+from collections import Counter
 
+import pytest
+
+from fastkf.learners import FILTERS, LEARNERS
 from helpers import ROOT
 
-LAYERS = [
-    {"cli"},
-    {"engine", "online", "tables"},
-    {"sweep", "store"},
-    {"simulation"},
-    {"learners"},
-    {"model", "lanes"},
-    {"common"},
-]
-DEPTH = {package: depth for depth, layer in enumerate(LAYERS) for package in layer}
+LAYERS = {
+    "fastkf": [
+        {"cli"},
+        {"engine", "online", "tables"},
+        {"sweep", "store"},
+        {"simulation"},
+        {"learners"},
+        {"model", "lanes"},
+        {"common"},
+    ],
+    "fastkf_analysis": [
+        {name} for name in ("result", "report", "figures", "summary", "statistics", "reading")
+    ]
+    + [{"wording"}],
+}
+MODULES = {
+    ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): path
+    for root, package in ((ROOT, "fastkf"), (ROOT / "analysis", "fastkf_analysis"))
+    for path in (root / package).rglob("*.py")
+}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def nodes(module):
+    return ast.walk(ast.parse(MODULES[module].read_text()))
+
+
+def imports(module):
+    """The modules that it names anywhere: in functions and for types too."""
+    for node in nodes(module):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert not node.level
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            for alias in node.names:
+                yield name if (name := f"{node.module}.{alias.name}") in MODULES else node.module
 
 
-def test_a_package_imports_only_those_below_it():
-    root = ROOT / "fastkf"
-    assert {path.parent.name for path in root.glob("*/__init__.py")} == set(DEPTH)
-    for path in root.glob("*/**/*.py"):
-        own = path.relative_to(root).parts[0]
-        for top, package, *_ in (f"{name}.".split(".") for name in imports(path)):
-            assert top != "fastkf" or package == own or DEPTH[package] > DEPTH[own], path
-            assert top != "llvmlite" or own == "lanes", path
-            assert top != "numba" or own != "model", path
+def within(package):
+    return [module for module in MODULES if module.startswith(f"{package}.")]
 
 
-def test_the_analysis_needs_neither_fastkf_nor_numba():
-    for path in (ROOT / "analysis").rglob("*.py"):
-        assert not {name.split(".")[0] for name in imports(path)} & {"fastkf", "numba"}, path
+def test_there_is_no_circle_of_imports():
+    graph = {module: set(imports(module)) & MODULES.keys() for module in MODULES}
+    assert "fastkf_analysis.figures.plot" in graph["fastkf_analysis.result"]  # in a function
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_a_package_imports_only_those_below_it(package):
+    depth = {name: k for k, layer in enumerate(LAYERS[package]) for name in layer}
+    for module in set(within(package)) - {"fastkf.__main__"}:
+        part = module.split(".")[1]
+        for top, other, *_ in (f"{name}.".split(".") for name in imports(module)):
+            assert top != package or other == part or depth[other] > depth[part], module
+            assert top != "llvmlite" or part == "lanes", module
+            assert top != "numba" or part != "model", module
+            assert package == "fastkf" or top not in ("fastkf", "numba"), module
+
+
+def test_no_folder_has_over_a_dozen_modules():
+    paths = [*MODULES.values(), *(ROOT / "tests").rglob("*.py")]
+    counts = Counter(path.parent for path in paths if path.stem != "__init__")
+    assert max(counts.values()) <= 12, counts.most_common(1)
+
+
+def test_each_package_says_where_to_start_and_names_only_what_is_there():
+    words = {word for path in MODULES.values() for word in (path.stem, path.parent.name)}
+    for module in MODULES:
+        for node in nodes(module):
+            words |= {getattr(node, key, None) for key in ("name", "id", "arg")}
+    for path in (path for path in MODULES.values() if path.stem == "__init__"):
+        text = ast.get_docstring(ast.parse(path.read_text()))
+        assert "start at" in " ".join(text.lower().split()), path
+        assert set(re.findall(r"`(\w+)`", text)) <= words | {"fastkf"}, path
+
+
+def test_the_online_filter_knows_no_method_by_name_and_touches_no_learners_arrays():
+    names, learners = {*LEARNERS, *FILTERS, "own"}, {"fastkf.learners"}
+    learners |= {f"fastkf.learners.{name}" for name in ("base", "single", "taps")}
+    for module in within("fastkf.online"):
+        assert set(imports(module)) & set(within("fastkf.learners")) <= learners, module
+        for node in nodes(module):
+            if isinstance(node, ast.Compare | ast.Match):
+                assert not names & {getattr(part, "value", 0) for part in ast.walk(node)}, module
+            assert getattr(node, "attr", "") not in ("stages", "state", "kernel"), module
+            assert getattr(node, "id", "") != "is_own", module
+
+
+def test_the_filter_of_a_known_plant_stands_apart_from_the_online_filter():
+    shared = set(imports("fastkf.online.kalman")) & set(within("fastkf.online"))
+    assert shared == {"fastkf.online.arrays"}
