@@ -64,10 +64,10 @@ def choice(*words: str) -> Any:
     return converted(lambda _: None, "", words)
 
 
-def one_of(key: str, value: Any, *words: str) -> str:
-    """For the key that decides which other keys there are."""
+def checked(key: str, value: Any, kind: Any) -> Any:
+    """One value alone, as a field of this kind would have it."""
     try:
-        return choice(*words).func(value)
+        return kind.func(value)
     except ValueError as error:
         raise InputError(f"{key} is {shorten(value)}. {error}") from None
 
@@ -115,6 +115,4 @@ def _flag(value: Any) -> bool | None:
 
 
 FLAG = converted(_flag, "true or false", ())
-MAPPING = converted(
-    lambda value: dict(value) if isinstance(value, Mapping) else None, "a table", ()
-)
+MAPPING = converted(lambda keys: dict(keys) if isinstance(keys, Mapping) else None, "a table", ())

@@ -45,9 +45,7 @@ class Backlog:
         self._costs, self._setups = work.costs, work.setups
         share = _share(work, inventory, shard)
         todo, horizons = share & (inventory.status == PENDING), np.array(sweep.horizons, float)
-        self._next = deque(
-            unit for unit in inventory.snapshots if inventory.claim(unit, todo).any()
-        )
+        self._next = deque(u for u in inventory.snapshots if inventory.claim(u, todo).any())
         self._prepared: deque[Future[Any] | None] = deque()  # the setups of the first of those
         whole, left = (float((np.count_nonzero(m, axis=2) @ horizons).sum()) for m in (share, todo))
         left += sum(unit.steps(np.full(unit.tiles, unit.end)) - unit.steps() for unit in self._next)

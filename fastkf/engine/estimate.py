@@ -1,7 +1,6 @@
 """The time, memory and disk that a sweep will need."""
 
 import time
-from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -22,15 +21,8 @@ _SAMPLES = 3
 _MOMENT = 0.1  # seconds
 
 
-class Estimate(NamedTuple):
-    steps: float
-    seconds: float
-    memory: int
-    disk: int  # of the result; the parts take as much again until the run ends
-
-
-def estimate(work: Workload, origin: Origin, threads: int) -> Estimate:
-    """The time comes from running a few units for a moment, which also compiles their kernels."""
+def estimate(work: Workload, origin: Origin, threads: int) -> tuple[float, float, int, int]:
+    """Steps, seconds, and bytes of memory and of the result. It runs a few units for a moment."""
     sweep, inventory = work.sweep, Inventory.empty(origin)
     backlog = Backlog(work, inventory, Shard(), threads, pooled=True)
     driver.prepare(1)
@@ -52,7 +44,7 @@ def estimate(work: Workload, origin: Origin, threads: int) -> Estimate:
     tiles = min(3 * threads, len(sweep.jobs) * -(-sweep.trials // WIDTH))
     memory = psutil.Process().memory_info().rss + 3 * UNIT_BYTES + 2 * tiles * tile
     seconds = max(running, longest) + serial + disk / _DISK_RATE
-    return Estimate(backlog.steps, seconds, memory + 5 * inventory.status.size, disk)
+    return backlog.steps, seconds, memory + 5 * inventory.status.size, disk
 
 
 def _time(work: Workload, unit: Unit) -> tuple[float, float]:
@@ -66,9 +58,8 @@ def _time(work: Workload, unit: Unit) -> tuple[float, float]:
         began = time.perf_counter()
         driver.advance([program], 1, _MOMENT)
         seconds = time.perf_counter() - began
-        modelled = unit.width * sum(
-            work.costs.seconds(unit.jobs, t) for t in program.clock.tolist()
-        )
+        each = (work.costs.seconds(unit.jobs, steps) for steps in program.clock.tolist())
+        modelled = unit.width * sum(each)
         if modelled > 1.2 * before:
             slowness, before = seconds / (modelled - before), modelled
     program.check()

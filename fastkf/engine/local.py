@@ -18,8 +18,8 @@ _WAVE = 0.02  # seconds of work for each thread, below which starting the thread
 class Local:
     pooled = True
 
-    def __init__(self, costs: Costs, threads: int | None, stop: Stop) -> None:
-        self.slots = driver.usable_threads(threads)
+    def __init__(self, costs: Costs, threads: int, stop: Stop) -> None:
+        self.slots = threads
         self.steps, self.builds = 0.0, set[str]()
         self._costs, self._stop = costs, stop
         self._active: list[Simulation] = []

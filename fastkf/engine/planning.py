@@ -10,7 +10,7 @@ from typing import Any
 from fastkf.common.blas import one_blas_thread
 from fastkf.common.wording import amount, duration, table_lines
 from fastkf.engine.estimate import estimate
-from fastkf.engine.runner import Options, origin_of
+from fastkf.engine.runner import origin_of
 from fastkf.lanes.driver import usable_threads
 from fastkf.simulation.units import Job
 from fastkf.sweep import shortcuts
@@ -100,7 +100,7 @@ def plan(sweep: SweepLike, *, threads: int | None = None) -> Plan:
 
 @one_blas_thread()
 def plan_sweep(source: SweepLike, assignments: Iterable[str], threads: int | None) -> Plan:
-    threads, began = usable_threads(Options.given(threads).threads), time.perf_counter()
+    threads, began = usable_threads(threads), time.perf_counter()
     work = load_sweep(source, assignments)
     sweep, origin = work.sweep, origin_of(work, forecast := Forecast(work))
     loading, cases = time.perf_counter() - began, {}
@@ -109,8 +109,7 @@ def plan_sweep(source: SweepLike, assignments: Iterable[str], threads: int | Non
         used = {"lags": setup.lags, "period": setup.period, "radius": setup.radius}
         used |= {"gap": setup.gap} if setup.gap else {}
         row = {"method": case.method.method} | {key: used[key] or math.nan for key in used}
-        row |= {"floor_per_step": forecast.floor_per_step(job), "floor": forecast.floor(job)}
-        cases[name] = row | {"curvature": forecast.curvature(job)}
+        cases[name] = row | forecast.floors(job) | {"curvature": forecast.curvature(job)}
     notes = [_FLOOR, *forecast.notes(), *filter(None, [shortcuts.suggestion(work)])]
     steps, seconds, memory, disk = estimate(work, origin, threads)
     needs = threads, steps, seconds + loading, memory, disk

@@ -38,10 +38,10 @@ class Replay:
         self.path = path = Path(path).expanduser()
         with open_result(path) as stored:
             origin = stored.origin
+            made = f"{path} was made by fastkf {origin.versions.get('fastkf')}"
             if origin.numerics != identity.NUMERICS:
                 raise InputError(
-                    f"{path} was made by fastkf {origin.versions.get('fastkf')}, whose kernels "
-                    "give other numbers. Trace it with that version."
+                    f"{made}, whose kernels give other numbers. Trace it with that version."
                 )
             loaded = getattr(result, "sweep", None)
             if loaded and origin.obstacle(replace(origin, sweep=json.dumps(loaded))):
@@ -51,8 +51,8 @@ class Replay:
             self.sweep = self._work.sweep
             if self._work.setups.revision(self.job.case) != origin.revisions.get(self.job.case, 0):
                 raise InputError(
-                    f"{path} was made by fastkf {origin.versions.get('fastkf')}, which computes "
-                    f"'{self.job.case}' differently. Trace it with that version, or run it again."
+                    f"{made}, which computes '{self.job.case}' differently. "
+                    "Trace it with that version, or run it again."
                 )
             self._stored = stored.record(*self.job, slice(self.trial, self.trial + 1))
         self._system = self.sweep.cases[self.job.case].system

@@ -7,19 +7,20 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, nullcontext, suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 from fastkf.common import identity
 from fastkf.common.atomic import destination
 from fastkf.common.blas import one_blas_thread
 from fastkf.common.errors import InputError, RunError, log, shorten
-from fastkf.common.settings import Schema, positive, whole
+from fastkf.common.settings import checked, positive
 from fastkf.engine.audit import Auditor
 from fastkf.engine.backlog import Backlog
 from fastkf.engine.cluster import Cluster
 from fastkf.engine.local import Local
 from fastkf.engine.progress import meter
 from fastkf.engine.stopping import Stop
+from fastkf.lanes.driver import usable_threads
 from fastkf.store.origin import Origin
 from fastkf.store.writer import Shard, Writer
 from fastkf.sweep.forecast import Forecast
@@ -33,16 +34,6 @@ Progress = Callable[[float, float], object]
 
 _WARNINGS = 5  # the most that a run gives; `plan` has them all
 _FIRST_SAVE = 2.0  # seconds; the intervals double from here
-
-
-class Options(Schema):
-    threads: Annotated[int | None, whole(1, 100_000)] = None
-    FASTKF_SAVE_SECONDS: Annotated[float, positive()] = 30.0
-
-    @classmethod
-    def given(cls, threads: int | None) -> "Options":
-        keys = {"threads": threads, "FASTKF_SAVE_SECONDS": os.environ.get("FASTKF_SAVE_SECONDS")}
-        return cls.parse({k: v for k, v in keys.items() if v not in (None, "")}, "a run")
 
 
 Engine = Local | Cluster
@@ -107,15 +98,14 @@ def run_sweep(
     redo: Sequence[str] = (),
 ) -> bool:
     """Returns whether the result is complete."""
-    options, forecast = Options.given(threads), Forecast(work)
+    threads = usable_threads(threads)
+    most = checked("FASTKF_SAVE_SECONDS", os.environ.get("FASTKF_SAVE_SECONDS") or 30, positive())
+    forecast = Forecast(work)
     sweep, origin = work.sweep, origin_of(work, forecast)
     audit = Auditor(work, origin)
     with Stop() as stop:
-        engine: Engine
-        if scheduler is None:
-            engine = Local(work.costs, options.threads, stop)
-        else:
-            engine = Cluster(sweep, scheduler, stop)
+        local = scheduler is None
+        engine = Local(work.costs, threads, stop) if local else Cluster(sweep, scheduler, stop)
         with closing(engine), closing(Writer(destination(out), origin, shard, audit)) as writer:
             with stop.at_once():
                 long = work.costs.seconds(sweep.jobs) * sweep.trials > 1
@@ -126,7 +116,7 @@ def run_sweep(
             del inventory
 
             try:
-                _run_and_save(engine, backlog, writer, stop, options.FASTKF_SAVE_SECONDS, progress)
+                _run_and_save(engine, backlog, writer, stop, most, progress)
             except BaseException as error:
                 with suppress(*[RunError] * isinstance(error, Exception)):  # tell the first cause
                     _save_and_leave(engine, backlog, writer)

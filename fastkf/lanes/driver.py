@@ -14,12 +14,15 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
+from fastkf.common.settings import checked, whole
 from fastkf.lanes.cache import compiled
 from fastkf.lanes.memory import BLOCK
 from fastkf.lanes.program import ENTRY, FOREVER, Program
 from fastkf.lanes.simd import call, exchange
 
 _SLICE_SECONDS = 2e-3
+_I64 = numba.int64
+_THREADS = whole(1, 100_000)
 _NOW, _WHEN_IDLE = range(2)  # the flags that halt the threads
 _TILE = np.dtype(
     [(name, np.int64) for name in ("first", "last", "structs", "clock", "end", "slice")]
@@ -85,16 +88,15 @@ def _parallel(tiles: Any, stages: Any, busy: Any, halt: Any, threads: int) -> No
 
 @functools.cache
 def _driver(parallel: bool) -> Any:
-    whole = numba.int64
-    arrays = numba.from_dtype(_TILE)[::1], numba.from_dtype(ENTRY)[::1], whole[::1], whole[::1]
+    arrays = numba.from_dtype(_TILE)[::1], numba.from_dtype(ENTRY)[::1], _I64[::1], _I64[::1]
     function = _parallel if parallel else _serial
-    return compiled(function, numba.void(*arrays, whole), numba.njit, parallel=parallel, nogil=True)
+    return compiled(function, numba.void(*arrays, _I64), numba.njit, parallel=parallel, nogil=True)
 
 
-def usable_threads(wanted: int | None = None) -> int:
+def usable_threads(wanted: Any = None) -> int:
     """No more than Numba's pool has: the cores that this process may use, by default."""
     most = int(numba.config.NUMBA_NUM_THREADS)
-    return min(wanted or most, most)
+    return most if wanted in (None, "") else min(checked("threads", wanted, _THREADS), most)
 
 
 def _owns_pool(threads: int) -> bool:

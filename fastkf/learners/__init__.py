@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fastkf.common.settings import one_of
+from fastkf.common.settings import checked, choice
 from fastkf.learners.auto import Auto
 from fastkf.learners.base import Learner, Method
 from fastkf.learners.fixed import Truncated, Zero
@@ -28,6 +28,7 @@ _KERNELS: dict[str, type[Method]] = {
 _CLASSES = ("vaw", "ons", "epochs", "slip")  # imported on use, with the tracer
 FILTERS: dict[str, type[Method]] = {"truncated": Truncated, "kalman": Kalman, "zero": Zero}
 LEARNERS = (*_KERNELS, *_CLASSES)
+_OWN = "file.py:Class"
 
 
 def is_own(method: Any) -> bool:
@@ -50,7 +51,7 @@ def parse_method(
 
         method = Own.given(keys, folder, {} if loaded is None else loaded)
     else:
-        name = one_of("method", keys.get("method", "ogd"), *LEARNERS, *FILTERS, "file.py:Class")
+        name = checked("method", keys.get("method", "ogd"), choice(*LEARNERS, *FILTERS, _OWN))
         method = _kind(name).parse({**keys, "method": name}, f"the method '{name}'")
     method.check(task)
     return method
@@ -60,5 +61,6 @@ def parse_for_series(keys: dict[str, Any], task: str, scaled: bool) -> Learner:
     """With the defaults that suit measured data. Fixed filters need a model, and are refused."""
     kind = Learner
     if not is_own(keys.get("method")):
-        kind = _kind(one_of("method", keys.get("method"), *LEARNERS, "file.py:Class"))
-    return parse_method(kind.series_defaults(keys, task, scaled) | keys, task)
+        kind = _kind(checked("method", keys.get("method"), choice(*LEARNERS, _OWN)))
+    lags = {"lags": kind.needs.lags} if kind.needs.lags else {}
+    return parse_method(lags | kind.series_defaults(keys, task, scaled) | keys, task)

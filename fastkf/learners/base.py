@@ -1,7 +1,6 @@
 """What all methods have in common: lags, the paper's constants, queries and epochs."""
 
 import math
-from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -57,6 +56,7 @@ class Needs(NamedTuple):
 
     guard: Literal["scales", "wild values", "none"] = "scales"
     intercept: Literal["feature", "output", "label mean"] = "feature"  # how it is given one
+    lags: int | None = 24  # unless they are stated. None leaves them to the method
     scaled_labels: bool = False  # predicted outputs come to it in the units of z
     keeps_fit: bool = False  # behind "scales": its fit outlasts a channel's new scale
     last_labels: bool = False  # for states: they are among its features
@@ -210,9 +210,9 @@ class Learner(Tapped):
     needs: ClassVar[Needs] = Needs()
 
     @classmethod
-    def series_defaults(cls, given: Mapping[str, Any], task: str, scaled: bool) -> dict[str, Any]:
-        """Of its keys on a measured series, where there is no model and T is not known."""
-        return {"lags": 24}
+    def series_defaults(cls, given: dict[str, Any], task: str, scaled: bool) -> dict[str, Any]:
+        """Of its other keys on a measured series, where there is no model and T is not known."""
+        return {}
 
     def depends_on_horizon(self, task: str) -> bool:
         return self.lags in ("log", "theorem")

@@ -5,7 +5,6 @@ entry of D is only ever multiplied by a positive number, so rounding cannot make
 asymmetric or indefinite.
 """
 
-from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -124,11 +123,9 @@ class Ridge(Learner, Constants):
     max_features: ClassVar[int] = 2000
 
     @classmethod
-    def series_defaults(cls, given: Mapping[str, Any], task: str, scaled: bool) -> dict[str, Any]:
-        defaults = super().series_defaults(given, task, scaled)
-        if scaled and task == "state":  # labels are few
-            defaults |= {"lag_decay": 0.8} | ({} if "alpha0" in given else {"ridge": 1.0})
-        return defaults
+    def series_defaults(cls, given: dict[str, Any], task: str, scaled: bool) -> dict[str, Any]:
+        ridge = {} if "alpha0" in given else {"ridge": 1.0}
+        return {"lag_decay": 0.8} | ridge if scaled and task == "state" else {}  # labels are few
 
     def prior(self, problem: BareProblem, lags: int, count: int) -> np.ndarray:
         """One over the penalty of each of `count` features. One beyond z is an intercept."""

@@ -9,12 +9,12 @@ odd to odd, so the two are kept apart.
 import functools
 import math
 from collections import deque
-from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 
 from fastkf.common.settings import positive, whole
+from fastkf.learners.base import Needs
 from fastkf.learners.gram import Gram
 from fastkf.learners.scripted import Scripted, Sizes
 
@@ -27,10 +27,8 @@ def spectral_bank(horizon: int, filters: int) -> tuple[np.ndarray, list[np.ndarr
     ends = np.append(0.5 ** np.arange(math.ceil(math.log2(horizon)) + 2), 0)  # of 1 − a
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     halves = (ends[:-1] - ends[1:])[:, None] / 2
-    margins, roots = (
-        (ends[1:, None] + halves * (1 + nodes)).ravel(),
-        np.sqrt(halves * weights).ravel(),
-    )
+    margins = (ends[1:, None] + halves * (1 + nodes)).ravel()
+    roots = np.sqrt(halves * weights).ravel()
     rates = np.add.outer(*[np.log1p(-margins)] * 2)  # log a_q a_r
     pairs = []
     for odd in (0, 1):
@@ -73,10 +71,7 @@ class Keys(Scripted):
     ridge: Annotated[float, positive()] = 1.0
     max_features: ClassVar[int] = 200
     sees_only_lags: ClassVar[bool] = False
-
-    @classmethod
-    def series_defaults(cls, given: Mapping[str, Any], task: str, scaled: bool) -> dict[str, Any]:
-        return {}
+    needs: ClassVar[Needs] = Scripted.needs._replace(lags=None)
 
     def instance(self, sizes: Sizes) -> Spectral:
         return Spectral(sizes, self.filters, self.ridge)

@@ -47,10 +47,6 @@ class Doublings:
         return functools.reduce(Stretch.then, parts or [self.none])
 
 
-def after(F: np.ndarray, Q: np.ndarray, steps: int) -> Stretch:
-    return Doublings(F, Q).after(steps)
-
-
 def longest(F: np.ndarray, Q: np.ndarray, steps: int, sound: Callable[[Stretch], bool]) -> int:
     """The most steps, up to `steps`, whose stretch is `sound`."""
     with np.errstate(all="ignore"):

@@ -10,16 +10,16 @@ import numpy as np
 
 from fastkf.common.errors import InputError, log
 from fastkf.common.seeds import default_rngs
-from fastkf.common.settings import Schema, choice, converted, one_of, positive
+from fastkf.common.settings import Schema, checked, choice, converted, positive
 from fastkf.model import matrices, presets
 from fastkf.model.files import read_plant
-from fastkf.model.problem import Problem
-from fastkf.model.system import LinearSystem, close_loop
+from fastkf.model.system import LinearSystem, Loop, close_loop
 
 NOISES = ("gaussian", "uniform", "rademacher", "laplace", "sinusoid")
 PLANT_STREAM = 1
 
 
+_PRESET = choice(*presets.PRESETS)
 _MATRICES = ("A", "C", "W", "V", "B", "K", "controller")
 
 
@@ -82,7 +82,7 @@ class SystemKeys:
 
     def __init__(self, stated: Mapping[str, Any]) -> None:
         keys = dict(stated)
-        name = one_of("preset", keys["preset"], *presets.PRESETS) if "preset" in keys else None
+        name = checked("preset", keys["preset"], _PRESET) if "preset" in keys else None
         kind = presets.PRESETS.get(name or "", presets.Preset)
         of_preset = {key: keys.pop(key) for key in kind.model_fields if key in keys}
         self._preset = kind.parse(of_preset, f"the preset '{name}'")
@@ -133,9 +133,7 @@ class SystemKeys:
             return self._example
         return _plant(self._draw(horizon, seed, [trial])[0])
 
-    def problem(
-        self, task: str, horizon: int, seed: int, trials: np.ndarray, ahead: int, innovations: bool
-    ) -> Problem:
+    def loop(self, horizon: int, seed: int, trials: np.ndarray) -> Loop:
         plants = self._draw(horizon, seed, trials.tolist()) if self.per_trial else []
         # Whatever is drawn is a new array each time. Numbers and stated matrices are shared.
         stacks = {
@@ -143,11 +141,7 @@ class SystemKeys:
             for name in "ACWV"
             if self.per_trial and name not in self._stated and np.ndim(plants[0][name]) == 2
         }
-        loop = close_loop(self.plant(horizon, seed, int(trials[0])), self._U, **stacks)
-        sizes = task, loop.states, loop.outputs, loop.inputs, ahead
-        return Problem(
-            *sizes, loop=loop, per_trial=self.per_trial, horizon=horizon, innovations=innovations
-        )
+        return close_loop(self.plant(horizon, seed, int(trials[0])), self._U, **stacks)
 
 
 def _plant(keys: Mapping[str, Any]) -> LinearSystem:

@@ -81,7 +81,7 @@ def _plant_limit(problem: Problem) -> int:
 def _filter_limit(problem: Problem, filtered: bool) -> int:
     """Rounding errors move by F − L_t H, those of Σ_t and those of the filter's state alike."""
     loop, gains, reach = problem.loop, problem.gains, problem.forecast[0]
-    spread = growth.after(loop.F, growth.drive(loop), problem.horizon).last
+    spread = growth.Doublings(loop.F, growth.drive(loop)).after(problem.horizon).last
     fresh = _diagonal(spread) * filtered
     least = 1e-12 * _power(reach, _diagonal(spread)) * loop.stationary
     floor = np.trace(loop.V, axis1=1, axis2=2) * (problem.task == "output") + least
@@ -110,12 +110,11 @@ def _filter_limit(problem: Problem, filtered: bool) -> int:
                 return t + 1 if t < 256 else t - 15
     if not filtered or gains.steps >= problem.horizon:
         return problem.horizon
-    return gains.steps + growth.longest(
-        error,
-        fresh,
-        problem.horizon - gains.steps,
-        lambda s: sound(gains.steps + s.steps, s.power @ drift @ s.power.mT + s.last),
-    )
+
+    def later(s: growth.Stretch) -> bool:
+        return sound(gains.steps + s.steps, s.power @ drift @ s.power.mT + s.last)
+
+    return gains.steps + growth.longest(error, fresh, problem.horizon - gains.steps, later)
 
 
 def _power(readout: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -149,9 +149,8 @@ class Problem(BareProblem):
 
     @cached_property
     def _expectations(self) -> tuple[Callable[..., np.ndarray], slice]:
-        return _figures(self.loop, self.ahead, [self._prediction()], [self.gains.errors]), slice(
-            None
-        )
+        compute = _figures(self.loop, self.ahead, [self._prediction()], [self.gains.errors])
+        return compute, slice(None)
 
     def _prediction(self) -> Prediction:
         resting = self.gains.covariance

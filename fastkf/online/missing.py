@@ -22,10 +22,8 @@ class MissingOutputs:
         self._predictor = self._start(saved["predictor"]) if saved and saved["predictor"] else None
 
     def save(self) -> State:
-        return {
-            "recent": list(self._recent),
-            "predictor": self._predictor and self._predictor.save(),
-        }
+        predictor = self._predictor and self._predictor.save()
+        return {"recent": list(self._recent), "predictor": predictor}
 
     def fill(self, y: np.ndarray, learn: bool) -> np.ndarray:
         """Each is kept within its output's range so far. An output that has never been seen stays

@@ -34,11 +34,6 @@ def _learning(saved: Any) -> Any:
         channels[name] = old[name]
     channels["rows"] = np.where(old["count"] > 0, saved["clock"][0], 0)
     channels["first"] = old["mean"]
-    learners = [
-        {k: v for k, v in fields.items() if k != "projections"} for fields in saved["learners"]
-    ]
-    return saved | {
-        "clock": np.append(saved["clock"], 0),
-        "outputs": channels,
-        "learners": learners,
-    }
+    for fields in saved["learners"]:
+        fields.pop("projections", None)
+    return saved | {"clock": np.append(saved["clock"], 0), "outputs": channels}

@@ -43,21 +43,18 @@ class FilterSettings:
                 raise InputError("These settings depend on T. Give horizon, or allow doubling.")
             method = method.model_copy(update={"doubling": True})
         self.method = method
-        self.needs = needs = (
-            method.needs if options.scale else Needs("none", method.needs.intercept)
-        )
+        self.needs = method.needs if options.scale else Needs("none", method.needs.intercept)
         self.arguments = options.model_dump() | method.arguments(task)
 
         self.labels = options.states or options.outputs
         self.columns = options.outputs + options.inputs
-        self.last_labels = (options.states or 0) * needs.last_labels
+        self.last_labels = (options.states or 0) * self.needs.last_labels
         self.centred = options.scale and options.intercept
         in_z = [task == "state"] * options.outputs + [True] * options.inputs
         self.current = np.array(in_z) & options.current
         """The channels whose value in a row is used for that same row."""
-        feature, output = (
-            options.intercept and needs.intercept == x for x in ("feature", "output")
-        )
+        intercept = options.intercept and self.needs.intercept
+        feature, output = intercept == "feature", intercept == "output"
         sizes = self.labels, options.outputs + output, options.inputs, options.ahead
         self.problem = BareProblem(task, *sizes, self.last_labels + feature, feature, output)
 

@@ -127,10 +127,8 @@ class Simulation:
             losses = weigh(scores.losses.by_trial()[: len(trials), marks])
         more = {"comparator_loss": losses[:, -1].copy()}
         if setup.truth.per_trial:
-            figures = theory.figures(setup).items()
-            more |= {
-                units.BY_PLANT[name]: np.broadcast_to(each, len(trials)) for name, each in figures
-            }
+            for name, each in theory.figures(setup).items():
+                more[units.BY_PLANT[name]] = np.broadcast_to(each, len(trials))
         finite = np.isfinite(regret) & np.isfinite(excess)
         if not finite.all():
             finite = np.logical_and.accumulate(finite, axis=1)
@@ -197,10 +195,8 @@ class Simulation:
         scored = score.Signals(truth, self._comparator, prediction, *events)
         settings = score.Settings(self._signals.rows, Fixed(asks), batch.shared(times))
         self._add(owner, "score", Stage(score.score, settings, scores, scored, end=timeline.steps))
-        for (job, member), steps in zip(chain.items(), marks, strict=True):
-            self._unreported[job] = _Outcome(
-                member, setup.radius, scores, times.searchsorted(steps)
-            )
+        for (job, member), at in zip(chain.items(), map(times.searchsorted, marks), strict=True):
+            self._unreported[job] = _Outcome(member, setup.radius, scores, at)
 
     def _feed(self, setup: Setup, epoch: Epoch) -> tuple[dict[str, Stage], Signals]:
         """The stages that make a learner's labels and z, and where they put them."""
@@ -225,9 +221,8 @@ class Simulation:
     def _add_tapes(self, problem: Problem, estimator: Stage, length: int) -> None:
         signals = {"y": self._y, "prediction": self._stages[-1].signals.prediction}
         if estimator.kernel is innovations.simulate and estimator.rests_on:  # in another basis
-            estimator = kalman.kalman_stage(
-                self.batch, problem.loop, problem.gains.by_step, self._y
-            )
+            gains = problem.gains.by_step
+            estimator = kalman.kalman_stage(self.batch, problem.loop, gains, self._y)
             self._stages.append(estimator)
         signals |= {"label": self._signals.label, "kalman": estimator.signals.path}
         signals |= {"x": self._path} if self._path else {}

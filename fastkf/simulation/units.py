@@ -72,9 +72,7 @@ class Unit(NamedTuple):
         """Without the other jobs, which must be whole chains."""
         kept, state = [job in wanted for job in self.jobs], self.state
         if state:
-            owners = {
-                owner: fields for owner, fields in state.owners.items() if wanted >= set(owner)
-            }
+            owners = {owner: its for owner, its in state.owners.items() if wanted >= set(owner)}
             state = state._replace(owners=owners)
         jobs, ends = tuple(compress(self.jobs, kept)), tuple(compress(self.ends, kept))
         return self._replace(jobs=jobs, state=state, ends=ends)

@@ -54,9 +54,8 @@ class Draft:
         for name in CURVES:
             self._add_by_trial(name, _AXES, np.float64, chunks=chunks, fillvalue=np.nan)
         for name in COUNTS:
-            self._add_by_trial(
-                name, _AXES[:3], np.int8 if name == "status" else np.int64, fillvalue=0
-            )
+            kind = np.int8 if name == "status" else np.int64
+            self._add_by_trial(name, _AXES[:3], kind, fillvalue=0)
         self._add_by_trial("comparator_loss", _AXES[:3], np.float64, fillvalue=np.nan)
         self._finished = np.zeros(origin.shape, bool)
         self._used = np.full((len(USED), *origin.shape[:2]), np.nan)

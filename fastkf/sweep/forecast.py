@@ -24,13 +24,11 @@ class Forecast:
         self._sweep, self._setups = work.sweep, work.setups
         expect_together(self._setups.truths, self._setups.keep_gains)
 
-    def floor(self, job: Job) -> float:
-        """The excess over the whole run that truncation to its lags causes."""
-        return float(theory.figures(self._setups[job])["floor"].mean())
-
-    def floor_per_step(self, job: Job) -> float:
-        """Once the plant is stationary."""
-        return float(theory.stationary_floor(self._setups[job]).mean()) / job.horizon
+    def floors(self, job: Job) -> dict[str, float]:
+        """The excess that truncation causes: a step once stationary, and over the whole run."""
+        setup = self._setups[job]
+        each = float(theory.stationary_floor(setup).mean()) / job.horizon
+        return {"floor_per_step": each, "floor": float(theory.figures(setup)["floor"].mean())}
 
     def curvature(self, job: Job) -> float:
         setup = self._setups[job]

@@ -93,10 +93,8 @@ def _axis(key: str, values: Any, learners: dict[str, Any]) -> _Axis:
         )
     elif section != "system":
         raise InputError(f"grid key '{key}' must be system, system.KEY or learners.NAME.KEY.")
-    if (
-        not isinstance(values, list | tuple | range | np.ndarray)
-        or not 0 < len(values) <= MAX_CASES
-    ):
+    is_list = isinstance(values, list | tuple | range | np.ndarray)
+    if not (is_list and 0 < len(values) <= MAX_CASES):
         raise InputError(f"grid key '{key}' needs a list of values, at most {MAX_CASES:,}.")
     if path in ([], ["system"]) or (path == ["model"] and LinearSystem in map(type, values)):
         return _Axis(learner, path, dict(_plants(key, values)))

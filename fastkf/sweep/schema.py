@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from fastkf.common.errors import InputError, shorten, told_once, within
-from fastkf.common.settings import MAPPING, Schema, choice, whole
+from fastkf.common.settings import MAPPING, Schema, checked, choice, whole
 from fastkf.learners import parse_method
 from fastkf.learners.base import MAX_AHEAD, MAX_HORIZON
 from fastkf.model.keys import PLANT, SystemKeys, override, with_file
@@ -21,7 +21,7 @@ MAX_HORIZONS = 5000
 MAX_JOBS = 50_000  # cases × horizons
 MAX_RUNS = 10**8  # cases × horizons × trials
 
-_Horizon = Annotated[int, whole(1, MAX_HORIZON)]
+_HORIZON = whole(1, MAX_HORIZON)
 
 
 class _Keys(Schema):
@@ -39,13 +39,9 @@ class _Keys(Schema):
 
 
 class _Range(Schema):
-    start: _Horizon
-    stop: _Horizon
+    start: Annotated[int, _HORIZON]
+    stop: Annotated[int, _HORIZON]
     count: Annotated[int, whole(1, MAX_HORIZONS)]
-
-
-class _Horizons(Schema):
-    horizons: list[_Horizon]
 
 
 def load_sweep(sweep: source.SweepLike, assignments: Iterable[str] = ()) -> Workload:
@@ -114,7 +110,7 @@ def _horizons(value: Any) -> tuple[int, ...]:
         value = [value]
     if not 0 < len(value) <= MAX_HORIZONS:
         raise InputError(f"horizons has {len(value):,} values. Give from 1 to {MAX_HORIZONS:,}.")
-    return tuple(sorted(set(_Horizons.parse({"horizons": list(value)}, "a sweep").horizons)))
+    return tuple(sorted({checked("horizons", horizon, _HORIZON) for horizon in value}))
 
 
 def _belief(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastkf.learners.kalman import Kalman
+from fastkf.model.keys import SystemKeys
 from fastkf.model.precision import require_precise
 from fastkf.model.problem import Problem, gains_together
 from fastkf.simulation.cases import Setup
@@ -50,19 +51,18 @@ class Setups:
         for system in (case.system, case.belief):
             known = drawn if system.per_trial else self.problems
             if (key := sweep.plant_key(system, job.horizon)) not in known:
-                problem = system.problem(
-                    sweep.task,
-                    key[1],
-                    sweep.seed,
-                    trials,
-                    sweep.ahead,
-                    sweep.rollout == "innovations",
-                )
-                if system is case.system:
-                    require_precise(problem, self._filters_outputs)
-                known[key] = problem
+                known[key] = self._problem(system, key[1], trials, true=system is case.system)
             both.append(known[key])
         return Setup(case, job.horizon, both[0], both[1], sweep.checkpoints)
+
+    def _problem(self, system: SystemKeys, horizon: int, trials: np.ndarray, true: bool) -> Problem:
+        sweep, loop = self.sweep, system.loop(horizon, self.sweep.seed, trials)
+        sizes = sweep.task, loop.states, loop.outputs, loop.inputs, sweep.ahead
+        run: Any = {"horizon": horizon, "innovations": sweep.rollout == "innovations"}
+        problem = Problem(*sizes, loop=loop, per_trial=system.per_trial, **run)
+        if true:
+            require_precise(problem, self._filters_outputs)
+        return problem
 
     @cached_property
     def _filters_outputs(self) -> bool:

@@ -96,10 +96,8 @@ def table(columns: list[Column], request: Request) -> Table:
     beside = [k for k, column in enumerate(columns) if _goes_with(column, first)]
     beside.sort(key=lambda k: -columns[k].array.count("/"))  # the nearest group first
     declared = [k for k in beside if columns[k].is_time]
-    raw_chunks, base_names = (
-        _raw_chunks(columns, flat(chosen), request),
-        [*map(posixpath.basename, header)],
-    )
+    raw_chunks = _raw_chunks(columns, flat(chosen), request)
+    base_names = list(map(posixpath.basename, header))
     return Table(header, chosen, flat(time), beside, raw_chunks, "row", declared, base_names)
 
 

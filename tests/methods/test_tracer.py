@@ -9,6 +9,7 @@ import pytest
 import learners
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Program
+from fastkf.lanes.tracer import errors
 from fastkf.lanes.tracer.errors import Untraceable
 from fastkf.lanes.tracer.stage import traced_stage
 from fastkf.learners.scripted import Scripted, Sizes, StepSignals
@@ -52,6 +53,45 @@ def test_what_compiles(kind):
 def test_what_is_left_to_python(kind):
     with pytest.raises(Untraceable):
         compare(kind, 1)
+
+
+def acting(action):
+    class Acting(learners.Linear):
+        def __init__(self, sizes):
+            super().__init__(sizes)
+            self.order, self.counts, self.log = np.array([1, 0]), np.zeros(2, int), []
+
+        def update(self, z, label):
+            action(self, z)
+            super().update(z, label + 0.01 * self.counts)
+
+    return Acting
+
+
+def complain(self, z):
+    if z[self.order][0] > 9:
+        raise ValueError("a read-only array that is not its own cannot be traced")
+
+
+@pytest.mark.parametrize(
+    ("action", "kind"),
+    [
+        (lambda self, z: np.sort(z), errors.Unsupported),
+        (lambda self, z: z[: int(z[0])], errors.DependsOnData),
+        (lambda self, z: self.log.append(z), errors.HiddenState),
+        (lambda self, z: z in z, errors.FixedArray),
+        (lambda self, z: [z * k for k in range(9000)], errors.TooLarge),
+        (complain, errors.Raises),
+    ],
+)
+def test_each_way_to_fail_has_its_type_whatever_its_words(action, kind):
+    with pytest.raises(kind):
+        compare(acting(action), 1)
+
+
+@pytest.mark.parametrize("step", [lambda z: 1, lambda z: z[:2] > 0])
+def test_an_array_of_whole_numbers_is_state_once_it_is_written_to(step):
+    compare(acting(lambda self, z: np.add(self.counts, step(z), out=self.counts)), 50)
 
 
 # S is a number, V a vector of 3, and M a 3×3 matrix. PLACES can be written to.

@@ -66,7 +66,9 @@ def test_reference_values(task, horizon, trials):
 
 def test_the_floor_and_lags_of_the_boeing_plant():
     work = load_sweep(sweep("state", BOEING, [3000], learners={"a": {}, "b": {"lags": "theorem"}}))
-    assert Forecast(work).floor(Job("a", 3000)) / 3000 == pytest.approx(3.1017e-5, rel=1e-4)
+    assert Forecast(work).floors(Job("a", 3000))["floor"] / 3000 == pytest.approx(
+        3.1017e-5, rel=1e-4
+    )
     assert any("τ = 54 is below the lags h = 204" in text for text in Forecast(work).warnings())
 
 

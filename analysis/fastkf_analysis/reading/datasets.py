@@ -38,16 +38,24 @@ def _notes(file: h5py.File) -> list[str]:
     return []
 
 
-def _whole(dataset: str) -> Any:
-    """An attribute that reads a dataset on first use."""
-    return cached_property(lambda result: result._read(dataset))
+def _by_trial(dataset: str, optional: bool = False) -> Any:
+    """An attribute that reads a dataset on first use. An older result may lack an optional one."""
+
+    def read(result: "Datasets") -> np.ndarray:
+        if optional and not result.close.alive:
+            raise ResultError(f"{result.path} is closed. Load it again.")
+        shape = result.status.shape
+        return _optional(result._file, dataset, shape) if optional else result._read(dataset)
+
+    return cached_property(read)
 
 
 class Datasets:
     """Those by case and horizon are read at once, and those by trial when they are first used."""
 
-    regret, excess = _whole("regret"), _whole("excess")
-    queries, projections = _whole("queries"), _whole("projections")
+    regret, excess = _by_trial("regret"), _by_trial("excess")
+    queries, projections = _by_trial("queries"), _by_trial("projections")
+    comparator_loss = _by_trial("comparator_loss", optional=True)
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -93,12 +101,6 @@ class Datasets:
     def __repr__(self) -> str:
         sizes = f"{len(self.cases)} cases × {len(self.horizons)} horizons × {self.trials} trials"
         return f"<fastkf result {self.path}: {self.task} task, {sizes}>"
-
-    @cached_property
-    def comparator_loss(self) -> np.ndarray:
-        if not self.close.alive:
-            raise ResultError(f"{self.path} is closed. Load it again.")
-        return _optional(self._file, "comparator_loss", self.status.shape)
 
     def final(self, case: str, dataset: str = "regret") -> np.ndarray:
         """A case's values at T, as (horizon, trial). NaN where a trial is pending or diverged."""

@@ -9,6 +9,7 @@ import numpy as np
 from fastkf_analysis.reading.datasets import Datasets
 from fastkf_analysis.report import about
 from fastkf_analysis.report.markup import folded, table
+from fastkf_analysis.statistics.averages import Average
 from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
 from fastkf_analysis.statistics.verdicts import TOLERANCE
 from fastkf_analysis.summary.cases import Case, by_plant, grouped
@@ -40,20 +41,19 @@ def _power(found: dict[str, Any], key: str) -> str:
     return estimate(found[key], low, high, ".3g" if key == "c" else "z.2f")
 
 
+def _mean(found: Average, row: int) -> str:
+    return with_error(found.mean[row], found.error[row])
+
+
 def _verdicts(result: Datasets, cases: list[Case]) -> str:
     head = ["case", "T", "mean regret ± s.e.", "median", "exponent [95%]"]
     head += [law.formula for law in ENVELOPES.values()]
-    rows = {
-        case.name: [
-            case.point.label,
-            f"{result.horizons[case.last]:,}",
-            with_error(case.regret.mean[case.last], case.regret.error[case.last]),
-            number(case.regret.median[case.last]),
-            _power(case.fit, "exponent"),
-            *case.fit["verdicts"].values(),
-        ]
-        for case in cases
-    }
+    rows = {}
+    for case in cases:
+        k, regret = case.last, case.regret
+        row = [case.point.label, f"{result.horizons[k]:,}", _mean(regret, k)]
+        row += [number(regret.median[k]), _power(case.fit, "exponent")]
+        rows[case.name] = [*row, *case.fit["verdicts"].values()]
     plants = by_plant(cases)
     if 1 < len(plants) < len(cases):
         tables = "".join(
@@ -109,15 +109,10 @@ def _rankings(result: Datasets, rankings: list[Ranking]) -> list[str]:
     head += ["difference ± 95%", "ratio [95%]"]
     crowd = sum(len(ranking.places) for ranking in rankings) > _ROWS
     for plant, row, places in rankings:
-        rows = (
-            [
-                place.case.point.label,
-                str(rank) * place.ranked,
-                with_error(place.case.regret.mean[row], place.case.regret.error[row]),
-                *_standing(place, row),
-            ]
-            for rank, place in enumerate(places, 1)
-        )
+        rows = []
+        for rank, place in enumerate(places, 1):
+            cells = place.case.point.label, str(rank) * place.ranked, _mean(place.case.regret, row)
+            rows.append([*cells, *_standing(place, row)])
         title = f"{plant}, " * bool(places[0].case.point.title) + f"T = {result.horizons[row]:,}"
         parts.append(folded(title, table(head, rows), crowd))
     return parts
@@ -126,26 +121,15 @@ def _rankings(result: Datasets, rankings: list[Ranking]) -> list[str]:
 def _details(result: Datasets, case: Case) -> str:
     exact = {"floor": case.exact["floor"], "predicting 0": case.exact["zero_regret"]}
     exact = {name: values for name, values in exact.items() if np.isfinite(values).any()}
-    laws = (
-        [
-            law["formula"],
-            _power(law, "c"),
-            next((f"{key} = {_power(law, key)}" for key in "ak" if law.get(key) is not None), ""),
-            number(law["misfit"]),
-        ]
-        for law in map(case.fit["fits"].get, LAWS)
-    )
-    rows = (
-        [
-            f"{horizon:,}",
-            *(f"{counts[k]:,}" for counts in case.counts.values()),
-            with_error(case.regret.mean[k], case.regret.error[k]),
-            with_error(case.excess.mean[k], case.excess.error[k]),
-            *map(number, (case.queries[k], case.projections[k], case.used["lags"][k] or None)),
-            *(number(values[k]) for values in exact.values()),
-        ]
-        for k, horizon in enumerate(result.horizons)
-    )
+    laws, rows = [], []
+    for law in map(case.fit["fits"].get, LAWS):
+        powers = (f"{key} = {_power(law, key)}" for key in "ak" if law.get(key) is not None)
+        laws.append([law["formula"], _power(law, "c"), next(powers, ""), number(law["misfit"])])
+    for k, horizon in enumerate(result.horizons):
+        counts = (f"{count:,}" for count in (horizon, *(n[k] for n in case.counts.values())))
+        figures = [case.queries[k], case.projections[k], case.used["lags"][k] or None]
+        figures += [values[k] for values in exact.values()]
+        rows.append([*counts, _mean(case.regret, k), _mean(case.excess, k), *map(number, figures)])
     head = ["T", *case.counts, "regret", "excess", "queries", "projections", "lags"]
     body = table(["law", "c [95%]", "power [95%]", "misfit"], laws)
     body += f"<br>{table([*head, *exact], rows)}<br>"

@@ -44,15 +44,13 @@ def fit_runs(
     tests = slope_tests(T, sample)
 
     verdicts = dict.fromkeys(ENVELOPES, "undecided")
-    notes = _obstacles(fitted, regrets, sample, interval)
+    notes = [doubt] if doubt else []
     if missing:
-        notes.insert(
-            0,
+        notes.append(
             f"{missing:,} runs have no value: the fits leave them out, and decide nothing. "
-            "Finish those that are pending, or run settings that do not diverge.",
+            "Finish those that are pending, or run settings that do not diverge."
         )
-    if doubt:
-        notes.insert(0, doubt)
+    notes += _obstacles(fitted, regrets, sample, interval)
     if not notes:
         last_zero = np.nan if zero is None else zero[chosen][-1]
         evidence = Evidence(T, regrets, last_zero, None if late is None else late[chosen])
@@ -61,20 +59,10 @@ def fit_runs(
         share = 1 / np.nansum(np.abs(regrets[-1]) / np.nanmax(np.abs(regrets[-1])))
         if share > 0.5:
             notes.append(f"One trial is {share:.0%} of the last mean: intervals may be too narrow.")
-    return plain(
-        {
-            "exponent": exponent,
-            "exponent_interval": interval,
-            "fitted_horizons": fitted,
-            "fits": fits,
-            "verdicts": verdicts,
-            "envelope_slopes": {
-                name: {"slope": test.slope, "interval": [test.low, test.high]}
-                for name, test in tests.items()
-            },
-            "notes": notes,
-        }
-    )
+    slopes = {name: {"slope": t.slope, "interval": [t.low, t.high]} for name, t in tests.items()}
+    found = {"exponent": exponent, "exponent_interval": interval, "fitted_horizons": fitted}
+    found |= {"fits": fits, "verdicts": verdicts, "envelope_slopes": slopes, "notes": notes}
+    return plain(found)
 
 
 def local_exponents(horizons: np.ndarray, regrets: np.ndarray) -> np.ndarray:

@@ -7,15 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fastkf_analysis.reading import grid
-from fastkf_analysis.reading.datasets import (
-    DIVERGED,
-    DONE,
-    PENDING,
-    Datasets,
-    ResultError,
-    at_horizon,
-    case_index,
-)
+from fastkf_analysis.reading.datasets import STATUSES, Datasets, ResultError, at_horizon, case_index
 from fastkf_analysis.reading.grid import Point
 from fastkf_analysis.statistics import scaling
 from fastkf_analysis.statistics.averages import Average, average
@@ -113,7 +105,7 @@ def _case(
 ) -> Case:
     """`zero` is the regret of predicting 0, and `fixed` has the filters that may split its own."""
     index, horizons = result.cases.index(name), result.horizons
-    codes = {"done": DONE, "diverged": DIVERGED, "pending": PENDING}
+    codes = {key: STATUSES.index(key) for key in ("done", "diverged", "pending")}
     counts = {key: (result.status[index] == code).sum(axis=1) for key, code in codes.items()}
     stochastic = point.settings["system"]["noise"] != "sinusoid"
     doubt = _failed_check(result, index)

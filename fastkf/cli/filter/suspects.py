@@ -1,11 +1,9 @@
 """Values that stand so far from the rest of their column that they may mark a missing one."""
 
 import re
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
-
-T = TypeVar("T")
 
 _KEPT = 8  # distinct values at each end of a column
 _MARKER = re.compile(r"-?(9{2,}0?(\.9*)?|9{3,}8|([1-8])\3{3,}|3276[78]|65535|1e\+\d+)|-[12]0{2,}")
@@ -64,5 +62,5 @@ class Extremes:
         return apart
 
 
-def _ends(ordered: list[T]) -> list[T]:
+def _ends(ordered: list[Any]) -> list[Any]:
     return ordered[:_KEPT] + ordered[_KEPT:][-_KEPT:]

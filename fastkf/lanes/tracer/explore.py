@@ -11,14 +11,7 @@ import numpy as np
 
 from fastkf.lanes.tracer.arrays import StandIn
 from fastkf.lanes.tracer.codegen.optimise import optimise
-from fastkf.lanes.tracer.errors import (
-    DependsOnData,
-    FixedArray,
-    HiddenState,
-    Raises,
-    TooLarge,
-    Untraceable,
-)
+from fastkf.lanes.tracer.errors import FixedArray, HiddenState, Raises, TooLarge, Untraceable
 from fastkf.lanes.tracer.mirror import Attribute, Mirror, Path, read_only, same
 from fastkf.lanes.tracer.recorder import MAX_STATEMENTS, Recorder, current, is_traced_code, refuse
 from fastkf.lanes.tracer.statements import FLAGS, SIGNAL, STATE, Node, Storage, operation
@@ -127,10 +120,8 @@ class _Explorer:
         statements = tuple(recorder.stretches[depth])
         self._room -= len(statements)
         if self._room < 0:
-            refuse(
-                f"unrolls to more than {MAX_STATEMENTS:,} operations over all its branches",
-                TooLarge,
-            )
+            limit = f"{MAX_STATEMENTS:,} operations over all its branches"
+            refuse(f"unrolls to more than {limit}", TooLarge)
         if self._learned or depth == len(recorder.tests):
             return Node(statements)
         taken = self._explore(recorder, depth + 1)
@@ -197,7 +188,7 @@ class _Explorer:
             self._values[Storage(STATE, path, base.size)] = base.ravel("K").astype(float)
         _, owner, storage = self._owners[id(base)]
         self._sensitive |= {storage} if path in self._apart else set()
-        offset = item.__array_interface__["data"][0] - base.__array_interface__["data"][0]
+        offset = item.ctypes.data - base.ctypes.data
         view = np.ndarray(item.shape, item.dtype, owner.ravel("K"), offset, item.strides)
         view.flags.writeable = item.flags.writeable
         return StandIn(view, storage, owner)
@@ -229,7 +220,7 @@ class _Explorer:
                 self._learned = True
             else:
                 if isinstance(new, Value) and new.place.storage in recorder.frozen:
-                    refuse("keeps a row that it took by a varying index", DependsOnData)
+                    refuse("keeps a row that it took by a varying index", HiddenState)
                 if old.is_array and np.ndim(like) > 1 and shadow(new).strides != old.shadow.strides:
                     recorder.habits.add("reorders")
                 if old.is_array and not old.shadow.flags.writeable:

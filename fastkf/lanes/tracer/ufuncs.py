@@ -147,10 +147,8 @@ def contract(like: Any, operands: Sequence[Any], labels: Sequence[str], kept: st
     product: Expression | None = None
     for value, letters in zip(values, labels, strict=True):
         pairs = list(zip(letters, value.place.strides, strict=True))
-        strides = tuple(
-            sum(s for axis, s in pairs if axis == letter) for letter in (*kept, *summed)
-        )
-        place = value.place._replace(strides=strides)
+        strides = [sum(s for axis, s in pairs if axis == letter) for letter in (*kept, *summed)]
+        place = value.place._replace(strides=tuple(strides))
         product = place if product is None else operation("multiply", product, place)
     assert product is not None
     inner = tuple(lengths[letter] for letter in summed)

@@ -28,7 +28,7 @@ class Value:
     def __init__(self, shadow: Any, storage: Storage, owner: np.ndarray | None = None) -> None:
         array, offset = np.asarray(shadow), 0
         if owner is not None and isinstance(shadow, np.ndarray):
-            offset = (_address(array) - _address(owner)) // array.itemsize
+            offset = (array.ctypes.data - owner.ctypes.data) // array.itemsize
         pairs = zip(array.shape, array.strides, strict=True)
         strides = tuple(stride // array.itemsize * (n > 1) for n, stride in pairs)
         self.shadow, self.place = shadow, Place(storage, offset, strides)
@@ -50,10 +50,6 @@ class Value:
         """Broadcast."""
         strides = (0,) * len(shape) + self.place.strides
         return self.place._replace(strides=strides[len(strides) - len(shape) :])
-
-
-def _address(array: np.ndarray) -> int:
-    return array.__array_interface__["data"][0]
 
 
 def blank(like: Any) -> Any:

@@ -6,8 +6,7 @@ the labels so far. Start at `learn`, here. `sums` keeps the moments in `memory`,
 priors, `search` picks among them, and `refit` averages.
 """
 
-from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 
@@ -58,12 +57,8 @@ class Auto(Learner):
     lags: Annotated[int | str, whole(1, 100_000, "auto", "log")] = "auto"
     max_features: ClassVar[int] = 1000
     needs: ClassVar[Needs] = Needs(
-        "wild values", scaled_labels=True, last_labels=True, correction=True
+        "wild values", lags=None, scaled_labels=True, last_labels=True, correction=True
     )
-
-    @classmethod
-    def series_defaults(cls, given: Mapping[str, Any], task: str, scaled: bool) -> dict[str, Any]:
-        return {}
 
     def note_shifts(self, stage: Stage, sizes: np.ndarray, passed: int) -> None:
         state = stage.state

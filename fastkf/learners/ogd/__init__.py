@@ -4,7 +4,6 @@ Its keys are here. They become the settings of that kernel, or for outputs of `b
 """
 
 import math
-from collections.abc import Mapping
 from typing import Annotated, Any
 
 import numpy as np
@@ -25,9 +24,8 @@ class GradientDescent(Learner, Constants):
     psi: Annotated[float | None, positive()] = None
 
     @classmethod
-    def series_defaults(cls, given: Mapping[str, Any], task: str, scaled: bool) -> dict[str, Any]:
-        no_ball = {} if "sigma_bar" in given else {"radius": math.inf}
-        return super().series_defaults(given, task, scaled) | no_ball
+    def series_defaults(cls, given: dict[str, Any], task: str, scaled: bool) -> dict[str, Any]:
+        return {} if "sigma_bar" in given else {"radius": math.inf}
 
     def depends_on_horizon(self, task: str) -> bool:
         return self._step_has_horizon(task) or super().depends_on_horizon(task)
@@ -74,12 +72,8 @@ class GradientDescent(Learner, Constants):
         schedule = others.get(self.schedule, algorithm.INVERSE)
         constant, radius = self.coefficient(problem, epoch), self.ball(problem)
         constant = 0.5 / constant if schedule == algorithm.IMPLICIT else constant
-        settings = algorithm.Settings(
-            schedule=schedule,
-            constant=batch.each(constant),
-            radius=batch.each(radius),
-            overlaps=batch.scratch("overlaps", signals.label.rows, Fixed(SPAN)),
-        )
+        overlaps = batch.scratch("overlaps", signals.label.rows, Fixed(SPAN))
+        settings = algorithm.Settings(schedule, batch.each(constant), batch.each(radius), overlaps)
         taps = batch.lanes(signals.rows, signals.features)
         state = algorithm.State(taps, batch.lanes(1), batch.lanes(1))
         return Stage(blocked.learn if signals.dense else algorithm.learn, settings, state, signals)

@@ -60,8 +60,10 @@ class Own(Scripted):
         return self.code.pickled(item)
 
     def instance(self, sizes: Sizes) -> Any:
-        with self.code.blamed():
+        try:
             return self.code.kind(sizes, **copy.deepcopy(self.keys))
+        except Exception as error:
+            raise self.code.mistake(error) from error
 
     def compiles(self, problem: BareProblem, epoch: Epoch) -> bool:
         """The first time, it also tries the class out, and raises for a mistake in it."""

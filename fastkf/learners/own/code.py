@@ -76,13 +76,6 @@ class Code:
         what = str(error).strip().partition("\n")[0].rstrip(".")
         return InputError(f"{where}{step}: {type(error).__name__}{': ' * bool(what)}{what}.")
 
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            raise self.mistake(error) from error
-
     def pickled(self, item: Any) -> bytes:
         """With the user's code itself, for a process that lacks their files."""
         names = {part.__module__ for part in self.parts} | set(self._modules)
@@ -145,11 +138,12 @@ def _imported(modules: dict[str, ModuleType]) -> Iterator[None]:
 def _load(method: str, folder: Path) -> tuple[type, dict[str, ModuleType]]:
     where, _, name = (part.strip() for part in method.rpartition(":"))
     path = Path(os.path.abspath(folder / Path(where).expanduser()))
-    if where.endswith(".py") and not path.is_file():
+    if (is_file := where.endswith(".py")) and not path.is_file():
         raise InputError(f"method is {method!r}, but {path} does not exist.")
     with _importing:
         try:
-            module, modules = _run_file(path) if where.endswith(".py") else _import(where, folder)
+            with _beside(path.parent if is_file else folder) as modules:
+                module = _run_file(path) if is_file else importlib.import_module(where)
         except (Exception, SystemExit) as error:
             raise InputError(f"method is {method!r}, but {_failure(error, where)}.") from None
     found: Any = module
@@ -190,19 +184,13 @@ def _beside(folder: Path) -> Iterator[dict[str, ModuleType]]:
                 found[name] = sys.modules.pop(name)
 
 
-def _import(name: str, folder: Path) -> tuple[ModuleType, dict[str, ModuleType]]:
-    with _beside(folder) as modules:
-        return importlib.import_module(name), modules
-
-
-def _run_file(path: Path) -> tuple[ModuleType, dict[str, ModuleType]]:
+def _run_file(path: Path) -> ModuleType:
     """Afresh each time, under a name that clashes with nothing."""
     module = ModuleType(f"_learner_{hashlib.sha256(os.fsencode(path)).hexdigest()[:12]}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
-    with _beside(path.parent) as modules:
-        text = path.read_bytes()
-        if (encoding := marked_encoding(text)) and encoding != "utf-8-sig":
-            text = text.decode(encoding).encode()
-        exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
-    return module, modules
+    text = path.read_bytes()
+    if (encoding := marked_encoding(text)) and encoding != "utf-8-sig":
+        text = text.decode(encoding).encode()
+    exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
+    return module

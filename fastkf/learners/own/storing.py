@@ -34,7 +34,7 @@ class _Writer(cloudpickle.Pickler):
             numbers = [
                 self._arrays.setdefault(id(a), (len(self._arrays), a))[0] for a in (base, item)
             ]
-            offset = item.__array_interface__["data"][0] - base.__array_interface__["data"][0]
+            offset = item.ctypes.data - base.ctypes.data
             return "array", item.dtype.str, raw, *numbers, item.shape, offset, item.strides
         if type(item) is np.ndarray and item.dtype.kind in "biufc":
             return "empty", item.dtype.str, item.shape

@@ -14,13 +14,8 @@ from fastkf.online.settings import FilterSettings
 Guard = IdleChannels | WildValues | FixedScales
 """Each has the `predict`, `feed`, `affine` and `save` of `Learning`, which it wraps."""
 
-_GUARDS: dict[str, type[Guard]] = {
-    "scales": IdleChannels,
-    "wild values": WildValues,
-    "none": FixedScales,
-}
-
 
 def guarded(settings: FilterSettings, saved: State | None) -> Guard:
     """The line from the guard on."""
-    return _GUARDS[settings.needs.guard](settings, saved)
+    kinds: dict[str, type[Guard]] = {"scales": IdleChannels, "wild values": WildValues}
+    return kinds.get(settings.needs.guard, FixedScales)(settings, saved)

@@ -31,9 +31,7 @@ class IdleChannels:
         self._main = Scales(settings, saved)
         self._copy: FixedScales | None = None
         self._scores = np.zeros(settings.labels)
-        self._made = np.zeros(
-            (settings.options.ahead - 1, 2, settings.labels)
-        )  # whose labels are due
+        self._made = np.zeros((settings.options.ahead - 1, 2, settings.labels))  # still unlabelled
         self._fresh = 0  # coming rows whose z may hold the move
         self._wanted = np.zeros(settings.labels, np.int64)  # labels still to be voted on
         if saved and saved.get("sheltered"):

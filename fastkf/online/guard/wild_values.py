@@ -52,7 +52,8 @@ def _judge(column: Any, value: float, known_input: bool, prompted: bool, span: i
     elif move:
         column.moves += 1
         column.power += (move * move - column.power) / min(column.moves, _RECENT)
-    column.last, column.on_trial, column.rows = value, 0.0, column.rows + 1
+    column.last, column.on_trial = value, 0.0
+    column.rows += 1
     column.still = 0 if move else column.still + 1
     return False
 
@@ -103,10 +104,8 @@ class WildValues:
         self.channels, self.affine = self._learning.channels, self._learning.affine
 
     def save(self) -> State:
-        return self._learning.save() | {
-            "columns": self._columns.copy(),
-            "opening": copy(self._opening),
-        }
+        judged = {"columns": self._columns.copy(), "opening": copy(self._opening)}
+        return self._learning.save() | judged
 
     def predict(self, y: np.ndarray) -> np.ndarray:
         if self._settings.options.current:

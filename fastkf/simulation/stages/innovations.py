@@ -70,7 +70,7 @@ def _condensed(loop: Loop, gains: np.ndarray) -> tuple[Loop, np.ndarray]:
     """The filter in a basis where half of F is zero. States are first brought to one size, so
     that the rounding of large ones does not swamp the small.
     """
-    spread = growth.after(loop.F, growth.drive(loop), 1024).last
+    spread = growth.Doublings(loop.F, growth.drive(loop)).after(1024).last
     sizes = np.sqrt(np.abs(np.diagonal(spread, 0, 1, 2)))[:, None]
     scaled = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0).mT  # the rest stay at 0
     pairs = [scipy.linalg.hessenberg(F, calc_q=True) for F in scaled * loop.F * sizes]

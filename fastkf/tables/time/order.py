@@ -101,9 +101,8 @@ def _time_columns(table: Table, first: RawChunk) -> tuple[Clock | None, list[int
             name, column = header[k] or k, cells(k)
             if search.even_step(stamps.numbers(column), 0.01) < 0:
                 log.warning(
-                    "Column '%s' falls in even steps. If it is the time, give it with --time, so "
-                    "that the oldest row comes first.",
-                    name,
+                    f"Column '{name}' falls in even steps. If it is the time, give it with --time, "
+                    "so that the oldest row comes first."
                 )
             elif role(names[k]) in ("date", "time") and re.search(r"\w", "".join(column)):
                 log.info("Column '%s' is not understood as time, so order is not checked.", name)
@@ -127,11 +126,9 @@ def _report(found: Survey, rows: int, names: str, describe: Callable[[int], str]
         )
     if found.restarts.count:
         log.warning(
-            "Steps back in %s, which gives no full date: %s, the first %s. Each is taken for the "
-            "start of a later day or year. If it is not, sort the rows.",
-            names,
-            f"{found.restarts.count:,}",
-            step(found.restarts),
+            f"Steps back in {names}, which gives no full date: {found.restarts.count:,}, the first "
+            f"{step(found.restarts)}. Each is taken for the start of a later day or year. If it "
+            "is not, sort the rows."
         )
     for tally, text in (
         (found.repeats, "Repeated times: {}, the first {}. Each row is run as a step."),
@@ -146,6 +143,4 @@ def _report(found: Survey, rows: int, names: str, describe: Callable[[int], str]
         if tally.count:
             log.info("%s", text.format(f"{tally.count:,}", step(tally)))
     if unread := rows - 1 - found.steps:
-        log.info(
-            "Rows with no readable time in %s: %s. They keep their place.", names, f"{unread:,}"
-        )
+        log.info(f"Rows with no readable time in {names}: {unread:,}. They keep their place.")

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 from fastkf.lanes.tracer.statements import (
     SIGNAL,
@@ -174,17 +175,14 @@ def _moved(place: Place, old: Storage, new: Storage) -> Place:
     return place._replace(storage=new) if place.storage == old else place
 
 
-def _renamed(statement: Assign, old: Storage, new: Storage) -> Assign:
+def _renamed(statement: Any, old: Storage, new: Storage) -> Any:
+    if isinstance(statement, Call):
+        return statement._replace(arrays=tuple(new if a == old else a for a in statement.arrays))
     value = replaced(statement.value, lambda place: _moved(place, old, new))
     return statement._replace(target=_moved(statement.target, old, new), value=value)
 
 
 def _rename(node: Node, old: Storage, new: Storage) -> Node:
-    statements = tuple(
-        s._replace(arrays=tuple(new if array == old else array for array in s.arrays))
-        if isinstance(s, Call)
-        else _renamed(s, old, new)
-        for s in node.statements
-    )
+    statements = tuple(_renamed(statement, old, new) for statement in node.statements)
     ways = tuple(_rename(way, old, new) for way in node.ways)
     return Node(statements, node.test and _moved(node.test, old, new), ways)
