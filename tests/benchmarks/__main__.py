@@ -6,6 +6,7 @@ import re
 import shutil
 import sys
 import tempfile
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -81,35 +82,35 @@ def claim(name, first, second, low, high, factor=1):
     return row(name, f"{found:,.{2 if found < 10 else 0}f}", bound(low, high))
 
 
-def since_first_release():
-    """Each has a fresh process, as this one has JAX's threads and much garbage to collect."""
-    if not (folder := commits.checkout(commits.FIRST_RELEASE)):
-        sys.exit("The comparison with release 1.0 needs a git checkout.")
-    yield "\n" + row("job", "seconds", "times faster than 1.0", "`plan` / actual")
-    yield row("---", *["---:"] * 3)
-    ready = []
-    with (
-        commits.timer(folder, jobs.__file__) as old,
-        commits.timer(commits.ROOT, jobs.__file__) as new,
-    ):
+def whole_jobs(against):
+    """In a fresh process, as this one has JAX's threads and much garbage to collect."""
+    folders = [commits.ROOT, *map(commits.checkout, against)]
+    if None in folders:
+        sys.exit("against= needs a commit of this git checkout.")
+    gains = [f"times faster than {commit}" for commit in against]
+    yield f"\nWhole jobs, on {machine()}:\n"
+    yield row("job", "seconds", "`plan` / actual", *gains)
+    yield row("---", *["---:"] * (2 + len(gains)))
+    with ExitStack() as stack:
+        timers = [stack.enter_context(commits.timer(folder, jobs.__file__)) for folder in folders]
         for name in (*jobs.SWEEPS, jobs.GAPS):
             rounds = 2 if name in jobs.READY else 7
-            then, now = np.array([(old(name), new(name)) for _ in range(1 + rounds)])[1:].T
-            gain, seconds = np.median(then / now), np.median(now)
+            now, *others = np.array([[t(name) for t in timers] for _ in range(1 + rounds)])[1:].T
+            seconds = np.median(now)
             planned = name in jobs.SWEEPS and fastkf.plan(jobs.SWEEPS[name]).seconds / seconds
-            ready += [gain] * (name in jobs.READY)
-            shown = f"`{name}`" if name in jobs.READY else name
-            yield row(shown, f"{seconds:.2g}", f"{gain:.2f}", f"{planned:.2f}" if planned else "–")
-    yield row("the ready sweeps' geometric mean", "", f"{np.exp(np.log(ready).mean()):.2f}", "")
+            cells = f"{seconds:.2g}", f"{planned:.2f}" if planned else "–"
+            gains = (f"{np.median(then / now):.2f}" for then in others)
+            yield row(f"`{name}`" if name in jobs.READY else name, *cells, *gains)
+
+
+def machine():
+    vectors = "AVX-512" if has_avx512() else "no AVX-512"
+    return f"{peers.threads()} cores of `{processor()[0]}` ({vectors})"
 
 
 def report(names, folder):
-    peak, name = peak_rate(), processor()[0]
-    vectors = "AVX-512" if has_avx512() else "no AVX-512"
-    yield (
-        f"Measured on {peers.threads()} cores of `{name}` ({vectors}), "
-        f"whose peak is {peak / 1e9:.0f}·10⁹ multiply-adds a second.\n"
-    )
+    peak = peak_rate()
+    yield f"Measured on {machine()}, whose peak is {peak / 1e9:.0f}·10⁹ multiply-adds a second.\n"
     head = ["shape", "10⁶ trial-steps/s", "of peak", *entries(SHAPES["yardstick"])]
     yield row(*head)
     yield row("---", *["---:"] * (len(head) - 1))
@@ -120,8 +121,8 @@ def report(names, folder):
     for name, group in claims.GROUPS.items():
         if name in names:
             yield from (claim(title, *terms) for title, terms in group(folder))
-    if "release" in names:
-        yield from since_first_release()
+    if "jobs" in names:
+        yield from whole_jobs([name[8:] for name in names if name.startswith("against=")])
 
 
 def main():
@@ -130,7 +131,7 @@ def main():
     logging.getLogger("fastkf").setLevel(logging.ERROR)
     lines = []
     with tempfile.TemporaryDirectory() as folder:
-        for line in report(sys.argv[1:] or [*SHAPES, *claims.GROUPS, "release"], Path(folder)):
+        for line in report(sys.argv[1:] or [*SHAPES, *claims.GROUPS, "jobs"], Path(folder)):
             print(line, flush=True)
             lines.append(line)
     if not sys.argv[1:]:
