@@ -41,10 +41,11 @@ class Backlog:
     def __init__(
         self, work: Workload, inventory: Inventory, shard: Shard, slots: int, pooled: bool
     ) -> None:
-        self._work, self._slots, sweep = work, slots, work.sweep
-        self._costs, self._setups = work.costs, work.setups
+        self._work, self._costs, self._setups = work, work.costs, work.setups
+        self._slots = slots
         share = _share(work, inventory, shard)
-        todo, horizons = share & (inventory.status == PENDING), np.array(sweep.horizons, float)
+        todo = share & (inventory.status == PENDING)
+        horizons = np.array(work.sweep.horizons, float)
         self._next = deque(u for u in inventory.snapshots if inventory.claim(u, todo).any())
         self._prepared: deque[Future[Any] | None] = deque()  # the setups of the first of those
         whole, left = (float((np.count_nonzero(m, axis=2) @ horizons).sum()) for m in (share, todo))
@@ -53,7 +54,7 @@ class Backlog:
         self.steps_done = self.steps - left
 
         uncut = []
-        for jobs in sweep.by_plant:
+        for jobs in work.sweep.by_plant:
             masks = np.array([todo[inventory.origin.cell(*job)] for job in jobs])
             for alike in _alike(jobs, masks):
                 uncut += [alike._replace(jobs=some) for some in self._fitting(alike)]

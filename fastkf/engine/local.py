@@ -58,9 +58,8 @@ class Local:
         while True:
             with self._stop.at_once():
                 enough = seconds > _WAVE * self.slots or size > UNIT_BYTES
-                if not backlog.has() or (
-                    enough and tiles >= 2 * self.slots and backlog.has(self.slots)
-                ):
+                full = enough and tiles >= 2 * self.slots
+                if not backlog.has() or (full and backlog.has(self.slots)):
                     return
                 simulation = backlog.next_simulation()
             self._active.append(simulation)

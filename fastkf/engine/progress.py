@@ -8,7 +8,7 @@ from typing import Any
 from fastkf.common.errors import log
 from fastkf.common.wording import amount, duration, percent
 
-_LOG_SECONDS = 5.0  # before the first line of progress in a log, and at most 300 later
+_LOG_SECONDS = 5.0  # before the first line of progress in a log; it grows to five minutes
 
 
 class Meter(AbstractContextManager[Any]):

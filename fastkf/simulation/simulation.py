@@ -157,7 +157,7 @@ class Simulation:
             add("input", rollout.input_stage(batch, loop, draws, known))
         count = loop.outputs + loop.states * (kind != "innovations")
         generator = self._generator(_NOISE_STREAM)
-        source = noise.noise_stage(batch, count, generator, system.noise, system.period)
+        source = noise.noise_stage(batch, count, generator, system.noise, system.period or 0.0)
         wires = add("noise", source).signals.draws, known, self._history, self._memory, scale
         if kind == "innovations":
             plant = add("innovations", innovations.innovations_stage(batch, problem, *wires))

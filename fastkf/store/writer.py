@@ -19,8 +19,8 @@ from fastkf.store.result import size_in_bytes
 from fastkf.store.store import PARTS, Inventory, Store, remove
 from fastkf.store.takeover import Audit, Takeover
 
-_JOB_BYTES = 2**16  # that a part has for each job, so that a grid's are not cut into slivers
-_LEAST_JOBS, _MOST_JOBS = 64, 1024  # that count for that
+_PART_BYTES = 2**22
+_JOB_BYTES, _MOST_JOBS = 2**16, 1024  # a quick run holds this much, to write its records only once
 _REBUILD_SHARE = 0.02  # of the run's time
 
 
@@ -132,8 +132,8 @@ class Writer:
         self._unsaved.append(record)
         self._unsaved_bytes += 2 * record.regret.nbytes + 1000
         self._behind = True
-        jobs = min(max(math.prod(self.origin.shape[:2]), _LEAST_JOBS), _MOST_JOBS)
-        if self._unsaved_bytes > jobs * _JOB_BYTES:
+        held = _JOB_BYTES * min(math.prod(self.origin.shape[:2]), _MOST_JOBS) * self._other_sweep
+        if self._unsaved_bytes > max(held, _PART_BYTES):
             self._save_records()
 
     def _save_records(self) -> None:

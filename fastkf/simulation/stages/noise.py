@@ -106,9 +106,9 @@ def sinusoid(
 
 
 def noise_stage(
-    batch: Batch, channels: int, generator: Buffer, kind: str = "gaussian", period: float | None = 0
+    batch: Batch, channels: int, generator: Buffer, kind: str = "gaussian", period: float = 0.0
 ) -> Stage:
     normals = gaussian if has_avx512() else gaussian_in_passes
     kernel = {"gaussian": normals, "sinusoid": sinusoid}.get(kind, independent)
-    settings = Settings(channels, _KINDS.get(kind, 0), period or 0.0)
+    settings = Settings(channels, _KINDS.get(kind, 0), period)
     return Stage(kernel, settings, State(generator), Signals(batch.lanes(BLOCK, channels)))
