@@ -1,6 +1,7 @@
 """Load fastkf's results and fit how regret scales. Needs neither fastkf's kernels nor Numba.
 
-Start at `result`, the public front. Each folder imports only from those before it:
+Start at `result`, the public front. Data passes through the folders in this order, and each imports
+only from earlier ones:
 
     reading → statistics → summary → figures → report
 """

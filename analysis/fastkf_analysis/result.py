@@ -21,7 +21,7 @@ def load(path: str | os.PathLike[str]) -> "Result":
 
 
 class Result(Datasets):
-    """The datasets of docs/result-file.md as attributes, with tables, figures and the report."""
+    """A result's datasets as attributes, with tables, figures and a report (docs/analysis.md)."""
 
     def _repr_html_(self) -> str | None:
         from fastkf_analysis.report.markup import preview

@@ -1,4 +1,4 @@
-"""What every package shares. Each module stands alone, and no data passes between them.
+"""What every package shares: small tools that each calls as it needs them.
 
 Start at `errors`, for how input is refused, and `settings`, for how it is validated.
 """

@@ -79,7 +79,7 @@ def origin_of(work: Workload, forecast: Forecast) -> Origin:
         numerics=identity.NUMERICS,
         builds=(identity.build(),),
         versions=identity.versions(),
-        figures=forecast.figures(),
+        figures=forecast.datasets(),
         notes=tuple(forecast.notes()),
         revisions={case: n for case in work.sweep.cases if (n := work.setups.revision(case))},
     )

@@ -1,15 +1,15 @@
 """`OnlineFilter`: the simulator's learners on a measured series. Start at `filter`.
 
-A row passes through one line of steps, each of which hands it to the next:
+    arrays → missing → guard → learning → correction → the prediction
 
-    arrays → missing → guard → learning → correction → its prediction
+`arrays` makes a row float64, and `missing` fills in the outputs that a state estimator lacks. The
+`guard` keeps scales, idle channels and wild values from spoiling the fit, and calls the rest.
+`learning` makes z, in the kernel of `series`, and calls the learner. `correction` adds a state's
+recent errors. The method's `Needs` (learners/base.py) choose the guard and the correction:
 
-`arrays` makes it float64, and `missing` fills in the outputs that a state estimator lacks. `guard`
-keeps scales, idle channels and wild values from spoiling the fit. `learning` makes z of it, in the
-kernel of `series`, and calls the learner. `correction` adds a soft sensor's recent errors.
+    rls:   _feed → IdleChannels.feed → Scales.take → Learning.take → series.feed
+    auto:  _feed → WildValues.feed → Corrected.feed → Learning.take → series.feed
 
-The method's `Needs` (learners/base.py) say which guard it gets, and whether it is corrected. It is
-reached only through `Learner` and `Single`, never by its name or its arrays.
-
-`kalman` is no part of that line. It has `kalman_filter`, for a plant that is known.
+A method is reached only through `Learner` and `Single`, never by its name or its arrays.
+`kalman` is no part of this line. It has `kalman_filter`, for a plant that is known.
 """

@@ -1,4 +1,4 @@
-"""Correct a soft sensor by its own recent errors, as far as that has been seen to help.
+"""Correct a state's estimate by its own recent errors, as far as that has been seen to help.
 
 Sensors drift, so errors persist. Three running means of a label's errors, from quick to slow, are
 regressed on the errors that followed them.

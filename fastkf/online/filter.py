@@ -116,7 +116,7 @@ class OnlineFilter:
         return self._affine()[1]
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {
+        state = {  # these keys, and those within them, are a stored format
             "version": pickles.VERSION,
             "arguments": self._settings.arguments,
             "step": self._step,

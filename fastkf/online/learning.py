@@ -34,6 +34,7 @@ class Learning:
         self._now.data[...] = self._past.data[...] = 1
         self._signals = signals = taps.blank_signals(batch, d, self._now, steps=1)
         window = settings.memory + 2 * delay, settings.columns + settings.last_labels
+        mean_origin = needs.intercept == "label mean" and settings.centred and bool(options.states)
         self.stream = series.Stream(
             options=series.Options(
                 outputs=options.outputs,
@@ -42,12 +43,10 @@ class Learning:
                 current_outputs=int(options.current and bool(options.states)),
                 current_inputs=int(options.current),
                 centred=int(settings.centred),
-                shifted=int(settings.centred and needs.guard != "scales"),
+                centred_on_first=int(settings.centred and needs.guard != "scales"),
                 self_labelled=int(not options.states),
                 scaled_labels=int(needs.scaled_labels and not options.states),
-                drifting=int(
-                    needs.intercept == "label mean" and settings.centred and bool(options.states)
-                ),
+                mean_origin=int(mean_origin),
                 memory=settings.memory,
                 width=problem.channels,
             ),
@@ -84,7 +83,7 @@ class Learning:
     def take(
         self, y: np.ndarray, labels: np.ndarray, out: np.ndarray, mode: int
     ) -> tuple[int, int]:
-        """Returns the rows taken, and whether it stopped for RESCALE or WAKE."""
+        """`feed`, for a guard that may stop it. Returns the rows taken, and why no more were."""
         done, why = 0, series.FINISHED
         while done < len(y) and why not in (series.RESCALE, series.WAKE):
             rows = slice(done, done + min(self._end - self.step, CHUNK))

@@ -27,10 +27,10 @@ class MissingOutputs:
 
     def fill(self, y: np.ndarray, learn: bool) -> np.ndarray:
         """Each is kept within its output's range so far. An output that has never been seen stays
-        NaN. Unless `learn`, y is one row.
+        NaN. Unless `learn`, y is one row, and nothing is kept.
         """
-        whole = 0
-        if self._predictor is None:
+        whole, predictor = 0, self._predictor
+        if predictor is None:
             missing = np.isnan(y).any(axis=1)
             whole = int(missing.argmax()) if missing.any() else len(y)
             if learn:
@@ -39,12 +39,13 @@ class MissingOutputs:
                 self._recent = [np.concatenate(self._recent)[-_TRAINING_ROWS:]]
             if whole == len(y):
                 return y
-            self._predictor, before = self._start(None), self._recent.pop()
-            self._predictor.feed(before, before)
-        rest, known = np.ascontiguousarray(y[whole:]), self._predictor.channels
+            (predictor := self._start(None)).feed(self._recent[0], self._recent[0])
+            if learn:
+                self._predictor, self._recent = predictor, []
+        rest, known = np.ascontiguousarray(y[whole:]), predictor.channels
         low = np.fmin.accumulate(np.vstack([known["low"], rest]))[:-1]
         high = np.fmax.accumulate(np.vstack([known["high"], rest]))[:-1]
-        predicted = self._predictor.feed(rest, rest) if learn else self._predictor.predict(rest)
+        predicted = predictor.feed(rest, rest) if learn else predictor.predict(rest)
         filled = np.where(np.isnan(rest) & (low <= high), np.clip(predicted, low, high), rest)
         return np.concatenate([y[:whole], filled])
 

@@ -29,10 +29,10 @@ class Options(NamedTuple):
     current_outputs: int  # 1 if z has this row's
     current_inputs: int
     centred: int
-    shifted: int  # 1 if a channel's centre is simply its first value
+    centred_on_first: int  # 1 if a channel's centre is simply its first value
     self_labelled: int  # 1 if the outputs are the labels
     scaled_labels: int  # 1 if they are scaled as outputs too
-    drifting: int  # 1 if a label's origin is its mean so far
+    mean_origin: int  # 1 if a label's origin is its mean so far
     memory: int  # rows in z's buffer
     width: int  # numbers in each
 
@@ -56,14 +56,14 @@ class Stream(NamedTuple):
 
 @register_jitable
 def _feature(stream: Stream, y: np.ndarray, back: int, column: int) -> float:
-    """`back` counts rows from the newest lag of z_t. A missing input is held."""
+    """`back` counts rows from the newest lag of z_t. A missing input keeps its last value."""
     options, channel = stream.options, stream.channels[column]
     is_output = column < options.outputs
     back -= options.current_outputs if is_output else options.current_inputs - options.delay
     value = y[column] if back < 0 else stream.window[-1 - back, column]
     if math.isnan(value) and not is_output and back < 0:
         value = stream.window[-1, column]
-    if math.isnan(value) or (options.shifted and not channel.rows):
+    if math.isnan(value) or (options.centred_on_first and not channel.rows):
         return 0.0
     value = (value - channel.centre) * channel.gain
     return min(max(value, -channel.limit), channel.limit) if channel.limit else value
@@ -118,7 +118,7 @@ def _call_learner(
                 origin, gain = _origin_and_gain(stream, i)
                 stream.asked[0], stream.label[i] = 1, (label - origin) * gain
                 stream.seen[i] += 1
-                if stream.options.drifting:
+                if stream.options.mean_origin:
                     stream.origin[i] += (label - origin) / stream.seen[i]
     calls = stream.calls[learner]
     # Without a delay, an update predicts too.
@@ -146,7 +146,7 @@ def _keep(stream: Stream, y: np.ndarray, labels: np.ndarray, prediction: np.ndar
         channel = stream.channels[column]
         if not math.isnan(value):
             window[-1, column] = value
-            if options.shifted and not channel.rows:
+            if options.centred_on_first and not channel.rows:
                 channel.centre = value
             rescale |= observe(channel, value, options.centred)
         elif column < options.outputs:

@@ -9,12 +9,13 @@ import numpy as np
 
 PENDING, DONE, DIVERGED = range(3)
 
-CURVES = ("regret", "excess")
-COUNTS = ("status", "queries", "projections")
-USED = ("lags", "period", "radius")
+# The result's datasets that come of records:
+CURVES = ("regret", "excess")  # by checkpoint
+COUNTS = ("status", "queries", "projections")  # by trial
+USED = ("lags", "period", "radius")  # the settings in force, by job
 BY_PLANT = {name: f"trial_{name}" for name in ("floor", "zero_regret", "expected_loss")}
 """Figures from theory, and the datasets that have them where each trial has its own plant."""
-MORE = ("comparator_loss", *BY_PLANT.values())
+MORE = ("comparator_loss", *BY_PLANT.values())  # by trial, and a result may lack them
 
 
 class Job(NamedTuple):

@@ -12,8 +12,8 @@ from fastkf.simulation.units import COUNTS, CURVES, USED, Record, checkpoint_tim
 from fastkf.store import additions
 from fastkf.store.origin import Origin
 from fastkf.store.result import (
-    FIGURES,
     FORMAT_VERSION,
+    FROM_THEORY,
     ResultFile,
     TrialRows,
     chunk_trials,
@@ -96,7 +96,7 @@ class Draft:
         """Add the rest, and the owner's additions. Returns whether the result is complete."""
         file, origin = self._file, self.origin
         lags, period = np.nan_to_num(self._used[:2]).astype(np.int64)
-        figures = dict.fromkeys(FIGURES, np.full(origin.shape[:2], np.nan)) | origin.figures
+        figures = dict.fromkeys(FROM_THEORY, np.full(origin.shape[:2], np.nan)) | origin.figures
         figures = totals(file, figures, self._finished)
         used = dict(zip(USED, (lags, period, self._used[2]), strict=True))
         for name, values in (used | figures).items():

@@ -24,7 +24,7 @@ FORMAT_VERSION = 1
 _FIRST_DATASETS = (  # of the results that do not list their own
     "case horizon trial checkpoint regret excess status queries projections lags period radius t"
 )
-FIGURES = ("floor", "zero_regret", "expected_loss", "loss_freedom", "curvature", "alpha0")
+FROM_THEORY = ("floor", "zero_regret", "expected_loss", "loss_freedom", "curvature", "alpha0")
 _CHUNK_BYTES = 2**19
 
 
@@ -55,7 +55,7 @@ class ResultFile:
         self.file, self._raw = file, raw
         self.written = set(file.attrs.get("fastkf_datasets", _FIRST_DATASETS).split())
         """The datasets that fastkf wrote. Any other, whatever its name, is the owner's."""
-        names = self.written & {*FIGURES, "gap", "suspect"}
+        names = self.written & {*FROM_THEORY, "gap", "suspect"}
         figures = {name: file[name][()] for name in names if name in file}
         notes = tuple(written_notes(file) or ())
         self.origin = replace(Origin.from_attributes(file.attrs), figures=figures, notes=notes)

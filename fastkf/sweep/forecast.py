@@ -40,9 +40,9 @@ class Forecast:
         rests = setup.case.method.rests_on_alpha0() and has_alpha0(setup.belief)
         return float(setup.belief.alpha0.min()) if rests else np.nan
 
-    def figures(self) -> dict[str, np.ndarray]:
-        """The result's datasets of them, by case and horizon. None speaks for a sample alone: where
-        each trial has its own plant, the trials bring their own figures as they finish.
+    def datasets(self) -> dict[str, np.ndarray]:
+        """Those of the result that theory gives, by case and horizon. Where each trial has its own
+        plant, most are NaN here, and the trials bring theirs as they finish.
         """
         sweep, shape = self._sweep, (len(self._sweep.cases), len(self._sweep.horizons))
         known: dict[Any, dict[str, float]] = {}  # most of a learner's grid agrees in them
@@ -60,6 +60,7 @@ class Forecast:
         return {name: np.reshape([row[name] for row in rows], shape) for name in rows[0]}
 
     def _of_plant(self, job: Job) -> dict[str, float]:
+        """Those that depend on nothing but the plant, the kind of method and its epochs."""
         setup = self._setups[job]
         figures = dict.fromkeys(BY_PLANT, np.nan)
         if not setup.truth.per_trial:

@@ -72,7 +72,7 @@ class Setups:
         return rival or self.sweep.rollout != "innovations" or self.sweep.ahead > 1
 
     def revision(self, case: str) -> int:
-        """How often a release has corrected its numbers. One widened the default gap."""
+        """How often a release has corrected its numbers, as by a wider default gap."""
         setup = self[Job(case, self.sweep.horizons[-1])]
         widened = self.sweep.rollout == "thinned" and not self.sweep.gap and _holds_label(setup)
         return setup.case.method.revision + widened

@@ -142,6 +142,12 @@ def test_a_large_report_takes_no_more_memory_and_no_numba():
     assert python(code).splitlines()[::2] == ["False", "False"]
 
 
+@pytest.mark.parametrize("dataset", ["queries", "comparator_loss"])
+def test_a_dataset_without_checkpoints_has_final_values_too(dataset):
+    with load(fastkf.run(sweep("state"), "out.h5")) as result:
+        np.testing.assert_array_equal(result.final("a", dataset), read("out.h5")[dataset][0])
+
+
 def test_a_loaded_result_stays_as_it_was_while_the_file_is_replaced():
     with load(fastkf.run(sweep(), "out.h5")) as result:
         before = read("out.h5")["regret"]

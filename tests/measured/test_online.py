@@ -170,6 +170,17 @@ def test_an_output_that_wakes_late_still_gets_its_scale(wakes):
     assert (errors**2).mean() < 1.1
 
 
+def test_asking_about_a_row_with_a_missing_value_changes_nothing():
+    y, found = series(2600), []
+    states, y[2500, 0] = y[:, :1].copy(), np.nan
+    for asks in (False, True):
+        learner = OnlineFilter(2, 1, 2, current=True)
+        learner.run(y[:100], states[:100])
+        assert not asks or np.isfinite(learner.predict([np.nan, 0]))
+        found.append(learner.run(y[100:], states[100:]))
+    np.testing.assert_array_equal(*found)
+
+
 def test_missing_values_cost_the_other_channel_nothing():
     y = series(6000)
     holed = y.copy()

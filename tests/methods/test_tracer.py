@@ -1,6 +1,7 @@
 """Compiled classes against the same classes in NumPy."""
 
 import copy
+import itertools
 import random
 
 import numpy as np
@@ -94,7 +95,8 @@ def test_an_array_of_whole_numbers_is_state_once_it_is_written_to(step):
     compare(acting(lambda self, z: np.add(self.counts, step(z), out=self.counts)), 50)
 
 
-# S is a number, V a vector of 3, and M a 3×3 matrix. PLACES can be written to.
+# Each capital S stands for a number, V for a vector of 3, and M for a 3×3 matrix.
+# PLACES can be written to.
 PLACES = {
     "S": ["self.a[1]", "self.m[2, 0]", "self.long[-1]"],
     "V": [
@@ -202,9 +204,25 @@ def random_program(seed):
     rng = random.Random(seed)
     row = rng.choice(["self.n[0]", "self.long[2:5]", "np.zeros(3)"])
     predict, update = ("\n".join(statements(rng, count)) for count in (2, 4))
+    return program(row, predict, update)
+
+
+def program(row, predict, update):
     names = {"np": np, "math": __import__("math"), "__name__": "program"}
     exec(text := PROGRAM.format(row=row, predict=predict, update=update), names)
     return names["Random"], text
+
+
+@pytest.mark.parametrize(("kind", "form"), [(k, form) for k in FORMS for form in FORMS[k]])
+def test_each_form_compiles(kind, form):
+    operands = {
+        "S": itertools.cycle(["z[0]", "z[4]", "z[2]"]),
+        "V": itertools.cycle(["z[:3]", "z[::-2]"]),
+        "M": itertools.cycle(["np.outer(z[:3], z[3:])", "(self.n * z[1:4])"]),
+    }
+    value = "".join(next(operands[c]) if c in operands else c for c in form)
+    place = {"S": "self.a[1]", "V": "self.a[...]", "M": "self.m[...]"}[kind]
+    compare(program("np.zeros(3)", f"        {place} = {value}", "")[0], 4)
 
 
 @pytest.mark.parametrize("seeds", [range(12), slow(range(12, 60))], ids=["some", "more"])

@@ -32,7 +32,7 @@ def chain(n, pole=1.0):
 
 def figures(system, lags, horizon=1000):
     table = sweep("output", system, [horizon], 1, {"a": {"method": "rls", "lags": lags}})
-    return {name: value.item() for name, value in Forecast(load_sweep(table)).figures().items()}
+    return {name: value.item() for name, value in Forecast(load_sweep(table)).datasets().items()}
 
 
 @mpmath.workdps(80)

@@ -133,7 +133,7 @@ def at_horizon(
     index = case_index(result, case)
     done = result.status[index, row] == DONE
     values = np.full((len(checkpoints), result.trials), np.nan)
-    if dataset in ("queries", "projections"):
+    if getattr(result._file.get(dataset), "ndim", None) == result.status.ndim:  # no checkpoints
         values[:] = result._read(dataset, index, row)
     elif done.any():
         parts = result.curves(case, result.horizons[row], dataset)

@@ -23,7 +23,7 @@ _LARGEST = 2**28  # bytes that are read of any file
 
 
 def replace_report(folder: Path, files: dict[str, bytes], overwrite: bool) -> None:
-    """Old figures that the new report lacks are deleted, or they would pass for its signed."""
+    """Old figures that the new report lacks are deleted, or they would pass for its own."""
     if blocker := next((p for p in (folder, *folder.parents) if p.is_file()), None):
         raise ResultError(f"{blocker} is a file. Give the report another folder with -o.")
     found = os.listdir(folder) if folder.is_dir() else []

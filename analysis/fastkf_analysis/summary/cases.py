@@ -28,7 +28,7 @@ class Case:
     excess: Average
     queries: np.ndarray
     projections: np.ndarray
-    used: dict[str, np.ndarray]
+    used: dict[str, np.ndarray]  # the lags, period and radius
     suspect: np.ndarray  # where the run failed its own check
     exact: dict[str, np.ndarray]  # from theory, and NaN where unknown
     fit: dict[str, Any]

@@ -7,12 +7,13 @@
 2. There every array is a stand-in (`arrays`), which does no arithmetic. NumPy hands each call on
    it to `functions` or `ufuncs`, and `substitutes` has the calls that NumPy cannot hand over.
 3. Those are written with the few operations of `values`, which give `statements` to the `recorder`.
-4. Attributes that the step changed become state, and the ways become one tree: a `TracedStep`.
-5. `codegen` fuses its statements into loops and has LLVM compile them. `stage` gives them memory.
+4. Attributes that the step changed become state, and the ways become one tree, which `optimise`
+   fuses into loops: a `TracedStep`.
+5. `stage` gives that its memory, and has the rest of `codegen` compile it with LLVM.
 
 Whatever it cannot be sure of raises one of the `errors`, and the class then runs as plain Python.
 
 To add a function: one that acts on each entry goes in `ufuncs`, one that is no part of NumPy's
-protocols in `substitutes`, and any other in `functions`. One that needs loops of its own, as a
-solver does, is a kernel in `routines`.
+protocols in `substitutes`, and any other in `functions`. If arrays have it as a method too, list it
+in `arrays`. One that needs loops of its own, as a solver does, is a kernel in `routines`.
 """

@@ -11,11 +11,11 @@ from fastkf.lanes.tracer.errors import DependsOnData, FixedArray, Unsupported, U
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (
-    Labels,
+    Tags,
     Value,
     copied,
     elementwise,
-    guard,
+    fallible,
     has_values,
     offsets,
     shadow,
@@ -105,9 +105,9 @@ class StandIn(Value):
         if np.may_share_memory(part, self.owner):
             store(StandIn(part, self.place.storage, self.owner), value)
             return
-        labels, found = Labels(), np.zeros(self.shape, np.int64)
-        found[index] = labels.of(copied(value, np.ones(np.shape(shadow(value)), self.dtype)))
-        for move in labels.moves(self.place.storage, offsets(self)[found > 0], found[found > 0]):
+        tags, found = Tags(), np.zeros(self.shape, np.int64)
+        found[index] = tags.of(copied(value, np.ones(np.shape(shadow(value)), self.dtype)))
+        for move in tags.moves(self.place.storage, offsets(self)[found > 0], found[found > 0]):
             current.get().write(*move[:3])
 
     def _rows(self, index: Any) -> Any:
@@ -117,7 +117,7 @@ class StandIn(Value):
         n = len(self)
         at = np.arange(n).reshape(n, *[1] * (len(self.shape) - 1))
         rows = np.equal(at, functions.traced(index)) | np.equal(at - n, functions.traced(index))
-        guard(elementwise(1.0, lambda hit: operation("divide", "1", hit), np.any(rows)))
+        fallible(elementwise(1.0, lambda hit: operation("divide", "1", hit), np.any(rows)))
         return rows
 
 
@@ -140,9 +140,9 @@ def _arithmetic(function: np.ufunc, python: Callable[..., Any], swap: bool = Fal
         result = ufuncs.apply(function.__name__, 1.0 if whole_power else like, *operands)
         if whole_power:  # a float only if the power is negative
             current.get().habits |= {"grows"}
-        fallible = python in (operator.truediv, operator.floordiv, operator.mod)
-        if is_power or (fallible and isinstance(operands[1], Value)):
-            guard(result, *operands)
+        divides = python in (operator.truediv, operator.floordiv, operator.mod)
+        if is_power or (divides and isinstance(operands[1], Value)):
+            fallible(result, *operands)
         return result
 
     return method

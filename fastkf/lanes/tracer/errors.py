@@ -2,7 +2,7 @@
 
 
 class Untraceable(BaseException):
-    """Not an Exception, so that the traced code does not catch it. `reason` follows "it"."""
+    """Not an Exception, so that the traced code does not catch it. A `reason` is like "uses id"."""
 
     def __init__(self, reason: str, line: tuple[str, int] | None = None) -> None:
         super().__init__(reason)

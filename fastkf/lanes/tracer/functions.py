@@ -20,8 +20,8 @@ from fastkf.lanes.tracer.values import (
     computed,
     copied,
     elementwise,
+    fallible,
     folded,
-    guard,
     has_values,
     lift,
     rearranged,
@@ -54,7 +54,7 @@ def _for(*functions: Any) -> Callable[[Any], Any]:
 
 
 def traced(item: Any) -> Any:
-    """As something on which NumPy's functions come back here."""
+    """The item as a stand-in, so that a NumPy function called on it is traced too."""
     return item if isinstance(item, Value.public) else copied(item)
 
 
@@ -72,7 +72,7 @@ def _join(function: Any, count: int, /, *arguments: Any, **options: Any) -> Valu
     if has_values([rest, list(options.values())]) or len(rest) > 1 or options.keys() - {"axis"}:
         refuse(f"gives np.{function.__name__} an argument that is not supported")
     like = function(*shadow(data), *rest, **options)
-    return rearranged(lambda *labels: function(*labels, *rest, **options), data, like)
+    return rearranged(lambda *tags: function(*tags, *rest, **options), data, like)
 
 
 for _name in (
@@ -224,7 +224,7 @@ def _solve(a: Any, b: Any) -> Value:
     if len(result.shape) > 2:
         refuse("factors a stack of matrices")
     routines.eliminate(matrix, result, n=matrix.shape[0], k=np.size(result.shadow[0]))
-    return guard(result, a, b)
+    return fallible(result, a, b)
 
 
 @_for(np.linalg.inv)
@@ -237,4 +237,4 @@ def _cholesky(a: Any) -> Value:
     result = _square(a)
     np.linalg.cholesky(np.eye(result.shape[0], result.shape[1]))  # for its errors
     routines.factor(result, n=result.shape[0])
-    return guard(result, a)
+    return fallible(result, a)

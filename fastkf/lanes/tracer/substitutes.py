@@ -12,7 +12,15 @@ from fastkf.lanes.tracer import functions, ufuncs
 from fastkf.lanes.tracer.errors import DependsOnData
 from fastkf.lanes.tracer.recorder import refuse
 from fastkf.lanes.tracer.statements import operation
-from fastkf.lanes.tracer.values import Value, copied, elementwise, guard, has_values, lift, shadow
+from fastkf.lanes.tracer.values import (
+    Value,
+    copied,
+    elementwise,
+    fallible,
+    has_values,
+    lift,
+    shadow,
+)
 
 
 class Forbidden:
@@ -37,7 +45,7 @@ def _conversion(kind: Any) -> Any:
         if not has_values(arguments):
             return kind(*arguments)
         result = copied(arguments[0], kind(shadow(arguments[0])))
-        return guard(result) if kind is int else result
+        return fallible(result) if kind is int else result
 
     vars(convert).update(dtype=np.dtype(kind), kind=kind)
     return convert
@@ -77,10 +85,10 @@ def _mathematics(real: Any, name: str) -> Any:
         if name == "log" and len(operands) == 2:
             return function(operands[0]) / function(operands[1])
         numbers = [copied(x, float(shadow(x))) if isinstance(x, Value) else x for x in operands]
-        result = ufuncs.apply(name, real(*[1.0] * len(operands)), *numbers)
+        result = ufuncs.apply(name, real(*[0.5] * len(operands)), *numbers)
         if result.dtype.kind == "b":
             return result
-        return guard(result, *numbers) if result.dtype.kind == "f" else guard(result)
+        return fallible(result, *numbers) if result.dtype.kind == "f" else fallible(result)
 
     return function
 
@@ -118,7 +126,8 @@ def _converter(real: Any) -> Any:
 
 
 _CONVERSIONS = {kind: _conversion(kind) for kind in (float, int, bool, np.float64)}
-_FROM_MATH = {c: name for name, c in ufuncs.LIBRARY.items()} | {"fabs": "absolute"}
+_FROM_MATH = {c: name for name, c in ufuncs.LIBRARY.items() if hasattr(math, c)}
+_FROM_MATH |= {"fabs": "absolute"}
 _FROM_MATH |= {c: c for c in ("sqrt", "floor", "ceil", "copysign", "isfinite", "isnan", "isinf")}
 _BUILTINS = ("print", "open", "input", "breakpoint", "id", "eval", "exec", "globals", "vars")
 

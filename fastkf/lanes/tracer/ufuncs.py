@@ -1,6 +1,7 @@
 """Arithmetic on each entry, reductions and products, on traced values.
 
 To add a ufunc, name it in `LIBRARY` if the C library has it, or give its formula in `_DERIVED`.
+A formula nests `operation`s named in `_PLAIN`, or "where", and writes its numbers as strings.
 """
 
 import string

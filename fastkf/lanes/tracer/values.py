@@ -2,7 +2,7 @@
 
 Each value has a shadow: a real array or number of the same type and layout, whose entries mean
 nothing. Doing each operation on the shadows too leaves shapes, types, errors, and what is a view
-of what, to NumPy itself.
+of what, to NumPy itself. An argument named `like` is the shadow that a result is to have.
 """
 
 import math
@@ -80,7 +80,7 @@ def shadow(item: Any) -> Any:
 
 
 def lift(item: Any) -> Value:
-    """Anything that NumPy would take as an array."""
+    """A `Value` of anything that NumPy would take as an array. It copies nothing that is one."""
     if isinstance(item, Value):
         return item
     if has_values(item):
@@ -151,8 +151,8 @@ def folded(
     return computed(like, build(place), lengths, fold if inner else "", outer)
 
 
-def guard(result: Value, *operands: Any) -> Value:
-    """Python raises where this is not finite though its operands are. The lane then gives NaN."""
+def fallible(result: Value, *operands: Any) -> Value:
+    """Where this is not finite though its operands are, Python would raise: the lane gives NaN."""
     recorder = current.get()
     recorder.require_uncaught()
     good = [
@@ -167,7 +167,7 @@ def guard(result: Value, *operands: Any) -> Value:
     return result
 
 
-class Labels:
+class Tags:
     """Numbers every entry of some values from 1, to see where a function puts each."""
 
     def __init__(self) -> None:
@@ -185,13 +185,13 @@ class Labels:
         numbers = numbers[offset if math.prod(value.shape) else 0 :]
         return as_strided(numbers, value.shape, [8 * stride for stride in strides]).copy("K")
 
-    def moves(self, storage: Storage, targets: np.ndarray, labels: np.ndarray) -> list[Assign]:
-        """Statements that put each labelled entry, or 0, at its target."""
-        owners = np.searchsorted(self._starts, labels, "right") - 1
+    def moves(self, storage: Storage, targets: np.ndarray, tags: np.ndarray) -> list[Assign]:
+        """Statements that put each tagged entry, or 0, at its target."""
+        owners = np.searchsorted(self._starts, tags, "right") - 1
         moves = []
         for owner in np.unique(owners):
             order = np.argsort(targets[owners == owner], kind="stable")
-            pairs = np.column_stack([targets, labels - self._starts[owner]])[owners == owner][order]
+            pairs = np.column_stack([targets, tags - self._starts[owner]])[owners == owner][order]
             for (to, source), shape, steps in _boxes(pairs):
                 value = Place(self._storages[owner], source, steps[1]) if owner >= 0 else "0"
                 moves.append(Assign(Place(storage, to, steps[0]), value, shape))
@@ -228,14 +228,14 @@ def _boxes(pairs: np.ndarray) -> list[tuple[Sequence[int], tuple[int, int], Any]
 
 def offsets(value: Value) -> np.ndarray:
     """Of its entries in its storage."""
-    return Labels().of(value) - 1
+    return Tags().of(value) - 1
 
 
 def rearranged(function: Callable[..., Any], data: Sequence[Any], like: Any) -> Value:
     """`function(*data)`, which only moves entries about or adds zeros."""
-    labels, result = Labels(), fresh(like)
-    found = np.asarray(function(*map(labels.of, data))).ravel()
-    for move in labels.moves(result.place.storage, offsets(result).ravel(), found):
+    tags, result = Tags(), fresh(like)
+    found = np.asarray(function(*map(tags.of, data))).ravel()
+    for move in tags.moves(result.place.storage, offsets(result).ravel(), found):
         current.get().add(move)
     return result
 

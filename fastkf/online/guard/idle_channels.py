@@ -18,7 +18,7 @@ from fastkf.online.learning import State
 from fastkf.online.settings import FilterSettings
 
 _MEMORY = 0.9  # of the votes, each of which is from −1 for the copy to 1 against it
-_AHEAD, _FAR_AHEAD, _UNANIMOUS = 0.5, 5.0, 10.0
+_LEAD, _CLEAR_LEAD, _UNANIMOUS = 0.5, 5.0, 10.0  # scores of the main filter against the copy
 _ENOUGH, _ENOUGH_BY_FEATURE = 512, 16  # labels, after which the copy is dropped
 _BEYOND_ROUNDING = 1e10  # a scaled move that leaves least squares too few digits to carry on
 _LIMIT = 10.0  # on what the copy sees of a channel that has woken
@@ -49,9 +49,9 @@ class IdleChannels:
     def predict(self, y: np.ndarray) -> np.ndarray:
         current = self._settings.current
         if current.any() and (woken := self._woken(y[0]) & current).any():
-            trial = IdleChannels(self._settings, self.save())
-            trial._wake(y[0], woken)
-            return trial.predict(y)
+            probe = IdleChannels(self._settings, self.save())
+            probe._wake(y[0], woken)
+            return probe.predict(y)
         main = self._main.learning.predict(y)
         return np.where(self._choice(), main, self._copy.predict(y)) if self._copy else main
 
@@ -76,7 +76,7 @@ class IdleChannels:
                     self._copy, self._scores[:], self._made[:] = None, 0, 0
             done = rows.stop
             if self._main.channels["open"].any() and (spreads := self._main.later_spreads()).any():
-                self._woke_at_first(spreads)
+                self._wake_in_hindsight(spreads)
             elif done < len(y):  # a row's prediction must not know what that row holds
                 before_waking.setdefault(done, self.predict(y[done : done + 1])[0])
                 woken = self._woken(y[done])
@@ -94,7 +94,7 @@ class IdleChannels:
 
     def _choice(self) -> np.ndarray:
         """Whether the main filter predicts each label of the coming row."""
-        return (self._scores > (_FAR_AHEAD if self._fresh else _AHEAD)) | (self._wanted == 0)
+        return (self._scores > (_CLEAR_LEAD if self._fresh else _LEAD)) | (self._wanted == 0)
 
     def _vote(self, labels: np.ndarray, main: np.ndarray, other: np.ndarray) -> np.ndarray:
         """`_choice` for each of these rows."""
@@ -110,7 +110,7 @@ class IdleChannels:
             tallies = list(itertools.accumulate(cast, lambda s, v: _MEMORY * s + v, initial=score))
             scores[:, column] = np.array(tallies)[earlier[:, column]]
             self._scores[column] = tallies[-1]
-        needed = np.where(np.arange(len(labels)) < self._fresh, _FAR_AHEAD, _AHEAD)
+        needed = np.where(np.arange(len(labels)) < self._fresh, _CLEAR_LEAD, _LEAD)
         self._fresh = max(self._fresh - len(labels), 0)
         enough = earlier >= self._wanted
         self._wanted = np.maximum(self._wanted - present.sum(axis=0), 0)
@@ -145,7 +145,8 @@ class IdleChannels:
         else:
             self._start_afresh()
 
-    def _woke_at_first(self, spreads: np.ndarray) -> None:
+    def _wake_in_hindsight(self, spreads: np.ndarray) -> None:
+        """A channel's first value has turned out to lie far from the next few."""
         self._start_copy(woken := spreads > 0)
         if self._settings.needs.keeps_fit:
             self._main.replay_first_move(woken, spreads[woken])

@@ -15,7 +15,7 @@ PROBATION = 2048
 
 
 class FixedScales(Learning):
-    """The learner with its scales as they are. It is stored as `Scales` are after a probation."""
+    """No guard: the scales stay as they are. It saves the keys of `Scales`, which pickles have."""
 
     def save(self) -> State:
         return super().save() | {"start": None, "until": PROBATION, "rows": []}

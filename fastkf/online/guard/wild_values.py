@@ -1,10 +1,10 @@
 """Keep wild values and shifts of level from spoiling a learner that has no scales.
 
-A value that jumps far more than its channel usually does is held on trial: it counts as missing.
-If the next is back where it was, that is the end of it. If not, the level has shifted: the new
-values pass, and the learner is told of it. Outputs are not learned from
-while a shift is in z, as those few rows would rule the fit. Jumps that come often, or that follow
-a step of an input, are ordinary.
+A value that jumps far more than its channel usually does is withheld: it counts as missing, or for
+a state estimator as the value before it. If the next is back where it was, that is the end of it.
+If not, the level has shifted: the new values pass, and the learner is told. Outputs are not learned
+from while a shift is in z, as those few rows would rule the fit. Jumps that come often, or that
+follow a step of an input, are ordinary.
 """
 
 import math
@@ -33,7 +33,7 @@ _SETTLED, _RECENT = 8, 256  # moves
 
 @register_jitable
 def _judge(column: Any, value: float, known_input: bool, prompted: bool, span: int) -> bool:
-    """Whether the value is held."""
+    """Whether the value is withheld."""
     move = abs(value - column.last) if column.rows else 0.0
     limit = math.sqrt(column.power) * (_FAR if column.moves >= _SETTLED else _FAR_AT_FIRST)
     far = move > limit and (column.moves > 1 or column.rows >= 2 * _SETTLED)
@@ -60,7 +60,7 @@ def _judge(column: Any, value: float, known_input: bool, prompted: bool, span: i
 
 @at_first_call(_nrt=False)
 def _judge_rows(
-    columns: Any, values: Any, held: Any, skipped: Any, outputs: int, channels: int, span: int
+    columns: Any, values: Any, withheld: Any, skipped: Any, outputs: int, channels: int, span: int
 ) -> int:
     """Returns the rows judged: it stops after a shift. `span` is how long a value stays in z."""
     for row in range(len(values)):
@@ -72,9 +72,9 @@ def _judge_rows(
             column.unsettled = max(column.unsettled - 1, 0)
             if not math.isnan(values[row, c]):
                 follows_input = prompted and not known_input
-                held[row, c] = _judge(column, values[row, c], known_input, follows_input, span)
+                withheld[row, c] = _judge(column, values[row, c], known_input, follows_input, span)
             prompted |= known_input and column.unsettled > 0
-            skipped[row] |= c < outputs and (held[row, c] or column.unsettled > 0)
+            skipped[row] |= c < outputs and (withheld[row, c] or column.unsettled > 0)
             shifted |= column.jump > 0
         if shifted:
             return row + 1
@@ -110,8 +110,8 @@ class WildValues:
     def predict(self, y: np.ndarray) -> np.ndarray:
         if self._settings.options.current:
             labels, columns = np.full((1, self._settings.labels), np.nan), self._columns.copy()
-            held, _ = self._judged(columns, self._values(y, labels))
-            if held.any() or columns["jump"].any():
+            withheld, _ = self._judged(columns, self._values(y, labels))
+            if withheld.any() or columns["jump"].any():
                 return WildValues(self._settings, self.save()).feed(y, labels)
         return self._learning.predict(y)
 
@@ -119,7 +119,7 @@ class WildValues:
         values, done, out = self._values(y, labels), 0, np.empty(labels.shape)
         while done < len(y):
             room = CHUNK if self._opening is None else self._second_look - self._learning.step
-            predictions = self._take(values[done : done + room])
+            predictions = self._feed_to_shift(values[done : done + room])
             rows = slice(done, done := done + len(predictions))
             out[rows] = predictions
             if self._opening is not None:
@@ -132,23 +132,23 @@ class WildValues:
         return np.hstack([y, labels]) if self._states else y
 
     def _judged(self, columns: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As far as the first shift: the values that are held, and the rows not to learn from."""
-        held, skipped = np.zeros(values.shape, bool), np.zeros(len(values), bool)
+        """As far as the first shift: the values withheld, and the rows not to learn from."""
+        withheld, skipped = np.zeros(values.shape, bool), np.zeros(len(values), bool)
         sizes = self._settings.options.outputs, self._settings.columns, self._span
-        taken = _judge_rows(columns, values, held, skipped, *sizes)
-        return held[:taken], skipped[:taken]
+        taken = _judge_rows(columns, values, withheld, skipped, *sizes)
+        return withheld[:taken], skipped[:taken]
 
-    def _take(self, values: np.ndarray, unlabelled: int = 0) -> np.ndarray:
+    def _feed_to_shift(self, values: np.ndarray, unlabelled: int = 0) -> np.ndarray:
         """Returns the predictions as far as the first shift."""
         settings, learning, q = self._settings, self._learning, self._settings.columns
-        held, skipped = self._judged(self._columns, values)
-        y = np.where(held, np.nan, values[: len(held)])
+        withheld, skipped = self._judged(self._columns, values)
+        y = np.where(withheld, np.nan, values[: len(withheld)])
         if self._states:
             y, labels = y[:, :q].copy(), y[:, q:].copy()
-            # The estimator has no stand-in of its own for an output that is on trial.
-            for row, column in zip(*np.nonzero(held[:, :q]), strict=True):
+            # The estimator has no stand-in of its own for an output that is withheld.
+            for row, column in zip(*np.nonzero(withheld[:, :q]), strict=True):
                 y[row, column] = y[row - 1, column] if row else learning.stream.window[-1, column]
-            labels[held[:, :q].any(axis=1)] = np.nan
+            labels[withheld[:, :q].any(axis=1)] = np.nan
         else:
             labels = np.where(skipped[:, None], np.nan, y[:, : settings.labels])
         labels[: max(unlabelled - learning.step, 0)] = np.nan
@@ -163,7 +163,7 @@ class WildValues:
         return np.concatenate(out)
 
     def _look_again(self, values: np.ndarray) -> None:
-        """Also without the labels whose windows were still padded, if they can be spared."""
+        """Start afresh on the opening rows. If labels are many, drop those whose z was not full."""
         settings, self._opening = self._settings, None
         self._start(None)
         for column, seen in zip(self._columns, values.T, strict=True):
@@ -175,4 +175,4 @@ class WildValues:
         labels = values[:, settings.columns :] if self._states else values
         spare = settings.memory + settings.options.ahead if np.isnan(labels).mean() < 0.5 else 0
         while (done := self._learning.step) < len(values):
-            self._take(values[done:], min(spare, len(values) // 2))
+            self._feed_to_shift(values[done:], min(spare, len(values) // 2))
