@@ -116,10 +116,9 @@ class Cluster:
         self._connection.close()
 
     def _submit(self, unit: Unit, seconds: float) -> Any:
-        seconds = min(seconds, _PIECE_SECONDS)
+        # Dask would take a named tuple in the arguments apart.
+        piece = functools.partial(self._piece, unit, min(seconds, _PIECE_SECONDS))
         try:
-            # Dask would take a named tuple in the arguments apart.
-            piece = functools.partial(self._piece, unit, seconds)
             return self._client.submit(piece, key=f"fastkf-{id(self)}-{time.time_ns()}", pure=False)
         except Exception as error:
             raise self._connection.lost(error) from None
@@ -137,9 +136,8 @@ class Cluster:
         except Exception as error:
             if future.status != "error":
                 raise self._connection.lost(error) from None
-            raise RunError(
-                f"A worker failed: {error} {self._connection.mismatch}".strip()
-            ) from None
+            message = f"A worker failed: {error} {self._connection.mismatch}"
+            raise RunError(message.strip()) from None
         self.builds.add(build)
         self.steps += unit.steps() - submission.unit.steps()
         submission.unit, submission.failures = unit, 0

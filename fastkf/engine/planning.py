@@ -10,8 +10,7 @@ from typing import Any
 from fastkf.common.blas import one_blas_thread
 from fastkf.common.wording import amount, duration, table_lines
 from fastkf.engine.estimate import estimate
-from fastkf.engine.runner import origin_of
-from fastkf.lanes.driver import usable_threads
+from fastkf.engine.runner import checked_options, origin_of
 from fastkf.simulation.units import Job
 from fastkf.sweep import shortcuts
 from fastkf.sweep.forecast import Forecast
@@ -100,7 +99,7 @@ def plan(sweep: SweepLike, *, threads: int | None = None) -> Plan:
 
 @one_blas_thread()
 def plan_sweep(source: SweepLike, assignments: Iterable[str], threads: int | None) -> Plan:
-    threads, began = usable_threads(threads), time.perf_counter()
+    threads, began = checked_options(threads)[0], time.perf_counter()
     work = load_sweep(source, assignments)
     sweep, origin = work.sweep, origin_of(work, forecast := Forecast(work))
     loading, cases = time.perf_counter() - began, {}

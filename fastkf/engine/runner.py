@@ -73,6 +73,12 @@ def run(
     return Path(out).expanduser()
 
 
+def checked_options(threads: int | None) -> tuple[int, float]:
+    """The threads to use, and the most seconds between saves."""
+    seconds = os.environ.get("FASTKF_SAVE_SECONDS") or 30
+    return usable_threads(threads), checked("FASTKF_SAVE_SECONDS", seconds, positive())
+
+
 def origin_of(work: Workload, forecast: Forecast) -> Origin:
     return Origin(
         sweep=json.dumps(work.sweep.resolved()),
@@ -98,8 +104,7 @@ def run_sweep(
     redo: Sequence[str] = (),
 ) -> bool:
     """Returns whether the result is complete."""
-    threads = usable_threads(threads)
-    most = checked("FASTKF_SAVE_SECONDS", os.environ.get("FASTKF_SAVE_SECONDS") or 30, positive())
+    threads, most = checked_options(threads)
     forecast = Forecast(work)
     sweep, origin = work.sweep, origin_of(work, forecast)
     audit = Auditor(work, origin)

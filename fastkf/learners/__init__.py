@@ -19,12 +19,7 @@ from fastkf.learners.ogd import GradientDescent
 from fastkf.learners.rls import LeastSquares
 from fastkf.learners.subspace import Subspace
 
-_KERNELS: dict[str, type[Method]] = {
-    "ogd": GradientDescent,
-    "rls": LeastSquares,
-    "auto": Auto,
-    "subspace": Subspace,
-}
+_KERNELS = {"ogd": GradientDescent, "rls": LeastSquares, "auto": Auto, "subspace": Subspace}
 _CLASSES = ("vaw", "ons", "epochs", "slip")  # imported on use, with the tracer
 FILTERS: dict[str, type[Method]] = {"truncated": Truncated, "kalman": Kalman, "zero": Zero}
 LEARNERS = (*_KERNELS, *_CLASSES)

@@ -21,7 +21,7 @@ class Gains(NamedTuple):
 
     by_step: np.ndarray
     errors: np.ndarray  # the squared error that Σ_t adds to a prediction
-    factors: np.ndarray  # of the innovations' covariance S_t, if they were asked for
+    S: np.ndarray  # the innovations' covariance, if it was asked for
     covariance: np.ndarray  # the last Σ, without the axis t
     settled: np.ndarray  # for each plant
 
@@ -30,7 +30,7 @@ class Gains(NamedTuple):
         return self.by_step.shape[1]
 
 
-def kalman_gains(loop: Loop, steps: int, reach: np.ndarray, factored: bool) -> Gains:
+def kalman_gains(loop: Loop, steps: int, reach: np.ndarray, with_S: bool) -> Gains:
     """`reach` takes ξ̂ to the prediction.
 
     A plant that has settled repeats its last gain, so its gains do not depend on the other plants.
@@ -50,7 +50,7 @@ def kalman_gains(loop: Loop, steps: int, reach: np.ndarray, factored: bool) -> G
             raise InputError("The Kalman filter's covariance overflows. Give a detectable (A, C).")
         gains.append(gain.copy())
         errors.append((covariance * weight).sum(axis=(1, 2)))
-        if factored:
+        if with_S:
             S.append(riccati.innovation_covariance(loop, covariance))
         change = riccati.change(before[:, :n, :n], following[:, :n, :n])
         least_at[change < least] = len(gains)
@@ -64,9 +64,10 @@ def kalman_gains(loop: Loop, steps: int, reach: np.ndarray, factored: bool) -> G
             _look_ahead(loop, change[0], steps, most)
         if len(gains) > most:
             raise _too_slow(f"have not settled after {most:,} steps", most)
-    factors = matrices.factor(np.stack(S, axis=1)) if factored else np.empty((loop.count, 0))
     settled = ~np.isin(np.arange(loop.count), moving)
-    return Gains(np.stack(gains, axis=1), np.stack(errors, axis=1), factors, covariance, settled)
+    nothing = [np.empty((loop.count, 0))]
+    by_step = (np.stack(kept or nothing, axis=1) for kept in (gains, errors, S))
+    return Gains._make([*by_step, covariance, settled])
 
 
 def _look_ahead(loop: Loop, change: float, steps: int, most: int) -> None:

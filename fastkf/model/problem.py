@@ -99,8 +99,14 @@ class Problem(BareProblem):
         steps = MAX_GAINS + 1 if self.per_trial else self.horizon
         return kalman_gains(self.loop, steps, self.forecast[0], self.innovations)
 
+    @cached_property
+    def factors(self) -> Any:
+        """Of each S_t, where the outputs are drawn from it."""
+        return matrices.factor(self.gains.S) if self.innovations else None
+
     def forget_gains(self) -> None:
-        vars(self).pop("gains", None)
+        for name in ("gains", "factors"):
+            vars(self).pop(name, None)
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -182,15 +188,12 @@ def _alike(problems: Iterable[Problem]) -> Iterator[list[Problem]]:
 
 
 def gains_together(problems: Iterable[Problem]) -> None:
-    """A head start for a grid of plants: NumPy takes hardly longer over many than over one.
-
-    The factors of S_t are not for this, as their bits depend on what they are stacked with.
-    """
+    """A head start for a grid of plants: NumPy takes hardly longer over many than over one."""
     for group in _alike(problems):
-        if len(group) >= 4 and group[0].loop.stationary and not group[0].innovations:
+        if len(group) >= 4 and group[0].loop.stationary:
             loop, horizon = stacked([problem.loop for problem in group]), group[0].horizon
             reach = np.concatenate([problem.forecast[0] for problem in group])
-            gains = kalman_gains(loop, min(horizon, 400), reach, factored=False)
+            gains = kalman_gains(loop, min(horizon, 400), reach, group[0].innovations)
             for k in np.flatnonzero(gains.settled):
                 vars(group[k])["gains"] = Gains(*(part[k : k + 1].copy() for part in gains))
 

@@ -58,15 +58,12 @@ class Origin:
     @classmethod
     def from_attributes(cls, attributes: Any) -> "Origin":
         history = json.loads(attributes.get(_HISTORY, "{}"))
+        versions = (k for k in attributes if k.endswith("_version") and k != "format_version")
         return cls(
             sweep=str(attributes["sweep"]),
             numerics=int(attributes["numerics"]) % _REVISED,
             builds=tuple(attributes["builds"].split()),
-            versions={
-                key.removesuffix("_version"): str(attributes[key])
-                for key in attributes
-                if key.endswith("_version") and key != "format_version"
-            },
+            versions={key.removesuffix("_version"): str(attributes[key]) for key in versions},
             revisions=history.get("revisions", {}),
             discards=history.get("discards", {}),
             redoing=tuple(history.get("redoing", ())),

@@ -50,13 +50,8 @@ def named(names: Sequence[str], ours: Origin, stored: Origin) -> set[str]:
 def begun(cases: Iterable[str], ours: Origin, stored: Origin, sharded: bool) -> set[str]:
     """Those that are being redone already, as they now are. A shard may come after the end."""
     ours = following(ours, stored, ())
-    return {
-        case
-        for case in cases
-        if (case in stored.redoing or (sharded and case in stored.discards))
-        and case in stored.cases
-        and not ours.case_obstacle(stored, case)
-    }
+    redone = {*stored.redoing, *(stored.discards if sharded else ())} & stored.cases.keys()
+    return {case for case in cases if case in redone and not ours.case_obstacle(stored, case)}
 
 
 def corrected(ours: Origin, stored: Origin, redone: set[str]) -> set[str]:

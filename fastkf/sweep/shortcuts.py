@@ -53,12 +53,9 @@ def _bias(sweep: Sweep) -> str:
     """Of thinning, as far as it has been measured: see docs/sweep-file.md."""
     for case in sweep.cases.values():
         method = case.method
-        measured = (
-            not method.learns
-            or (isinstance(method, GradientDescent) and method.schedule in ("implicit", "paper"))
-            or (isinstance(method, LeastSquares) and method.forgetting == 1)
-        )
-        if not measured:
+        stepped = isinstance(method, GradientDescent) and method.schedule in ("implicit", "paper")
+        exact = isinstance(method, LeastSquares) and method.forgetting == 1
+        if method.learns and not (stepped or exact):
             return (
                 f"with a bias that has not been measured for learners.{case.learner}: compare it "
                 "with the full rollout at a shorter horizon"

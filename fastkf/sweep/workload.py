@@ -27,7 +27,7 @@ class Workload:
         """Its setups, with the gains worked out: the slow part where each trial has a plant."""
         setups = self.setups.for_trials(unit.jobs, unit.trials)
         for setup in setups.values():
-            _ = setup.truth.gains, setup.radius, theory.figures(setup)
+            _ = setup.truth.gains, setup.truth.factors, setup.radius, theory.figures(setup)
         return setups
 
     def simulation(

@@ -13,7 +13,9 @@ from pathlib import Path
 import h5py
 
 from fastkf.common.errors import InputError, within
+from fastkf.tables import arrays, hdf5, netcdf, parquet, text, workbook
 from fastkf.tables.columns import Chunk, Request, Series, Table
+from fastkf.tables.time.order import in_order
 
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted spreadsheet",
@@ -35,8 +37,6 @@ def open_series(
     sheet: str | None = None,
 ) -> Iterator[Series]:
     """`time` names the columns of time. Empty, they are looked for; ["none"] says not to."""
-    from fastkf.tables.time.order import in_order
-
     timeless = list(time) == ["none"]
     request = Request(names, () if timeless else time, missing, decimal, sheet)
     try:
@@ -56,8 +56,6 @@ def open_series(
 
 def _read(path: Path, file: BufferedReader, request: Request, stack: ExitStack) -> Table:
     """The kind of file is told from its first bytes, not from its name."""
-    from fastkf.tables import arrays, hdf5, netcdf, parquet, text, workbook
-
     start = file.peek(8)
     for mark, kind in _FOREIGN.items():
         if start.startswith(mark):
@@ -72,7 +70,7 @@ def _read(path: Path, file: BufferedReader, request: Request, stack: ExitStack) 
         return arrays.read_npy(path, request)
     if start.startswith((b"CDF\x01", b"CDF\x02")):
         return netcdf.read_classic(path, request)
-    if start.startswith(b"\x89HDF") or h5py.is_hdf5(path):  # which looks past a user block
+    if start.startswith(b"\x89HDF\r\n\x1a\n") or h5py.is_hdf5(path.resolve()):  # past a user block
         return hdf5.read(path, request, stack)
     if start.startswith(b"MATLAB 5.0 MAT-file"):
         return arrays.read_mat(file, request)

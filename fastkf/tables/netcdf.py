@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fastkf.common.errors import InputError
 from fastkf.tables import arrays
@@ -79,8 +80,6 @@ def _unpacked(name: str, stored: np.ndarray, attributes: Mapping[str, Any]) -> n
 
 def _dates(counts: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
     """To the microsecond. Counts in another calendar, or of months, stay as they are."""
-    import pandas as pd
-
     since = _SINCE.match(text_of(attributes.get("units", "")))
     calendar = text_of(attributes.get("calendar", "")).lower()
     if not (since and since[1] and calendar in _CALENDARS and counts.dtype.kind in "iuf"):

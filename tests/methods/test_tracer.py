@@ -83,6 +83,7 @@ def complain(self, z):
         (lambda self, z: z in z, errors.FixedArray),
         (lambda self, z: [z * k for k in range(9000)], errors.TooLarge),
         (complain, errors.Raises),
+        (lambda self, z: z[self.order] + z, errors.Raises),
     ],
 )
 def test_each_way_to_fail_has_its_type_whatever_its_words(action, kind):

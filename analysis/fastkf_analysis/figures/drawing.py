@@ -34,7 +34,7 @@ COLOURS = (  # Okabe and Ito's, which colour-blind readers can tell apart, and t
 MARKERS = "osD^vP<X>h"
 MEDIAN: dict[str, Any] = {"linestyle": "--", "linewidth": 0.8, "marker": "", "gid": "median"}
 
-_HOLLOW = "hollow"
+HOLLOW = "hollow"
 _EXPLODED = 1e7  # times the next size
 _LARGEST = 1e150  # Matplotlib's ticks overflow beyond about this
 
@@ -85,7 +85,7 @@ def band(axes: Axes, x: np.ndarray, rows: Sequence[np.ndarray], vague: Any, **li
     if line["marker"] and vague.any():
         hollow = {"marker": line["marker"], "s": 18, "facecolor": "white", "zorder": 2.5}
         axes.scatter(
-            x[vague], middle[vague], edgecolor=line["color"], gid=_HOLLOW, visible=False, **hollow
+            x[vague], middle[vague], edgecolor=line["color"], gid=HOLLOW, visible=False, **hollow
         )
     axes.dataLim.set(limits)
     for edge in (low, high):
@@ -97,12 +97,8 @@ def band(axes: Axes, x: np.ndarray, rows: Sequence[np.ndarray], vague: Any, **li
 def hide_vague(axes: Axes) -> None:
     """Hollow markers take the place of bands that would flood the axes."""
     for drawn in axes.collections:
-        if drawn.get_gid() in ("whole band", "sure band", _HOLLOW):
+        if drawn.get_gid() in ("whole band", "sure band", HOLLOW):
             drawn.set_visible(drawn.get_gid() != "whole band")
-
-
-def has_hollow(axes: Axes) -> bool:
-    return any(drawn.get_gid() == _HOLLOW and drawn.get_visible() for drawn in axes.collections)
 
 
 def curve(axes: Axes, x: np.ndarray, found: Average, divisor: Any = 1, **line: Any) -> Line2D:

@@ -49,7 +49,7 @@ def entries(
     found = list(map(Entry, lines, names, laws or [""] * len(lines)))
     if any(line.get_gid() == "median" for line in axes.lines):
         found.append(Entry(Line2D([], [], color="grey", **drawing.MEDIAN), "median"))
-    if drawing.has_hollow(axes):
+    if any(drawn.get_gid() == drawing.HOLLOW and drawn.get_visible() for drawn in axes.collections):
         hollow = Line2D([], [], color="grey", linestyle="", marker="o", mfc="white", markersize=4)
         found.append(Entry(hollow, f"95% interval {vague}"))
     return found

@@ -1,13 +1,15 @@
 """What the page says of the sweep as a whole: its kind, its warnings and its settings."""
 
 import json
+from functools import partial
 from html import escape
-from typing import Any
 
 from fastkf_analysis.reading.datasets import Datasets
 from fastkf_analysis.report.markup import folded
-from fastkf_analysis.summary.cases import CURVATURE_REMEDY, Case
+from fastkf_analysis.summary.cases import CURVATURE_REMEDY, FAR_BELOW, Case
 from fastkf_analysis.wording import listed
+
+_json = partial(json.dumps, ensure_ascii=False)
 
 
 def warnings(result: Datasets, cases: list[Case]) -> list[str]:
@@ -25,7 +27,7 @@ def warnings(result: Datasets, cases: list[Case]) -> list[str]:
             "The rollout is thinned, which is an approximation: each block of the query period "
             f"was run as {steps}. Its bias is in no interval, and shrinks as the gap grows."
         )
-    if names := [case.name for case in cases if case.misscaled]:
+    if names := [case.name for case in cases if case.curvature_ratio > FAR_BELOW]:
         texts.append(
             f"For {listed(names)}, α₀ is over ten times below the curvature λ_min(Γ), so the "
             f"default step or ridge is poor. {CURVATURE_REMEDY}"
@@ -57,7 +59,3 @@ def settings(result: Datasets) -> list[str]:
     texts = [("Every setting", "\n".join(lines))]
     texts += [(f"The source of {method}", source) for source, method in sources.items() if source]
     return [folded(title, f"<pre>{escape(text)}</pre>", True) for title, text in texts]
-
-
-def _json(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False)

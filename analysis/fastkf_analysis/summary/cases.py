@@ -53,16 +53,13 @@ class Case:
         with np.errstate(all="ignore"):
             return float(np.fmax.reduce(self.exact["curvature"] / self.exact["alpha0"]))
 
-    @property
-    def misscaled(self) -> bool:
-        return self.curvature_ratio > 10
-
     def sound(self, row: int) -> bool:
         """Its mean there can stand beside others: one that omits diverged runs would flatter it."""
         spoilt = self.counts["diverged"][row] or self.suspect[row]
         return bool(self.counts["done"][row] and not spoilt)
 
 
+FAR_BELOW = 10  # α₀ is this many times below the curvature
 CURVATURE_REMEDY = 'Set alpha0 = "curvature", which does not depend on the plant\'s units.'
 
 
@@ -143,7 +140,7 @@ def _case(
             f"The floor is {case.floor_share:.0%} of the excess at T = {horizons[case.last]:,}: "
             f"no filter with {case.used['lags'][case.last]:,} lags escapes it. Run more lags."
         )
-    if case.misscaled:
+    if case.curvature_ratio > FAR_BELOW:
         notes.append(
             f"The default step or ridge rests on α₀, which is {number(case.curvature_ratio)} "
             f"times below the curvature λ_min(Γ). {CURVATURE_REMEDY}"

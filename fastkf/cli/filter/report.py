@@ -1,5 +1,6 @@
 """What `fastkf filter` says of a run, in its summary and on the terminal."""
 
+import itertools
 import json
 from typing import Any
 
@@ -56,12 +57,10 @@ def show(summary: dict[str, Any]) -> None:
     seen = seen if ahead == 1 else f"up to {ahead} before it"
     print(f"{summary['rows']:,} rows. Each is {kind} from the outputs of the rows {seen}.")
     keys = ("rmse", "last_value_rmse", "squared_error_ratio")
-    rows = (
-        [name, f"{summary['labels_used'][k]:,}", span.replace("_", " ")]
-        + [number(summary[span][key][k]) for key in keys]
-        for span in _SPANS
-        for k, name in enumerate(summary["columns"])
-    )
+    rows = []
+    for span, (k, name) in itertools.product(_SPANS, enumerate(summary["columns"])):
+        errors = (number(summary[span][key][k]) for key in keys)
+        rows.append([name, f"{summary['labels_used'][k]:,}", span.replace("_", " "), *errors])
     print_table(["column", "labels", "rows", "RMSE", "last value's", "squared ratio"], rows)
     for warning in summary["warnings"]:
         log.warning("%s", warning)

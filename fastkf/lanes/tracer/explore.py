@@ -1,6 +1,5 @@
 """Find every way through a step, and which of its object's attributes are state."""
 
-import dis
 import traceback
 from collections import defaultdict
 from collections.abc import Callable
@@ -68,21 +67,30 @@ class SignalRows:
 
 def trace_step(root: Any, step: Callable[[Any, SignalRows], None]) -> TracedStep:
     """`step(object, signals)` is given a copy of `root`, in the state in which the run starts."""
+    # Arrays of whole numbers are usually indices, but they may turn out to be counters.
     with np.errstate(all="ignore"):
         try:
-            return _Explorer(root, step, whole_arrays=False).trace()
-        except FixedArray:  # arrays of whole numbers are usually indices, but may be counters
-            return _Explorer(root, step, whole_arrays=True).trace()
+            return _Explorer(root, step, "read-only").trace()
+        except Raises as first:  # NumPy has no type of error for a write to a read-only array
+            try:
+                _Explorer(root, step, "writable").trace()
+            except Untraceable as second:
+                if isinstance(second, Raises) and second.line == first.line:
+                    raise
+        except FixedArray:
+            pass
+        return _Explorer(root, step, "state").trace()
 
 
 class _Explorer:
     """It takes numbers to be fixed until it sees them change, and then starts again.
 
-    Arrays of whole numbers stay fixed, unless they are replaced or `whole_arrays` is set.
+    `whole_arrays` says what arrays of whole numbers are: "state", or else fixed and "read-only",
+    or only to see what fails, fixed and "writable".
     """
 
     def __init__(
-        self, root: Any, step: Callable[[Any, SignalRows], None], whole_arrays: bool
+        self, root: Any, step: Callable[[Any, SignalRows], None], whole_arrays: str
     ) -> None:
         self._root, self._step, self._whole_arrays = root, step, whole_arrays
         self._varying: dict[Path, Any] = {}  # with a shadow for each number
@@ -173,9 +181,9 @@ class _Explorer:
                 refuse("computes with a whole number above 2⁵³")
             self._values[storage := Storage(STATE, path, 1)] = np.array([item], float)
             return StandIn(self._varying[path], storage)
-        whole = item.dtype in TYPES and (self._whole_arrays or path in self._varying)
+        whole = item.dtype in TYPES and (self._whole_arrays == "state" or path in self._varying)
         if not (item.size and (item.dtype == float or whole)):
-            return read_only(item)
+            return item.copy("K") if self._whole_arrays == "writable" else read_only(item)
         base = item.base if type(item.base) is np.ndarray else item
         if path in self._apart:
             base = item = item.copy("K")
@@ -263,13 +271,7 @@ def _join(old: Any, new: Any) -> Any:
     return type(old)(1) * type(new)(1)
 
 
-def _raised(error: Exception) -> Untraceable:
-    """NumPy's compiled code gives a ValueError for a write to an array that was made read-only."""
-    frames = list(traceback.walk_tb(error.__traceback__))
-    lines = [(f.f_code.co_filename, n) for f, n in frames if is_traced_code(f.f_code.co_filename)]
-    last: Any = error.__traceback__
-    while last.tb_next:
-        last = last.tb_next
-    stated = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
-    kind = FixedArray if type(error) is ValueError and not stated else Raises
-    return kind(f"can raise {type(error).__name__} ({error})", lines[-1] if lines else None)
+def _raised(error: Exception) -> Raises:
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [(f.filename, f.lineno or 0) for f in frames if is_traced_code(f.filename)]
+    return Raises(f"can raise {type(error).__name__} ({error})", lines[-1] if lines else None)

@@ -89,29 +89,30 @@ class Rehearsal:
             sound = np.logical_and.accumulate(np.abs(plain).max(axis=1) < 1e100)
             return bool((apart <= 1e-9 * size + 1e4 * drift + 1e-13)[sound].all())
 
-    @np.errstate(all="ignore")
     def _play(self, labels: np.ndarray, changes: list[bool] | None = None) -> tuple[Any, bool]:
         """A new learner's predictions, and whether the global generators have moved meanwhile.
 
         `changes` is told whether `predict` changed the learner.
         """
         code, sizes, start = self._code, self._sizes, _generators()
-        learner, order = self._make(sizes), sizes.order
+        learner = self._make(sizes)
+        now, past = self._now[:, sizes.order], self._past[:, sizes.order]
         predictions = np.full((_STEPS, sizes.rows), np.nan)
-        for t in range(_STEPS):
-            watched = changes is not None and t % 16 == 3
-            before, method = watched and fingerprint(learner, code.home)[0], "predict"
-            try:
-                require_prediction(prediction := learner.predict(self._now[t, order]), sizes.rows)
-                predictions[t], method = prediction, "update"
-                if changes is not None and watched:
-                    changes.append(before != fingerprint(learner, code.home)[0])
-                if self._asked[t]:
-                    learner.update(self._past[t, order], labels[t].copy())
-            except OverflowError:  # its steps suit other units
-                break
-            except Exception as error:
-                raise code.mistake(error, method) from error
+        with np.errstate(all="ignore"):
+            for t in range(_STEPS):
+                watched = changes is not None and t % 16 == 3
+                before, method = watched and fingerprint(learner, code.home)[0], "predict"
+                try:
+                    require_prediction(prediction := learner.predict(now[t].copy()), sizes.rows)
+                    predictions[t], method = prediction, "update"
+                    if changes is not None and watched:
+                        changes.append(before != fingerprint(learner, code.home)[0])
+                    if self._asked[t]:
+                        learner.update(past[t].copy(), labels[t].copy())
+                except OverflowError:  # its steps suit other units
+                    break
+                except Exception as error:
+                    raise code.mistake(error, method) from error
         return predictions, start != _generators()
 
 

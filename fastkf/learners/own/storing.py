@@ -31,9 +31,8 @@ class _Writer(cloudpickle.Pickler):
             if not (base.flags.c_contiguous or base.flags.f_contiguous):
                 base = item = item.copy()
             raw = b"" if id(base) in self._arrays else base.tobytes("A")
-            numbers = [
-                self._arrays.setdefault(id(a), (len(self._arrays), a))[0] for a in (base, item)
-            ]
+            seen = self._arrays
+            numbers = [seen.setdefault(id(a), (len(seen), a))[0] for a in (base, item)]
             offset = item.ctypes.data - base.ctypes.data
             return "array", item.dtype.str, raw, *numbers, item.shape, offset, item.strides
         if type(item) is np.ndarray and item.dtype.kind in "biufc":

@@ -89,7 +89,7 @@ def innovations_stage(
     scale: float,
 ) -> Stage:
     loop, p, gains = problem.loop, problem.outputs, problem.gains.by_step
-    factors = problem.gains.factors if scale == 1 else scale * problem.gains.factors
+    factors = problem.factors if scale == 1 else scale * problem.factors
     if condensed := loop.size > kalman.LARGE and loop.stationary:
         loop, gains = _condensed(loop, gains)
     plain = kalman.kalman_stage(batch, loop, gains, history.from_row(memory))

@@ -161,12 +161,9 @@ def _is_dead(node: Node, temporary: Storage, state: Storage) -> bool:
             return False
         if state in statement.writes:
             rest = node._replace(statements=node.statements[at + 1 :])
-            return (
-                isinstance(statement, Assign)
-                and statement.fills
-                and _is_safe(_renamed(statement, temporary, state))
-                and temporary not in rest.reads() | rest.writes()
-            )
+            fills = isinstance(statement, Assign) and statement.fills
+            safe = fills and _is_safe(_renamed(statement, temporary, state))
+            return safe and temporary not in rest.reads() | rest.writes()
     forks = node.test and node.test.storage != state
     return bool(forks) and all(_is_dead(way, temporary, state) for way in node.ways)
 
