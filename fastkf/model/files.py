@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from fastkf.common.errors import InputError, log
@@ -33,6 +32,8 @@ _Contents = tuple[dict[str, Any], dict[str, str]]  # those that were read, and w
 
 def read_plant(path: Path, needed: Sequence[str]) -> dict[str, Any]:
     """The keys of `[system]`. The `needed` ones have no other source."""
+    import h5py
+
     if not path.is_file():
         raise InputError(f"file '{path}' does not exist.")
     try:
@@ -139,6 +140,8 @@ def _read_mat(path: Path) -> _Contents:
 
 
 def _read_mat73(path: Path) -> _Contents:
+    import h5py
+
     found, kinds = {}, {}
     with h5py.File(path, "r") as file:
         for name in (name for name in file if not name.startswith("#")):

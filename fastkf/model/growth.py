@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from fastkf.common.errors import InputError
 from fastkf.model.system import Loop
@@ -77,6 +76,8 @@ def require_stable(loop: Loop) -> None:
 
 def _true_radius(F: np.ndarray) -> float:
     """Rounding splits a repeated eigenvalue into a ring, whose centre it leaves in place."""
+    import scipy.linalg
+
     F = scipy.linalg.matrix_balance(F)[0]
     values, left, right = scipy.linalg.eig(F, left=True)
     alignment = np.maximum(np.abs((left.conj() * right).sum(axis=0)), 1e-300)

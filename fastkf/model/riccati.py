@@ -4,7 +4,6 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from fastkf.common.errors import InputError
 from fastkf.model import matrices
@@ -161,6 +160,7 @@ def _check_conditions(A: np.ndarray, C: np.ndarray, W: np.ndarray) -> None:
 
 def _solve(loop: Loop) -> np.ndarray:
     """SciPy's answer, or else the recursion's, polished by Newton's method and then checked."""
+    import scipy.linalg
 
     def from_scipy() -> np.ndarray:
         return scipy.linalg.solve_discrete_are(loop.F[0].T, loop.H[0].T, loop.W[0], loop.V[0])[None]

@@ -9,7 +9,7 @@ import scipy.signal
 import fastkf
 import naive
 from fastkf import OnlineFilter
-from helpers import BOEING, RANDOM, ROOT, sweep, traced
+from helpers import BOEING, RANDOM, ROOT, python, sweep, traced
 
 PAPER = {"scale": False, "intercept": False}
 
@@ -264,3 +264,8 @@ def test_misuse_is_named_and_changes_nothing(misuse, named):
     with pytest.raises(ValueError, match=named):
         misuse(learner)
     np.testing.assert_array_equal(learner.run(series(9)), OnlineFilter(2).run(series(9)))
+
+
+def test_importing_it_loads_no_file_format_or_solver():
+    code = "import sys; from fastkf import OnlineFilter"
+    assert python(f"{code}; print({{'h5py', 'scipy.linalg'}} & {{*sys.modules}})") == "set()\n"

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from fastkf.lanes.linalg import add_product, copy
 from fastkf.lanes.memory import Batch, Buffer
@@ -70,6 +69,8 @@ def _condensed(loop: Loop, gains: np.ndarray) -> tuple[Loop, np.ndarray]:
     """The filter in a basis where half of F is zero. States are first brought to one size, so
     that the rounding of large ones does not swamp the small.
     """
+    import scipy.linalg
+
     spread = growth.Doublings(loop.F, growth.drive(loop)).after(1024).last
     sizes = np.sqrt(np.abs(np.diagonal(spread, 0, 1, 2)))[:, None]
     scaled = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0).mT  # the rest stay at 0
