@@ -67,9 +67,16 @@ def run(
     if redo is not None and not all(isinstance(name, str) for name in names):
         raise InputError(f"redo is {shorten(redo)}. Give the names of learners or cases.")
     work = load_sweep(sweep)
-    options: Any = {"threads": threads, "overwrite": overwrite, "scheduler": scheduler}
     with nullcontext(progress) if callable(progress) else meter(progress) as tell:
-        run_sweep(work, Path(out), progress=tell, redo=() if redo is None else names, **options)
+        run_sweep(
+            work,
+            Path(out),
+            threads=threads,
+            overwrite=overwrite,
+            scheduler=scheduler,
+            progress=tell,
+            redo=() if redo is None else names,
+        )
     return Path(out).expanduser()
 
 

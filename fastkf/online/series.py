@@ -123,9 +123,10 @@ def _call_learner(
     calls = stream.calls[learner]
     # Without a delay, an update predicts too.
     forecasts = mode == PREDICT or stream.options.delay > 0 or not calls[UPDATE, 0]
-    for kind in range(FORECAST if forecasts else UPDATE, UPDATE if mode == PREDICT else UPDATE + 1):
+    for kind in (FORECAST, UPDATE):
+        needed = forecasts if kind == FORECAST else mode != PREDICT
         stage = calls[kind]
-        if stage[0]:
+        if needed and stage[0]:
             call(stage[0], (stage[1], stage[2], stage[3], stream.clock[0], 0, 1))
     for i in range(len(out)):
         if stream.owner[i] == learner:

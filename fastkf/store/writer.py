@@ -197,8 +197,9 @@ class Writer:
         with self.store.mutex:
             if (last := not self._others()) and self._shard.of > 1:
                 self._takeover.check_fellows()
-            arguments = self.store, self.origin, self._unsaved, self._discard
-            complete = last and rebuild.conclude(*arguments)
+            complete = last and rebuild.conclude(
+                self.store, self.origin, self._unsaved, self._discard
+            )
             self._lock.release()
         if not complete and self._shard.of == 1:
             raise RunError(

@@ -58,8 +58,13 @@ class Setups:
     def _problem(self, system: SystemKeys, horizon: int, trials: np.ndarray, true: bool) -> Problem:
         sweep, loop = self.sweep, system.loop(horizon, self.sweep.seed, trials)
         sizes = sweep.task, loop.states, loop.outputs, loop.inputs, sweep.ahead
-        run: Any = {"horizon": horizon, "innovations": sweep.rollout == "innovations"}
-        problem = Problem(*sizes, loop=loop, per_trial=system.per_trial, **run)
+        problem = Problem(
+            *sizes,
+            loop=loop,
+            per_trial=system.per_trial,
+            horizon=horizon,
+            innovations=sweep.rollout == "innovations",
+        )
         if true:
             require_precise(problem, self._filters_outputs)
         return problem

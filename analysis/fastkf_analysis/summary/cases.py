@@ -127,7 +127,7 @@ def _case(
         fit=scaling.fit_runs(horizons, regret, zero, late, doubt),
         excess_fit=excess_fit,
         local_exponents=scaling.local_exponents(horizons, regret),
-        parts={} if name in fixed else _decompose(result, index, point, regret, fixed),
+        parts=_decompose(result, index, point, regret, fixed),
     )
     notes = case.fit["notes"]
     for key, verb in {"pending": "are pending", "diverged": "diverged"}.items():
@@ -175,8 +175,10 @@ def _decompose(
     result: Datasets, index: int, point: Point, regret: np.ndarray, fixed: dict[str, Point]
 ) -> dict[str, Average]:
     """Learner − truncated filter − steady filter, trial by trial, on one plant and equal lags."""
+    if result.cases[index] in fixed or not result.lags[index].any():
+        return {}
     truncated = steady = None
-    for other in fixed if result.lags[index].any() else ():
+    for other in fixed:
         if (settings := fixed[other].settings)["system"] == point.settings["system"]:
             lags = result.lags[[index, result.cases.index(other)]]
             known = lags.all(axis=0)

@@ -19,13 +19,14 @@ def runs(result: Datasets) -> pd.DataFrame:
         columns[dataset] = np.ravel([result.final(name, dataset) for name in result.cases])
     columns["status"] = pd.Categorical.from_codes(result.status.ravel(), STATUSES)
     columns["queries"] = result.queries.ravel()
-    keys = _keys(result, list(columns)).take(case).reset_index(drop=True)
+    keys = _keys(grid.points(result), list(columns)).take(case).reset_index(drop=True)
     return pd.concat([keys, pd.DataFrame(columns)], axis=1)
 
 
 def summary(result: Datasets) -> pd.DataFrame:
-    rows = []
+    rows, points = [], {}
     for case in summarise(result):
+        points[case.name] = case.point
         fit, k = case.fit, case.last
         rate = np.array([fit["exponent"], *fit["exponent_interval"]], float)
         rows.append(
@@ -37,7 +38,7 @@ def summary(result: Datasets) -> pd.DataFrame:
             | {key: case.counts[key].sum() for key in ("diverged", "pending")}
             | {"notes": " ".join(fit["notes"])}
         )
-    return pd.concat([_keys(result, list(rows[0])), pd.DataFrame(rows)], axis=1).set_index("case")
+    return pd.concat([_keys(points, list(rows[0])), pd.DataFrame(rows)], axis=1).set_index("case")
 
 
 def comparison(result: Datasets, a: str, b: str, dataset: str) -> pd.DataFrame:
@@ -52,10 +53,10 @@ def comparison(result: Datasets, a: str, b: str, dataset: str) -> pd.DataFrame:
     return pd.DataFrame(rows, index=pd.Index(result.horizons, name="horizon"))
 
 
-def _keys(result: Datasets, taken: list[str]) -> pd.DataFrame:
+def _keys(by_case: dict[str, grid.Point], taken: list[str]) -> pd.DataFrame:
     """A row for each case: its name, its learner and its values in the grid."""
-    points = grid.points(result).values()
-    columns: dict[str, Any] = {"case": result.cases, "learner": [p.learner for p in points]}
+    points = by_case.values()
+    columns: dict[str, Any] = {"case": list(by_case), "learner": [p.learner for p in points]}
     reserved = {*columns, *taken, "queries", "status", "trial"}
     for key in dict.fromkeys(key for point in points for key in point.values):
         values = [point.values.get(key) for point in points]

@@ -116,7 +116,7 @@ class Recorder:
 
     def define(self, statement: Assign) -> None:
         """Fill a new storage, from an earlier one if that already holds the same."""
-        target, value, shape = statement[:3]
+        target, value, shape = statement.target, statement.value, statement.shape
         source: Storage | None
         whole = isinstance(value, Place) and value[1:] == target[1:] and not statement.fold
         if whole and isinstance(value, Place) and value.storage.size == target.storage.size:

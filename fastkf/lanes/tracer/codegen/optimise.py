@@ -43,8 +43,11 @@ def _prune(node: Node) -> tuple[Node, set[Storage]]:
     needed.update(*(reads for _, reads in pruned))
     kept = []
     for statement in reversed(node.statements):
-        copies = isinstance(statement, Assign) and not statement.fold
-        idle = copies and statement[0] == statement[1]  # to where it is
+        idle = (
+            isinstance(statement, Assign)
+            and statement.target == statement.value
+            and not statement.fold
+        )
         if not idle and any(s.role in (STATE, SIGNAL) or s in needed for s in statement.writes):
             kept.append(statement)
             needed |= statement.reads
