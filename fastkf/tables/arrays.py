@@ -8,9 +8,12 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, log
 from fastkf.model.matrices import MAX_SIZE
 from fastkf.tables.columns import CHUNK_ROWS, RawChunk, Request, Table, choose, flat
+from fastkf.tables.numbers import marker
+
+_TURNED = "If it has a row for each channel, save its transpose."
 
 
 class Column(NamedTuple):
@@ -56,6 +59,7 @@ def read_npy(path: Path, request: Request) -> Table:
     if not (columns := columns_of("", shape, dtype, lambda index: np.array(mapped()[index]))):
         raise InputError(
             f"The array has shape {shape}. Give a row for each step, as (T, channels)."
+            + f" {_TURNED}" * (len(shape) == 2 and shape[0] < shape[1])
         )
     return table(columns, request)
 
@@ -93,6 +97,8 @@ def table(columns: list[Column], request: Request) -> Table:
                 f"'{column.name}' has {column.length:,} rows, but '{first.name}' has "
                 f"{first.length:,}. Choose columns of one length."
             )
+    if (width := len(whole(first.array))) > first.length:
+        log.warning(f"The array has {first.length:,} rows and {width:,} columns. {_TURNED}")
     beside = [k for k, column in enumerate(columns) if _goes_with(column, first)]
     beside.sort(key=lambda k: -columns[k].array.count("/"))  # the nearest group first
     declared = [k for k in beside if columns[k].is_time]
@@ -110,7 +116,7 @@ def _goes_with(column: Column, chosen: Column) -> bool:
 
 def _raw_chunks(columns: list[Column], chosen: list[int], request: Request) -> Iterator[RawChunk]:
     try:
-        missing = [float(text) for text in request.missing]
+        missing = [marker(text) or float(text.replace("−", "-")) for text in request.missing]
     except ValueError:
         raise InputError("This file holds numbers, so --missing must be a number.") from None
     length = columns[chosen[0]].length
@@ -125,17 +131,24 @@ def _raw_chunks(columns: list[Column], chosen: list[int], request: Request) -> I
 
 
 def as_numbers(stored: np.ndarray, name: str, missing: list[float]) -> np.ndarray:
+    if stored.dtype.kind == "c":
+        raise InputError(
+            f"Column '{name}' holds complex numbers. Save their real and imaginary parts apart."
+        )
     if stored.dtype.kind in "biuf" and stored.ndim == 1:
-        numbers = stored.astype(float)
+        numbers = np.ma.filled(stored.astype(float), np.nan)
         with np.errstate(over="ignore"):
-            for marker in missing:  # compared in the stored precision
-                numbers[stored == marker] = np.nan
+            for value in missing:  # compared in the stored precision
+                numbers[np.ma.getdata(stored) == value] = np.nan
         if not np.isinf(numbers).any():
             return numbers
     raise InputError(f"Column '{name}' holds more than finite numbers and NaN.")
 
 
 def as_text(stored: np.ndarray) -> list[str]:
+    if np.ma.is_masked(stored):
+        cells = as_text(np.ma.getdata(stored))
+        return np.where(np.ma.getmaskarray(stored), "", cells).tolist()
     if stored.dtype.kind == "M":
         return [without_idle_zeros(stamp) for stamp in np.datetime_as_string(stored).tolist()]
     return [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in stored]

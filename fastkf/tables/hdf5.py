@@ -1,7 +1,6 @@
 """Series in HDF5 files, which include netCDF-4 and MATLAB 7.3."""
 
 import functools
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -10,12 +9,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fastkf.common.errors import InputError
-from fastkf.tables import arrays, netcdf
+from fastkf.common.errors import InputError, log
+from fastkf.tables import arrays, netcdf, sources
 from fastkf.tables.columns import Request, Table
-
-_FILTERS = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstandard"}
-_MOST_NESTED = 16  # virtual datasets within each other
 
 
 def read(path: Path, request: Request, stack: ExitStack) -> Table:
@@ -63,15 +59,31 @@ def _columns(name: str, dataset: Any) -> list[arrays.Column]:
     bare = netcdf.text_of(dataset.attrs.get("NAME", "")).startswith("This is a netCDF dimension")
     if bare or not dataset.shape:
         return []
-    check = functools.cache(lambda: _require_sources(name, dataset))
+    told = False
+
+    @functools.cache
+    def coverage() -> sources.Coverage:
+        sources.require_sources(name, dataset)
+        return sources.Coverage(dataset)
 
     def read(index: Any) -> np.ndarray:
-        check()
+        nonlocal told
+        covered = coverage().covers(index) if dataset.is_virtual else np.True_
         try:
-            return dataset[index]
+            values = dataset[index]
         except OSError as error:
-            _require_filters(name, dataset)
+            sources.require_filters(name, dataset)
             raise InputError(f"'{name}' is damaged, or its data are missing ({error}).") from None
+        if covered.all():
+            return values
+        if not told:
+            row = covered.argmin() + next(at.start for at in index if isinstance(at, slice))
+            log.warning(
+                f"No source covers some rows of the virtual dataset '{name}', such as row {row:,}. "
+                "They count as missing."
+            )
+        told = True
+        return np.ma.masked_array(values, ~covered)
 
     if "MATLAB_class" in dataset.attrs:  # which stores the transpose
         if netcdf.text_of(dataset.attrs["MATLAB_class"]) in ("char", "cell"):
@@ -82,51 +94,13 @@ def _columns(name: str, dataset: Any) -> list[arrays.Column]:
     with suppress(RuntimeError, LookupError, OSError, ValueError):  # scales left behind by a copy
         scales = [dataset] if dataset.is_scale else [axis[0] for axis in dataset.dims]
         dimensions = [(scale.name, netcdf.is_time(_attributes(scale))) for scale in scales]
-    return netcdf.columns_of(name, dataset, read, _attributes(dataset), dimensions)
+    attributes = _attributes(dataset)
+    if _is_netcdf(dataset):
+        attributes = netcdf.with_default_fill(attributes, dataset.dtype)
+    return netcdf.columns_of(name, dataset, read, attributes, dimensions)
 
 
-def _require_filters(name: str, dataset: Any) -> None:
-    settings = dataset.id.get_create_plist()
-    for code, _, _, label in map(settings.get_filter, range(settings.get_nfilters())):
-        if not h5py.h5z.filter_avail(code):
-            known = _FILTERS.get(code) or label.decode(errors="replace") or "unnamed"
-            raise InputError(
-                f"'{name}' is stored with HDF5 filter {code} ({known}), which is not installed. "
-                "Try pip install hdf5plugin, or save the data with gzip."
-            )
-
-
-def _require_sources(name: str, dataset: Any, depth: int = 0) -> None:
-    """HDF5 reads a virtual dataset's missing source as its fill value, and says nothing."""
-    if not dataset.is_virtual:
-        return
-    if depth > _MOST_NESTED:
-        raise InputError(f"The virtual dataset '{name}' is its own source.")
-    settings = dataset.id.get_create_plist()
-    parts = range(settings.get_virtual_count())
-    sources = {(settings.get_virtual_filename(k), settings.get_virtual_dsetname(k)) for k in parts}
-    for filename, inner in sorted(sources):
-        if "%b" in filename + inner:  # a pattern: the dataset ends where its sources do
-            continue
-        filename, inner = filename.replace("%%", "%"), inner.replace("%%", "%")
-        try:
-            with h5py.File(_locate(filename, dataset.file.filename), "r", locking=False) as file:
-                _require_filters(name, file[inner])
-                _require_sources(name, file[inner], depth + 1)
-        except (OSError, KeyError):
-            raise InputError(
-                f"The virtual dataset '{name}' takes rows from '{inner}' in {filename}, which is "
-                "missing or cannot be read. Put it beside this file."
-            ) from None
-
-
-def _locate(source: str, parent: str) -> Path:
-    """In the order that HDF5 looks."""
-    if source == ".":
-        return Path(parent)
-    path, folder = Path(source), Path(parent).parent
-    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(folder))
-    folders = [Path(prefix) for prefix in prefixes.split(os.pathsep) if prefix]
-    folders += [folder, Path(), Path(parent).resolve().parent]
-    places = [place / (path.name if path.is_absolute() else path) for place in folders]
-    return next((place for place in [path] * path.is_absolute() + places if place.exists()), path)
+def _is_netcdf(dataset: Any) -> bool:
+    """Elsewhere a whole number's largest value is a reading like any other."""
+    marks = {"_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates"}
+    return not marks.isdisjoint({*dataset.file.attrs, *dataset.attrs})

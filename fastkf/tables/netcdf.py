@@ -21,7 +21,20 @@ _SINCE = re.compile(r"\s*(mil|mic|mi|ms|[dhsn]|)\w*\s+since\s+(.+)", re.I)
 _CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
 _PACKING = ("scale_factor", "add_offset")
 
-ATTRIBUTES = (*_PACKING, "_FillValue", "missing_value", "_Unsigned", "units", "calendar", "axis")
+_VALID = ("valid_range", "valid_min", "valid_max")
+_DEFAULT_FILLS = {"i2": -32767, "i4": -2147483647, "i8": 2 - 2**63}
+_DEFAULT_FILLS |= {"u2": 65535, "u4": 2**32 - 1, "u8": 2**64 - 2}
+
+_FILLS = ("_FillValue", "missing_value")
+
+ATTRIBUTES = (*_PACKING, *_VALID, *_FILLS, "_Unsigned", "units", "calendar", "axis")
+
+
+def with_default_fill(attributes: dict[str, Any], dtype: Any) -> dict[str, Any]:
+    """Of whole numbers. A byte has none."""
+    if (default := _DEFAULT_FILLS.get(dtype.str[1:])) is None:
+        return attributes
+    return {"_FillValue": np.array(default, dtype)} | attributes
 
 
 def text_of(attribute: Any) -> str:
@@ -57,21 +70,30 @@ def columns_of(
 def _unpacked(name: str, stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
     if stored.dtype.kind not in "iuf":
         return stored
+    stored, uncovered = np.ma.getdata(stored), np.ma.getmaskarray(stored)
     try:
-        fills = [np.ravel(attributes.get(key, [])) for key in ("_FillValue", "missing_value")]
+        fills = [np.ravel(attributes.get(key, [])) for key in _FILLS]
         fills = [fill.astype(float) if fill.dtype.kind in "OSU" else fill for fill in fills]
         scale, offset = (np.ravel(attributes.get(key, []))[:1] * 1.0 for key in _PACKING)
+        both, low, high = (np.ravel(attributes.get(key, [])).astype(float) for key in _VALID)
     except (TypeError, ValueError):
         raise InputError(
-            f"The scale_factor, add_offset or missing value of '{name}' is not a number."
+            f"The packing, valid range or missing value of '{name}' is not a number."
         ) from None
     if stored.dtype.kind == "f":
         with np.errstate(over="ignore"):
             fills = [np.asarray(fill).astype(stored.dtype) for fill in (*fills, [_UNWRITTEN])]
-    absent = np.any([np.isin(stored, fill) for fill in fills], axis=0)
+    absent = np.any([uncovered, *(np.isin(stored, fill) for fill in fills)], axis=0)
+    low, high = (both[:1], both[1:]) if len(both) == 2 else (low[:1], high[:1])
     if stored.dtype.kind == "i" and text_of(attributes.get("_Unsigned", "")).lower() == "true":
         stored = stored.view(stored.dtype.str.replace("i", "u"))
         absent |= np.isin(stored, np.concatenate(fills))
+        low, high = (np.where(end < 0, end + 256.0**stored.itemsize, end) for end in (low, high))
+    for ends, beyond in ((low, np.less), (high, np.greater)):
+        with np.errstate(all="ignore"):
+            stated = ends.astype(stored.dtype)
+        if ends.size and (stored.dtype.kind == "f" or stated == ends):  # or it is in other units
+            absent |= beyond(stored, stated)
     if scale.size or offset.size:  # in the precision of the attributes, if that holds the counts
         stored = stored.astype(np.result_type(stored, *scale, *offset))
         stored = stored * (scale if scale.size else 1) + (offset if offset.size else 0)
@@ -111,7 +133,8 @@ def read_classic(path: Path, request: Request) -> Table:
         for name, variable in variables.items():
             dimensions = [(d, is_time(attributes.get(d, {}))) for d in variable.dimensions]
             rows = functools.partial(read, name)
-            columns += columns_of(name, variable.data, rows, attributes[name], dimensions)
+            stated = with_default_fill(attributes[name], variable.data.dtype)
+            columns += columns_of(name, variable.data, rows, stated, dimensions)
         return columns
 
     try:

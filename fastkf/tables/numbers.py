@@ -36,12 +36,22 @@ def marks_that_fit(cell: str) -> set[str]:
     return {mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)}
 
 
+def marker(word: str, mark: str | None = None) -> float | None:
+    """The number that a word for a missing value is, if it is one."""
+    word = word.translate(_TIDY).replace("–", "-").strip()
+    if not (fits := marks_that_fit(word)):
+        return None
+    if mark not in fits:
+        mark = "," if "," in fits and ("," in word or "." not in fits) else "."
+    return float(re.sub(rf"[^\d{mark}eE+-]", "", word).replace(mark, "."))
+
+
 class Numbers:
     def __init__(self, missing: Sequence[str], decimal: str | None) -> None:
         if decimal not in (None, *_PATTERNS):
             raise InputError(f"--decimal is {decimal!r}. Give '.' or ','.")
         self._words = _MISSING | {word.strip().lower() for word in missing}
-        self.markers = [float(w.replace(",", ".")) for w in missing if marks_that_fit(w)]
+        self.markers = [x for word in missing if (x := marker(word, decimal)) is not None]
         self._mark = decimal
 
     def is_missing(self, cell: str) -> bool:

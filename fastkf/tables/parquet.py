@@ -1,9 +1,13 @@
 """Series in Parquet files. pandas stores its index as the last columns."""
 
+import functools
+import json
+import re
 from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
 from fastkf.common.errors import InputError
 from fastkf.tables.arrays import as_numbers, without_idle_zeros
@@ -21,12 +25,15 @@ def read(file: IO[bytes], request: Request) -> Table:
     header = ["" if name.startswith("__index_level_") else name for name in schema.names]
     chosen, numbers = choose(request.names, header), Numbers(request.missing, request.decimal)
 
-    def values(column: Any, name: str, places: np.ndarray) -> np.ndarray:
-        kind, types = column.type, arrow.types
+    def text(batch: Any, k: int) -> list[str]:
+        return _periods(batch[k], span) if (span := _span(schema[k])) else _text(batch[k])
+
+    def values(batch: Any, k: int, places: np.ndarray) -> np.ndarray:
+        column, name, kind, types = batch[k], header[k] or str(k), batch[k].type, arrow.types
         if types.is_decimal(kind) or types.is_boolean(kind) or types.is_null(kind):
             column = column.cast(arrow.float64())
-        elif not (types.is_floating(kind) or types.is_integer(kind)):
-            return numbers.table([_text(column)], [name], places, "row")[:, 0]
+        elif _span(schema[k]) or not (types.is_floating(kind) or types.is_integer(kind)):
+            return numbers.table([text(batch, k)], [name], places, "row")[:, 0]
         return as_numbers(column.to_numpy(zero_copy_only=False), name, numbers.markers)
 
     def raw_chunks() -> Iterator[RawChunk]:
@@ -34,8 +41,8 @@ def read(file: IO[bytes], request: Request) -> Table:
         try:
             for batch in source.iter_batches(CHUNK_ROWS, use_threads=False):
                 places = np.arange(first, first := first + len(batch))
-                found = [values(batch[k], header[k] or str(k), places) for k in flat(chosen)]
-                yield RawChunk(places, np.stack(found, 1), lambda k, b=batch: _text(b[k]))  # type: ignore[misc]
+                found = [values(batch, k, places) for k in flat(chosen)]
+                yield RawChunk(places, np.stack(found, 1), functools.partial(text, batch))
         except (arrow.ArrowException, OSError) as error:
             raise InputError(f"The file is damaged after row {first:,} ({error}).") from None
 
@@ -48,7 +55,26 @@ def read(file: IO[bytes], request: Request) -> Table:
 def _is_time(field: Any) -> bool:
     import pyarrow as arrow
 
-    return arrow.types.is_temporal(field.type) or "pandas.period" in f"{field} {field.metadata}"
+    return arrow.types.is_temporal(field.type) or bool(_span(field))
+
+
+def _span(field: Any) -> str | None:
+    """Of pandas' periods, which are stored as counts. Arrow may or may not know their type."""
+    stored = field.metadata or {}
+    if stored.get(b"ARROW:extension:name") == b"pandas.period":
+        return json.loads(stored[b"ARROW:extension:metadata"])["freq"]
+    return getattr(field.type, "freq", None)
+
+
+def _periods(column: Any, span: str) -> list[str]:
+    """As pandas writes them, but a week by its first day."""
+    counts = getattr(column, "storage", column).fill_null(pd.NaT.value).to_numpy()
+    try:
+        kind = pd.PeriodDtype(re.sub("^A(?=-|$)", "Y", span))  # a year's name before pandas 2.2
+    except (TypeError, ValueError):
+        raise InputError(f"A column has periods of '{span}', which pandas does not know.") from None
+    periods = pd.arrays.PeriodArray(counts, dtype=kind)
+    return ["" if one is pd.NaT else str(one).partition("/")[0] for one in periods]
 
 
 def _text(column: Any) -> list[str]:

@@ -1,9 +1,10 @@
 """Series in .xlsx workbooks. A sheet has the titles, units and totals of a text table."""
 
 import datetime
+import functools
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import IO, Any
 
@@ -26,9 +27,15 @@ def read(file: IO[bytes], request: Request, stack: ExitStack) -> Table:
             "Unpack it, or save it as .xlsx or CSV."
         ) from None
     stack.callback(book.close)
+
+    @functools.cache
+    def formulas() -> Any:
+        stack.callback((other := openpyxl.load_workbook(file, True, keep_links=False)).close)
+        return other
+
     numbers, found = Numbers(request.missing, request.decimal), []
     for sheet in _sheets(book, request.sheet):
-        if sample := list(itertools.islice(_rows(sheet), text.SAMPLE_ROWS)):
+        if sample := list(itertools.islice(_rows(sheet, formulas, False), text.SAMPLE_ROWS)):
             width = max(len(row.cells) for row in sample)
             sample = [_padded(row, width) for row in sample]
             found.append((*layout.of_rows(sample, request.names, numbers), sheet, width))
@@ -39,7 +46,7 @@ def read(file: IO[bytes], request: Request, stack: ExitStack) -> Table:
         titles = ", ".join(one[2].title for one in found)
         log.info("Sheet '%s' is read. --sheet chooses among %s.", sheet.title, titles)
     shape = shape._replace(header=shape.header + [""] * (width - len(shape.header)))
-    rows = (_padded(row, width) for row in _rows(sheet))
+    rows = (_padded(row, width) for row in _rows(sheet, formulas, True))
     return text.table(rows, shape, request, numbers, "row")
 
 
@@ -56,14 +63,36 @@ def _padded(row: Row, width: int) -> Row:
     return Row(row.line, (row.cells + [""] * width)[:width])
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def _numbered(sheet: Any) -> Iterator[tuple[int, Any]]:
     sheet.reset_dimensions()  # some programs state them wrongly
+    yield from enumerate(sheet.iter_rows(), 1)
+
+
+def _rows(sheet: Any, formulas: Callable[[], Any], tell: bool) -> Iterator[Row]:
+    """A formula with no stored result looks like an empty cell, but in the book of `formulas`."""
+    written, lost, first = None, 0, ""
     try:
-        for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            if not is_blank(cells := list(map(_cell, values))):
+        for line, row in _numbered(sheet):
+            cells = [_cell(cell.value) for cell in row]
+            if empty := [k for k, cell in enumerate(row) if not cells[k] and _lacks_value(cell)]:
+                written = written or _numbered(formulas()[sheet.title])
+                same = next(other for number, other in written if number == line)
+                for k in (k for k in empty if same[k].data_type == "f"):
+                    cells[k], lost, first = "#N/A", lost + 1, first or row[k].coordinate
+            if not is_blank(cells):
                 yield Row(line, cells)
     except Exception as error:
         raise InputError(f"Sheet '{sheet.title}' is damaged ({error}).") from None
+    if lost and tell:
+        log.warning(
+            f"Formulas with no stored result: {lost:,}, the first in cell {first}. They count as "
+            "missing. To store their results, open and save the file in a spreadsheet program."
+        )
+
+
+def _lacks_value(cell: Any) -> bool:
+    """It is in the file, and is not a formula's result of empty text."""
+    return hasattr(cell, "coordinate") and cell.data_type == "n"
 
 
 def _cell(value: Any) -> str:

@@ -15,7 +15,9 @@ from fastkf.common.errors import InputError
 def filter_file(
     data: Annotated[Path, argument("DATA", "Text, .xlsx, Parquet, .npy, HDF5 or netCDF.")],
     outputs: Annotated[str, option("A,B", "The measured columns: names, or numbers from 0.")],
-    out: Annotated[Path, out_option("PREDICTIONS.csv", "Where to write.")],
+    out: Annotated[
+        Path | None, out_option("OUT.csv", "Default: the data's name, with -predictions.csv.")
+    ] = None,
     states: Annotated[str, option("A,B", "Estimate these columns, instead of the outputs.")] = "",
     inputs: Annotated[str, option("A,B", "Known columns that help, and are not predicted.")] = "",
     method: Annotated[
@@ -61,6 +63,7 @@ def filter_file(
     settings = assigned(given, assignments or ())
     if flags := sorted(settings.keys() & {"outputs", "states", "inputs", "current"}):
         raise InputError(f"--set {flags[0]}: give --{flags[0]} instead.")
+    out = out or Path(Path(data.name.removesuffix(".gz")).stem + "-predictions.csv")
     kind, written = "filtered" if current and asked[1] else "predicted", targets.beside(out)
 
     wanted = [name for names in asked for name in names]

@@ -16,7 +16,7 @@ from fastkf.tables.time.names import role
 
 AS_IT_IS = "--time none takes the rows as they come"
 
-_KEY = re.compile(
+KEY = re.compile(
     r"((sensor|station|site|tag|channel|device|node|meter|point|variable|parameter|location)"
     r" ?(id|name|no|nr|number|code)?|(.* )?id)"
 )
@@ -24,7 +24,7 @@ _PERIOD = re.compile(r"\b(quarter|qtr|season|week|period|interval|slot|shift)\b"
 _LEAST = 5  # repeats in a chunk that are worth a look
 
 
-def _refusal(table: Table, raw: RawChunk, row: int, evidence: str) -> InputError:
+def refusal(table: Table, raw: RawChunk, row: int, evidence: str) -> InputError:
     return InputError(
         f"{table.place.title()} {raw.places[row]:,} {evidence}: the file mixes several series. "
         f"Give each a column of its own, or keep the rows of one; {AS_IT_IS}."
@@ -45,23 +45,23 @@ def check_repeats(table: Table, raw: RawChunk, time: Iterable[int], others: list
             if role(table.header[k]) or _PERIOD.search(fold(table.header[k])):
                 return  # it is the rest of the time
             words = np.isnan(stamps.numbers(raw.cells(k))).mean() > 0.5
-            named = _KEY.fullmatch(fold(table.header[k])) and len(set(keys)) <= 2 * turn.max() + 2
+            named = KEY.fullmatch(fold(table.header[k])) and len(set(keys)) <= 2 * turn.max() + 2
             if words or named or _are_apart(raw.values, keys):
                 evidence = f"repeats the time before it, with another '{table.header[k] or k}'"
-                raise _refusal(table, raw, repeats[0], evidence)
+                raise refusal(table, raw, repeats[0], evidence)
     if _are_apart(raw.values, turn):
         evidence = "repeats the time before it, and the values take turns"
-        raise _refusal(table, raw, repeats[0], evidence)
+        raise refusal(table, raw, repeats[0], evidence)
 
 
 def check_keys(table: Table, raw: RawChunk, others: list[int]) -> None:
     """A historian gives each tag its own times, so that only the values show the mixture."""
-    for k in (k for k in others if _KEY.fullmatch(fold(table.header[k]))):
+    for k in (k for k in others if KEY.fullmatch(fold(table.header[k]))):
         keys = np.array(raw.cells(k), object)
         changes = 1 + np.flatnonzero(keys[1:] != keys[:-1])
         if len(changes) > _LEAST * len(set(keys)) and _are_apart(raw.values, keys, False):
             evidence = f"has another '{table.header[k]}', and the values take turns with it"
-            raise _refusal(table, raw, changes[0], evidence)
+            raise refusal(table, raw, changes[0], evidence)
 
 
 def _are_apart(values: np.ndarray, keys: np.ndarray, jagged: bool = True) -> bool:

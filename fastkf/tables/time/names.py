@@ -18,7 +18,7 @@ _WORDS = {
     "time": "time datetime timestamp stamp unixtime datenum hhmm hhmmss hrmn tmstamp uhrzeit zeit "
     "zeitstempel zeitpunkt tijd tid czas hora heure ora temps tiempo tempo время 时间 時刻 日時 "
     "elapsed created recorded logged millis micros mjd",
-    "count": "t ts tout step epoch unix utc jd",
+    "count": "t ts ds tout step epoch unix utc jd",
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 _FILLER = re.compile(

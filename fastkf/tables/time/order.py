@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from fastkf.common.errors import InputError, log, shorten
 from fastkf.tables.columns import Chunk, RawChunk, Series, Table, flat
 from fastkf.tables.numbers import Numbers
-from fastkf.tables.time import mixed, search, stamps
+from fastkf.tables.time import mixed, restarts, search, stamps
 from fastkf.tables.time.clock import Clock
 from fastkf.tables.time.names import is_copied, role
 from fastkf.tables.time.spool import Spool
@@ -22,13 +22,14 @@ def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
     rest = (_tidy(raw) for raw in table.raw_chunks if len(raw.places))
     if (first := next(rest, None)) is None:
         raise InputError("There are no rows of numbers.")
-    raw_chunks = itertools.chain([first], rest)
+    raw_chunks: Iterator[RawChunk] = itertools.chain([first], rest)
     header, chosen = table.header, flat(table.chosen)
     clock, copied = (None, []) if timeless else _time_columns(table, first)
     used = {*chosen, *(clock.columns if clock else ())}
     others = [k for k in _searched(table) if k not in used]
     if not timeless:
         mixed.check_keys(table, first, others)
+        raw_chunks = map(restarts.Stacked(table, first, clock, others).passed, raw_chunks)
     parts = clock.columns if clock and len(clock.columns) > 1 else {}
 
     def chunk(raw: RawChunk) -> Chunk:
@@ -36,8 +37,9 @@ def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
 
     def checked(clock: Clock) -> Iterator[Chunk]:
         kept, times = Spool(stack), Spool(stack)
-        rows = 0
+        rows, counters = 0, restarts.Counters(table, first, [] if table.time else others)
         for raw in raw_chunks:
+            counters.add(raw)
             if 2 * len(raw.places) >= len(first.places):  # a few last rows prove nothing
                 mixed.check_repeats(table, raw, clock.columns, others)
             kept.append(chunk(raw))
@@ -55,7 +57,14 @@ def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
             return survey(lambda: (ways[k] for ways, _, _ in times.read()), clock)
 
         found = min(map(way, range(len(next(times.read())[0]))), key=Survey.demerit)
-        _report(found, rows, ", ".join(f"'{header[k] or k}'" for k in clock.columns), describe)
+        names = ", ".join(f"'{header[k] or k}'" for k in clock.columns)
+        if 0 < found.faults.count == found.resets and (counter := counters.name(found.backwards)):
+            log.info(
+                f"{names} starts again, first at {describe(found.faults.rows[1])}, while "
+                f"'{counter}' counts on. So it is not the file's time, and rows follow '{counter}'."
+            )
+        else:
+            _report(found, rows, names, describe)
         order = slice(None, None, -1 if found.backwards else 1)
         for time, values, places in kept.read(found.backwards):
             yield Chunk([column[order] for column in time], values[order].copy(), places[order])

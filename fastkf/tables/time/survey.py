@@ -40,6 +40,7 @@ class Survey:
     wraps: Tally = field(default_factory=Tally)  # past midnight, or the end of another period
     restarts: Tally = field(default_factory=Tally)  # a step back that may be to a later day
     faults: Tally = field(default_factory=Tally)
+    resets: int = 0  # faults that go back to about 0
 
     def demerit(self) -> tuple[int, ...]:
         """The right way to read a column is the one that makes the most sense of it."""
@@ -69,6 +70,9 @@ def survey(chunks: Callable[[], Iterable[np.ndarray]], clock: Clock) -> Survey:
         found.set_back.add(set_back, rows)
         found.wraps.add(wraps, rows)
         (found.restarts if clock.partial else found.faults).add(back & ~set_back & ~wraps, rows)
+        landed = earlier + steps
+        at_zero = (landed >= 0) & (landed <= np.maximum(LONG * usual, earlier / 20))
+        found.resets += int((back & ~set_back & ~wraps & at_zero).sum())
     if found.restarts.count == 1 and 0 < sign * (ends[0] - ends[1]) <= LONG * usual:
         found.faults, found.restarts = found.restarts, Tally()  # it ends just where it began
     return found
