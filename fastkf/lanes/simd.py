@@ -209,7 +209,9 @@ def floor(_: Any, a: Any) -> Any:
 
 @intrinsic
 def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
-    kind = _vector_among((yes, no)) or VectorType(types.float64, mask.width)
+    kind = types.float64
+    if isinstance(mask, VectorType):
+        kind = _vector_among((yes, no)) or VectorType(kind, mask.width)
     return kind(mask, kind, kind), lambda _, builder, __, args: builder.select(*args)
 
 

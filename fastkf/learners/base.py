@@ -60,7 +60,6 @@ class Needs(NamedTuple):
     scaled_labels: bool = False  # predicted outputs come to it in the units of z
     keeps_fit: bool = False  # behind "scales": its fit outlasts a channel's new scale
     last_labels: bool = False  # for states: they are among its features
-    correction: bool = False  # behind "wild values": a state's recent errors are added to it
 
 
 class Method(Schema):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, shorten
 
 _NUMBERS = {float, int, np.float64}
 
@@ -20,31 +20,55 @@ def _unmasked(value: Any) -> np.ndarray:
         return np.array(value if plain else [_unmasked(item) for item in value])
     if hasattr(value, "isna"):
         kinds = {kind.kind for kind in (value.dtypes if value.ndim == 2 else [value.dtype])}
-        if kinds & set("cmM"):
+        if kinds & set("mM"):
             raise TypeError
-        value = value.to_numpy(object if "O" in kinds else float, na_value=np.nan)
+        kind = object if "O" in kinds else complex if "c" in kinds else float
+        value = value.to_numpy(kind, na_value=np.nan)
     array = np.asanyarray(value)
     if array.dtype.kind == "O":
         gone = [
             item is None or item is np.ma.masked or type(item).__name__ == "NAType"
             for item in array.flat
         ]
-        array = np.where(np.reshape(gone, array.shape), np.nan, np.asarray(array)).astype(float)
+        array = np.where(np.reshape(gone, array.shape), np.nan, np.asarray(array))
+        real = not any(isinstance(item, complex | np.complexfloating) for item in array.flat)
+        array = array.astype(float if real else complex)
     if isinstance(array, np.ma.MaskedArray) and array.dtype.kind in "biuf":
         return np.ma.filled(array.astype(float), np.nan)
     return array
 
 
+def _fault(name: str, value: Any) -> str:
+    """Why it makes no array of numbers."""
+    rows = value if isinstance(value, list | tuple | deque) or np.ndim(value) == 1 else ()
+    sizes = [len(row) if _is_row(row) else None for row in rows]
+    usual = next((size for size in sizes if size is not None), None)
+    for k, (row, size) in enumerate(zip(rows, sizes, strict=True)):
+        if size != usual:
+            found = f"is {shorten(row)}" if size is None else f"has length {size}"
+            return (
+                f"Row {k:,} of {name} {found}, but others have length {usual}. Give a value for "
+                "each channel, with NaN for one that is missing."
+            )
+    return f"{name} holds something other than real numbers. Leave out any time or text column."
+
+
+def _is_row(item: Any) -> bool:
+    return isinstance(item, list | tuple | deque | dict) or getattr(item, "ndim", 0) > 0
+
+
 def _floats(name: str, value: Any) -> np.ndarray:
+    value = list(value) if isinstance(value, Iterator) else value
     try:
         array = _unmasked(value)
-        if array.dtype.kind not in "biufO":
+        if array.dtype.kind not in "biufc":
             raise TypeError
-        array = array.astype(float, copy=False)
     except (TypeError, ValueError):
+        raise InputError(_fault(name, value)) from None
+    if array.dtype.kind == "c":
         raise InputError(
-            f"{name} holds something other than real numbers. Leave out any time or text column."
-        ) from None
+            f"{name} holds complex numbers. Give their real and imaginary parts as two channels."
+        )
     if np.isinf(array).any():
         raise InputError(f"{name} holds infinity. Mark a missing value with NaN.")
     return np.require(array, float, ["C", "W", "E"])
@@ -56,8 +80,10 @@ def as_rows(name: str, value: Any, columns: int) -> np.ndarray:
     if array.ndim == 1 and (columns == 1 or not array.size):
         array = array.reshape(-1, columns)
     if array.ndim != 2 or array.shape[1] != columns:
+        turned = array.ndim == 2 and len(array) == columns
         raise InputError(
             f"{name} has shape {array.shape}. Give a row for each step, as (T, {columns})."
+            + f" It seems to have a row for each channel: give its transpose, {name}.T." * turned
         )
     return array
 
@@ -70,33 +96,3 @@ def as_row(name: str, value: Any, columns: int) -> np.ndarray:
     if array.size != columns or max(array.shape, default=1) != columns:
         raise InputError(f"{name} has shape {array.shape}. Give one step, as ({columns},).")
     return array.reshape(1, columns)
-
-
-class Names:
-    """The column names that each argument first came with, to which later ones are matched."""
-
-    def __init__(self, known: dict[str, list[Any]] | None = None) -> None:
-        self.known = dict(known or {})
-
-    def aligned(self, name: str, value: Any, row: bool = False) -> Any:
-        """By a DataFrame's columns, or, for one `row`, by a Series' index or a dict's keys."""
-        if hasattr(value, "columns"):
-            names = list(value.columns)
-        elif row and hasattr(value, "keys"):
-            names = list(value.keys())
-        elif isinstance(value, list | tuple) and value and hasattr(value[0], "keys"):
-            return [self.aligned(name, item, row=True) for item in value]
-        else:
-            return value
-        first = self.known.get(name, names)
-        if len(names) == len(first) and names != first and set(names) == set(first):
-            return value[first] if hasattr(value, "columns") else [value[key] for key in first]
-        if len(names) == len(first) and any(
-            a != b and a in first for a, b in zip(names, first, strict=True)
-        ):
-            raise InputError(
-                f"{name} has the columns {names}, but it had {first}. Give it the same ones."
-            )
-        if name not in self.known or len(names) != len(first):
-            self.known[name] = names
-        return list(value.values()) if isinstance(value, dict) else value

@@ -8,9 +8,11 @@ import numpy as np
 
 from fastkf.common.errors import InputError
 from fastkf.online import pickles
-from fastkf.online.arrays import Names, as_row, as_rows
-from fastkf.online.guard import guarded
+from fastkf.online.arrays import as_row, as_rows
+from fastkf.online.correction import Corrected
+from fastkf.online.guard import Guard, guarded
 from fastkf.online.missing import MissingOutputs
+from fastkf.online.names import Names, by_index
 from fastkf.online.schedule import Schedule
 from fastkf.online.settings import FilterSettings
 
@@ -51,11 +53,12 @@ class OnlineFilter:
     def _open(self, settings: FilterSettings, saved: dict[str, Any]) -> None:
         self._settings, self._options = settings, settings.options
         self._step = saved.get("step", 0)
-        self._names = Names(saved.get("columns"))
+        self._columns = dict(saved.get("columns") or {})
         self._missing = MissingOutputs(settings.options.outputs, saved.get("gaps"))
         shape = settings.options.ahead - 1, settings.options.outputs + settings.labels
         self._late = saved.get("late", np.full(shape, np.nan))  # rows that may not be used yet
-        self._guard = guarded(settings, saved.get("learners"))
+        line = Corrected if settings.needs.guard == "wild values" else guarded
+        self._guard: Corrected | Guard = line(settings, saved.get("learners"))
 
     def predict(self, y: Any = None, *, u: Any = None) -> np.ndarray:
         """The coming step's outputs or states, (d,). Only with `current=True` does it take that
@@ -73,9 +76,11 @@ class OnlineFilter:
             raise InputError("A prediction comes before u_t. Call predict(), or set current=True.")
         if options.current or u is not None:
             self._require_inputs(u)
-        row = self._row("y", y, options.outputs)
+        names = Names(self._columns)
+        row, known = _row(names, "y", y, options.outputs), _row(names, "u", u, options.inputs)
         row = self._missing.fill(row, learn=False) if filtered else row
-        return self._guard.predict(np.hstack([row, self._row("u", u, options.inputs)]))[0]
+        self._columns = names.known
+        return self._guard.predict(np.hstack([row, known]))[0]
 
     @property
     def wants_query(self) -> bool:
@@ -85,25 +90,28 @@ class OnlineFilter:
     def update(self, y: Any, state: Any = None, *, u: Any = None) -> None:
         """Finish the step with its outputs and inputs, and with its state if that was measured."""
         self._require_inputs(u)
-        labels = None if state is None else self._row("states", state, self._settings.labels)
-        row = self._row("y", y, self._options.outputs)
-        self._feed(row, labels, self._row("u", u, self._options.inputs))
+        names, options = Names(self._columns), self._options
+        labels = None if state is None else _row(names, "states", state, self._settings.labels)
+        row, known = _row(names, "y", y, options.outputs), _row(names, "u", u, options.inputs)
+        self._feed(row, labels, known, names)
 
     def run(self, y: Any, states: Any = None, *, u: Any = None) -> np.ndarray:
         """`predict` and `update` for each row of y, (T, p). Returns the predictions, (T, d)."""
         self._require_inputs(u)
-        rows = as_rows("y", self._names.aligned("y", y), self._options.outputs)
+        y, states, u = by_index({"y": y, "states": states, "u": u}).values()
+        names = Names(self._columns)
+        rows = as_rows("y", names.aligned("y", y), self._options.outputs)
         others = {"states": (states, self._settings.labels), "u": (u, self._options.inputs)}
         arrays = {}
         for name, (given, columns) in others.items():
             if given is not None:
-                arrays[name] = as_rows(name, self._names.aligned(name, given), columns)
+                arrays[name] = as_rows(name, names.aligned(name, given), columns)
                 if len(arrays[name]) != len(rows):
                     raise InputError(
                         f"{name} has {len(arrays[name]):,} rows, but y has {len(rows):,}. "
                         "Give a row for each step, with NaN where there is no value."
                     )
-        return self._feed(rows, arrays.get("states"), arrays.get("u", rows[:, :0]))
+        return self._feed(rows, arrays.get("states"), arrays.get("u", rows[:, :0]), names)
 
     @property
     def taps(self) -> np.ndarray:
@@ -121,7 +129,7 @@ class OnlineFilter:
             "arguments": self._settings.arguments,
             "step": self._step,
             "late": self._late,
-            "columns": dict(self._names.known),
+            "columns": dict(self._columns),
             "learners": self._guard.save(),
             "gaps": self._missing.save(),
         }
@@ -143,9 +151,6 @@ class OnlineFilter:
             raise AttributeError(f"The method '{method.method}' has no taps or offset.")
         return self._guard.affine()
 
-    def _row(self, name: str, value: Any, columns: int) -> np.ndarray:
-        return as_row(name, self._names.aligned(name, value, row=True), columns)
-
     def _require_inputs(self, u: Any) -> None:
         if u is None and self._options.inputs:
             raise InputError(
@@ -154,10 +159,13 @@ class OnlineFilter:
         if u is not None and not self._options.inputs:
             raise InputError("This filter has no inputs. To use u, give it inputs=k.")
 
-    def _feed(self, y: np.ndarray, labels: np.ndarray | None, u: np.ndarray) -> np.ndarray:
+    def _feed(
+        self, y: np.ndarray, labels: np.ndarray | None, u: np.ndarray, names: Names
+    ) -> np.ndarray:
         """With `ahead`, outputs and labels wait H − 1 rows here, and inputs do not."""
         if labels is not None and not self._options.states:
             raise InputError("This filter predicts outputs. To estimate states, give it states=n.")
+        self._columns = names.known  # only now, so that a refused call changes nothing
         if not self._options.states:
             labels = y
         else:
@@ -168,3 +176,7 @@ class OnlineFilter:
             rows, self._late = np.split(np.vstack([self._late, np.hstack([y, labels])]), [len(y)])
             y, labels = map(np.ascontiguousarray, np.hsplit(rows, [y.shape[1]]))
         return self._guard.feed(np.hstack([y, u]) if u.shape[1] else y, labels)
+
+
+def _row(names: Names, name: str, value: Any, columns: int) -> np.ndarray:
+    return as_row(name, names.aligned(name, value, row=True), columns)

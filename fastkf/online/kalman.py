@@ -15,6 +15,7 @@ from fastkf.model import matrices
 from fastkf.model.riccati import ROUNDING
 from fastkf.model.system import LinearSystem, close_loop
 from fastkf.online.arrays import as_rows
+from fastkf.online.names import by_index
 
 _CHUNK_OPERATIONS = 2**31  # between chances for Ctrl-C
 _BLAS = 1500  # multiply-adds, from which its call pays
@@ -63,6 +64,7 @@ def kalman_filter(
     k = 0 if u is None or system.B is None else system.B.shape[1]
     loop = close_loop(system, np.eye(k) if k else None)
     n, p, why = loop.states, loop.outputs, f"the plant has {loop.states} states"
+    y, u = by_index({"y": y, "u": u}).values()
     y = as_rows("y", y, p)
     u = np.zeros((len(y), 0)) if u is None else as_rows("u", u, k)
     if len(u) != len(y) or np.isnan(u).any():

@@ -1,5 +1,6 @@
 """The learner's step: the memory of a measured series, and the learners that are called on it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from fastkf.learners.single import Single
 from fastkf.online import channels, series
 from fastkf.online.settings import FilterSettings
 
-_CARRIED = ("clock", "window", "made", "origin", "seen", "owner")
+_CARRIED = ("clock", "window", "made", "origin", "seen", "owner", "reference")
 
 CHUNK = 2**14
 """Rows between chances for Ctrl-C."""
@@ -21,11 +22,16 @@ State = dict[str, Any]
 class Learning:
     """Labels that have always come together share a learner. One that goes missing on its own
     takes a copy, so that each is fitted on exactly the rows in which it was present.
+
+    With `changes`, it regresses a label's change since the last label on z's change since then.
     """
 
-    def __init__(self, settings: FilterSettings, saved: State | None = None) -> None:
+    def __init__(
+        self, settings: FilterSettings, saved: State | None = None, changes: bool = False
+    ) -> None:
         self.settings = settings
         options, problem, needs = settings.options, settings.problem, settings.needs
+        self._problem = replace(problem, extras=0, constant=False) if changes else problem
         batch, delay, d = Batch(1, 1, specialise=False), options.ahead - 1, settings.labels
         # More rows hold what follows the newest output. An intercept is a 1 that stays.
         rows = 1 + (problem.features(settings.memory) + problem.extras) // problem.channels
@@ -47,6 +53,7 @@ class Learning:
                 self_labelled=int(not options.states),
                 scaled_labels=int(needs.scaled_labels and not options.states),
                 mean_origin=int(mean_origin),
+                changes=int(changes),
                 memory=settings.memory,
                 width=problem.channels,
             ),
@@ -54,9 +61,10 @@ class Learning:
             channels=channels.blank(settings.columns, needs.guard == "scales"),
             window=np.full(window, np.nan),
             made=np.zeros((options.ahead, d)),
-            origin=np.full(d, np.nan if settings.centred else 0.0),
+            origin=np.full(d, np.nan if settings.centred or changes else 0.0),
             seen=np.zeros(d, np.int64),
             owner=np.zeros(d, np.int64),
+            reference=np.zeros((d, problem.features(settings.memory) * changes)),
             calls=np.zeros((0, 2, 4), np.int64),
             now=self._now.data.reshape(-1),
             past=self._past.data.reshape(-1),
@@ -114,7 +122,8 @@ class Learning:
         """Of each channel and then each last label, which stay in z for `span` rows."""
         options, columns = self.settings.options, self.settings.columns
         newer = np.tile(sizes[options.outputs : columns], options.ahead - 1)
-        sizes = np.r_[sizes[:columns], newer, sizes[columns:][: self.settings.last_labels]]
+        last = sizes[columns:][: self._problem.extras - self._problem.constant]
+        sizes = np.r_[sizes[:columns], newer, last]
         for learner in self._learners:
             learner.note_shifts(sizes, self.step, self.step + span)
 
@@ -132,7 +141,7 @@ class Learning:
 
     def affine(self) -> tuple[np.ndarray, np.ndarray]:
         """The taps in the data's own units, in the order of z newest first, and the offset."""
-        stream, lags, problem = self.stream, self._lags, self.settings.problem
+        stream, lags, problem = self.stream, self._lags, self._problem
         q, p, d = self.settings.columns, stream.options.outputs, len(stream.owner)
         thetas = [learner.taps for learner in self._learners]
         inner = np.array([thetas[learner][row] for row, learner in enumerate(stream.owner)])
@@ -143,6 +152,9 @@ class Learning:
         parts = newer.reshape(d, problem.ahead - 1, problem.inputs)[:, ::-1], by_lag[..., :q]
         origin = stream.channels["centre"][:d] if stream.options.scaled_labels else stream.origin
         offset = np.nan_to_num(origin) + by_lag[..., q:].sum(axis=(1, 2)) + constant.sum(axis=1)
+        if stream.options.changes:
+            reference = stream.reference[:, (self.settings.memory - lags) * problem.channels :]
+            offset -= (inner * reference).sum(axis=1)
         if last.size:
             offset += last @ np.nan_to_num(stream.window[-1, q:] - stream.origin)
         raw = []
@@ -153,7 +165,7 @@ class Learning:
 
     def _start(self, saved: list[State]) -> None:
         """The current epoch's learners, fresh but for the fields given."""
-        settings, problem = self.settings, self.settings.problem
+        settings, problem = self.settings, self._problem
         epoch, self._end = settings.epoch(self.step)
         self._lags = epoch.lags
         now, past = (z.from_row(settings.memory - epoch.lags) for z in (self._now, self._past))

@@ -7,7 +7,7 @@ import numpy as np
 from fastkf.common.errors import InputError
 from fastkf.online.channels import CHANNEL
 
-VERSION = 2
+VERSION = 3
 
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
@@ -16,8 +16,21 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     if state["version"] == 1:
         step = int(state["learners"]["learning"]["clock"][0])
         gaps = state["gaps"] | {"predictor": _scaling(state["gaps"]["predictor"])}
-        return state | {"step": step, "learners": _scaling(state["learners"]), "gaps": gaps}
+        state = state | {"step": step, "learners": _scaling(state["learners"]), "gaps": gaps}
+    if state["version"] <= 2 and state.get("arguments", {}).get("method") == "auto":
+        state = state | {"learners": _auto(state["learners"], state["step"])}
     return state
+
+
+def _auto(saved: Any, step: int) -> Any:
+    """Version 2 had no safeguard, and no learner of changes. Its correction starts afresh."""
+    learning = saved["learning"]
+    for fields in learning["learners"]:
+        fields["fit"] = fields["good"] = fields["taps"]
+    if "drift" not in saved:
+        return saved
+    fresh = {"learners": [{"check": step + 1}], "owner": 0, "origin": np.nan}
+    return saved | {"correction": None, "changes": {"learning": learning | fresh}}
 
 
 def _scaling(saved: Any) -> Any:

@@ -33,6 +33,7 @@ class Options(NamedTuple):
     self_labelled: int  # 1 if the outputs are the labels
     scaled_labels: int  # 1 if they are scaled as outputs too
     mean_origin: int  # 1 if a label's origin is its mean so far
+    changes: int  # 1 if z and the label are both taken less what they were at the last label
     memory: int  # rows in z's buffer
     width: int  # numbers in each
 
@@ -46,6 +47,7 @@ class Stream(NamedTuple):
     origin: np.ndarray  # [label]: subtracted from it; NaN until its first value
     seen: np.ndarray  # [label]: how many there have been
     owner: np.ndarray  # [label]: the learner that predicts it
+    reference: np.ndarray  # [label]: z at its last value, for `changes`
     calls: np.ndarray  # [learner, FORECAST or UPDATE, address and three arguments]
     now: np.ndarray  # the signals that all the learners share
     past: np.ndarray
@@ -87,6 +89,20 @@ def _set_features(stream: Stream, y: np.ndarray, z: np.ndarray, back: int) -> No
 
 
 @register_jitable
+def _subtract_reference(stream: Stream, labels: np.ndarray, learner: int, mode: int) -> None:
+    """A learner's labels come together, so each of them has the same reference."""
+    for k in range(stream.reference.shape[1]):
+        z, before = stream.past[k], 0.0
+        for i in range(len(labels)):
+            if stream.owner[i] == learner:
+                before = stream.reference[i, k]
+                if mode != PREDICT and not math.isnan(labels[i]):
+                    stream.reference[i, k] = z
+        stream.now[k] -= before
+        stream.past[k] = z - before
+
+
+@register_jitable
 def _is_partial(stream: Stream, labels: np.ndarray, learner: int) -> bool:
     present = absent = False
     for i, label in enumerate(labels):
@@ -98,8 +114,10 @@ def _is_partial(stream: Stream, labels: np.ndarray, learner: int) -> bool:
 @register_jitable
 def _origin_and_gain(stream: Stream, i: int) -> tuple[float, float]:
     """Of label i."""
-    if stream.options.scaled_labels and stream.channels[i].gain > 0:
-        return stream.channels[i].centre, stream.channels[i].gain
+    channel = stream.channels[i if stream.options.scaled_labels else 0]
+    has_centre = channel.rows > 0 or not stream.options.centred_on_first
+    if stream.options.scaled_labels and channel.gain > 0 and has_centre:
+        return channel.centre, channel.gain
     return 0.0 if math.isnan(stream.origin[i]) else stream.origin[i], 1.0
 
 
@@ -113,13 +131,17 @@ def _call_learner(
         if stream.owner[i] == learner:
             out[i] = _origin_and_gain(stream, i)[0]
             if mode != PREDICT and not math.isnan(label) and stream.clock[0] >= stream.clock[1]:
-                if math.isnan(stream.origin[i]):
+                first = math.isnan(stream.origin[i])
+                if first:
                     stream.origin[i] = label
                 origin, gain = _origin_and_gain(stream, i)
-                stream.asked[0], stream.label[i] = 1, (label - origin) * gain
+                stream.asked[0] = 0 if first and stream.options.changes else 1
+                stream.label[i] = (label - origin) * gain
                 stream.seen[i] += 1
                 if stream.options.mean_origin:
                     stream.origin[i] += (label - origin) / stream.seen[i]
+                if stream.options.changes:
+                    stream.origin[i] = label
     calls = stream.calls[learner]
     # Without a delay, an update predicts too.
     forecasts = mode == PREDICT or stream.options.delay > 0 or not calls[UPDATE, 0]
@@ -172,10 +194,12 @@ def feed(stream: Stream, y: Any, labels: Any, out: Any, mode: int) -> tuple[int,
         for learner in range(len(stream.calls)):
             if mode != PREDICT and _is_partial(stream, labels[row], learner):
                 return row, PARTIAL_LABEL
-        _set_features(stream, y[row], stream.now, 0)
-        if delay:
-            _set_features(stream, y[row], stream.past, delay)
         for learner in range(len(stream.calls)):
+            if learner == 0 or stream.options.changes:
+                _set_features(stream, y[row], stream.now, 0)
+                if delay:
+                    _set_features(stream, y[row], stream.past, delay)
+                _subtract_reference(stream, labels[row], learner, mode)
             _call_learner(stream, learner, labels[row], out[row], mode)
         if mode != PREDICT and _keep(stream, y[row], labels[row], out[row]) and mode == WATCH:
             return row + 1, RESCALE

@@ -6,10 +6,12 @@ The words follow the stages in order, so a simulation of the same jobs shows whe
 import numpy as np
 
 from fastkf.lanes.program import Stage
-from fastkf.learners import ogd
+from fastkf.learners import auto, ogd
 from fastkf.simulation import snapshots
 from fastkf.simulation.stages import score
 from fastkf.simulation.units import Fields, Flat, Owner, checkpoint_times
+
+_AUTO_LATER = ("moments_low", "precise", "fit", "good", "record", "unproven")
 
 
 class _Row:
@@ -41,7 +43,11 @@ def named(flat: Flat, stages: snapshots.Stages, checkpoints: int) -> dict[Owner,
 
 
 def _arrays(row: _Row, stages: dict[str, Stage]) -> Fields:
-    kept = (pair for pair in snapshots.arrays(stages) if pair[0] not in snapshots.ADDED)
+    later = {*snapshots.ADDED}
+    for name, stage in stages.items():
+        if isinstance(stage.state, auto.State):
+            later |= {f"{name}/{field}" for field in _AUTO_LATER}
+    kept = (pair for pair in snapshots.arrays(stages) if pair[0] not in later)
     return {name: row.take(array[0].size) for name, array in kept}
 
 

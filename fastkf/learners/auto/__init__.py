@@ -2,10 +2,12 @@
 
 It keeps the second moments of z and the label. Whenever the labels have grown by a sixteenth,
 it solves under several priors on Θ, and averages the solutions by how probable each prior makes
-the labels so far. Start at `learn`, here. `sums` keeps the moments in `memory`, `penalties` has the
-priors, `search` picks among them, and `refit` averages.
+the labels so far. Start at `learn`, here. `sums` keeps the moments in `memory`, `penalties` has
+the priors, `search` picks among them, and `refit` averages. `safeguard` falls back on earlier or
+simpler filters, by the rule in `weights`.
 """
 
+import math
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -13,16 +15,29 @@ import numpy as np
 from fastkf.common.settings import whole
 from fastkf.lanes.memory import BLOCK, Batch
 from fastkf.lanes.program import FOREVER, Stage, kernel_address, unspecialised
-from fastkf.lanes.simd import address_of, call, to_flags
+from fastkf.lanes.simd import address_of, call, inline, to_flags
 from fastkf.learners import taps
-from fastkf.learners.auto import refit, search, sums
-from fastkf.learners.auto.memory import GROUP, WANTED, Settings, State
+from fastkf.learners.auto import refit, safeguard, search, sums, weights
+from fastkf.learners.auto.memory import FEW, GROUP, WANTED, Settings, State
 from fastkf.learners.base import Demand, Epoch, Learner, Needs
 from fastkf.learners.taps import Signals
 from fastkf.model.problem import BareProblem
 
-_FEW = 32  # labels, each of which is used at once. Then the lanes wait to refit together
+_HEAD = 6  # lags, which hold all that grows without bound
+_WATCHED = 4.0  # labels of outputs that are scored after each refit
 _LAGS, _FEATURES = 48, 360  # by default, the most of each
+
+
+@inline
+def _predict(settings: Settings, state: State, signals: Signals, first: int, last: int) -> None:
+    """And score the labels that the safeguard wants."""
+    while first < last and safeguard.is_watching(state):
+        step = taps.predict_to_label(state.taps, signals, first, last)
+        if step < last:
+            lanes = taps.labelled(signals, step) & (state.unproven[0] > 0.0)
+            safeguard.score(settings, state, signals.past[step], signals.label[step], lanes)
+        first = step + 1
+    taps.predict(state.taps, signals, first, last)
 
 
 def learn(
@@ -33,12 +48,12 @@ def learn(
         state.next_fit[0], state.since[0] = 0.0, state.labels[0]
     while first < last or at_once:
         stop = min(state.check[0] - start, last)
-        eager = not signals.dense and to_flags(state.labels[0] < _FEW) != 0
+        eager = not signals.dense and to_flags(state.labels[0] < FEW) != 0
         for step in range(first, stop if eager else first):
             if signals.asked[step]:
                 stop = step + 1
                 break
-        taps.predict(state.taps, signals, first, stop)
+        _predict(settings, state, signals, first, stop)
         sums.add(settings, state, signals, start, first, stop)
         looks = start + stop == state.check[0]
         if looks:
@@ -48,7 +63,7 @@ def learn(
                 sums.complete(settings, state, signals, stop - 1)
             refit.review_shifts(state, signals.channels + settings.extras, start + stop)
         if looks or at_once or eager:
-            most = FOREVER if looks or at_once else _FEW
+            most = FOREVER if looks or at_once else FEW
             call(settings.refit, (address_of(settings), address_of(state), 0, most, 0, 0))
         first, at_once = stop, False
 
@@ -56,9 +71,8 @@ def learn(
 class Auto(Learner):
     lags: Annotated[int | str, whole(1, 100_000, "auto", "log")] = "auto"
     max_features: ClassVar[int] = 1000
-    needs: ClassVar[Needs] = Needs(
-        "wild values", lags=None, scaled_labels=True, last_labels=True, correction=True
-    )
+    revision: ClassVar[int] = 1
+    needs: ClassVar[Needs] = Needs("wild values", lags=None, scaled_labels=True, last_labels=True)
 
     def note_shifts(self, stage: Stage, sizes: np.ndarray, passed: int) -> None:
         state = stage.state
@@ -69,6 +83,7 @@ class Auto(Learner):
         state.power.data[0, :, :, 0] *= fade
         steps *= fade
         state.passed.data[:] = passed
+        safeguard.trust_the_fit(state)  # the last good one knows nothing of the shift
 
     def wanted_lags(self, problem: BareProblem, length: int) -> np.ndarray:
         if self.lags == "auto":
@@ -80,7 +95,7 @@ class Auto(Learner):
         moments = (d + 2 * problem.channels) * m if problem.dense else m * m * epoch.labelled
         steps = epoch.length * (epoch.gap / epoch.period or 1)
         refits = 5 * m**3 * np.log(epoch.length / epoch.period + 1) / steps
-        return Demand(d * m + moments + refits, 2 * m * (m + d))
+        return Demand(d * m + moments + refits, 4 * m * (m + d))
 
     def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
         d, m, q = problem.rows, signals.features, problem.channels
@@ -101,7 +116,11 @@ class Auto(Learner):
             anchor=anchor,
             rows=d,
             channels=q,
+            inputs=problem.inputs,
+            newer=extras - problem.extras,
             features=m,
+            head=extras + _HEAD * q,
+            watched=_WATCHED if problem.task == "output" else math.inf,
             kept=kept,
             rounds=len(search.MOVES) // search.NEIGHBOURS,
             moves=batch.shared(search.MOVES),
@@ -113,8 +132,10 @@ class Auto(Learner):
             lead=lanes(BLOCK, lead),
             changes=batch.scratch("changes", (epoch.lags + BLOCK) * q),
             system=batch.scratch("system", m, m),
+            system_low=batch.scratch("system low", m, m),
             penalty=batch.scratch("penalty", m),
-            sides=batch.scratch("sides", 2, m),
+            sides=batch.scratch("sides", 2, m + 1),
+            sides_low=batch.scratch("sides low", 2, m + 1),
             mean=batch.scratch("mean", d, m),
             totals=batch.scratch("totals", d, 2),
             evidence=batch.scratch("evidence", most, d),
@@ -135,8 +156,15 @@ class Auto(Learner):
             shift=lanes(q + extras),
             passed=batch.integers(1),
             since=lanes(2),
+            moments_low=lanes(d + m, max(d + m, lead)),
+            precise=lanes(1),
+            fit=lanes(d, m),
+            good=lanes(d, m),
+            record=lanes(d, weights.DEFICITS + safeguard.RIVALS),
+            unproven=lanes(1),
         )
         state.check.data[:] = epoch.begin + settings.interval
+        safeguard.trust_the_fit(state)
         state.next_fit.data[:] = 1
         settings = settings._replace(refit=kernel_address(refit.refit, settings, state))
         return Stage(learn, settings, state, unspecialised(signals, "group", "dense"))

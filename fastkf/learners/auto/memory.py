@@ -2,7 +2,7 @@
 
 Moments are of w = (targets, extras, the newest output, and then each lag less the one before it).
 A target is a label less its anchor, which is its last value where that is known. Differences
-keep their digits where outputs grow without bound. φ is Θ's counterpart for w without its targets.
+keep the digits of a random walk or a tracker. φ is Θ's counterpart for w without its targets.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,9 @@ from fastkf.lanes.simd import Array
 
 DECAY, RIDGE, SMOOTH, WANTED = range(4)
 """A prior's three coordinates, and whether it is to be tried."""
+
+FEW = 32
+"""Labels, each of which is used at once. Then the lanes wait to refit together."""
 
 GROUP = 6
 """Columns of the moments that are summed in registers at once."""
@@ -26,7 +29,11 @@ class Settings(NamedTuple):
     anchor: int  # the entry of φ that is row 0's anchor, or −1
     rows: int
     channels: int
+    inputs: int  # the last of the channels
+    newer: int  # the first of the extras, which are inputs newer than the newest output
     features: int
+    head: int  # entries of φ that are eliminated with twice the digits, where those are needed
+    watched: float  # labels that are scored after a refit, at least
     kept: int  # priors, from one refit to the next
     rounds: int  # refits that go through all the moves to neighbours
     moves: Array
@@ -39,8 +46,10 @@ class Settings(NamedTuple):
     lead: Array  # [step]: the first entries of w
     changes: Array  # each row of the history less the one before it
     system: Array
+    system_low: Array
     penalty: Array
-    sides: Array  # for the two prior means
+    sides: Array  # for the two prior means, each with its sum of squares at its end
+    sides_low: Array
     mean: Array  # of φ over the priors
     totals: Array  # [row]: the largest log evidence, and the sum of the weights under it
     evidence: Array  # [prior, row]
@@ -63,3 +72,11 @@ class State(NamedTuple):
     shift: Array  # [channel, and then extra]: its square, until labels have shown what it means
     passed: Array  # the step at which it has left z
     since: Array  # labels when it came, and when it left z
+    # For twice the digits:
+    moments_low: Array  # what rounding has taken from them
+    precise: Array  # 1 once the moments need their low parts
+    # For the safeguard:
+    fit: Array  # the newest, laid out as the taps are
+    good: Array  # the last that did well
+    record: Array  # [row]: for `weights`
+    unproven: Array  # labels that are still to be scored

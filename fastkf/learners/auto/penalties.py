@@ -8,6 +8,7 @@ last value. Without an anchor, ρ takes the sign of its channel's autocorrelatio
 
 import math
 
+from fastkf.lanes.elementary import exp
 from fastkf.lanes.simd import Array, Vector, fma, inline, outline, sqrt, to_flags, where
 from fastkf.learners.auto.memory import Settings, State
 
@@ -35,7 +36,18 @@ def size(settings: Settings, state: State, channel: int) -> Vector:
         least = where(left < least, where(left > 0.01 * least, left, 0.01 * least), least)
         least /= 1.05 - least / level
     unmoved = fma(state.shift[channel], 1e-6, _NOTHING)
-    return where(least < math.inf, least / state.steps[channel], unmoved)
+    square = where(least < math.inf, least / state.steps[channel], unmoved)
+    if settings.anchor >= settings.extras and channel < settings.rows:
+        labels = state.labels[0]
+        seen = state.moments[channel, channel] * exp(-labels / 3.0) / labels
+        square = where(seen > square, seen, square)
+    return square
+
+
+@inline
+def _doubt(state: State, channel: int) -> Vector:
+    """On the penalty, where the size rests on a value or two, which may be small by chance."""
+    return where(state.steps[channel] < 3.0, 1e4, 1.0)
 
 
 @inline
@@ -66,9 +78,13 @@ def build(
     ridge: Vector,
     smooth: Vector,
     wary: int,
+    precise: int,
     lanes: Vector,
 ) -> tuple[int, Vector]:
-    """G + P in `system`, and P's pivots in `penalty`. Returns its size, and each lane's lags."""
+    """G + P in `system`, and P's pivots in `penalty`. Returns its size, and each lane's lags.
+
+    If `precise`, P goes among the low parts, where G cannot swamp it.
+    """
     d, q, extras, system = settings.rows, settings.channels, settings.extras, settings.system
     labels = state.labels[0]
     most, lags = 1, ridge * 0.0 + 1.0  # in any lane, and in each
@@ -84,33 +100,43 @@ def build(
         used = lags > (i - extras) // q
         for j in range(i + 1):
             system[i, j] = where(used, state.moments[d + i, d + j], 0.0)
+        for j in range(i + 1 if precise else 0):
+            settings.system_low[i, j] = where(used, state.moments_low[d + i, d + j], 0.0)
         settings.penalty[i] = 0.0
+    penalised = settings.system_low if precise else system
     for i in range(extras):
         square = where(system[i, i] > 0.0, system[i, i] / state.labels[0], _NOTHING)
+        if i < settings.newer:
+            c = q - settings.inputs + i % settings.inputs
+            usual = size(settings, state, c)
+            square = where(usual > square, usual, square) * _doubt(state, c)
         settings.penalty[i] = _FLAT if i == extras - settings.constant else ridge * square
         settings.penalty[i] += 1e6 * wary * state.shift[q + i]
-        system[i, i] += settings.penalty[i]
+        penalised[i, i] += settings.penalty[i]
     # θ_1 = φ_0 + φ_1 and θ_l = φ_l − φ_{l−1}, where φ is 0 beyond a lane's lags.
     for c in range(q):
         rho = smooth * _sense(state, c) if settings.anchor < 0 else smooth
         pull = rho * decay
-        weight = fma(state.shift[c], 1e6 * wary, ridge * size(settings, state, c))
+        weight = ridge * size(settings, state, c) * _doubt(state, c)
+        weight = fma(state.shift[c], 1e6 * wary, weight)
         for lag in range(1, most + 1):
             pivot, inside = where(lags >= lag, weight, 0.0), where(lags > lag, 1.0, 0.0)
             if lag == 1:
                 terms = 0.0 * pull, 0.0 * pull + 1.0, inside
             else:
                 terms = -pull if lag == 2 else pull, -1.0 - pull, inside
-            _penalise(system, extras + lag * q + c, q, extras, count, pivot, terms)
+            _penalise(penalised, extras + lag * q + c, q, extras, count, pivot, terms)
             settings.penalty[extras + (lag - 1) * q + c] = pivot
             weight = weight / (decay * decay * (1.0 - rho * rho if lag == 1 else 1.0))
     return count, lags
 
 
 @inline
-def pull_to_zero(settings: Settings, anchor: int, count: int, lags: Vector, pull: Vector) -> Vector:
-    """Take P's column for the anchor from the second side, and return its diagonal entry."""
-    q, side, diagonal = settings.channels, settings.sides[1], settings.penalty[anchor]
+def pull_to_zero(
+    settings: Settings, side: Array, anchor: int, count: int, lags: Vector, pull: Vector
+) -> None:
+    """Take P's column for the anchor from a side, and add its diagonal entry to the squares."""
+    q, diagonal = settings.channels, settings.penalty[anchor]
     if anchor >= settings.extras and anchor + q < count:
         second = settings.penalty[anchor + q] * pull
         side[anchor + q] -= where(lags > 1.0, diagonal + second * (1.0 + pull), 0.0)
@@ -118,4 +144,4 @@ def pull_to_zero(settings: Settings, anchor: int, count: int, lags: Vector, pull
             side[anchor + 2 * q] += where(lags > 2.0, second, 0.0)
         diagonal += second * pull
     side[anchor] -= diagonal
-    return diagonal
+    side[count] += diagonal

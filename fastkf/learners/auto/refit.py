@@ -13,10 +13,10 @@ While a channel's shift of level is news, each prior is also tried with no taps 
 import math
 
 from fastkf.lanes import linalg
+from fastkf.lanes import precise as twice
 from fastkf.lanes.elementary import exp, minus_two_log
-from fastkf.lanes.linalg import copy
 from fastkf.lanes.simd import Array, Vector, floor, fma, inline, outline, to_flags, where
-from fastkf.learners.auto import penalties, search
+from fastkf.learners.auto import penalties, safeguard, search
 from fastkf.learners.auto.memory import WANTED, Settings, State
 
 GROWTH = 16
@@ -24,54 +24,95 @@ GROWTH = 16
 
 _IGNORED = 16.0  # a prior this far behind the best in log evidence gets no weight
 _POOLED = 100.0  # labels, at which the other rows count for half
+_DIGITS = 1e-14  # the least share of a sum that may be left of it, for each label
 _DOUBT = 24.0  # the log odds that a channel which has just shifted says nothing of a label
 
 
 @inline
 def _set_side(
-    settings: Settings, state: State, row: int, count: int, lags: Vector, side: Array
+    settings: Settings, moments: Array, row: int, count: int, lags: Vector, side: Array
 ) -> None:
     for k in range(count):
         used = lags > (k - settings.extras) // settings.channels
-        side[k] = where(used, state.moments[settings.rows + k, row], 0.0)
+        side[k] = where(used, moments[settings.rows + k, row], 0.0)
+    side[count] = moments[row, row]
+
+
+@inline
+def _check_digits(state: State, left: Vector, whole: Vector, lanes: Vector) -> None:
+    """Ask for the low parts where cancellation has left too few digits for so many labels."""
+    scarce = left < whole * fma(state.labels[0], _DIGITS, _DIGITS * 1e4)
+    state.precise[0] = where(lanes & scarce, 1.0, state.precise[0])
 
 
 @outline
-def _try(settings: Settings, state: State, number: int, wary: int, lanes: Vector) -> None:
+def _misfit(
+    settings: Settings,
+    state: State,
+    row: int,
+    mean: int,
+    count: int,
+    lags: Vector,
+    pull: Vector,
+    precise: int,
+    lanes: Vector,
+) -> Vector:
+    """−2 log of the row's least penalised sum of squares. It leaves L⁻¹ times the side in `sides`.
+
+    The prior is on Θ less the anchor, or with `mean` on Θ itself: φ then has the mean −1 there.
+    """
+    side, low, squares = settings.sides[mean], settings.sides_low[mean], state.moments[row, row]
+    _set_side(settings, state.moments, row, count, lags, side)
+    if precise:
+        _set_side(settings, state.moments_low, row, count, lags, low)
+    if mean:
+        anchor = settings.anchor + row
+        penalties.pull_to_zero(settings, low if precise else side, anchor, count, lags, pull)
+    if precise:
+        twice.solve_lower(settings.system, settings.system_low, side, low, count, settings.head)
+        left, _, tail = twice.remainder(side, low, side, low, count, settings.head)
+        rounding = fma(tail, 1e-13, squares * 1e-29)
+    else:
+        linalg.solve_lower(settings.system, side, count)
+        left, rounding = side[count], side[count] * 1e-13
+        for k in range(count):  # in order, so that the zeros which other lanes add change no bit
+            left = fma(-side[k], side[k], left)
+        _check_digits(state, left, squares, lanes & (state.labels[0] > 1.0))
+    return minus_two_log(rounding + where(left > 0.0, left, 0.0) + 1e-300)
+
+
+@outline
+def _try(
+    settings: Settings, state: State, number: int, wary: int, precise: int, lanes: Vector
+) -> None:
     """Add one prior's solutions to the running mean, in `lanes`."""
     d, system, sides = settings.rows, settings.system, settings.sides
     decay, ridge, smooth, odds = search.prior(settings, settings.points[number], state.labels[0])
-    count, lags = penalties.build(settings, state, decay, ridge, smooth, wary, lanes)
-    linalg.cholesky(system, count)
-    occam = odds + _DOUBT * wary
+    count, lags = penalties.build(settings, state, decay, ridge, smooth, wary, precise, lanes)
+    if precise:
+        twice.cholesky(system, settings.system_low, count, settings.head)
+    else:
+        linalg.cholesky(system, count)
+    occam, pull = odds + _DOUBT * wary, smooth * decay
     for k in range(count):
-        ratio = system[k, k] * system[k, k] * settings.penalty[k]
+        inverse = system[k, k] * system[k, k]
+        ratio = inverse * settings.penalty[k]
         occam -= 0.25 * minus_two_log(where(ratio > 0.0, ratio, 1.0))
+        pivot, used = where(inverse > 0.0, 1.0 / inverse, 0.0), settings.penalty[k] > 0.0
+        _check_digits(state, pivot, state.moments[d + k, d + k], lanes & used)
     share, pooled = _POOLED / (_POOLED + state.labels[0]), 0.0
+    power = 0.25 * (state.labels[0] - settings.constant)
     for row in range(d if settings.anchor < 0 else 0):
-        _set_side(settings, state, row, count, lags, sides[0])
-        linalg.solve_lower(system, sides[0], count)
-        misfit = _misfit(state.moments[row, row], sides[0], count)
-        pooled += occam - odds + 0.25 * (state.labels[0] - settings.constant) * misfit
+        misfit = _misfit(settings, state, row, 0, count, lags, pull, precise, lanes)
+        pooled += occam - odds + power * misfit
     for row in range(d):
-        # The prior is on Θ less the anchor, or else on Θ itself: that is, φ has the mean −1 there.
-        _set_side(settings, state, row, count, lags, sides[0])
-        squares = pulled = state.moments[row, row]
-        anchor, labels = settings.anchor + row, state.labels[0]
-        if settings.anchor >= settings.extras:  # rows in which it idled say nothing of its noise
-            live = fma(squares / penalties.size(settings, state, row), 2.0, 8.0)
-            labels = where(live < labels, live, labels)
-        power = 0.25 * (labels - settings.constant)
-        if settings.anchor >= 0:
-            copy(sides[1], sides[0], count)
-            pulled += penalties.pull_to_zero(settings, anchor, count, lags, smooth * decay)
-        linalg.solve_lower(system, sides[0], count)
-        first = second = occam + power * _misfit(squares, sides[0], count)
+        misfit = _misfit(settings, state, row, 0, count, lags, pull, precise, lanes)
+        first = second = occam + power * misfit
         if settings.anchor < 0:
             first = second = fma(share, pooled - (first - odds), first)
         else:
-            linalg.solve_lower(system, sides[1], count)
-            second = occam + search.ZERO_ODDS + power * _misfit(pulled, sides[1], count)
+            misfit = _misfit(settings, state, row, 1, count, lags, pull, precise, lanes)
+            second = occam + search.ZERO_ODDS + power * misfit
         if settings.anchor >= settings.extras:  # a channel that has just shifted stays where it is
             shifted = state.shift[row] > 0.0
             first = first if wary else where(shifted, -math.inf, first)
@@ -95,22 +136,17 @@ def _try(settings: Settings, state: State, number: int, wary: int, lanes: Vector
             totals[0], totals[1] = top, fma(fade, totals[1], where(matters, a + b, 0.0))
 
 
-@inline
-def _misfit(squares: Vector, solved: Array, count: int) -> Vector:
-    """−2 log of the sum of squares that is left, which is known only down to rounding."""
-    left = squares
-    for k in range(count):  # in order, so that the zeros which other lanes add change no bit
-        left = fma(-solved[k], solved[k], left)
-    return minus_two_log(fma(squares, 1e-13, where(left > 0.0, left, 0.0)) + 1e-300)
-
-
 @outline
-def _set_taps(settings: Settings, state: State, lanes: Vector) -> None:
+def _set_fit(settings: Settings, state: State, due: Vector) -> None:
+    """Where it is finite."""
     q, lags, extras = settings.channels, settings.lags, settings.extras
     for row in range(settings.rows):
-        phi, theta = settings.mean[row], state.taps[row]
+        phi, theta = settings.mean[row], state.fit[row]
+        lanes = due
         for k in range(settings.features):
             phi[k] /= settings.totals[row, 1]
+            lanes = lanes & (phi[k] * 0.0 == 0.0)
+        safeguard.retire(settings, state, row, due)
         if settings.anchor >= 0:
             phi[settings.anchor + row] += 1.0
         for k in range(extras):
@@ -120,6 +156,29 @@ def _set_taps(settings: Settings, state: State, lanes: Vector) -> None:
                 k, at = extras + (lag - 1) * q + c, (lags - lag) * q + c
                 tap = phi[k] if lag == 1 else -phi[k]
                 theta[at] = where(lanes, tap + phi[k + q] if lag < lags else tap, theta[at])
+        safeguard.blend(settings, state, row)
+    state.unproven[0] = where(due, settings.watched, state.unproven[0])
+
+
+@inline
+def _try_all(
+    settings: Settings, state: State, count: int, shifted: int, precise: int, lanes: Vector
+) -> None:
+    """Afresh in `lanes`."""
+    for row in range(settings.rows):
+        totals = settings.totals[row]
+        totals[0], totals[1] = where(lanes, -math.inf, totals[0]), where(lanes, 0.0, totals[1])
+        for k in range(settings.features):
+            settings.mean[row, k] = where(lanes, 0.0, settings.mean[row, k])
+    for number in range(count):
+        wanted, evidence = (
+            lanes & (settings.points[number, WANTED] > 0.0),
+            settings.evidence[number],
+        )
+        for row in range(settings.rows):
+            evidence[row] = where(lanes, -math.inf, evidence[row])
+        for wary in range(shifted if to_flags(wanted) else -1, -1, -1):
+            _try(settings, state, number, wary, precise, wanted)
 
 
 @inline
@@ -151,19 +210,13 @@ def refit(
         return
     shifted = _has_shifted(state, settings.channels + settings.extras)
     wide = due & (labels >= state.next_search[0]) & (state.turn[0] * shifted == 0.0)
-    for row in range(settings.rows):
-        settings.totals[row, 0], settings.totals[row, 1] = -math.inf, 0.0
-        for k in range(settings.features):
-            settings.mean[row, k] = 0.0
     count = search.propose(settings, state, due, wide)
-    for number in range(count):
-        lanes = settings.points[number, WANTED] > 0.0
-        for row in range(settings.rows):
-            settings.evidence[number, row] = -math.inf
-        for wary in range(shifted if to_flags(lanes) else -1, -1, -1):
-            _try(settings, state, number, wary, lanes)
+    for precise in range(2):  # the first pass may leave more lanes to the second
+        lanes = due & (state.precise[0] == precise)
+        if to_flags(lanes):
+            _try_all(settings, state, count, shifted, precise, lanes)
     search.keep_best(settings, state, count, due)
-    _set_taps(settings, state, due)
+    _set_fit(settings, state, due)
     growth = floor((labels - state.since[0]) / GROWTH)
     state.next_fit[0] = where(due, labels + where(growth > 1.0, growth, 1.0), state.next_fit[0])
     state.next_search[0] = where(wide, search.next_wide(labels), state.next_search[0])

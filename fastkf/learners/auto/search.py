@@ -19,7 +19,7 @@ ZERO_ODDS = 2.0
 NEIGHBOURS = 4
 """In each refit."""
 
-_LEAST, _MOST = (0.0, -20.0, 0.0), (10.0, 12.0, 2.0)  # of each coordinate
+_LEAST, _MOST = (0.0, -50.0, 0.0), (10.0, 12.0, 2.0)  # of each coordinate
 _CAUTION = 10.0  # labels, below which every ridge is raised
 
 MOVES = np.array(
@@ -39,7 +39,7 @@ def prior(settings: Settings, point: Array, labels: Vector) -> tuple[Vector, ...
     decay = 1.0 / (1.0 + exp(fma(point[DECAY], -0.6, 1.8)))
     ridge, young = exp(point[RIDGE] * math.log(4.0)), _CAUTION / labels
     smooth = where(point[SMOOTH] > 1.0, 0.97, 0.8 * point[SMOOTH])
-    odds, off = -4.0 * decay - 1e-4 * point[RIDGE], point[RIDGE] - 1.25
+    odds, off = -4.0 * decay - 1e-4 * point[RIDGE] - 1e-5 * smooth, point[RIDGE] - 1.25
     if settings.anchor < 0:
         return decay, ridge, smooth, odds - 0.4 * off * off
     return decay, ridge * fma(young, young, 1.0), smooth, odds - smooth

@@ -1,9 +1,23 @@
-"""The second moments of `auto`."""
+"""The second moments of `auto`.
+
+Their high parts are the same whether or not the low parts are kept, so no lane affects another.
+"""
 
 from fastkf.lanes.linalg import add_multiple, copy
-from fastkf.lanes.simd import Array, fma, inline, outline, registers, shifted, where
+from fastkf.lanes.precise import add_product
+from fastkf.lanes.simd import (
+    Array,
+    Vector,
+    fma,
+    inline,
+    outline,
+    registers,
+    shifted,
+    to_flags,
+    where,
+)
 from fastkf.learners import taps
-from fastkf.learners.auto.memory import GROUP, Settings, State
+from fastkf.learners.auto.memory import FEW, GROUP, Settings, State
 from fastkf.learners.taps import Signals
 
 
@@ -28,6 +42,7 @@ def _add_power(settings: Settings, state: State, signals: Signals, first: int, l
     q, newest = signals.channels, (settings.lags - 1) * signals.channels
     for c in range(q):
         level, slope, bend = state.power[0, c], state.power[1, c], state.power[2, c]
+        steps = state.steps[c]
         for step in range(first, last):
             z = signals.past[step]
             y, before = z[newest + c], z[max(newest - q, 0) + c]
@@ -37,8 +52,18 @@ def _add_power(settings: Settings, state: State, signals: Signals, first: int, l
             change = y - before
             turn = change - (before - oldest)
             level, slope, bend = fma(y, y, level), fma(change, change, slope), fma(turn, turn, bend)
+            steps += where(level > 0.0, 1.0, 0.0)
         state.power[0, c], state.power[1, c], state.power[2, c] = level, slope, bend
-        state.steps[c] += last - first
+        state.steps[c] = steps
+
+
+@outline
+def _add_precisely(
+    total: Array, total_low: Array, scale: Vector, source: Array, count: int, lanes: Vector
+) -> None:
+    for k in range(count):
+        total[k], low = add_product(total[k], total_low[k], scale, source[k])
+        total_low[k] = where(lanes, low, total_low[k])
 
 
 @inline
@@ -48,23 +73,41 @@ def _add_labelled(settings: Settings, state: State, signals: Signals, step: int)
     _set_w(settings, signals, step, w, settings.lags)
     for i in range(size):
         w[i] = where(mask, w[i], 0.0)
+    precise = mask & ((state.precise[0] > 0.0) | (state.labels[0] < FEW))
     for i in range(size):
-        add_multiple(state.moments[i], w[i], w, i + 1)
+        if to_flags(precise):
+            _add_precisely(state.moments[i], state.moments_low[i], w[i], w, i + 1, precise)
+        else:
+            add_multiple(state.moments[i], w[i], w, i + 1)
     state.labels[0] += where(mask, 1.0, 0.0)
 
 
 @inline
 def _add_columns(
-    total: Array, lead: Array, column: int, values: Array, stride: int, first: int, last: int
+    state: State,
+    row: int,
+    lead: Array,
+    column: int,
+    values: Array,
+    stride: int,
+    first: int,
+    last: int,
 ) -> None:
+    total, precise = shifted(state.moments[row], column), state.precise[0] > 0.0
+    if to_flags(precise):
+        total_low = shifted(state.moments_low[row], column)
+        for step in range(first, last):
+            source = shifted(lead[step], column)
+            _add_precisely(total, total_low, values[step * stride], source, GROUP, precise)
+        return
     sums = registers(total)
     for j in range(GROUP):
-        sums[j] = total[column + j]
+        sums[j] = total[j]
     for step in range(first, last):
         for j in range(GROUP):
             sums[j] = fma(lead[step, column + j], values[step * stride], sums[j])
     for j in range(GROUP):
-        total[column + j] = sums[j]
+        total[j] = sums[j]
 
 
 @inline
@@ -79,11 +122,11 @@ def _add_dense(settings: Settings, state: State, signals: Signals, first: int, l
     for column in range(0, columns, GROUP):
         for i in range(column, d + q):
             values = shifted(lead[0], i)
-            _add_columns(state.moments[i], lead, column, values, settings.lead_size, first, last)
+            _add_columns(state, i, lead, column, values, settings.lead_size, first, last)
         for lag in range(1, lags):
             for c in range(q):
                 values = shifted(settings.changes, (lags - lag) * q + c)
-                _add_columns(state.moments[d + lag * q + c], lead, column, values, q, first, last)
+                _add_columns(state, d + lag * q + c, lead, column, values, q, first, last)
     state.labels[0] += last - first
 
 
@@ -108,7 +151,13 @@ def complete(settings: Settings, state: State, signals: Signals, step: int) -> N
     """A lag later, a sum has the same terms, but for the first and the last."""
     d, q, w, first = signals.rows, signals.channels, settings.w, state.first
     _set_w(settings, signals, step, w, settings.lags)
+    high, low, precise = state.moments, state.moments_low, state.precise[0] > 0.0
     for i in range(d + 2 * q, d + signals.features):
         for j in range(d + 2 * q, i + 1):
-            earlier = fma(-w[i - q], w[j - q], state.moments[i - q, j - q])
-            state.moments[i, j] = fma(first[i], first[j], earlier)
+            if to_flags(precise):
+                a, b = add_product(high[i - q, j - q], low[i - q, j - q], -w[i - q], w[j - q])
+                high[i, j], b = add_product(a, b, first[i], first[j])
+                low[i, j] = where(precise, b, low[i, j])
+            else:
+                earlier = fma(-w[i - q], w[j - q], high[i - q, j - q])
+                high[i, j] = fma(first[i], first[j], earlier)

@@ -8,15 +8,13 @@ no guard.
 
 from fastkf.online.guard.idle_channels import IdleChannels
 from fastkf.online.guard.scales import FixedScales
-from fastkf.online.guard.wild_values import WildValues
 from fastkf.online.learning import State
 from fastkf.online.settings import FilterSettings
 
-Guard = IdleChannels | WildValues | FixedScales
+Guard = IdleChannels | FixedScales
 """Each has the `predict`, `feed`, `affine` and `save` of `Learning`, which it wraps."""
 
 
 def guarded(settings: FilterSettings, saved: State | None) -> Guard:
-    """The line from the guard on."""
-    kinds: dict[str, type[Guard]] = {"scales": IdleChannels, "wild values": WildValues}
-    return kinds.get(settings.needs.guard, FixedScales)(settings, saved)
+    """The line from the guard on, for a learner that is not behind `wild_values`."""
+    return (IdleChannels if settings.needs.guard == "scales" else FixedScales)(settings, saved)

@@ -8,6 +8,7 @@ follow a step of an input, are ordinary.
 """
 
 import math
+from collections.abc import Callable
 from copy import copy
 from typing import Any
 
@@ -15,7 +16,6 @@ import numpy as np
 from numba.extending import register_jitable
 
 from fastkf.lanes.cache import at_first_call
-from fastkf.online.correction import Corrected
 from fastkf.online.learning import CHUNK, Learning, State
 from fastkf.online.settings import FilterSettings
 
@@ -27,7 +27,7 @@ _COLUMN = np.dtype(
 repeats. `recent` counts down from a shift, and `unsettled` the rows for which it is in z. `jump`
 is the shift in the row that was judged last."""
 
-_FAR, _FAR_AT_FIRST = 15.0, 1e3  # in typical moves
+_FAR, _FEW = 15.0, 5.0  # typical moves; and the count of moves at which that is doubled
 _SETTLED, _RECENT = 8, 256  # moves
 
 
@@ -35,7 +35,7 @@ _SETTLED, _RECENT = 8, 256  # moves
 def _judge(column: Any, value: float, known_input: bool, prompted: bool, span: int) -> bool:
     """Whether the value is withheld."""
     move = abs(value - column.last) if column.rows else 0.0
-    limit = math.sqrt(column.power) * (_FAR if column.moves >= _SETTLED else _FAR_AT_FIRST)
+    limit = math.sqrt(column.power) * _FAR * (1 + (_FEW / max(column.moves, 1)) ** 4)
     far = move > limit and (column.moves > 1 or column.rows >= 2 * _SETTLED)
     if known_input and (far or (move and column.still >= 2 * _SETTLED)):
         column.unsettled = span
@@ -99,34 +99,53 @@ class WildValues:
 
     def _start(self, saved: State | None) -> None:
         settings = self._settings
-        self._learning = (Corrected if settings.needs.correction else Learning)(settings, saved)
+        self._learning = Learning(settings, saved)
+        self._all = [self._learning]
+        if self._states:
+            self._all.append(Learning(settings, saved and saved["changes"], changes=True))
         self._columns = np.zeros(settings.columns + self._states, _COLUMN)
-        self.channels, self.affine = self._learning.channels, self._learning.affine
+
+    @property
+    def step(self) -> int:
+        return self._learning.step
 
     def save(self) -> State:
         judged = {"columns": self._columns.copy(), "opening": copy(self._opening)}
-        return self._learning.save() | judged
+        changes = {"changes": self._all[1].save()} if self._states else {}
+        return self._learning.save() | judged | changes
+
+    def affine(self) -> tuple[np.ndarray, np.ndarray]:
+        """With the two learners along the first axis."""
+        taps, offsets = zip(*(self._all[k].affine() for k in (0, -1)), strict=True)
+        return np.array(taps), np.array(offsets)
+
+    def _both(self, call: Callable[[Learning], np.ndarray]) -> np.ndarray:
+        outs = [call(learning) for learning in self._all]
+        return np.stack([outs[0], outs[-1]], axis=-1)
 
     def predict(self, y: np.ndarray) -> np.ndarray:
         if self._settings.options.current:
             labels, columns = np.full((1, self._settings.labels), np.nan), self._columns.copy()
             withheld, _ = self._judged(columns, self._values(y, labels))
             if withheld.any() or columns["jump"].any():
-                return WildValues(self._settings, self.save()).feed(y, labels)
-        return self._learning.predict(y)
+                return WildValues(self._settings, self.save()).feed(y, labels)[0]
+        return self._both(lambda learning: learning.predict(y))
 
-    def feed(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        values, done, out = self._values(y, labels), 0, np.empty(labels.shape)
+    def feed(self, y: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The predictions, (rows, labels, 2), and which labels were withheld."""
+        values, done = self._values(y, labels), 0
+        out, wild = np.empty((*labels.shape, 2)), np.empty(labels.shape, bool)
+        where = self._settings.columns if self._states else 0
         while done < len(y):
             room = CHUNK if self._opening is None else self._second_look - self._learning.step
-            predictions = self._feed_to_shift(values[done : done + room])
+            predictions, withheld = self._feed_to_shift(values[done : done + room])
             rows = slice(done, done := done + len(predictions))
-            out[rows] = predictions
+            out[rows], wild[rows] = predictions, withheld[:, where : where + labels.shape[1]]
             if self._opening is not None:
                 self._opening.append(values[rows].copy())
                 if self._learning.step == self._second_look:
                     self._look_again(np.concatenate(self._opening))
-        return out
+        return out, wild
 
     def _values(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
         return np.hstack([y, labels]) if self._states else y
@@ -138,8 +157,10 @@ class WildValues:
         taken = _judge_rows(columns, values, withheld, skipped, *sizes)
         return withheld[:taken], skipped[:taken]
 
-    def _feed_to_shift(self, values: np.ndarray, unlabelled: int = 0) -> np.ndarray:
-        """Returns the predictions as far as the first shift."""
+    def _feed_to_shift(
+        self, values: np.ndarray, unlabelled: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the predictions and the values withheld, as far as the first shift."""
         settings, learning, q = self._settings, self._learning, self._settings.columns
         withheld, skipped = self._judged(self._columns, values)
         y = np.where(withheld, np.nan, values[: len(withheld)])
@@ -153,14 +174,17 @@ class WildValues:
             labels = np.where(skipped[:, None], np.nan, y[:, : settings.labels])
         labels[: max(unlabelled - learning.step, 0)] = np.nan
         if not (jumps := self._columns["jump"]).any():
-            return learning.feed(y, labels)
+            return self._feed_both(y, labels), withheld
         # The learner hears of a shift just before the first prediction that uses it.
         current, out = np.pad(settings.current, (0, self._states)), []
         for rows, sizes in ((slice(-1), jumps * current), (slice(-1, None), jumps * ~current)):
-            out.append(learning.feed(y[rows], labels[rows]))
-            if sizes.any():
-                learning.note_shifts(sizes, self._span)
-        return np.concatenate(out)
+            out.append(self._feed_both(y[rows], labels[rows]))
+            for one in self._all if sizes.any() else ():
+                one.note_shifts(sizes, self._span)
+        return np.concatenate(out), withheld
+
+    def _feed_both(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        return self._both(lambda learning: learning.feed(y, labels))
 
     def _look_again(self, values: np.ndarray) -> None:
         """Start afresh on the opening rows. If labels are many, drop those whose z was not full."""

@@ -1,0 +1,105 @@
+"""`auto` beside its rivals on what is drawn at random. docs/learners.md has the figures.
+
+python -m fuzz.auto {hard,tuned,series} FIRST_SEED COUNT, from the folder of the tests.
+"""
+
+import itertools
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import fastkf
+from fastkf.common.errors import InputError
+from fuzz import plants, series
+from fuzz.plants import pick
+from helpers import read, sweep
+
+AUTO = {"method": "auto"}
+
+
+def _excess(table):
+    """[case, horizon, trial]."""
+    with tempfile.TemporaryDirectory() as folder:
+        return read(fastkf.run(table, Path(folder, "out.h5")))["excess"][..., -1]
+
+
+def hard_sweep(seed):
+    rng = np.random.default_rng(seed)
+    system, task = plants.draw(rng), pick(rng, "output", "state")
+    rivals = {"auto": AUTO, "rls": {"method": "rls", "lags": 24}}
+    return sweep(task, system, [20_000], 16, rivals, ahead=pick(rng, 1, 1, 3), seed=seed)
+
+
+def _noise(system):
+    """The least that one step brings to an output, so that the ridge is in the plant's units."""
+    if "preset" in system:
+        return 0.1
+    C, W, V = (np.array(system[name]) for name in "CWV")
+    variances = np.diag(C @ W @ C.T + V)
+    return float(min(variances[variances > 1e-12 * variances.max()], default=0.1))
+
+
+def hard(seed):
+    """Mean excess over that of `rls`, and each one's worst trial over its median."""
+    table = hard_sweep(seed)
+    for stated in ({}, {"alpha0": _noise(table["system"])}):  # some have no α₀ of their own
+        table["learners"]["rls"] |= stated
+        try:
+            excess = _excess(table)[:, 0]
+        except InputError:
+            continue
+        with np.errstate(all="ignore"):  # without noise there is no excess
+            tails = np.nan_to_num(excess.max(axis=1) / np.median(excess, axis=1))
+            ratio = excess[0].mean() / excess[1].mean() if excess[0].any() else 0.0
+        return {"ratio": ratio, "tail": tails[0], "tail of rls": tails[1]}
+    return None
+
+
+def _drawn_plant(rng):
+    n, p = rng.integers(1, 9), rng.integers(1, 4)
+    A, C, (W, V) = rng.normal(size=(n, n)), rng.normal(size=(p, n)), 10 ** rng.uniform(-1, 1, 2)
+    A *= (1 - 10 ** rng.uniform(-2.3, -0.5)) / np.abs(np.linalg.eigvals(A)).max()
+    return {"A": A.tolist(), "C": C.tolist(), "W": W, "V": V}
+
+
+def tuned(seed):
+    """Mean excess over that of the best of 18 settings of `rls`, for each task and horizon."""
+    system, found = _drawn_plant(np.random.default_rng(seed)), {}
+    decays = [0.3, 0.5, 0.7, 0.85, 0.95, 1]
+    grid = {"learners.rls.lags": [6, 12, 36], "learners.rls.lag_decay": decays}
+    for task, trials in (("output", 8), ("state", 48)):
+        rivals, horizons = {"auto": AUTO, "rls": {"method": "rls"}}, [30_000, 300_000]
+        own, *others = _excess(sweep(task, system, horizons, trials, rivals, grid=grid)).mean(2)
+        ratios = own / np.min(others, axis=0)
+        found |= {f"{task} {horizon}": r for horizon, r in zip(horizons, ratios, strict=True)}
+    return found
+
+
+def series_ratio(y):
+    """RMSE from row 10 on, over the better of the last value's and `rls`'s. The worst channel."""
+    last = pd.DataFrame(y).ffill().shift().to_numpy()
+    own, rls = (fastkf.OnlineFilter(y.shape[1], method=name).run(y) for name in ("auto", "rls"))
+    scored = ~np.isnan(y - last) & (np.arange(len(y)) >= 10)[:, None]
+    own, *others = (np.where(scored, (y - one) ** 2, 0).sum(axis=0) for one in (own, rls, last))
+    return np.sqrt(own / np.min(others, axis=0)).max()
+
+
+def main(name, first, count):
+    study = {"hard": hard, "tuned": tuned}.get(
+        name, lambda s: {"ratio": series_ratio(series.draw(s))}
+    )
+    results = ((seed, study(seed)) for seed in itertools.count(int(first)))
+    rows = {}
+    for seed, row in itertools.islice((pair for pair in results if pair[1]), int(count)):
+        rows[seed] = row
+        print(seed, *(f"{key} {value:.3g}" for key, value in row.items()), sep="  ", flush=True)
+    table = pd.DataFrame(rows.values())
+    mean = np.exp(np.log(table[table > 0]).mean())
+    print(pd.DataFrame({"geometric mean": mean, "worst": table.max(skipna=False)}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
