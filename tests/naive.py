@@ -314,7 +314,7 @@ def auto(y, labels, lags, points, task):
             )
             if task == "state":
                 fit += (fit.sum() - fit) * 100 / (100 + count) + smooth - 0.4 * (j - 1.25) ** 2
-            evidence.append(fit + odds - 4 * decay - smooth - 1e-4 * j)
+            evidence.append(fit + odds - 4 * decay - smooth * (1 + 1e-5) - 1e-4 * j)
     weights = np.exp(evidence - np.max(evidence, axis=0))
     return np.einsum("kd,kdm->dm", weights / weights.sum(axis=0), solutions)
 

@@ -132,20 +132,28 @@ FILTERS = {
 ROWS = 150  # before the pickle, and again after it
 
 
-def feed(learner, keys, rows):
-    """Some rows of one series with gaps. Its arithmetic is the same on every machine."""
+def measurements():
+    """One series with gaps. Its arithmetic is the same on every machine."""
     shocks = np.random.default_rng(0).random((2 * ROWS, 4)) - 0.5
     series = np.zeros_like(shocks)
     for t in range(1, len(series)):
         series[t] = 0.8 * series[t - 1] + 0.1 * series[t - 1, ::-1] + shocks[t]
     series[40::61, 0] = np.nan
+    return series
+
+
+def feed(learner, keys, rows):
+    series = measurements()
     states = np.where(np.arange(2 * ROWS) % 5, np.nan, series[:, 2])[rows, None]
     u = series[rows, 3:] if "inputs" in keys else None
     return learner.run(series[rows, :2], states if "states" in keys else None, u=u)
 
 
 def carry_on(release, name, **environment):
-    """Finish a stopped run in the current folder, and grow it. No saved step is taken again."""
+    """Finish a stopped run in the current folder, and grow it.
+
+    No saved step is taken again, but for those of `auto`, which has been corrected.
+    """
     from fastkf.store.store import Store
     from helpers import assert_same_numbers, finish, read, save, start
 
@@ -153,17 +161,18 @@ def carry_on(release, name, **environment):
     shutil.copytree(DATA / release, ".", dirs_exist_ok=True)
     shutil.copy(DATA / "mine.py", ".")
     found, before = Store(Path(out)).survey(), read(out)
+    sound = before["case"] != b"auto"
     assert found.steps_under_way(found.snapshots) > 0
+    found.status[~sound] = 1  # so that none of their steps are counted twice
+    left = found.steps - found.steps_done() + found.steps * np.mean(~sound)
     grown = table | {"trials": 5, "horizons": [*table["horizons"], 300]}
     more = len(table["learners"]) * 5 * sum(grown["horizons"]) - found.steps
-    for sweep, steps in ((table, found.steps - found.steps_done()), (grown, more)):
+    for sweep, steps in ((table, left), (grown, more)):
         printed = finish(start("run", save(sweep), "-o", out, "--no-report", **environment))
         assert f"({steps:,.0f} steps" in printed, printed
         assert_same_numbers(out, fastkf.run(sweep, "fresh.h5"))
-    kept = read(out)["regret"][:, [0, 2], :3]
-    np.testing.assert_array_equal(
-        kept[before["status"] > 0], before["regret"][before["status"] > 0]
-    )
+    kept, done = read(out)["regret"][sound][:, [0, 2], :3], before["status"][sound] > 0
+    np.testing.assert_array_equal(kept[done], before["regret"][sound][done])
 
 
 def _stop_midway(table, out):

@@ -100,4 +100,4 @@ def test_the_online_filter_knows_no_method_by_name_and_touches_no_learners_array
 
 def test_the_filter_of_a_known_plant_stands_apart_from_the_online_filter():
     shared = set(imports("fastkf.online.kalman")) & set(within("fastkf.online"))
-    assert shared == {"fastkf.online.arrays"}
+    assert shared == {"fastkf.online.arrays", "fastkf.online.names"}

@@ -2,5 +2,6 @@
 
 Start at `program`. A kernel is written with the vectors of `simd`, and with buffers from `memory`
 it is a stage. A program compiles its stages through `cache`, and `driver` runs it on threads.
-`tracer` makes a stage of plain NumPy instead.
+`tracer` makes a stage of plain NumPy instead. `linalg`, `precise`, `elementary`, `random` and
+`weights` are mathematics for kernels.
 """

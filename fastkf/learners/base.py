@@ -129,6 +129,10 @@ class Tapped(Method):
         """1 − γ = α₀/(2σ̄). `user` is the key that needs it."""
         raise InputError(f"{user} needs the plant's constants, which this method does not take.")
 
+    def chooses_lags(self) -> bool:
+        """Whether it has been left to find how far back to look."""
+        return False
+
     def wanted_lags(self, problem: BareProblem, length: int) -> np.ndarray:
         if isinstance(self.lags, int):
             return np.array([float(self.lags)])

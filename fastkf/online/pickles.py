@@ -17,16 +17,17 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
         step = int(state["learners"]["learning"]["clock"][0])
         gaps = state["gaps"] | {"predictor": _scaling(state["gaps"]["predictor"])}
         state = state | {"step": step, "learners": _scaling(state["learners"]), "gaps": gaps}
-    if state["version"] <= 2 and state.get("arguments", {}).get("method") == "auto":
+    if state["version"] == 2 and "whole" not in state:  # which wraps that of a user's class
         state = state | {"learners": _auto(state["learners"], state["step"])}
     return state
 
 
 def _auto(saved: Any, step: int) -> Any:
-    """Version 2 had no safeguard, and no learner of changes. Its correction starts afresh."""
+    """`auto` has gained a safeguard and a learner of changes. Its correction starts afresh."""
     learning = saved["learning"]
     for fields in learning["learners"]:
-        fields["fit"] = fields["good"] = fields["taps"]
+        if "next_search" in fields:
+            fields["fit"] = fields["good"] = fields["taps"]
     if "drift" not in saved:
         return saved
     fresh = {"learners": [{"check": step + 1}], "owner": 0, "origin": np.nan}

@@ -46,7 +46,6 @@ class FilterSettings:
         self.needs = method.needs if options.scale else Needs("none", method.needs.intercept)
         self.arguments = options.model_dump() | method.arguments(task)
 
-        self.states_lags = method.lags != "auto"
         self.labels = options.states or options.outputs
         self.columns = options.outputs + options.inputs
         self.last_labels = (options.states or 0) * self.needs.last_labels

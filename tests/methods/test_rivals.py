@@ -66,7 +66,7 @@ def test_auto_is_the_evidence_weighted_mean_of_the_priors_that_it_tried(task, sy
     driver.complete(program)
     tried = [point[:3] for point in settings.points.by_trial()[0] if point[3]]
     y = np.hstack([trace["y"], trace.get("u", np.zeros((640, 0)))])
-    found = state.taps.by_trial()[0].reshape(-1, 5, y.shape[1])[:, ::-1].reshape(-1, 5 * y.shape[1])
+    found = state.fit.by_trial()[0].reshape(-1, 5, y.shape[1])[:, ::-1].reshape(-1, 5 * y.shape[1])
     assert len(tried) > 50
     np.testing.assert_allclose(found, naive.auto(y, trace["label"], 5, tried, task), atol=1e-4)
 

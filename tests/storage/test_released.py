@@ -3,6 +3,7 @@
 import pickle
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +16,8 @@ from marks import slow
 from released import DATA, FILTERS, ROWS, SWEEPS
 
 KEPT = DATA / "1.1.0"
+CORRECTED = (b"hold", b"auto", b"defaults")
+AUTO = [name for name, keys in FILTERS.items() if keys.get("method") == "auto"]
 QUICK = ("output", "state", "innovations", "thinned", "thinned-default", "per-trial")
 
 
@@ -25,8 +28,7 @@ def _users_classes():
 
 @pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in SWEEPS])
 def test_a_released_sweep_keeps_its_numbers(name):
-    """But for `hold`, which has been corrected."""
-    cases = [k for k, case in enumerate(read(KEPT / f"{name}.h5")["case"]) if case != b"hold"]
+    cases = [k for k, case in enumerate(read(KEPT / f"{name}.h5")["case"]) if case not in CORRECTED]
     assert_same_numbers(fastkf.run(SWEEPS[name], "out.h5"), KEPT / f"{name}.h5", cases)
 
 
@@ -39,7 +41,7 @@ def test_a_released_result_opens_whole(name):
         assert len(result.summary()) == len(raw["case"])
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", [name for name in FILTERS if name not in AUTO])
 def test_a_released_filter_keeps_its_numbers_and_its_pickle_carries_on(name):
     keys, expected = FILTERS[name], np.load(KEPT / "filters.npz")[name]
     own = keys.get("method", "").istitle()
@@ -51,3 +53,25 @@ def test_a_released_filter_keeps_its_numbers_and_its_pickle_carries_on(name):
     learner = pickle.loads((KEPT / f"filter-{name}.pickle").read_bytes())
     later = released.feed(learner, keys, slice(ROWS, None))
     np.testing.assert_allclose(later, expected[ROWS:], 1e-8, 1e-10)
+
+
+@pytest.mark.parametrize("name", AUTO)
+def test_a_released_pickle_of_auto_carries_on_from_what_it_had_learned(name):
+    keys, before = FILTERS[name], np.load(KEPT / "filters.npz")[name][ROWS:]
+    learner = pickle.loads((KEPT / f"filter-{name}.pickle").read_bytes())
+    later = released.feed(pickle.loads(pickle.dumps(learner)), keys, slice(ROWS, None))
+    truth = released.measurements()[ROWS:, [2] if "states" in keys else [0, 1]]
+    old, new = (np.sqrt(np.nanmean((one - truth) ** 2)) for one in (before, later))
+    assert new < 1.05 * old
+    fresh = released.feed(fastkf.OnlineFilter(2, lags=3, **keys), keys, slice(ROWS, None))
+    assert np.abs(later - before)[:20].mean() < 0.5 * np.abs(fresh - before)[:20].mean()
+
+
+def test_a_released_result_has_auto_computed_again_and_nothing_else(caplog):
+    shutil.copy(KEPT / "output.h5", "out.h5")
+    now, then = read(fastkf.run(SWEEPS["output"], "out.h5")), read(KEPT / "output.h5")
+    same = (now["regret"] == then["regret"]).all(axis=(1, 2, 3))
+    assert set(now["case"][~same]) == {b"auto", b"defaults"}
+    assert "corrects the numbers of" in caplog.text
+    assert Path("out-1.1.0.h5").read_bytes() == (KEPT / "output.h5").read_bytes()
+    assert_same_numbers("out.h5", fastkf.run(SWEEPS["output"], "fresh.h5"))

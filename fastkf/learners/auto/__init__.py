@@ -13,11 +13,12 @@ from typing import Annotated, ClassVar
 import numpy as np
 
 from fastkf.common.settings import whole
+from fastkf.lanes import weights
 from fastkf.lanes.memory import BLOCK, Batch
 from fastkf.lanes.program import FOREVER, Stage, kernel_address, unspecialised
 from fastkf.lanes.simd import address_of, call, inline, to_flags
 from fastkf.learners import taps
-from fastkf.learners.auto import refit, safeguard, search, sums, weights
+from fastkf.learners.auto import refit, safeguard, search, sums
 from fastkf.learners.auto.memory import FEW, GROUP, WANTED, Settings, State
 from fastkf.learners.base import Demand, Epoch, Learner, Needs
 from fastkf.learners.taps import Signals
@@ -61,7 +62,7 @@ def learn(
             state.check[0] += max(age // refit.GROWTH, 1) if signals.dense else settings.interval
             if signals.dense:
                 sums.complete(settings, state, signals, stop - 1)
-            refit.review_shifts(state, signals.channels + settings.extras, start + stop)
+            refit.review_shifts(settings, state, start + stop)
         if looks or at_once or eager:
             most = FOREVER if looks or at_once else FEW
             call(settings.refit, (address_of(settings), address_of(state), 0, most, 0, 0))
@@ -85,8 +86,11 @@ class Auto(Learner):
         state.passed.data[:] = passed
         safeguard.trust_the_fit(state)  # the last good one knows nothing of the shift
 
+    def chooses_lags(self) -> bool:
+        return self.lags == "auto"
+
     def wanted_lags(self, problem: BareProblem, length: int) -> np.ndarray:
-        if self.lags == "auto":
+        if self.chooses_lags():
             return np.array([min(max(_FEATURES // problem.channels, 1), _LAGS)])
         return super().wanted_lags(problem, length)
 

@@ -101,6 +101,7 @@ def _try(
         pivot, used = where(inverse > 0.0, 1.0 / inverse, 0.0), settings.penalty[k] > 0.0
         _check_digits(state, pivot, state.moments[d + k, d + k], lanes & used)
     share, pooled = _POOLED / (_POOLED + state.labels[0]), 0.0
+    share *= 1 - _has_shifted(settings, state)  # a shift may mean much to one row, and not another
     power = 0.25 * (state.labels[0] - settings.constant)
     for row in range(d if settings.anchor < 0 else 0):
         misfit = _misfit(settings, state, row, 0, count, lags, pull, precise, lanes)
@@ -182,21 +183,21 @@ def _try_all(
 
 
 @inline
-def _has_shifted(state: State, channels: int) -> int:
+def _has_shifted(settings: Settings, state: State) -> int:
     shifted = 0
-    for c in range(channels):
+    for c in range(settings.channels + settings.extras):
         shifted |= to_flags(state.shift[c] > 0.0)
     return 1 if shifted else 0
 
 
 @inline
-def review_shifts(state: State, channels: int, step: int) -> None:
+def review_shifts(settings: Settings, state: State, step: int) -> None:
     """A shift is taken in once it has left z and a few more labels have come."""
     if step <= state.passed[0]:
         state.since[1] = state.labels[0]
-    elif _has_shifted(state, channels) and to_flags(state.labels[0] >= state.since[1] + 4.0):
+    elif _has_shifted(settings, state) and to_flags(state.labels[0] >= state.since[1] + 4.0):
         state.next_fit[0], state.next_search[0] = 0.0, 0.0
-        for c in range(channels):
+        for c in range(settings.channels + settings.extras):
             state.shift[c] = 0.0
 
 
@@ -208,7 +209,7 @@ def refit(
     due = (labels >= state.next_fit[0]) & (labels > 0.0) & (labels <= most)
     if not to_flags(due):
         return
-    shifted = _has_shifted(state, settings.channels + settings.extras)
+    shifted = _has_shifted(settings, state)
     wide = due & (labels >= state.next_search[0]) & (state.turn[0] * shifted == 0.0)
     count = search.propose(settings, state, due, wide)
     for precise in range(2):  # the first pass may leave more lanes to the second

@@ -5,9 +5,9 @@ states are all scored. Outputs have too many, so there it is the first few after
 more for as long as the newest fit has a rival.
 """
 
+from fastkf.lanes import weights
 from fastkf.lanes.linalg import inner
 from fastkf.lanes.simd import Array, Vector, fma, inline, outline, registers, to_flags, where
-from fastkf.learners.auto import weights
 from fastkf.learners.auto.memory import Settings, State
 
 FIT, GOOD, LAST, ZERO, RIVALS = range(5)

@@ -8,7 +8,7 @@ history is gone through again. `memory` has the arrays.
 
 import numpy as np
 
-from fastkf.learners.auto import weights
+from fastkf.lanes import weights
 from fastkf.online.correction import cycles, kernel, memory
 from fastkf.online.correction.memory import COLUMNS, FIT, LABEL, SOUND, WILD
 from fastkf.online.guard.wild_values import WildValues
@@ -26,7 +26,7 @@ _HUGE = 2.0**300
 class Corrected:
     def __init__(self, settings: FilterSettings, saved: State | None = None) -> None:
         self._guard, self._ahead = WildValues(settings, saved), settings.options.ahead
-        stated = settings.memory if settings.states_lags else _KEPT
+        stated = _KEPT if settings.method.chooses_lags() else settings.memory
         self._kept = min(_KEPT, _KEPT_BY_LAG * stated) + self._ahead
         self._reach = min(stated, _KEPT) + self._ahead - 1
         self._step = self._begin = self._guard.step

@@ -5,8 +5,8 @@ from typing import Any
 
 from numba.extending import register_jitable
 
+from fastkf.lanes import weights
 from fastkf.lanes.cache import at_first_call
-from fastkf.learners.auto import weights
 from fastkf.online.correction import hedges, regression, seasons
 from fastkf.online.correction.memory import (
     ABSURD,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastkf.learners.auto import weights
+from fastkf.lanes import weights
 
 LABEL, WILD, FIT, OTHER, SOUND, COLUMNS = range(6)
 """A row of the history: its label, 1 if the guard withheld that, and the two learners' predictions.

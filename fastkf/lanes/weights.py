@@ -17,7 +17,7 @@ and each rival's deficit."""
 
 _HANDICAP = 0.1  # added at each label to the deficits of all but the first
 _MEMORY = 256.0  # labels, of the usual squared error
-_STALE = 30.0  # the most that it exceeds the last few by, or one huge error would long mute the rest
+_STALE = 30.0  # times the last few, which it stays below, or one huge error would mute the rest
 
 
 @inline
