@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from fastkf.common.errors import InputError
+from fastkf.lanes import weights
 from fastkf.online.channels import CHANNEL
+from fastkf.online.correction import FIRST_SEARCH, memory
 
 VERSION = 3
 
@@ -23,7 +25,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _auto(saved: Any, step: int) -> Any:
-    """`auto` has gained a safeguard and a learner of changes. Its correction starts afresh."""
+    """`auto` has gained a safeguard, a learner of changes, and a history, which begins here."""
     learning = saved["learning"]
     for fields in learning["learners"]:
         if "next_search" in fields:
@@ -31,7 +33,22 @@ def _auto(saved: Any, step: int) -> Any:
     if "drift" not in saved:
         return saved
     fresh = {"learners": [{"check": step + 1}], "owner": 0, "origin": np.nan}
-    return saved | {"correction": None, "changes": {"learning": learning | fresh}}
+    tracks = _tracks(saved["drift"][0], learning["window"][-1], step)
+    correction = step, step + FIRST_SEARCH, tracks, 0, np.zeros((1, 0, 1))
+    return saved | {"correction": correction, "changes": {"learning": learning | fresh}}
+
+
+def _tracks(drift: np.ndarray, newest: np.ndarray, step: int) -> np.ndarray:
+    """A state's regression on its recent errors goes on. `newest` ends with the last labels."""
+    tracks, means = memory.blank(len(drift), step), len(memory.RATES)
+    for track, old, label in zip(tracks, drift, newest[-len(drift) :], strict=True):
+        if old["count"]:
+            track["count"], track["power"], track["means"] = 1, old["power"], old["means"]
+            track["held"] = track["newest"] = track["mean"] = label
+            track["coefficients"][:means] = old["weights"]
+            track["covariance"][:means, :means] = old["inverse"]
+            track["record"][weights.DEFICITS + 1 :] = weights.OUT
+    return tracks
 
 
 def _scaling(saved: Any) -> Any:

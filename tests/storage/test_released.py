@@ -63,8 +63,7 @@ def test_a_released_pickle_of_auto_carries_on_from_what_it_had_learned(name):
     truth = released.measurements()[ROWS:, [2] if "states" in keys else [0, 1]]
     old, new = (np.sqrt(np.nanmean((one - truth) ** 2)) for one in (before, later))
     assert new < 1.05 * old
-    fresh = released.feed(fastkf.OnlineFilter(2, lags=3, **keys), keys, slice(ROWS, None))
-    assert np.abs(later - before)[:20].mean() < 0.5 * np.abs(fresh - before)[:20].mean()
+    np.testing.assert_allclose(later[0], before[0], 1e-8)
 
 
 def test_a_released_result_has_auto_computed_again_and_nothing_else(caplog):

@@ -18,8 +18,11 @@ from fastkf.online.settings import FilterSettings
 LONGEST = 4096
 """Rows in a cycle."""
 
+FIRST_SEARCH = 16
+"""Rows, before it first looks for cycles."""
+
 _KEPT, _KEPT_BY_LAG = 3 * LONGEST, 32  # rows of history, at most
-_FIRST_SEARCH, _YOUNG = 16, 512  # rows. Searches come as they grow by a quarter, and then by a half
+_YOUNG = 512  # rows. Searches come as they grow by a quarter, and then by a half
 _HUGE = 2.0**300
 
 
@@ -30,11 +33,11 @@ class Corrected:
         self._kept = min(_KEPT, _KEPT_BY_LAG * stated) + self._ahead
         self._reach = min(stated, _KEPT) + self._ahead - 1
         self._step = self._begin = self._guard.step
-        self._search = self._step + _FIRST_SEARCH
+        self._search = self._step + FIRST_SEARCH
         self._tracks = memory.blank(settings.labels, self._step)
         self._made = np.zeros((settings.labels, self._ahead), memory.MADE)
         self._histories = np.zeros((settings.labels, self._kept, COLUMNS))
-        if saved and saved["correction"]:
+        if saved:
             self._begin, self._search, tracks, made, histories = saved["correction"]
             self._tracks[...], self._made[...] = tracks, made
             self._histories[:, : histories.shape[1]] = histories
