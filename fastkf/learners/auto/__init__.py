@@ -104,7 +104,7 @@ class Auto(Learner):
     def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
         d, m, q = problem.rows, signals.features, problem.channels
         lanes = batch.lanes
-        kept, lead = min(3 + d, 12), -(-(d + 2 * q) // GROUP) * GROUP
+        kept, lead = min(search.SPARE + d, 12), -(-(d + 2 * q) // GROUP) * GROUP
         most = kept + search.NEIGHBOURS + len(search.GRID)
         extras = m - epoch.lags * q
         anchor = extras  # the newest output

@@ -105,7 +105,7 @@ def _try(
     power = 0.25 * (state.labels[0] - settings.constant)
     for row in range(d if settings.anchor < 0 else 0):
         misfit = _misfit(settings, state, row, 0, count, lags, pull, precise, lanes)
-        pooled += occam - odds + power * misfit
+        pooled += where(search.is_live(state, row), occam - odds + power * misfit, 0.0)
     for row in range(d):
         misfit = _misfit(settings, state, row, 0, count, lags, pull, precise, lanes)
         first = second = occam + power * misfit

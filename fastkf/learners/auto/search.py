@@ -19,6 +19,9 @@ ZERO_ODDS = 2.0
 NEIGHBOURS = 4
 """In each refit."""
 
+SPARE = 3
+"""Priors that are kept, besides one for each row."""
+
 _LEAST, _MOST = (0.0, -50.0, 0.0), (10.0, 12.0, 2.0)  # of each coordinate
 _CAUTION = 10.0  # labels, below which every ridge is raised
 
@@ -52,15 +55,32 @@ def next_wide(labels: Vector) -> Vector:
     return labels * where(growth < 8.0, growth, 8.0)
 
 
+@inline
+def is_live(state: State, row: int) -> Vector:
+    """A label that has never moved fits every prior alike, so it has no say in the search."""
+    return state.moments[row, row] > 0.0
+
+
+@inline
+def _live_rows(settings: Settings, state: State) -> Vector:
+    count = state.turn[0] * 0.0
+    for row in range(settings.rows):
+        count += where(is_live(state, row), 1.0, 0.0)
+    return count
+
+
 @outline
 def propose(settings: Settings, state: State, due: Vector, wide: Vector) -> int:
     """Fill `points`, with each marked as wanted in some lanes. Returns how many there are."""
     points, kept, turn = settings.points, settings.kept, state.turn[0]
     count = kept + NEIGHBOURS + (settings.grid_size if to_flags(wide) else 0)
     round_ = turn - floor(turn / settings.rounds) * settings.rounds
+    useful = _live_rows(settings, state) + SPARE
     for number in range(count):
         point = points[number]
         wanted = wide if number >= kept + NEIGHBOURS else due & (turn > 0.0)
+        if number < kept:
+            wanted = wanted & (useful > number)
         for k in range(WANTED):
             if number < kept:
                 point[k] = state.kept[number, k]
@@ -87,13 +107,16 @@ def keep_best(settings: Settings, state: State, count: int, due: Vector) -> None
     evidence, points, rows = settings.evidence, settings.points, settings.rows
     state.turn[0] += where(due, 1.0, 0.0)
     cycle = floor(state.turn[0] / settings.rounds)
-    explored = cycle - floor(cycle / rows) * rows
+    live = _live_rows(settings, state)
+    explored = where(live > 0.0, cycle - floor(cycle / live) * live, 0.0)
     for number in range(count):
-        near = cycle - math.inf
+        near, rank = cycle - math.inf, cycle * 0.0
         for row in range(rows):
-            behind = evidence[number, row] - settings.totals[row, 0]
+            counts = is_live(state, row) | (live + row == 0.0)
+            behind = where(counts, evidence[number, row] - settings.totals[row, 0], -math.inf)
             near = where(behind > near, behind, near)
-            leads = due & (explored == row) & (behind == 0.0)
+            leads = due & (explored == rank) & (behind == 0.0)
+            rank += where(counts, 1.0, 0.0)
             for k in range(WANTED):
                 state.best[k] = where(leads, points[number, k], state.best[k])
         evidence[number, 0] = near - 1e-7 * number  # so that rounding breaks no tie

@@ -61,11 +61,12 @@ class Corrected:
         return out
 
     def affine(self) -> tuple[np.ndarray, np.ndarray]:
-        """A prediction is affine in the learners' own. The rest of it is in the offset."""
-        taps, offsets = self._guard.affine()
-        probes = _HUGE * np.eye(2)[:, None, None] * np.ones((1, len(self._tracks), 1))
-        shares = np.array([self._predict(probe)[0] / _HUGE for probe in probes])
-        return (shares[..., None] * taps).sum(axis=0), self._predict(offsets.T[None])[0]
+        """The learners' taps, by their shares in the prediction. The rest is in the offset."""
+        taps, offsets, forecasts = self._guard.affine()
+        probes = [np.broadcast_to(unit, forecasts.shape) for unit in _HUGE * np.eye(2)]
+        shares = np.stack([self._predict(probe)[0] / _HUGE for probe in probes], axis=-1)
+        offset = self._predict(forecasts)[0] - (shares * (forecasts[0] - offsets)).sum(axis=-1)
+        return (shares[:, None] * taps).sum(axis=-1), offset
 
     def _predict(self, forecasts: np.ndarray) -> np.ndarray:
         rows, out = np.empty((*forecasts.shape[:2], SOUND)), np.empty(forecasts.shape[:2])

@@ -37,7 +37,7 @@ def _means(history: Any, row: int, oldest: int, period: int, delay: int) -> tupl
 def usual_change(track: Any, history: Any, period: int, row: int, oldest: int, delay: int) -> float:
     """From the last sound label to this row: the median over the three cycles before.
 
-    Wild values are among them, so that a pulse counts and a glitch does not.
+    Wild values are among them, so that a pulse counts. What has come only once does not.
     """
     low, high, middle, count = math.inf, -math.inf, 0.0, 0
     for back in range(period, min(track.held_at - oldest, 3 * period) + 1, period):
@@ -48,7 +48,7 @@ def usual_change(track: Any, history: Any, period: int, row: int, oldest: int, d
             low, high, count = min(low, change), max(high, change), count + 1
             if count < 3:  # of two, the one nearer to 0
                 middle = min(max(0.0, low), high)
-    return middle
+    return middle if count > 1 else 0.0
 
 
 @register_jitable

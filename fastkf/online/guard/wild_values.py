@@ -114,10 +114,12 @@ class WildValues:
         changes = {"changes": self._all[1].save()} if self._states else {}
         return self._learning.save() | judged | changes
 
-    def affine(self) -> tuple[np.ndarray, np.ndarray]:
-        """With the two learners along the first axis."""
+    def affine(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each learner's taps, offset, and prediction if the last row came again. All end in 2."""
         taps, offsets = zip(*(self._all[k].affine() for k in (0, -1)), strict=True)
-        return np.array(taps), np.array(offsets)
+        y = np.nan_to_num(self._learning.stream.window[-1:, : self._settings.columns])
+        forecasts = self._both(lambda learning: learning.predict(y))
+        return np.stack(taps, axis=-1), np.stack(offsets, axis=-1), forecasts
 
     def _both(self, call: Callable[[Learning], np.ndarray]) -> np.ndarray:
         outs = [call(learning) for learning in self._all]

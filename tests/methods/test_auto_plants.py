@@ -1,0 +1,65 @@
+"""`auto` in sweeps, on plants that exhaust a float's digits or give it a heavy tail."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+import fastkf
+from fuzz import auto
+from helpers import assert_same_bits, read, stop_midway, sweep
+from marks import slow
+
+TWO_SENSORS = {"A": [[1, 1], [0, 1]], "C": [[1, 0], [1, 0]], "V": 1}
+TWO_SENSORS |= {"W": [[0.0333, 0.05], [0.05, 0.1]]}
+TURN = np.array([[0.6, -0.8], [0.8, 0.6]])
+RESONANT = {"A": (np.kron(np.eye(2), TURN) + np.eye(4, k=2)).tolist(), "C": [1, 0, 0, 0]}
+TRIPLE = {"A": [[1, 1, 0], [0, 1, 1], [0, 0, 1]], "C": [1, 0, 0]}
+NOISE, AUTO = {"W": 0.1, "V": 1}, {"auto": {"method": "auto"}}
+
+
+@pytest.mark.parametrize(
+    ("system", "rls"),
+    [
+        (TWO_SENSORS, {"alpha0": 0.1}),
+        slow(RESONANT | NOISE, {"lags": 24}),
+        slow(TRIPLE | NOISE, {"lags": 24}),
+    ],
+    ids=["two sensors on a tracker", "doubled oscillator", "triple integrator"],
+)
+def test_it_is_no_worse_than_rls_where_outputs_grow_without_bound(system, rls):
+    table = sweep("output", system, [10**5], 16, AUTO | {"rls": {"method": "rls"} | rls})
+    own, rival = read(fastkf.run(table, "out.h5"))["regret"][:, 0, :, -1].mean(axis=1)
+    assert 0 < own < rival
+
+
+def test_a_trial_keeps_its_bits_whether_or_not_its_neighbours_need_more_digits(monkeypatch):
+    table = sweep("output", TWO_SENSORS, [6400], 11, AUTO)
+    fastkf.run(table | {"trials": 1}, "grown.h5")
+    stop_midway(table | {"trials": 6}, "grown.h5", monkeypatch)
+    assert_same_bits(fastkf.run(table, "grown.h5"), fastkf.run(table, "whole.h5"))
+
+
+def test_the_two_parts_of_a_moment_sum_to_twice_the_digits():
+    y = 1e6 + np.random.default_rng(0).normal(size=400).cumsum().cumsum().cumsum()
+    (learner := fastkf.OnlineFilter(1, lags=5, method="auto", scale=False)).run(y)
+    fields = learner.__getstate__()["learners"]["learning"]["learners"][0]
+    high, low = (Fraction(fields[name][0, 2, 2, 0]) for name in ("moments", "moments_low"))
+    exact = sum(Fraction(value) ** 2 for value in y[:-1])
+    assert abs(high + low - exact) < 1e-28 * exact < abs(high - exact)
+
+
+@pytest.mark.slow
+def test_no_trial_is_far_from_the_others_with_inputs_and_few_labels():
+    system = {"A": [[0.9, 0.2], [0, 0.5]], "B": [[0], [1]], "C": [1, 0], "W": 0.1, "V": 0.5}
+    table = sweep("state", system | {"input_noise": 1}, [30_000], 256, AUTO, ahead=3)
+    regret = read(fastkf.run(table, "out.h5"))["regret"][0, 0, :, -1]
+    assert regret.mean() < 1.2 * np.median(regret)
+    assert regret.max() < 4 * np.median(regret)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_it_is_near_rls_or_better_on_hard_plants(seed):
+    found = next(filter(None, map(auto.hard, range(10 * seed, 10 * seed + 10))))
+    assert found["ratio"] < 2
