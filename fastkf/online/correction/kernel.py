@@ -110,11 +110,13 @@ def _add_errors(track: Any, made: Any, label: float) -> None:
 
 
 @register_jitable
-def _learn(track: Any, made: Any, label: float, wild: bool, step: int) -> None:
+def _learn(
+    track: Any, history: Any, made: Any, label: float, wild: bool, step: int, oldest: int
+) -> None:
     if not math.isnan(made.prediction):
         _score(track, made, label, wild)
         if not wild:
-            seasons.add_label(track, made, label)
+            seasons.add_label(track, history, made, label, step, oldest)
             _add_errors(track, made, label)
     if not wild:
         track.count += 1
@@ -145,7 +147,7 @@ def correct(
             label, kept = given[LABEL], history[now % len(history)]
             wild = given[WILD] > 0 and not seasons.recurs(track, history, now, oldest, label)
             if not math.isnan(label) and now - delay >= track.first:
-                _learn(track, made[i, (now + 1) % (delay + 1)], label, wild, now)
+                _learn(track, history, made[i, (now + 1) % (delay + 1)], label, wild, now, oldest)
             kept[LABEL], kept[WILD], kept[OTHER] = label, given[WILD], given[OTHER]
             kept[FIT] = math.nan if math.isnan(newest.prediction) else given[FIT]
             kept[SOUND] = math.nan if wild else label

@@ -8,8 +8,8 @@ LABEL, WILD, FIT, OTHER, SOUND, COLUMNS = range(6)
 """A row of the history: its label, 1 if the guard withheld that, and the two learners' predictions.
 The last column is worked out from those: the label, unless it is a glitch."""
 
-CYCLES, TERMS = 3, 5
-"""The most cycles, and the regressors of each."""
+CYCLES, TERMS, TURNS = 3, 5, 8
+"""The most cycles, the regressors of each, and the earlier turns of it that are averaged."""
 
 SHORT = 48
 """Rows. A cycle of at most so many is believed on one exact repeat."""
@@ -50,7 +50,8 @@ TRACK = np.dtype(
         ("cycles", "i8"),
         ("periods", "i8", (CYCLES,)),
         ("move", "f8"),  # the usual one, when they were found
-        ("rests", "f8", (CYCLES, 3)),  # the newest, the one before, and their running mean
+        ("lifts", "f8", (CYCLES, TURNS)),
+        ("rests", "f8", (CYCLES, 2)),  # the newest, and the one before
         ("means", "f8", (len(RATES),)),
         ("coefficients", "f8", (_REGRESSORS,)),
         ("covariance", "f8", (_REGRESSORS, _REGRESSORS)),
@@ -79,7 +80,7 @@ START = np.r_[0, np.full(RIVALS - 1, weights.OUT / 2)]
 
 def blank(count: int, first: int) -> np.ndarray:
     tracks = np.zeros(count, TRACK)
-    tracks["first"], tracks["held"], tracks["rests"] = first, np.nan, np.nan
+    tracks["first"], tracks["held"], tracks["lifts"] = first, np.nan, np.nan
     tracks["covariance"] = PRIOR * np.eye(_REGRESSORS)
     tracks["record"][:, weights.DEFICITS :] = START
     return tracks

@@ -1,7 +1,8 @@
 """A cycle's regressors, from the few lags around each multiple of its period.
 
-Its *profile* is the mean of the last cycles' labels at this phase, and a *rest* is a label less its
-profile. The history is a ring by the step at which a label came, which is H − 1 after its own row.
+An earlier turn's *lift* is how far the labels now lie above it, so trends and shifts do no harm.
+The *profile* is the mean of the lifted turns at this phase, and a *rest* is a label less that.
+The history is a ring by the step at which a label came, which is H − 1 after its own row.
 """
 
 import math
@@ -9,10 +10,9 @@ from typing import Any
 
 from numba.extending import register_jitable
 
-from fastkf.online.correction.memory import FIT, LABEL, PLAIN, SHORT, SOUND, SURPRISE, TERMS
+from fastkf.online.correction.memory import FIT, LABEL, PLAIN, SHORT, SOUND, SURPRISE, TERMS, TURNS
 
-_AVERAGED = 8  # cycles
-_SLOW = 0.1  # the rate of the running mean of the rests
+_SLOW = 0.1  # the rate at which a lift follows the labels
 
 
 @register_jitable
@@ -21,15 +21,21 @@ def _at(history: Any, step: int, column: int) -> float:
 
 
 @register_jitable
-def _means(history: Any, row: int, oldest: int, period: int, delay: int) -> tuple[float, float]:
-    """Of the labels and of the fit's errors, at the row's phase."""
+def _means(
+    track: Any, history: Any, cycle: int, row: int, oldest: int, delay: int
+) -> tuple[float, float]:
+    """The profile at the row's phase, and the mean of the fit's errors there."""
+    period, low, high = track.periods[cycle], math.inf, -math.inf
     labels = errors = count = 0.0
-    for earlier in range(row - period, max(oldest - 1, row - (_AVERAGED + 1) * period), -period):
+    for turn in range(min(TURNS, (row - oldest) // period)):
+        earlier = row - (turn + 1) * period
         label = _at(history, earlier + delay, SOUND)
-        error = label - _at(history, earlier, FIT)
+        error, label = label - _at(history, earlier, FIT), label + track.lifts[cycle, turn]
         if not math.isnan(label):
             labels, errors = labels + label, errors + (0.0 if math.isnan(error) else error)
-            count += 1
+            low, high, count = min(low, label), max(high, label), count + 1
+    if count > 2 and high - low > SURPRISE * math.sqrt(track.power):  # one had a shift just here
+        return (labels - low - high) / (count - 2), errors / count
     return (labels / count, errors / count) if count else (math.nan, 0.0)
 
 
@@ -68,23 +74,30 @@ def set_regressors(
     track: Any, history: Any, made: Any, row: int, oldest: int, delay: int, fit: float
 ) -> None:
     for cycle in range(track.cycles):
-        period, x = track.periods[cycle], made.regressors[PLAIN + cycle * TERMS :]
-        profile, error = _means(history, row, oldest, period, delay)
-        following = _means(history, row + 1, oldest, period, delay)[0]
-        newest, before, slow = track.rests[cycle]
+        x = made.regressors[PLAIN + cycle * TERMS :]
+        profile, error = _means(track, history, cycle, row, oldest, delay)
+        following = _means(track, history, cycle, row + 1, oldest, delay)[0]
         made.profiles[cycle] = profile
-        x[0], x[1], x[2] = profile + slow - fit, newest - slow, before - slow
+        x[0], x[1], x[2] = profile - fit, track.rests[cycle, 0], track.rests[cycle, 1]
         x[3], x[4] = following - profile, error
         for k in range(TERMS):
-            if math.isnan(x[k]) or (k < 4 and math.isnan(profile + slow)):
+            if math.isnan(x[k] + profile):
                 x[k] = 0.0
 
 
 @register_jitable
-def add_label(track: Any, made: Any, label: float) -> None:
+def add_label(track: Any, history: Any, made: Any, label: float, step: int, oldest: int) -> None:
+    far = SURPRISE * math.sqrt(track.power)
     for cycle in range(track.cycles):
-        rest, rests = label - made.profiles[cycle], track.rests[cycle]
-        if abs(rest - rests[2]) <= SURPRISE * math.sqrt(track.power):
-            rests[0], rests[1], rests[2] = rest, rests[0], rests[2] + _SLOW * (rest - rests[2])
-        elif not math.isnan(rest):  # the first, or the level has shifted
-            rests[0] = rests[1] = rests[2] = rest
+        period, lifts, rests = track.periods[cycle], track.lifts[cycle], track.rests[cycle]
+        for turn in range(min(TURNS, (step - oldest) // period)):
+            lift = label - _at(history, step - (turn + 1) * period, SOUND)
+            if abs(lift - lifts[turn]) <= far:
+                lifts[turn] += _SLOW * (lift - lifts[turn])
+            elif not math.isnan(lift):  # the first, or the level has shifted
+                lifts[turn] = lift
+        rest = label - made.profiles[cycle]
+        if abs(rest) <= far:
+            rests[0], rests[1] = (1 - _SLOW) * rest, rests[0] - _SLOW * rest
+        elif not math.isnan(rest):
+            rests[0] = rests[1] = 0.0
