@@ -15,11 +15,15 @@ class Names:
 
     def aligned(self, name: str, value: Any, row: bool = False) -> Any:
         """By a DataFrame's columns, or, for one `row`, by a Series' index or a dict's keys."""
+        if hasattr(value, "column_names"):  # a table of Arrow
+            value = value.to_pandas()
+        if row and hasattr(value, "_fields") and set(value._fields) == {*self.known.get(name, ())}:
+            value = value._asdict()
         if hasattr(value, "columns"):
             names = list(value.columns)
         elif row and hasattr(value, "keys"):
             names = list(value.keys())
-        elif isinstance(value, list | tuple) and any(hasattr(item, "keys") for item in value[:1]):
+        elif isinstance(value, list | tuple) and any(map(_is_named, value[:1])):
             return [self.aligned(name, item, row=True) for item in value]
         else:
             return value
@@ -39,12 +43,16 @@ class Names:
         return list(value.values()) if isinstance(value, dict) else value
 
 
+def _is_named(row: Any) -> bool:
+    return hasattr(row, "keys") or hasattr(row, "_fields")
+
+
 def _has_words(names: list[Any]) -> bool:
     return any(isinstance(name, str | tuple) for name in names)
 
 
 def _index(value: Any) -> Any:
-    return value.index if hasattr(value, "reindex") else None
+    return getattr(value, "index", None) if hasattr(value, "reindex") else None
 
 
 def _is_plain(index: Any) -> bool:
@@ -70,13 +78,18 @@ def by_index(given: dict[str, Any]) -> dict[str, Any]:
             continue
         pairs = enumerate(zip(theirs, ours, strict=False))
         if differs := next(((k, a, b) for k, (a, b) in pairs if a != b), None):
+            row, *labels = differs
+            a, b = map(repr if str(labels[0]) == str(labels[1]) else str, labels)
             raise InputError(
-                f"Row {differs[0]:,} of {name} has the label {differs[1]}, but that of "
-                f"{indexed[0]} has {differs[2]}. Give them one index, as with reindex, or plain "
-                "arrays to have them paired by position."
+                f"Row {row:,} of {name} has the label {a}, but that of {indexed[0]} has {b}. Give "
+                "them one index, as with reindex, or plain arrays to have them paired by position."
             )
     return aligned
 
 
 def _are_among(labels: Any, index: Any) -> bool:
-    return labels.nlevels == index.nlevels and bool((index.get_indexer(labels) >= 0).all())
+    """Both ways, as pandas finds text among dates, but not dates among text."""
+    if labels.nlevels != index.nlevels:
+        return False
+    found = (np.sum(a.get_indexer(b) >= 0) for a, b in ((index, labels), (labels, index)))
+    return all(count == len(labels) for count in found)

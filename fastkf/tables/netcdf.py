@@ -75,29 +75,44 @@ def _unpacked(name: str, stored: np.ndarray, attributes: Mapping[str, Any]) -> n
         fills = [np.ravel(attributes.get(key, [])) for key in _FILLS]
         fills = [fill.astype(float) if fill.dtype.kind in "OSU" else fill for fill in fills]
         scale, offset = (np.ravel(attributes.get(key, []))[:1] * 1.0 for key in _PACKING)
-        both, low, high = (np.ravel(attributes.get(key, [])).astype(float) for key in _VALID)
     except (TypeError, ValueError):
-        raise InputError(
-            f"The packing, valid range or missing value of '{name}' is not a number."
-        ) from None
+        raise InputError(f"The packing or the missing value of '{name}' is not a number.") from None
     if stored.dtype.kind == "f":
         with np.errstate(over="ignore"):
             fills = [np.asarray(fill).astype(stored.dtype) for fill in (*fills, [_UNWRITTEN])]
     absent = np.any([uncovered, *(np.isin(stored, fill) for fill in fills)], axis=0)
-    low, high = (both[:1], both[1:]) if len(both) == 2 else (low[:1], high[:1])
+    low, high = _valid_range(attributes)
+    doubtful = stored.dtype.kind != "f" and "f" in (low.dtype.kind, high.dtype.kind)
     if stored.dtype.kind == "i" and text_of(attributes.get("_Unsigned", "")).lower() == "true":
         stored = stored.view(stored.dtype.str.replace("i", "u"))
         absent |= np.isin(stored, np.concatenate(fills))
         low, high = (np.where(end < 0, end + 256.0**stored.itemsize, end) for end in (low, high))
-    for ends, beyond in ((low, np.less), (high, np.greater)):
-        with np.errstate(all="ignore"):
-            stated = ends.astype(stored.dtype)
-        if ends.size and (stored.dtype.kind == "f" or stated == ends):  # or it is in other units
-            absent |= beyond(stored, stated)
+    invalid = _outside(stored, low, high)
     if scale.size or offset.size:  # in the precision of the attributes, if that holds the counts
         stored = stored.astype(np.result_type(stored, *scale, *offset))
         stored = stored * (scale if scale.size else 1) + (offset if offset.size else 0)
+        if doubtful:  # floats for a range of counts are often in the unpacked units
+            invalid &= _outside(stored, low, high)
+    absent |= invalid
     return np.where(absent, np.nan, stored) if absent.any() else stored
+
+
+def _valid_range(attributes: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Each end is empty unless a number states it."""
+    stated = (np.ravel(attributes.get(key, np.empty(0, int))) for key in _VALID)
+    both, low, high = (ends if ends.dtype.kind in "iuf" else np.empty(0, int) for ends in stated)
+    return (both[:1], both[1:]) if len(both) == 2 else (low[:1], high[:1])
+
+
+def _outside(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """An end that the values' type cannot hold is passed over."""
+    outside = np.zeros(values.shape, bool)
+    for end, beyond in ((low, np.less), (high, np.greater)):
+        with np.errstate(all="ignore"):
+            stated = end.astype(values.dtype)
+        if end.size and (values.dtype.kind == "f" or stated == end):
+            outside |= beyond(values, stated)
+    return outside
 
 
 def _dates(counts: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:

@@ -3,6 +3,7 @@
 import functools
 import json
 import re
+import warnings
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -69,12 +70,13 @@ def _span(field: Any) -> str | None:
 def _periods(column: Any, span: str) -> list[str]:
     """As pandas writes them, but a week by its first day."""
     counts = getattr(column, "storage", column).fill_null(pd.NaT.value).to_numpy()
-    try:
-        kind = pd.PeriodDtype(re.sub("^A(?=-|$)", "Y", span))  # a year's name before pandas 2.2
-    except (TypeError, ValueError):
-        raise InputError(f"A column has periods of '{span}', which pandas does not know.") from None
-    periods = pd.arrays.PeriodArray(counts, dtype=kind)
-    return ["" if one is pd.NaT else str(one).partition("/")[0] for one in periods]
+    with warnings.catch_warnings(action="ignore"):  # business days are deprecated
+        try:
+            kind = pd.PeriodDtype(re.sub("^A(?=-|$)", "Y", span))  # a year's name before 2.2
+        except (TypeError, ValueError):
+            raise InputError(f"A column has periods of '{span}', which pandas lacks.") from None
+        periods = pd.arrays.PeriodArray(counts, dtype=kind)
+        return ["" if one is pd.NaT else str(one).partition("/")[0] for one in periods]
 
 
 def _text(column: Any) -> list[str]:

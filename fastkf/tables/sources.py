@@ -37,6 +37,10 @@ class Coverage:
                 (a, ones, ones, b - a + ones) for a, b in space.get_select_hyper_blocklist()
             )
 
+    def is_whole(self) -> bool:
+        _, _, counts, blocks = self._slabs_by_axis.swapaxes(0, 1).astype(float)
+        return bool((counts * blocks).prod(axis=0).sum() >= np.prod(self._shape, dtype=float))
+
     def covers(self, index: tuple[Any, ...]) -> np.ndarray:
         """For each row of an index that has one slice."""
         near, along = np.ones(self._slabs_by_axis.shape[-1], bool), 0
@@ -72,6 +76,12 @@ def require_sources(name: str, dataset: Any, depth: int = 0) -> None:
         return
     if depth > _MOST_NESTED:
         raise InputError(f"The virtual dataset '{name}' is its own source.")
+    marks_gaps = dataset.dtype.kind == "f" and np.isnan(dataset.fillvalue)
+    if depth and not (marks_gaps or Coverage(dataset).is_whole()):
+        raise InputError(
+            f"The virtual dataset '{name}' takes rows from another, in {dataset.file.filename}, "
+            "that its sources do not cover. Read that one, or give it the fill value NaN."
+        )
     settings = dataset.id.get_create_plist()
     parts = range(settings.get_virtual_count())
     sources = {(settings.get_virtual_filename(k), settings.get_virtual_dsetname(k)) for k in parts}

@@ -8,8 +8,10 @@ import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow
 import pytest
 import scipy.io
+import xarray
 
 import fastkf
 from fastkf import OnlineFilter
@@ -49,6 +51,7 @@ def test_plain_row_numbers_go_by_position():
     ("y", "x", "named"),
     [
         (Y, X.shift(2, "h"), "Row 0 of states has the label 2024-01-01 02:00"),
+        (Y, X.set_axis(X.index.astype(str)), "label '2024-01-01 00:00:00', but .* Timestamp"),
         (Y, X.tz_localize("UTC"), r"label 2024-01-01 00:00:00\+00:00"),
         (Y, X.set_axis([*Y.index[:9], *Y.index[8:-1]]), "Row 9 of states"),
         (Y.reset_index(drop=True), X.reset_index(drop=True)[::-1], "label 59"),
@@ -85,6 +88,14 @@ def test_a_refused_call_names_its_cause_and_leaves_the_filter_as_it_was(call, na
     assert pickle.dumps(learner) == before
 
 
+def test_other_libraries_containers_are_read_too():
+    expected, swapped = OnlineFilter(2).run(Y), Y[["b", "a"]][30:].reset_index(drop=True)
+    tuples = list(swapped.itertuples(index=False))
+    for later in (xarray.DataArray(Y[30:]), pyarrow.Table.from_pandas(swapped), tuples):
+        (learner := OnlineFilter(2)).run(Y[:30])
+        np.testing.assert_array_equal(learner.run(later), expected[30:])
+
+
 def test_slices_of_one_series_and_numbered_columns_go_by_position():
     named, learner = X.set_axis(X.index.astype(str)), OnlineFilter(1)
     for t in range(30):
@@ -102,6 +113,9 @@ def test_slices_of_one_series_and_numbered_columns_go_by_position():
     [
         ("unique_id", "abc", "ds", np.arange(1, 201)),
         ("unique_id", "abc", "ds", np.arange(200, 0, -1)),
+        ("unique_id", "abc", "ds", np.arange(1, 90) ** 2),
+        ("id", "abc", "d", [f"d_{day}" for day in range(5000)]),
+        ("unique_id", "abc", "ds", [f"2021-W{week:02}" for week in range(1, 53)]),
         ("unit_number", [1, 2, 3], "cycles run", np.arange(1, 4097)),
         ("Store", [7, 8, 9], "hour", np.arange(24)),
         ("fruit", ["pear", "plum", "fig"], "date", pd.date_range("2020", periods=5000)),
@@ -141,11 +155,23 @@ def test_a_clock_that_restarts_while_another_column_counts_on(length, notices):
         read("a.csv", ["V"])
 
 
+def test_of_two_timers_the_one_that_runs_on_is_the_time():
+    table = {"Step_Time(s)": np.arange(300) % 70, "Test_Time(s)": np.arange(300)}
+    pd.DataFrame(table | {"V": RNG.random(300)}).to_csv("a.csv", index=False)
+    assert read("a.csv", ["V"])[1][-1][-1] == "299"
+
+
 NETCDF = {  # the values, the attributes, and which are missing
     "range": (np.float32([1, -88, 60, 61]), {"valid_range": np.float32([-40, 60])}, [1, 3]),
     "least": (np.float64([1, -88, 0, 61]), {"valid_min": 0.0}, [1]),
     "packed": (np.int16([1, 101, 5, 7]), {"valid_max": np.int16(100), "scale_factor": 1.0}, [1]),
     "unpacked": (np.int16([1, 101, 5, 7]), {"valid_range": np.float32([1.5, 2.5])}, []),
+    "floats": (
+        np.int16([1, 900, 5, 7]),
+        {"valid_range": np.float32([-125, 160]), "scale_factor": np.float64(0.125)},
+        [],
+    ),
+    "text": (np.float32([1, 2, 3, 4]), {"valid_range": "0, 50"}, []),
     "unwritten": (np.int32([1, 2, -2147483647, 4]), {}, [2]),
     "stated": (np.int16([1, -32767, -1, 4]), {"_FillValue": np.int16(-1)}, [2]),
 }
@@ -162,6 +188,7 @@ def test_netcdf_knows_its_valid_range_and_its_default_fill(name):
         new.attrs["_NCProperties"] = "version=2"
         new.create_dataset("y", data=values).attrs.update(attributes)
     expected = np.where(np.isin(range(4), missing), np.nan, values)
+    expected *= attributes.get("scale_factor", 1)
     for path in ("3.nc", "4.nc"):
         np.testing.assert_array_equal(read(path, ["y"])[0][:, 0], expected)
 
@@ -200,6 +227,12 @@ def test_rows_of_a_virtual_dataset_that_no_source_covers_are_missing(kind, notic
         file.create_virtual_dataset("y", layout)
     np.testing.assert_array_equal(read("a.h5", ["y"])[0], expected)
     assert notices.text.count("No source covers") == 1
+    layout = h5py.VirtualLayout((9000, 2), kind)
+    layout[:] = h5py.VirtualSource("a.h5", "y", (9000, 2))
+    with h5py.File("outer.h5", "w") as file:
+        file.create_virtual_dataset("y", layout)
+    with pytest.raises(ValueError, match="its sources do not cover"):
+        read("outer.h5", ["y"])
 
 
 def test_formulas_with_no_stored_result_are_missing(notices):
@@ -237,3 +270,6 @@ def test_the_predictions_are_named_after_the_data(cli):
     Y.to_csv("logs/plant.csv.gz")
     cli("filter", "logs/plant.csv.gz", "--outputs", "a")
     assert len(pd.read_csv("plant-predictions.csv")) == 60
+    Y.to_csv("log.001")
+    cli("filter", "log.001", "--outputs", "a")
+    assert Path("log.001-predictions.csv").exists()

@@ -63,7 +63,7 @@ def filter_file(
     settings = assigned(given, assignments or ())
     if flags := sorted(settings.keys() & {"outputs", "states", "inputs", "current"}):
         raise InputError(f"--set {flags[0]}: give --{flags[0]} instead.")
-    out = out or Path(Path(data.name.removesuffix(".gz")).stem + "-predictions.csv")
+    out = out or targets.named_after(data)
     kind, written = "filtered" if current and asked[1] else "predicted", targets.beside(out)
 
     wanted = [name for names in asked for name in names]

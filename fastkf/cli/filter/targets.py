@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,6 +23,11 @@ class Targets(NamedTuple):
     predictions: Path
     summary: Path
     plot: Path
+
+
+def named_after(data: Path) -> Path:
+    """In the current folder. A number, as in log.001, is part of the name."""
+    return Path(re.sub(r"(\.[a-zA-Z]\w*)?(\.gz)?$", "", data.name, count=1) + "-predictions.csv")
 
 
 def beside(out: Path) -> Targets:

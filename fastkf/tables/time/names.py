@@ -24,7 +24,7 @@ _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()
 _FILLER = re.compile(
     "s|us|ns|h|d|of|the|at|on|in|since|local|gmt|lst|utc|iso|excel|serial|gps|posix|start|end|"
     "ending|sample|log|logger|record|measurement|mess|obs|sim|system|pc|relative|rel|abs|"
-    "index"
+    "index|test"
 )
 _COPIED = {"t", "time", "date", "datetime", "date time", "timestamp", "step", "seconds"}
 

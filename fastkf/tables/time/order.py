@@ -61,7 +61,9 @@ def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
         if 0 < found.faults.count == found.resets and (counter := counters.name(found.backwards)):
             log.info(
                 f"{names} starts again, first at {describe(found.faults.rows[1])}, while "
-                f"'{counter}' counts on. So it is not the file's time, and rows follow '{counter}'."
+                f"'{counter}' counts on. So it is not the file's time, and rows follow '{counter}'"
+                + ", oldest first" * found.backwards
+                + ". If these are several series, split the file."
             )
         else:
             _report(found, rows, names, describe)

@@ -1,6 +1,7 @@
 """A time that starts again: in the next of several series, or at the next step of one test."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,19 +12,21 @@ from fastkf.tables.time.names import role
 
 _SERIES = re.compile(
     r"(series|unit|engine|item|product|sku|store|ticker|symbol|country|region|city|subject|patient"
-    r"|machine|run|trial|name|key|group)s? ?(name|no|nr|number|code)?"
+    r"|machine|run|trial|name|key|group|rep|replicate|well|cell|experiment)s?"
+    r" ?(name|no|nr|number|code)?"
 )
 _STAGE = re.compile(
     r"step|cycle|stage|phase|mode|state|status|segment|day|week|month|quarter|shift"
 )
 _ROW_NUMBER = re.compile(r"(unnamed.*|index|row|level 0)?")
 _LEAST = 3  # rows of a series
+_OPENING = 20  # rows, which show whether a column counts on
 
 
 class Stacked:
     """Refuses series that follow each other: a key changes just where the time goes far back.
 
-    With no clock, any column that counts in even steps stands in for it.
+    With no clock, any column that counts on, or has a new label in each row, stands in for it.
     """
 
     def __init__(
@@ -31,18 +34,15 @@ class Stacked:
     ) -> None:
         self._table, self._clock = table, clock
         sure = clock is not None and not clock.partial
-        self._runs: dict[
-            int, tuple[str, np.ndarray]
-        ] = {}  # a key's value, and the times at its ends
+        self._runs: dict[int, tuple[str, np.ndarray]] = {}  # a key's value, and its ends in time
         self._keys = [k for k in others if _is_key(table.header[k], first.cells(k), sure)]
-        self._counts = [k for k in others if self._keys and search.even_step(_read(first, k), 0.01)]
+        stand_ins = (_stand_in(table, first, k) for k in others if self._keys and not clock)
+        self._counts = list(filter(None, stand_ins))
 
     def passed(self, raw: RawChunk) -> RawChunk:
         if not self._keys or not (self._clock or self._counts):
             return raw
-        times = (
-            self._clock.read(raw.cells) if self._clock else [_read(raw, k) for k in self._counts]
-        )
+        times = self._clock.read(raw.cells) if self._clock else [read(raw) for read in self._counts]
         agree, times = np.all if self._clock else np.any, np.transpose(times)
         for k in self._keys:
             keys = np.array(raw.cells(k), object)
@@ -62,6 +62,19 @@ class Stacked:
 
 def _read(raw: RawChunk, k: int) -> np.ndarray:
     return stamps.numbers(raw.cells(k))
+
+
+def _stand_in(table: Table, first: RawChunk, k: int) -> Callable[[RawChunk], np.ndarray] | None:
+    """Labels such as 2021-W01 count in the order in which they first come."""
+    numbers, opening = _read(first, k), first.cells(k)[:_OPENING]
+    rising = role(table.header[k]) and (np.diff(numbers[:_OPENING]) > 0).all()
+    if rising or search.even_step(numbers, 0.01):
+        return lambda raw: _read(raw, k)
+    labelled = np.isnan(numbers).all() and all(re.search(r"\d", cell) for cell in opening)
+    if not labelled or len(set(opening)) < _OPENING:
+        return None
+    ranks = {label: rank for rank, label in enumerate(dict.fromkeys(first.cells(k)))}
+    return lambda raw: np.array([ranks.get(cell, len(ranks)) for cell in raw.cells(k)], float)
 
 
 def _is_key(name: str, cells: list[str], any_words: bool) -> bool:

@@ -77,7 +77,8 @@ def _candidates(sample: Sample) -> Iterator[tuple[Clock, bool]]:
     parts = named_parts(sample)
     if len(parts := parts if {"year", "day"} <= parts.keys() else bare_parts(sample) or parts) > 1:
         yield _refined(clock.of_parts(parts), sample), {"year", "day"} <= parts.keys()
-    for k in dict.fromkeys(k for name in ("stated", "date", "time") for k in sample.numeric(name)):
+    timers = sorted(sample.numeric("time"), key=lambda k: _restarts(sample.values(k)))
+    for k in dict.fromkeys([*sample.numeric("stated"), *sample.numeric("date"), *timers]):
         values = sample.values(k)  # if they wander, they are shuffled times or else durations
         if sample.roles[k] == "time" and (days := sample.numeric("day")):
             yield _refined(clock.of_numbers(days[0], sample.values(days[0]), "day"), sample), False
@@ -100,6 +101,12 @@ def _candidates(sample: Sample) -> Iterator[tuple[Clock, bool]]:
         if fits:
             sure = _is_shuffled(values) or (bool(sample.roles[k]) and _are_dates(values, 1e7))
             yield _refined(clock.of_numbers(k, values, sample.roles[k]), sample), sure
+
+
+def _restarts(values: np.ndarray) -> bool:
+    """Whether a timer goes both ways, and comes back to 0 more than once."""
+    steps = steps_of(values)
+    return bool((steps > 0).any() and (steps < 0).any() and (values == 0).sum() > 1)
 
 
 def _is_shuffled(values: np.ndarray) -> bool:
