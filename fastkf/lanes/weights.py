@@ -11,13 +11,17 @@ from fastkf.lanes.simd import Array, Vector, inline, where
 OUT = 24.0
 """The deficit of a rival that has no weight."""
 
-USUAL, COUNT, LATELY, DEFICITS = range(4)
+USUAL, COUNT, LATELY, PEAK, DEFICITS = range(5)
 """A record: the usual squared error, the labels that it is a mean of, the mean over the last few,
-and each rival's deficit."""
+a quickly fading peak of the least among the rivals, and each rival's deficit."""
 
 _HANDICAP = 0.1  # added at each label to the deficits of all but the first
 _MEMORY = 256.0  # labels, of the usual squared error
-_STALE = 30.0  # times the last few, which it stays below, or one huge error would mute the rest
+
+# Huge errors must not mute later ones for long, so the usual one is kept in bounds.
+_STALE = 30.0  # times the last few
+_SUDDEN = 1e3  # times either of those, which is the most that one label counts as
+_OUTCLASSED = 1e6  # times the peak
 
 
 @inline
@@ -51,7 +55,10 @@ def score(record: Array, errors: Array, rivals: int, chosen: Vector, typical: Ve
     least = _least(errors[0] * errors[0], 1e300)
     for k in range(1, rivals):
         least = _least(errors[k] * errors[k], least)
+    peak = where(least > 0.1 * record[PEAK], least, 0.1 * record[PEAK])
+    record[PEAK] = where(chosen & (least > 0.0), peak, record[PEAK])  # 0 is luck, as with counts
     usual = record[USUAL] * (1.0 + 8.0 / record[COUNT])  # a few labels may have understated it
+    usual = where(peak > 0.0, _least(_OUTCLASSED * peak, usual), usual)
     usual = where(record[COUNT] > 0.0, where(least > usual, least, usual) + 1e-300, 1e300)
     lead, mean = least + 1e300, least * 0.0
     for k in range(rivals):
@@ -62,6 +69,8 @@ def score(record: Array, errors: Array, rivals: int, chosen: Vector, typical: Ve
         record[DEFICITS + k] = where(chosen, deficit, record[DEFICITS + k])
     for k in range(rivals):
         mean += weight(record, rivals, k) * errors[k]
+    recent = where(record[LATELY] > record[USUAL], record[LATELY], record[USUAL])
+    mean = where(recent > 0.0, _least(mean, _SUDDEN * recent), mean)
     count = _least(record[COUNT] + 1.0, _MEMORY)
     lately = record[LATELY] + (mean - record[LATELY]) / _least(count, 3.0)
     usual = _least(record[USUAL] + (mean - record[USUAL]) / count, _STALE * lately)

@@ -95,7 +95,7 @@ class Corrected:
         rows = self._histories[label].take(np.arange(first, self._step), axis=0, mode="wrap")
         labels, track = rows[delay:, LABEL], self._tracks[label : label + 1]
         errors = labels - rows[: len(labels), FIT]
-        periods, move = cycles.find(labels, errors, self._ahead + 2, min(self._reach - 1, LONGEST))
+        periods, move = cycles.find(labels, errors, self._ahead + 2, min(self._reach, LONGEST))
         if set(periods) != set(track["periods"][0, : track["cycles"][0]]):
             track[:] = memory.blank(1, first)
             track["cycles"], track["periods"][0, : len(periods)] = len(periods), periods

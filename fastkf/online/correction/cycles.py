@@ -6,7 +6,7 @@ has failed to predict. Each time the cycles that are already found are first tak
 
 import numpy as np
 
-from fastkf.online.correction.memory import SHORT
+from fastkf.online.correction.memory import CYCLES, SHORT
 
 _SURE = 36.0  # twice the log of a likelihood ratio
 _SPIKE = 6.0  # in usual moves
@@ -26,7 +26,7 @@ def find(labels: np.ndarray, errors: np.ndarray, least: int, most: int) -> tuple
         for period in found:
             series = _without(series, period)
         found += [period for period in _of_waves(series, lags) if period not in found]
-    return found, usual
+    return found[:CYCLES], usual
 
 
 def _typical(series: np.ndarray) -> float:
@@ -71,12 +71,17 @@ def _shortest(sums: np.ndarray, lags: np.ndarray, sure: np.ndarray) -> list[int]
 
 
 def _of_pulses(moves: np.ndarray, lags: np.ndarray) -> list[int]:
-    sizes = np.nan_to_num(np.abs(moves))
-    large = sizes > max(_SPIKE, np.sort(sizes)[-4] / 3)
-    if (count := large.sum()) < 3:
-        return []
-    pairs = np.rint(_products([np.where(large, np.sign(moves), 0)], [(0, 0)], lags[-1]))[0, lags]
-    return _shortest(pairs, lags, pairs >= count * np.where(pairs >= 8, 0.3, 0.55))
+    """And of what each period fails to foretell, as a day's does a weekend."""
+    sizes, found = np.nan_to_num(np.abs(moves)), list[int]()
+    signs = np.sign(moves) * (sizes > max(_SPIKE, np.sort(sizes)[-4] / 3))
+    while len(found) < CYCLES and (count := np.nansum(np.abs(signs))) >= 3:
+        pairs = np.rint(_products([np.nan_to_num(signs)], [(0, 0)], lags[-1]))[0, lags]
+        sure = (pairs >= count * np.where(pairs >= 8, 0.3, 0.55)) & ~np.isin(lags, found)
+        if not sure.any():
+            break
+        found += _shortest(pairs, lags, sure)
+        signs = np.sign(signs[found[-1] :] - signs[: -found[-1]])
+    return found
 
 
 def _of_waves(series: np.ndarray, lags: np.ndarray, repeat: bool = False) -> list[int]:

@@ -33,7 +33,7 @@ PREDICT, LEARN, REPLAY = range(3)
 """Only predict; learn too, and stop where a search for cycles is wanted; do not stop."""
 
 _WARM_UP = 4  # labels, whose errors say more of the learner's start than of what is to come
-_ABSURD = 1e3  # usual errors, past which a wild value is at first taken for a glitch
+_ABSURD = 1e3, 1e2  # usual errors and ranges, past both of which a wild value seems a glitch
 _RECENT = 64  # labels, of the mean
 _SURELY = 0.8  # the share of a pulse that is expected, before any has been seen to come
 
@@ -93,7 +93,8 @@ def _score(track: Any, made: Any, label: float, wild: bool) -> None:
     usual = math.sqrt(track.power)
     far = min(abs(miss), unhedged) > SURPRISE * usual and track.count > _WARM_UP
     track.surprise, track.newest = miss if far and not shifted else 0.0, label
-    track.kind = (ABSURD if abs(miss) > _ABSURD * usual else WITHHELD) if wild else PASSED
+    absurd = abs(miss) > max(_ABSURD[0] * usual, _ABSURD[1] * (track.high - track.low))
+    track.kind = (ABSURD if absurd else WITHHELD) if wild else PASSED
 
 
 @register_jitable
@@ -107,6 +108,7 @@ def _add_errors(track: Any, made: Any, label: float) -> None:
         track.power += (square - track.power) / 2
     else:
         track.power += (min(square, limit * limit + square / 100) - track.power) / 10
+    track.power = min(track.power, 1e3 * track.record[weights.LATELY])
 
 
 @register_jitable
@@ -121,6 +123,7 @@ def _learn(
     if not wild:
         track.count += 1
         track.held, track.held_at = label, step
+        track.low, track.high = min(track.low, label), max(track.high, label)
         track.mean += (label - track.mean) / min(track.count, _RECENT)
 
 

@@ -41,6 +41,8 @@ TRACK = np.dtype(
         ("held", "f8"),  # the last of them
         ("held_at", "i8"),  # and its step
         ("mean", "f8"),  # of the recent ones
+        ("low", "f8"),  # of them all
+        ("high", "f8"),
         ("power", "f8"),  # the usual squared error
         ("energy", "f8"),  # a fading sum of all squared errors
         ("wanted", "i8"),  # 1 asks for a search for cycles
@@ -81,6 +83,7 @@ START = np.r_[0, np.full(RIVALS - 1, weights.OUT / 2)]
 def blank(count: int, first: int) -> np.ndarray:
     tracks = np.zeros(count, TRACK)
     tracks["first"], tracks["held"], tracks["lifts"] = first, np.nan, np.nan
+    tracks["low"], tracks["high"] = np.inf, -np.inf
     tracks["covariance"] = PRIOR * np.eye(_REGRESSORS)
     tracks["record"][:, weights.DEFICITS :] = START
     return tracks

@@ -43,18 +43,21 @@ def _means(
 def usual_change(track: Any, history: Any, period: int, row: int, oldest: int, delay: int) -> float:
     """From the last sound label to this row: the median over the three cycles before.
 
-    Wild values are among them, so that a pulse counts. What has come only once does not.
+    Wild values are among them, so that a pulse counts. What has come only once does not, unless
+    the limit on lags hides the rest.
     """
     low, high, middle, count = math.inf, -math.inf, 0.0, 0
-    for back in range(period, min(track.held_at - oldest, 3 * period) + 1, period):
-        change = _at(history, row + delay - back, LABEL) - _at(history, track.held_at - back, SOUND)
+    for back in range(period, min(row - oldest, 3 * period) + 1, period):
+        then = track.held_at - back
+        before = _at(history, then, SOUND) if then >= oldest else track.held
+        change = _at(history, row + delay - back, LABEL) - before
         if not math.isnan(change):
             if count == 2:
                 middle = min(max(change, low), high)
             low, high, count = min(low, change), max(high, change), count + 1
             if count < 3:  # of two, the one nearer to 0
                 middle = min(max(0.0, low), high)
-    return middle if count > 1 else 0.0
+    return middle if count > 1 or (row - oldest < 2 * period < row - track.first) else 0.0
 
 
 @register_jitable
