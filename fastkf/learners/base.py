@@ -228,6 +228,9 @@ class Learner(Tapped):
         """A pickle of `item` that holds this learner's code, if fastkf itself does not have it."""
         return None
 
+    def note_unused(self, stage: Stage, unused: np.ndarray) -> None:
+        """These rows are left to other learners, and get no real labels here."""
+
     def note_shifts(self, stage: Stage, sizes: np.ndarray, passed: int) -> None:
         """Behind "wild values": levels have shifted, by a size for each channel and each extra
         feature. The shifts will have left z by step `passed`. It is then called with no steps.

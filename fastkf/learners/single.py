@@ -35,6 +35,9 @@ class Single:
         """Θ, with its columns in the order of `Signals`."""
         return self._stage.state.taps.data[0, :, :, 0].copy()
 
+    def note_unused(self, unused: np.ndarray) -> None:
+        self._method.note_unused(self._stage, unused)
+
     def note_shifts(self, sizes: np.ndarray, step: int, passed: int) -> None:
         self._method.note_shifts(self._stage, sizes, passed)
         self._program.call(len(self._program.stages) - 1, step, 0, 0)

@@ -172,8 +172,9 @@ class Learning:
         count = problem.features(epoch.lags) + problem.extras
         signals = self._signals._replace(features=count, now=now, past=past)
         self._learners = [Single(settings.method, problem, epoch, signals) for _ in saved]
-        for learner, fields in zip(self._learners, saved, strict=True):
+        for number, (learner, fields) in enumerate(zip(self._learners, saved, strict=True)):
             learner.restore(fields)
+            learner.note_unused(self.stream.owner != number)
         self.stream = self.stream._replace(calls=np.array([one.calls for one in self._learners]))
 
     def _split(self, missing: np.ndarray) -> None:

@@ -11,7 +11,7 @@ from fastkf.simulation import snapshots
 from fastkf.simulation.stages import score
 from fastkf.simulation.units import Fields, Flat, Owner, checkpoint_times
 
-_AUTO_LATER = ("moments_low", "precise", "fit", "good", "record", "unproven")
+_AUTO_LATER = ("moments_low", "precise", "fit", "good", "record", "unproven", "unused")
 
 
 class _Row:

@@ -55,6 +55,26 @@ def test_a_cycle_outlasts_gaps_and_a_shift_of_level():
     assert rmse(errors(y)[2300:]) < 1.5
 
 
+@pytest.mark.parametrize("lags", [100, 110, 200])
+def test_a_pulse_is_learned_if_its_period_is_within_the_stated_lags(lags):
+    y = 100 * (np.arange(4000) % 100 == 0) + np.random.default_rng(0).normal(size=4000)
+    assert rmse(errors(y, lags=lags)[2000:]) < 1.5
+
+
+def test_a_week_of_working_days_is_told_from_a_day():
+    hours = np.arange(48 * 7 * 10) / 2
+    working = (hours % 24 >= 8) & (hours % 24 < 18) & (hours // 24 % 7 < 5)
+    y = 50 * working + np.random.default_rng(0).normal(size=len(hours))
+    assert rmse(errors(y)[len(y) // 2 :]) < 1.3
+
+
+@pytest.mark.parametrize("rows", [[1], [500, 501]])
+def test_fill_values_that_pass_for_real_are_soon_forgotten(rows):
+    y = 10 * np.sin(0.3 * np.arange(1000)) + 0.1 * np.random.default_rng(0).normal(size=1000)
+    last, y[rows] = rmse(np.diff(y)), 9.97e36
+    assert rmse(errors(y)[rows[0] + 100 :]) < 1.1 * last
+
+
 def test_stated_lags_are_a_limit_on_cycles_too():
     y = cycle(np.random.default_rng(0), 168, 12)
     assert rmse(errors(y, lags=170)[1000:]) < 1.6

@@ -75,6 +75,9 @@ class Auto(Learner):
     revision: ClassVar[int] = 1
     needs: ClassVar[Needs] = Needs("wild values", lags=None, scaled_labels=True, last_labels=True)
 
+    def note_unused(self, stage: Stage, unused: np.ndarray) -> None:
+        stage.state.unused.data[0, :, 0] = unused
+
     def note_shifts(self, stage: Stage, sizes: np.ndarray, passed: int) -> None:
         state = stage.state
         shift, steps = state.shift.data[0, : len(sizes), 0], state.steps.data[0, :, 0]
@@ -166,6 +169,7 @@ class Auto(Learner):
             good=lanes(d, m),
             record=lanes(d, weights.DEFICITS + safeguard.RIVALS),
             unproven=lanes(1),
+            unused=lanes(d),
         )
         state.check.data[:] = epoch.begin + settings.interval
         safeguard.trust_the_fit(state)

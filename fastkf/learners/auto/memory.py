@@ -80,3 +80,5 @@ class State(NamedTuple):
     good: Array  # the last that did well
     record: Array  # [row]: for `weights`
     unproven: Array  # labels that are still to be scored
+    # For a measured series whose labels go missing apart:
+    unused: Array  # [row]: 1 if another learner has it

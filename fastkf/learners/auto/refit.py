@@ -77,7 +77,9 @@ def _misfit(
         left, rounding = side[count], side[count] * 1e-13
         for k in range(count):  # in order, so that the zeros which other lanes add change no bit
             left = fma(-side[k], side[k], left)
-        _check_digits(state, left, squares, lanes & (state.labels[0] > 1.0))
+        _check_digits(
+            state, left, squares, lanes & search.is_live(state, row) & (state.labels[0] > 1.0)
+        )
     return minus_two_log(rounding + where(left > 0.0, left, 0.0) + 1e-300)
 
 
@@ -107,6 +109,8 @@ def _try(
         misfit = _misfit(settings, state, row, 0, count, lags, pull, precise, lanes)
         pooled += where(search.is_live(state, row), occam - odds + power * misfit, 0.0)
     for row in range(d):
+        if to_flags(state.unused[row] > 0.0):
+            continue
         misfit = _misfit(settings, state, row, 0, count, lags, pull, precise, lanes)
         first = second = occam + power * misfit
         if settings.anchor < 0:

@@ -58,7 +58,7 @@ def next_wide(labels: Vector) -> Vector:
 @inline
 def is_live(state: State, row: int) -> Vector:
     """A label that has never moved fits every prior alike, so it has no say in the search."""
-    return state.moments[row, row] > 0.0
+    return (state.moments[row, row] > 0.0) & (state.unused[row] == 0.0)
 
 
 @inline
