@@ -9,10 +9,31 @@ from fastkf.model.system import Loop
 
 _UNIT = 2.0**-53  # of rounding
 _NULL = 1e-13  # what rounding may leave of a zero eigenvalue of W
+_CANCELLED = 1e-14  # and of a sum that is zero, beside its terms
 _TOLERATED = 1e-4  # rounding's total excess, in units of the comparator's squared error a step
 _GAIN_ERROR = 1e-3  # the most, as a share of Σ_t
 _AMPLIFIED = 1e4  # a filter that magnifies rounding less than this is not at fault
 _FORGETFUL = 0.99  # a plant of smaller spectral radius cannot outgrow its noise
+
+
+def sensing(loop: Loop) -> np.ndarray:
+    """H, with zeros for each output that no noise or input ever reaches from ξ = 0.
+
+    Else it would carry rounding errors, which a learner that ignores units takes for a signal.
+    """
+    silent = np.diagonal(loop.V, axis1=1, axis2=2) == 0
+    if not silent.any():
+        return loop.H
+    sources = matrices.factor(loop.W), loop.G @ matrices.factor(loop.V), loop.B
+    rows, terms = loop.H, np.abs(loop.H)
+    for _ in range(loop.size):
+        for source in sources:
+            cancels = np.abs(rows @ source) <= _CANCELLED * (terms @ np.abs(source))
+            silent = silent & cancels.all(axis=-1)
+        if not silent.any():
+            return loop.H
+        rows, terms = rows @ loop.F, np.abs(rows) @ np.abs(loop.F)
+    return np.where(silent[..., None], 0.0, loop.H)
 
 
 def require_precise(problem: Problem, filtered: bool) -> None:

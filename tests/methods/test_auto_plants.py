@@ -49,6 +49,16 @@ def test_the_two_parts_of_a_moment_sum_to_twice_the_digits():
     assert abs(high + low - exact) < 1e-28 * exact < abs(high - exact)
 
 
+@pytest.mark.parametrize(("coupling", "silent"), [(0, True), (1e-9, False)])
+def test_it_is_not_given_the_rounding_errors_of_an_output_that_is_zero(coupling, silent):
+    basis = np.array([[1, 0.3], [0.7, 1.1]])
+    inverse = np.linalg.inv(basis)
+    system = {"A": basis @ [[0.5, 0], [coupling, 0.2]] @ inverse, "C": inverse}
+    system |= {"W": np.outer(basis[:, 0], basis[:, 0]), "V": np.diag([1, 0])}
+    fastkf.run(sweep("output", {k: v.tolist() for k, v in system.items()}, learners=AUTO), "out.h5")
+    assert list(fastkf.trace("out.h5")["y"].any(axis=0)) == [True, not silent]
+
+
 @pytest.mark.slow
 def test_no_trial_is_far_from_the_others_with_inputs_and_few_labels():
     system = {"A": [[0.9, 0.2], [0, 0.5]], "B": [[0], [1]], "C": [1, 0], "W": 0.1, "V": 0.5}

@@ -6,7 +6,7 @@ Rows are taken a group at a time, to keep their sums in registers. The last grou
 the one before it, which repeats a few rows and needs no second loop for a remainder.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array, fma, inline, registers
 from fastkf.learners import taps
 from fastkf.learners.kalman import LoopSettings, loop_settings
-from fastkf.model import matrices
+from fastkf.model import matrices, precision
 from fastkf.model.system import Loop
 
 
@@ -112,7 +112,7 @@ def plant_stage(
     factor[:, :n, :n] = matrices.factor(loop.W[:, :n, :n])
     factor[:, n:, n:] = matrices.factor(loop.V)
     plant = Plant(
-        **vars(loop_settings(batch, loop)),
+        **vars(loop_settings(batch, replace(loop, H=precision.sensing(loop)))),
         G=batch.matrix(loop.G),
         feedback=Fixed(loop.G.any()),
         states=n,
