@@ -69,7 +69,8 @@ def test_no_trial_is_far_from_the_others_with_inputs_and_few_labels():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 10, 20, 30, 45, 6093])
 def test_it_is_near_rls_or_better_on_hard_plants(seed):
-    found = next(filter(None, map(auto.hard, range(10 * seed, 10 * seed + 10))))
+    """The last two have an output that is zero, and cancellations that build on each other."""
+    found = next(filter(None, map(auto.hard, range(seed, seed + 10))))
     assert found["ratio"] < 2

@@ -25,7 +25,7 @@ from fastkf.learners.taps import Signals
 from fastkf.model.problem import BareProblem
 
 _HEAD = 6  # lags, which hold all that grows without bound
-_WATCHED = 4.0  # labels of outputs that are scored after each refit
+_WATCHED = 5.0  # labels of outputs that are scored after each refit
 _LAGS, _FEATURES = 48, 360  # by default, the most of each
 
 
@@ -66,6 +66,9 @@ def learn(
         if looks or at_once or eager:
             most = FOREVER if looks or at_once else FEW
             call(settings.refit, (address_of(settings), address_of(state), 0, most, 0, 0))
+        if looks and signals.dense:  # a fit that fails even on the label just seen is never used
+            fresh = (state.unproven[0] == settings.watched) & (state.labels[0] > FEW)
+            safeguard.score(settings, state, signals.past[stop - 1], signals.label[stop - 1], fresh)
         first, at_once = stop, False
 
 

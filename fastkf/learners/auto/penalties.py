@@ -14,6 +14,7 @@ from fastkf.learners.auto.memory import Settings, State
 
 _FIRST_LAGS = 4.0  # the most at the start; each five labels allow two more
 _NEGLIGIBLE = 1e-4  # a lag is left out if the labels weigh this little against its penalty
+_SETTLED = 8.0  # values, at which the penalties that rest on their size are still doubled
 _FLAT = 1e-14  # the intercept's penalty
 _NOTHING = 1e-200  # the size of a feature that has always been 0
 
@@ -46,8 +47,10 @@ def size(settings: Settings, state: State, channel: int) -> Vector:
 
 @inline
 def _doubt(state: State, channel: int) -> Vector:
-    """On the penalty, where the size rests on a value or two, which may be small by chance."""
-    return where(state.steps[channel] < 3.0, 1e4, 1.0)
+    """On the penalty, where the size rests on a few values, which may be small by chance."""
+    steps = state.steps[channel]
+    few = _SETTLED**3 / fma(steps * steps, steps, 1.0)
+    return fma(few, few, 1.0)
 
 
 @inline

@@ -15,7 +15,7 @@ import math
 from fastkf.lanes import linalg
 from fastkf.lanes import precise as twice
 from fastkf.lanes.elementary import exp, minus_two_log
-from fastkf.lanes.simd import Array, Vector, floor, fma, inline, outline, to_flags, where
+from fastkf.lanes.simd import Array, Vector, floor, fma, inline, outline, sqrt, to_flags, where
 from fastkf.learners.auto import penalties, safeguard, search
 from fastkf.learners.auto.memory import WANTED, Settings, State
 
@@ -25,6 +25,7 @@ GROWTH = 16
 _IGNORED = 16.0  # a prior this far behind the best in log evidence gets no weight
 _POOLED = 100.0  # labels, at which the other rows count for half
 _DIGITS = 1e-14  # the least share of a sum that may be left of it, for each label
+_GOLDEN = 0.618034  # its multiples have no pattern
 _DOUBT = 24.0  # the log odds that a channel which has just shifted says nothing of a label
 
 
@@ -43,6 +44,18 @@ def _check_digits(state: State, left: Vector, whole: Vector, lanes: Vector) -> N
     """Ask for the low parts where cancellation has left too few digits for so many labels."""
     scarce = left < whole * fma(state.labels[0], _DIGITS, _DIGITS * 1e4)
     state.precise[0] = where(lanes & scarce, 1.0, state.precise[0])
+
+
+@outline
+def _check_chains(settings: Settings, state: State, count: int, lanes: Vector) -> None:
+    """One cancellation may build on another, which no pivot shows. So solve for made-up errors."""
+    errors, d = settings.sides[0], settings.rows
+    for k in range(count):
+        errors[k] = sqrt(state.moments[d + k, d + k]) * (1.0 - 2.0 * (k * _GOLDEN % 1.0))
+    linalg.solve_lower(settings.system, errors, count)
+    for k in range(count):
+        used = lanes & (settings.penalty[k] > 0.0)
+        _check_digits(state, errors[k] * 0.0 + 1.0, errors[k] * errors[k], used)
 
 
 @outline
@@ -95,6 +108,8 @@ def _try(
         twice.cholesky(system, settings.system_low, count, settings.head)
     else:
         linalg.cholesky(system, count)
+        if number == 0:
+            _check_chains(settings, state, count, lanes)
     occam, pull = odds + _DOUBT * wary, smooth * decay
     for k in range(count):
         inverse = system[k, k] * system[k, k]
