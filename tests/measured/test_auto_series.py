@@ -42,6 +42,13 @@ def test_a_regular_pulse_is_learned(period, width):
     assert rmse(errors(y)[10 * period :]) < 0.3
 
 
+def test_and_also_when_a_fifth_of_the_values_are_missing():
+    rng = np.random.default_rng(0)
+    y = 200 * (np.arange(4000) % 23 == 3) + rng.normal(size=4000)
+    y[rng.random(4000) < 0.2] = np.nan
+    assert np.nanmax(np.abs(errors(y)[1000:])) < 20
+
+
 @pytest.mark.parametrize(("period", "ahead"), [(168, 1), (168, 24), (336, 1), (2016, 1)])
 def test_a_long_cycle_is_found(period, ahead):
     y = cycle(np.random.default_rng(period), period, 12)

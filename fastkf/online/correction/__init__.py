@@ -96,12 +96,11 @@ class Corrected:
         labels, track = rows[delay:, LABEL], self._tracks[label : label + 1]
         errors = labels - rows[: len(labels), FIT]
         periods, move = cycles.find(labels, errors, self._ahead + 2, min(self._reach, LONGEST))
-        if set(periods) != set(track["periods"][0, : track["cycles"][0]]):
+        if periods and set(periods) != set(track["periods"][0, : track["cycles"][0]]):
             track[:] = memory.blank(1, first)
             track["cycles"], track["periods"][0, : len(periods)] = len(periods), periods
             track["move"] = move
             rows, out = rows[:, None, :SOUND].copy(), np.empty((len(rows), 1))
             self._run(slice(label, label + 1), rows, out, first, kernel.REPLAY)
-            if periods:  # which could do nothing in their first turn
-                track["record"][:, weights.DEFICITS :] = memory.START
+            track["record"][:, weights.DEFICITS :] = memory.START  # their first turn was no test
         track["wanted"] = 0

@@ -65,7 +65,8 @@ def _forecast(
     value = hedges.hedged(past, made.hedges[0], made.blend, track.newest, gate, prior, 1.0)
     for cycle in range(track.cycles):
         change = seasons.usual_change(track, history, track.periods[cycle], row, oldest, delay)
-        gate = 1 - 1 / (1 + (change / (LARGE * track.move)) ** 4) if change else 0.0
+        large = LARGE * track.move * (row - track.held_at)  # ordinary moves add up over a gap
+        gate = 1 - 1 / (1 + (change / large) ** 4) if change else 0.0
         past, due = track.hedges[KINDS + cycle], track.held + change
         value = hedges.hedged(past, made.hedges[1 + cycle], value, due, gate, _SURELY, 0.1)
     return value

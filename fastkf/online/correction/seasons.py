@@ -12,6 +12,8 @@ from numba.extending import register_jitable
 
 from fastkf.online.correction.memory import FIT, LABEL, PLAIN, SHORT, SOUND, SURPRISE, TERMS, TURNS
 
+_FAR = 1e3  # usual moves, past which a label is left out of the profile
+_SOUGHT = 32  # turns, among which to look for a pulse after a gap
 _SLOW = 0.1  # the rate at which a lift follows the labels
 
 
@@ -26,13 +28,14 @@ def _means(
 ) -> tuple[float, float]:
     """The profile at the row's phase, and the mean of the fit's errors there."""
     period, low, high = track.periods[cycle], math.inf, -math.inf
+    far = _FAR * track.move
     labels = errors = count = 0.0
     for turn in range(min(TURNS, (row - oldest) // period)):
         earlier = row - (turn + 1) * period
         label = _at(history, earlier + delay, SOUND)
         error, label = label - _at(history, earlier, FIT), label + track.lifts[cycle, turn]
-        if not math.isnan(label):
-            labels, errors = labels + label, errors + (0.0 if math.isnan(error) else error)
+        if abs(label - track.held) < far:
+            labels, errors = labels + label, errors + (error if abs(error) < far else 0.0)
             low, high, count = min(low, label), max(high, label), count + 1
     if count > 2 and high - low > SURPRISE * math.sqrt(track.power):  # one had a shift just here
         return (labels - low - high) / (count - 2), errors / count
@@ -41,23 +44,24 @@ def _means(
 
 @register_jitable
 def usual_change(track: Any, history: Any, period: int, row: int, oldest: int, delay: int) -> float:
-    """From the last sound label to this row: the median over the three cycles before.
+    """From the last sound label to this row: the median over the last three turns that have both.
 
     Wild values are among them, so that a pulse counts. What has come only once does not, unless
     the limit on lags hides the rest.
     """
-    low, high, middle, count = math.inf, -math.inf, 0.0, 0
-    for back in range(period, min(row - oldest, 3 * period) + 1, period):
+    low, high, count = math.inf, -math.inf, 0
+    hidden = row - oldest <= 2 * period < row - track.first
+    for back in range(period, min(row - oldest, _SOUGHT * period) + 1, period):
         then = track.held_at - back
+        if then < oldest and not hidden:
+            break
         before = _at(history, then, SOUND) if then >= oldest else track.held
         change = _at(history, row + delay - back, LABEL) - before
         if not math.isnan(change):
             if count == 2:
-                middle = min(max(change, low), high)
+                return min(max(change, low), high)
             low, high, count = min(low, change), max(high, change), count + 1
-            if count < 3:  # of two, the one nearer to 0
-                middle = min(max(0.0, low), high)
-    return middle if count > 1 or (row - oldest < 2 * period < row - track.first) else 0.0
+    return min(max(0.0, low), high) if count == 2 or (count and hidden) else 0.0  # the nearer to 0
 
 
 @register_jitable
