@@ -110,13 +110,14 @@ def _try(
         linalg.cholesky(system, count)
         if number == 0:
             _check_chains(settings, state, count, lanes)
-    occam, pull = odds + _DOUBT * wary, smooth * decay
+    occam, pull, shrunk = odds + _DOUBT * wary, smooth * decay, 0.0 * odds
     for k in range(count):
         inverse = system[k, k] * system[k, k]
         ratio = inverse * settings.penalty[k]
         occam -= 0.25 * minus_two_log(where(ratio > 0.0, ratio, 1.0))
-        pivot, used = where(inverse > 0.0, 1.0 / inverse, 0.0), settings.penalty[k] > 0.0
-        _check_digits(state, pivot, state.moments[d + k, d + k], lanes & used)
+        factor = where(inverse > 0.0, inverse, math.inf) * state.moments[d + k, d + k]
+        shrunk = where((settings.penalty[k] > 0.0) & (factor > shrunk), factor, shrunk)
+    _check_digits(state, 0.0 * odds + 1.0, shrunk, lanes)
     share, pooled = _POOLED / (_POOLED + state.labels[0]), 0.0
     share *= 1 - _has_shifted(settings, state)  # a shift may mean much to one row, and not another
     power = 0.25 * (state.labels[0] - settings.constant)

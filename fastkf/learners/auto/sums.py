@@ -17,8 +17,10 @@ from fastkf.lanes.simd import (
     where,
 )
 from fastkf.learners import taps
-from fastkf.learners.auto.memory import FEW, GROUP, Settings, State
+from fastkf.learners.auto.memory import GROUP, Settings, State
 from fastkf.learners.taps import Signals
+
+_ABRUPT = 8  # labels, each of which may dwarf those before it, so their low parts are always kept
 
 
 @outline
@@ -73,7 +75,7 @@ def _add_labelled(settings: Settings, state: State, signals: Signals, step: int)
     _set_w(settings, signals, step, w, settings.lags)
     for i in range(size):
         w[i] = where(mask, w[i], 0.0)
-    precise = mask & ((state.precise[0] > 0.0) | (state.labels[0] < FEW))
+    precise = mask & ((state.precise[0] > 0.0) | (state.labels[0] < _ABRUPT))
     for i in range(size):
         if to_flags(precise):
             _add_precisely(state.moments[i], state.moments_low[i], w[i], w, i + 1, precise)
