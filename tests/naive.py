@@ -284,7 +284,8 @@ def auto(y, labels, lags, points, task):
     heard = lagged(y, 1)
     heard[:, : d * (task == "output")] = y[:, : d * (task == "output")]
     padded = np.pad(heard, ((2, 0), (0, 0)))
-    powers = [(np.diff(padded, k, axis=0) ** 2).sum(axis=0) / len(y) for k in range(3)]
+    steps = len(y) - (heard != 0).argmax(axis=0)  # since each channel first moved
+    powers = [(np.diff(padded, k, axis=0) ** 2).sum(axis=0) / steps for k in range(3)]
     sizes = np.min(powers, axis=0)
     if task == "state":
         for c, moments in enumerate(np.transpose(powers)):
