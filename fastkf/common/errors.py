@@ -16,6 +16,10 @@ class RunError(RuntimeError):
     """The input was good, but the disk or the cluster failed. Saved work is kept."""
 
 
+class Mismatch(Exception):
+    """Compiled code has failed a check against its plain class. It has a message, and the case."""
+
+
 @contextmanager
 def within(prefix: str) -> Iterator[None]:
     """Say where an InputError arose, by putting `prefix` before its message."""

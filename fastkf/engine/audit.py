@@ -34,6 +34,10 @@ class Auditor:
         self._checked: dict[tuple[tuple[str, ...], str], int] = defaultdict(int)  # up to this step
         self._dropped: set[str] = set()
 
+    def follow(self, origin: Origin) -> None:
+        """Run each class as this origin has it run."""
+        self._work.run_plain(origin.plain)
+
     def check(self, source: Part | ResultFile, kept: Callable[[str], bool]) -> None:
         """Raises a Disagreement. Of each case it takes the trial that shows most."""
         origin = source.origin
@@ -76,6 +80,7 @@ class Auditor:
         stages = self._work.simulation(unit._replace(state=None), owners=owners).named
         checkpoints = self._work.sweep.checkpoints
         saved = migration.named(flat, stages, checkpoints) if flat else state.owners
+        saved = {o: migration.with_objects(stages[o], fields) for o, fields in saved.items()}
         return {o: fields for o, fields in saved.items() if snapshots.fits(o, stages[o], fields)}
 
     def _is_due(self, origin: Origin, case: str) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 
 from fastkf.common import identity
 from fastkf.common.blas import one_blas_thread
-from fastkf.common.errors import RunError, log
+from fastkf.common.errors import Mismatch, RunError, log
 from fastkf.engine.backlog import Backlog
 from fastkf.engine.connection import Connection
 from fastkf.engine.stopping import Stop
@@ -28,11 +28,12 @@ _ATTEMPTS = 3  # each of which Dask itself has tried on several workers
 
 
 @functools.lru_cache(maxsize=4)
-def _workload(resolved: str, classes: bytes) -> Workload:
+def _workload(resolved: str, classes: bytes, plain: tuple[str, ...]) -> Workload:
     keys = json.loads(resolved)
     for case, (code, pickled) in pickle.loads(classes).items():
         keys["learners"][case] |= pickle.loads(pickled) | {"method": code}
-    return load_sweep(keys)
+    (work := load_sweep(keys)).run_plain(plain)
+    return work
 
 
 def _classes(sweep: Sweep) -> bytes:
@@ -43,7 +44,7 @@ def _classes(sweep: Sweep) -> bytes:
 
 
 def _piece(
-    resolved: str, classes: bytes, source: str, unit: Unit, seconds: float
+    resolved: str, classes: bytes, source: str, plain: tuple[str, ...], unit: Unit, seconds: float
 ) -> tuple[Unit, list[Record], str]:
     """Runs on one of a worker's threads, and starts no other. Also returns its build."""
     if identity.source_digest() != source:
@@ -53,7 +54,7 @@ def _piece(
         )
     with one_blas_thread():
         with _preparing:
-            simulation = _workload(resolved, classes).simulation(unit)
+            simulation = _workload(resolved, classes, plain).simulation(unit)
         driver.advance([simulation.program], 1, seconds)
         if (unit := simulation.snapshot()).state is None:  # it cannot be carried on elsewhere
             driver.complete(simulation.program)
@@ -71,9 +72,9 @@ class _Submission:
 class Cluster:
     pooled = False
 
-    def __init__(self, sweep: Sweep, scheduler: Any, stop: Stop) -> None:
+    def __init__(self, work: Workload, scheduler: Any, stop: Stop) -> None:
         self.steps, self.builds = 0.0, set[str]()
-        self._stop = stop
+        self._work, self._stop, sweep = work, stop, work.sweep
         self._piece = functools.partial(
             _piece, json.dumps(sweep.resolved()), _classes(sweep), identity.source_digest()
         )
@@ -117,7 +118,7 @@ class Cluster:
 
     def _submit(self, unit: Unit, seconds: float) -> Any:
         # Dask would take a named tuple in the arguments apart.
-        piece = functools.partial(self._piece, unit, min(seconds, _PIECE_SECONDS))
+        piece = functools.partial(self._piece, self._work.plain, unit, min(seconds, _PIECE_SECONDS))
         try:
             return self._client.submit(piece, key=f"fastkf-{id(self)}-{time.time_ns()}", pure=False)
         except Exception as error:
@@ -133,6 +134,8 @@ class Cluster:
             if submission.failures < _ATTEMPTS:
                 return
             raise RunError("Workers keep dying on one unit. Give them more memory.") from None
+        except Mismatch:
+            raise
         except Exception as error:
             if future.status != "error":
                 raise self._connection.lost(error) from None

@@ -9,7 +9,7 @@ from fastkf.engine.stopping import Stop
 from fastkf.lanes import driver
 from fastkf.simulation.simulation import Simulation
 from fastkf.simulation.units import Record, Unit
-from fastkf.sweep.costs import Costs
+from fastkf.sweep.workload import Workload
 
 _ROUND = 0.25  # seconds between looks at signals and progress
 _WAVE = 0.02  # seconds of work for each thread, below which starting the threads would show
@@ -18,10 +18,10 @@ _WAVE = 0.02  # seconds of work for each thread, below which starting the thread
 class Local:
     pooled = True
 
-    def __init__(self, costs: Costs, threads: int, stop: Stop) -> None:
+    def __init__(self, work: Workload, threads: int, stop: Stop) -> None:
         self.slots = threads
         self.steps, self.builds = 0.0, set[str]()
-        self._costs, self._stop = costs, stop
+        self._work, self._stop = work, stop
         self._active: list[Simulation] = []
 
     @property
@@ -40,7 +40,7 @@ class Local:
         before, eager = self._steps_taken(), left.max(initial=0) > seconds and backlog.has()
         # Python runs one thread at a time anyway, and a debugger needs that to be this one.
         jobs = (simulation.unit.jobs[0] for simulation in self._active)
-        threads = self.slots if all(self._costs.demand(job).compiled for job in jobs) else 1
+        threads = self.slots if all(self._work.costs.demand(job).compiled for job in jobs) else 1
         driver.advance([simulation.program for simulation in self._active], threads, seconds, eager)
         self.steps += self._steps_taken() - before
         for simulation in self._active:
@@ -64,8 +64,8 @@ class Local:
                 simulation = backlog.next_simulation()
             self._active.append(simulation)
             tiles += (unit := backlog.pop()).tiles
-            seconds += self._costs.seconds(unit.jobs) * len(unit.trials)
-            size += self._costs.bytes(unit.jobs) * len(unit.trials)
+            seconds += self._work.costs.seconds(unit.jobs) * len(unit.trials)
+            size += self._work.costs.bytes(unit.jobs) * len(unit.trials)
 
     def _seconds_left(self) -> np.ndarray:
         """For each tile that has not finished."""

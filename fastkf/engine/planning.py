@@ -110,7 +110,10 @@ def plan_sweep(source: SweepLike, assignments: Iterable[str], threads: int | Non
         row = {"method": case.method.method} | {key: used[key] or math.nan for key in used}
         cases[name] = row | forecast.floors(job) | {"curvature": forecast.curvature(job)}
     notes = [_FLOOR, *forecast.notes(), *filter(None, [shortcuts.suggestion(work)])]
-    steps, seconds, memory, disk = estimate(work, origin, threads)
+    steps, seconds, memory, disk = work.checked(lambda: estimate(work, origin, threads))
+    setups = (work.setups[Job(name, sweep.horizons[-1])] for name in sweep.cases)
+    manners = (setup.case.method.manner(setup.belief, setup.epochs[-1]) for setup in setups)
+    notes += dict.fromkeys(filter(None, manners))
     needs = threads, steps, seconds + loading, memory, disk
     warnings = list(forecast.warnings())
     return Plan(sweep.task, sweep.horizons, sweep.trials, cases, *needs, notes, warnings)

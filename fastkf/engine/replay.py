@@ -48,6 +48,7 @@ class Replay:
                 raise InputError(f"{path} holds another sweep than it did. Load it again.")
             self.job, self.trial = _choose(origin, case, horizon, trial), int(trial)
             self._work = _load(origin, self.job, source)
+            self._work.run_plain({self.job.case} & set(origin.plain))
             self.sweep = self._work.sweep
             if self._work.setups.revision(self.job.case) != origin.revisions.get(self.job.case, 0):
                 raise InputError(
@@ -73,6 +74,9 @@ class Replay:
     @one_blas_thread()
     def play(self, arrays: Any, check: Callable[[], None] = lambda: None) -> Record:
         """Fill the `shapes` in a dict or an HDF5 file, and add the scores and the plant."""
+        return self._work.checked(lambda: self._play(arrays, check))
+
+    def _play(self, arrays: Any, check: Callable[[], None]) -> Record:
         sweep, horizon, system = self.sweep, self.job.horizon, self._system
         unit = Unit((self.job,), np.array([self.trial]), WIDTH)
         simulation = self._work.simulation(unit, tape=_TAPE)

@@ -12,7 +12,7 @@ from typing import Any
 from fastkf.common import identity
 from fastkf.common.atomic import destination
 from fastkf.common.blas import one_blas_thread
-from fastkf.common.errors import InputError, RunError, log, shorten
+from fastkf.common.errors import InputError, Mismatch, RunError, log, shorten
 from fastkf.common.settings import checked, positive
 from fastkf.engine.audit import Auditor
 from fastkf.engine.backlog import Backlog
@@ -22,7 +22,7 @@ from fastkf.engine.progress import meter
 from fastkf.engine.stopping import Stop
 from fastkf.lanes.driver import usable_threads
 from fastkf.store.origin import Origin
-from fastkf.store.writer import Shard, Writer
+from fastkf.store.writer import Busy, Shard, Writer
 from fastkf.sweep.forecast import Forecast
 from fastkf.sweep.schema import load_sweep
 from fastkf.sweep.source import SweepLike
@@ -95,6 +95,7 @@ def origin_of(work: Workload, forecast: Forecast) -> Origin:
         figures=forecast.datasets(),
         notes=tuple(forecast.notes()),
         revisions={case: n for case in work.sweep.cases if (n := work.setups.revision(case))},
+        plain=work.plain,
     )
 
 
@@ -113,22 +114,29 @@ def run_sweep(
     """Returns whether the result is complete."""
     threads, most = checked_options(threads)
     forecast = Forecast(work)
-    sweep, origin = work.sweep, origin_of(work, forecast)
-    audit = Auditor(work, origin)
-    with Stop() as stop:
-        local = scheduler is None
-        engine = Local(work.costs, threads, stop) if local else Cluster(sweep, scheduler, stop)
-        with closing(engine), closing(Writer(destination(out), origin, shard, audit)) as writer:
+    warnings = list(itertools.islice(forecast.warnings(), _WARNINGS))
+
+    def attempt() -> bool:
+        """A second follows where a compiled class fails a check, and keeps all the other cases."""
+        nonlocal overwrite, redo
+        origin, local = origin_of(work, forecast), scheduler is None
+        writer = Writer(destination(out), origin, shard, Auditor(work, origin))
+        engine = Local(work, threads, stop) if local else Cluster(work, scheduler, stop)
+        with closing(engine), closing(writer):
             with stop.at_once():
-                long = work.costs.seconds(sweep.jobs) * sweep.trials > 1
-                inventory = writer.begin(overwrite, redo, announce=long)
+                long = work.costs.seconds(work.sweep.jobs) * work.sweep.trials > 1
+                inventory = writer.begin(overwrite, redo, announce=long or bool(work.plain))
                 backlog = Backlog(work, inventory, shard or Shard(), engine.slots, engine.pooled)
-                for warning in itertools.islice(forecast.warnings(), _WARNINGS):
-                    log.warning("%s", warning)
+                while warnings:
+                    log.warning("%s", warnings.pop(0))
             del inventory
 
             try:
                 _run_and_save(engine, backlog, writer, stop, most, progress)
+            except Mismatch:
+                writer.save(engine.snapshots() + backlog.snapshots())
+                overwrite, redo = False, ()
+                raise
             except BaseException as error:
                 with suppress(*[RunError] * isinstance(error, Exception)):  # tell the first cause
                     _save_and_leave(engine, backlog, writer)
@@ -136,6 +144,22 @@ def run_sweep(
             writer.flush()
             with stop.at_once():
                 return writer.finish()
+
+    with Stop() as stop:
+        return work.checked(lambda: _in_turn(attempt, stop) if work.plain else attempt())
+
+
+def _in_turn(attempt: Callable[[], bool], stop: Stop) -> bool:
+    """A shard can discard a case's numbers only when the others have stopped, or done so too."""
+    waited = False
+    while True:
+        with suppress(Busy):
+            return attempt()
+        if not waited:
+            log.warning("Waiting for the other shards. Any that end first must be run again.")
+        with stop.at_once():
+            time.sleep(1)
+        waited = True
 
 
 def _run_and_save(

@@ -41,8 +41,11 @@ def _call(tile: Any, stage: Any, start: int, first: int, last: int) -> None:
 
 
 @register_jitable
-def _run_slice(tile: Any, stages: np.ndarray) -> None:
-    """A tile far from its end takes a longer slice, as changing cores empties its cache."""
+def _run_slice(tile: Any, stages: np.ndarray, halt: np.ndarray) -> None:
+    """A tile far from its end takes a longer slice, as changing cores empties its cache.
+
+    A halt cuts it short, since steps that need Python take far longer than their cost says.
+    """
     slices = min(1 + (tile.end - tile.clock) // (8 * tile.slice), 8)
     stop = min(tile.clock + slices * tile.slice, tile.end)
     for start in range(tile.clock, stop, BLOCK):
@@ -55,6 +58,9 @@ def _run_slice(tile: Any, stages: np.ndarray) -> None:
                     _call(tile, stages[k + 1], start, step, step + 1)
             elif first < last and not (k and stages[k - 1].paired):
                 _call(tile, stage, start, first, last)
+        if halt[_NOW]:
+            stop = min(start + BLOCK, stop)
+            break
     tile.clock = stop
 
 
@@ -71,7 +77,7 @@ def _work(tiles: np.ndarray, stages: np.ndarray, busy: np.ndarray, halt: np.ndar
             halt[_NOW] |= halt[_WHEN_IDLE]
             return
         if not exchange(busy, choice, 1):
-            _run_slice(tiles[choice], stages)
+            _run_slice(tiles[choice], stages, halt)
             exchange(busy, choice, 0)
             if halt[_NOW]:
                 return

@@ -24,19 +24,37 @@ STAGE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
 
 
 class Native:
-    """A kernel that Numba does not compile: it has its own address, and may have its own state."""
+    """A kernel that has its own address, and that keeps its own state."""
 
     address: int
 
-    def save(self, tile: int) -> bytes | None:
-        """Its state outside the stage's buffers, or None if that cannot be written down."""
-        return b""
-
-    def load(self, tile: int, saved: bytes) -> None:
-        pass
+    def bind(self, stage: "Stage", end: int) -> None:
+        """It is told its stage, and the step at which the program ends."""
 
     def check(self) -> None:
         """Raise what it could not raise while it ran."""
+
+    def save(self, tile: int) -> bytes | None:
+        """For a snapshot. None if its state cannot be written down."""
+        raise NotImplementedError
+
+    def load(self, tile: int, saved: bytes) -> None:
+        raise NotImplementedError
+
+    def released_sizes(self) -> dict[str, int]:
+        """Of the arrays, in order, in which releases up to 1.1 may have kept a tile's state."""
+        raise NotImplementedError
+
+    def converted(self, tile: int, words: np.ndarray) -> bytes | None:
+        """What `save` would give for those."""
+        raise NotImplementedError
+
+    def copy(self) -> dict[str, Any]:
+        """The state of its only lane, for a pickle."""
+        raise NotImplementedError
+
+    def paste(self, fields: dict[str, Any]) -> None:
+        raise NotImplementedError
 
 
 class Stage(NamedTuple):
@@ -46,8 +64,8 @@ class Stage(NamedTuple):
     are named tuples of numbers and buffers, or dataclasses where one extends another. Only `state`
     carries anything between blocks. If `paired`, it takes turns with the next stage, step by step.
 
-    For snapshots: `named` divides the state, if its fields do not, and `rests_on` has constants
-    without which the state would mean something else.
+    For snapshots, `rests_on` has constants without which the state would mean something else.
+    A native kernel's errors carry the `label`.
     """
 
     kernel: Callable[..., None] | Native
@@ -57,8 +75,8 @@ class Stage(NamedTuple):
     begin: int = 0
     end: int = FOREVER
     paired: bool = False
-    named: dict[str, np.ndarray] | None = None
     rests_on: dict[str, np.ndarray] | None = None
+    label: str = ""
 
 
 class Program:
@@ -84,6 +102,8 @@ class Program:
             offsets, kinds = zip(*(laid[id(part)] for part in parts), strict=True)
             kernel = stage.kernel
             address = (kernel if isinstance(kernel, Native) else _compile(kernel, kinds)).address
+            if isinstance(kernel, Native):
+                kernel.bind(stage, end)
             entries.append((address, *offsets, stage.begin, stage.end, stage.paired))
         self._natives = [stage.kernel for stage in stages if isinstance(stage.kernel, Native)]
         first, step = np.array(words, np.int64).T

@@ -323,16 +323,16 @@ class _StructFields(AttributeTemplate):
 def _field(context: Any, builder: Any, struct: StructType, words: Any, name: str) -> Any:
     slot, kind, fixed = struct.fields[name]
 
-    def word(offset: int) -> Any:
+    def read(offset: int) -> Any:
         value = builder.load(builder.gep(words, [_I64(2 * slot + offset)]))
         # Nothing writes to a struct, so LLVM may keep its fields in registers across stores.
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value
 
     if isinstance(kind, ArrayType):
-        items = builder.inttoptr(word(0), context.get_value_type(kind.item).as_pointer())
-        return _array(context, builder, kind, items, word(1) if fixed is None else _I64(fixed))
-    return builder.bitcast(word(0), context.get_value_type(kind)) if fixed is None else _I64(fixed)
+        items = builder.inttoptr(read(0), context.get_value_type(kind.item).as_pointer())
+        return _array(context, builder, kind, items, read(1) if fixed is None else _I64(fixed))
+    return builder.bitcast(read(0), context.get_value_type(kind)) if fixed is None else _I64(fixed)
 
 
 @intrinsic
@@ -352,6 +352,16 @@ def call(_: Any, address: Any, arguments: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(types.int64, types.UniTuple(types.int64, len(arguments))), emit
+
+
+@intrinsic
+def word(_: Any, address: Any, index: Any) -> Any:
+    """One of the integers that begin at an address."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(builder.gep(builder.inttoptr(args[0], _I64.as_pointer()), [args[1]]))
+
+    return types.int64(types.int64, types.int64), emit
 
 
 @intrinsic

@@ -37,14 +37,21 @@ def _kind(name: str) -> Any:
 
 
 def parse_method(
-    keys: Mapping[str, Any], task: str, folder: Path = Path(), loaded: dict[Any, Any] | None = None
+    keys: Mapping[str, Any],
+    task: str,
+    folder: Path = Path(),
+    loaded: dict[Any, Any] | None = None,
+    offered: Mapping[str, Any] | None = None,
 ) -> Any:
-    """A `Method`. A user's file is looked for from `folder`, and is run once for each `loaded`."""
+    """A `Method`. A user's file is looked for from `folder`, and is run once for each `loaded`.
+
+    Their class gets those of the `offered` keys that it names.
+    """
     method: Method
     if is_own(keys.get("method")):
         from fastkf.learners.own import Own
 
-        method = Own.given(keys, folder, {} if loaded is None else loaded)
+        method = Own.given(keys, folder, {} if loaded is None else loaded, offered or {})
     else:
         name = checked("method", keys.get("method", "ogd"), choice(*LEARNERS, *FILTERS, _OWN))
         method = _kind(name).parse({**keys, "method": name}, f"the method '{name}'")
@@ -52,10 +59,13 @@ def parse_method(
     return method
 
 
-def parse_for_series(keys: dict[str, Any], task: str, scaled: bool) -> Learner:
+def parse_for_series(
+    keys: dict[str, Any], task: str, scaled: bool, offered: Mapping[str, Any]
+) -> Learner:
     """With the defaults that suit measured data. Fixed filters need a model, and are refused."""
     kind = Learner
     if not is_own(keys.get("method")):
         kind = _kind(checked("method", keys.get("method"), choice(*LEARNERS, _OWN)))
     lags = {"lags": kind.needs.lags} if kind.needs.lags else {}
-    return parse_method(lags | kind.series_defaults(keys, task, scaled) | keys, task)
+    keys = lags | kind.series_defaults(keys, task, scaled) | keys
+    return parse_method(keys, task, offered=offered)

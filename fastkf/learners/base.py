@@ -94,6 +94,13 @@ class Method(Schema):
         """Whether its last label goes into its predictions, whatever z is."""
         return False
 
+    def manner(self, problem: BareProblem, epoch: Epoch) -> str | None:
+        """How a user's class will run, in words."""
+        return None
+
+    def distrust(self, distrusted: bool) -> None:
+        """Whether a user's class must run as plain Python, as it failed a check when compiled."""
+
     def rests_on_alpha0(self) -> bool:
         """Whether its step or ridge comes from the plant's own α₀."""
         return False

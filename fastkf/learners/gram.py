@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastkf.lanes.simd import to_mask
-from fastkf.lanes.tracer.routines import Routine
+from fastkf.lanes.tracer.operations.routines import Routine
 from fastkf.learners import rls
 
 

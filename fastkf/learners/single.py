@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastkf.lanes.memory import Batch
-from fastkf.lanes.program import Program
+from fastkf.lanes.program import Native, Program
 from fastkf.learners.base import Epoch, Learner
 from fastkf.learners.taps import Signals, frozen_stage
 from fastkf.model.problem import BareProblem
@@ -43,13 +43,13 @@ class Single:
         self._program.call(len(self._program.stages) - 1, step, 0, 0)
 
     def save(self) -> dict[str, Any]:
-        if not self._stage.state:  # a class that runs as Python
-            return {"objects": self._stage.kernel.copy()}
+        if isinstance(self._stage.kernel, Native):
+            return self._stage.kernel.copy()
         return {name: buffer.data.copy() for name, buffer in self._stage.state._asdict().items()}
 
     def restore(self, fields: dict[str, Any]) -> None:
-        for name, values in fields.items():
-            if name == "objects":
-                self._stage.kernel.paste(values)
-            else:
+        if not isinstance(self._stage.kernel, Native):
+            for name, values in fields.items():
                 getattr(self._stage.state, name).data[...] = values
+        elif fields:
+            self._stage.kernel.paste(fields)

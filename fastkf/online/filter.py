@@ -42,13 +42,14 @@ class OnlineFilter:
         scale: bool = True,
         current: bool = False,
         horizon: int | None = None,
-        seed: int = 0,
+        seed: int | None = None,
         **settings: Any,
     ) -> None:
         sizes = {"outputs": outputs, "states": states, "inputs": inputs, "lags": lags}
         options = {"intercept": intercept, "scale": scale, "current": current, "seed": seed}
         times = {"ahead": ahead, "horizon": horizon}
-        self._open(FilterSettings(sizes | options | times | {"method": method} | settings), {})
+        arguments = sizes | options | times | {"method": method} | settings
+        self._open(FilterSettings(arguments, {} if seed is None else {"seed": seed}), {})
 
     def _open(self, settings: FilterSettings, saved: dict[str, Any]) -> None:
         self._settings, self._options = settings, settings.options
@@ -127,6 +128,7 @@ class OnlineFilter:
         state = {  # these keys, and those within them, are a stored format
             "version": pickles.VERSION,
             "arguments": self._settings.arguments,
+            "offered": self._settings.offered,
             "step": self._step,
             "late": self._late,
             "columns": dict(self._columns),
@@ -140,7 +142,7 @@ class OnlineFilter:
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = pickles.migrated(state)
         state = pickle.loads(state["whole"]) if "whole" in state else state
-        self._open(FilterSettings(state["arguments"]), state)
+        self._open(FilterSettings(state["arguments"], state.get("offered")), state)
 
     @cached_property
     def _schedule(self) -> Schedule:

@@ -9,7 +9,7 @@ from fastkf.lanes import weights
 from fastkf.online.channels import CHANNEL
 from fastkf.online.correction import FIRST_SEARCH, memory
 
-VERSION = 3
+VERSION = 4
 
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:

@@ -22,11 +22,14 @@ class Options(Schema):
     scale: Annotated[bool, FLAG]
     current: Annotated[bool, FLAG]
     horizon: Annotated[int | None, whole(1, MAX_HORIZON)] = None
-    seed: Annotated[int, whole(0, 2**128 - 1)]
+    seed: Annotated[int, whole(0, 2**128 - 1)] = 0
 
 
 class FilterSettings:
-    def __init__(self, arguments: dict[str, Any]) -> None:
+    """`offered` are stated arguments of the filter's, which a user's class may take too."""
+
+    def __init__(self, arguments: dict[str, Any], offered: dict[str, Any] | None = None) -> None:
+        self.offered = offered or {}
         keys = {key: value for key, value in arguments.items() if value is not None}
         general = {key: keys.pop(key) for key in Options.model_fields if key in keys}
         self.options = options = Options.parse(general, "OnlineFilter")
@@ -37,14 +40,14 @@ class FilterSettings:
             )
         if options.current and task == "state" and options.ahead > 1:
             raise InputError("current uses y_t, and ahead stops at y_{t−H}. Give one or the other.")
-        method = parse_for_series(keys, task, options.scale)
+        method = parse_for_series(keys, task, options.scale, self.offered)
         if method.depends_on_horizon(task) and not options.horizon:
             if "doubling" in keys and not method.doubling:
                 raise InputError("These settings depend on T. Give horizon, or allow doubling.")
             method = method.model_copy(update={"doubling": True})
         self.method = method
         self.needs = method.needs if options.scale else Needs("none", method.needs.intercept)
-        self.arguments = options.model_dump() | method.arguments(task)
+        self.arguments = method.arguments(task) | options.model_dump()
 
         self.labels = options.states or options.outputs
         self.columns = options.outputs + options.inputs

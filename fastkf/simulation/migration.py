@@ -1,11 +1,12 @@
-"""Give names to the snapshots of releases 1.0 and 1.1, which are one row of words for each tile.
+"""Bring the snapshots of releases 1.0 and 1.1 up to date.
 
-The words follow the stages in order, so a simulation of the same jobs shows where each field is.
+Some are one row of words for each tile, with no names. The words follow the stages in order, so a
+simulation of the same jobs shows where each field is.
 """
 
 import numpy as np
 
-from fastkf.lanes.program import Stage
+from fastkf.lanes.program import Native, Stage
 from fastkf.learners import auto, ogd
 from fastkf.simulation import snapshots
 from fastkf.simulation.stages import score
@@ -27,12 +28,19 @@ class _Row:
 
 def named(flat: Flat, stages: snapshots.Stages, checkpoints: int) -> dict[Owner, Fields]:
     """Empty if the words were laid out for other stages."""
+    return _named(flat, stages, checkpoints, False) or _named(flat, stages, checkpoints, True)
+
+
+def _named(
+    flat: Flat, stages: snapshots.Stages, checkpoints: int, traced: bool
+) -> dict[Owner, Fields]:
+    """The classes of a unit were either all `traced`, or none."""
     row = _Row(flat.words)
     try:
         if flat.first_release:
             found = {owner: _first(row, owner, its, checkpoints) for owner, its in stages.items()}
         else:
-            found = {owner: _arrays(row, its) for owner, its in stages.items()}
+            found = {owner: _arrays(row, its, traced) for owner, its in stages.items()}
             for owner, its in stages.items():
                 for name, _ in snapshots.natives(its):
                     sizes = row.take(1)
@@ -42,13 +50,30 @@ def named(flat: Flat, stages: snapshots.Stages, checkpoints: int) -> dict[Owner,
     return {} if row.rest.size else found
 
 
-def _arrays(row: _Row, stages: dict[str, Stage]) -> Fields:
-    later = {*snapshots.ADDED}
+def _arrays(row: _Row, stages: dict[str, Stage], traced: bool = False) -> Fields:
+    later, sizes = {*snapshots.ADDED}, dict[str, int]()
     for name, stage in stages.items():
         if isinstance(stage.state, auto.State):
             later |= {f"{name}/{field}" for field in _AUTO_LATER}
-    kept = (pair for pair in snapshots.arrays(stages) if pair[0] not in later)
-    return {name: row.take(array[0].size) for name, array in kept}
+        if traced and isinstance(stage.kernel, Native):
+            sizes |= {f"{name}/{k}": size for k, size in stage.kernel.released_sizes().items()}
+        sizes |= {field: array[0].size for field, array in snapshots.arrays({name: stage})}
+    return {field: row.take(size) for field, size in sizes.items() if field not in later}
+
+
+def with_objects(stages: dict[str, Stage], fields: Fields) -> Fields:
+    """A traced class had its state in arrays, and an empty text for its objects."""
+    for name, native in snapshots.natives(stages):
+        if name in fields and not fields[name][:, 0].any():
+            prefix = name.removesuffix("objects")
+            sizes = {prefix + key: size for key, size in native.released_sizes().items()}
+            if sizes and all(k in fields and fields[k].shape[1] == n for k, n in sizes.items()):
+                rows = enumerate(np.hstack([fields[key] for key in sizes]))
+                if (
+                    words := snapshots.packed([native.converted(*row) for row in rows])
+                ) is not None:
+                    fields = {k: v for k, v in fields.items() if k not in sizes} | {name: words}
+    return fields
 
 
 def _first(row: _Row, owner: Owner, stages: dict[str, Stage], checkpoints: int) -> Fields:

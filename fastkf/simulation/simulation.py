@@ -181,7 +181,7 @@ class Simulation:
             learner = method.stages(batch, problem, epoch, signals)
             stages |= {f"learner {k}": stage for k, stage in enumerate(learner)}
             for name, stage in stages.items():
-                timed = stage._replace(begin=epoch.begin, end=end)
+                timed = stage._replace(begin=epoch.begin, end=end, label=owner[0].case)
                 self._add(owner, f"epoch {epoch.number} {name}", timed)
 
         marks = [member.timeline.marks(member.times) for member in chain.values()]

@@ -20,9 +20,8 @@ _SAME = 1e-6  # of a constant's largest entry
 def arrays(stages: dict[str, Stage]) -> Iterator[tuple[str, np.ndarray]]:
     """The state itself, with the tiles along the first axis."""
     for name, stage in stages.items():
-        state = {key: buffer.data for key, buffer in program.fields(stage.state).items()}
-        for field, array in (stage.named or state).items():
-            yield f"{name}/{field}", array
+        for field, buffer in program.fields(stage.state).items():
+            yield f"{name}/{field}", buffer.data
 
 
 def natives(stages: dict[str, Stage]) -> Iterator[tuple[str, Native]]:
@@ -45,14 +44,19 @@ def take(stages: dict[str, Stage], tiles: int) -> Fields | None:
     """None if a learner's objects cannot be written down."""
     fields = {name: _words(array) for name, array in (*arrays(stages), *_constants(stages))}
     for name, native in natives(stages):
-        texts = [native.save(tile) for tile in range(tiles)]
-        if None in texts:
+        if (words := packed([native.save(tile) for tile in range(tiles)])) is None:
             return None
-        sizes = np.array([[len(text or b"")] for text in texts])
-        padded = b"".join((text or b"").ljust(-(-sizes.max() // 8) * 8) for text in texts)
-        words = np.frombuffer(padded, np.int64).reshape(tiles, -1 if padded else 0)
-        fields[name] = np.hstack([sizes, words])
+        fields[name] = words
     return fields
+
+
+def packed(texts: list[bytes | None]) -> np.ndarray | None:
+    """A row for each tile: its text's length, and then that text."""
+    if None in texts:
+        return None
+    sizes = np.array([[len(text or b"")] for text in texts])
+    padded = b"".join((text or b"").ljust(-(-sizes.max() // 8) * 8) for text in texts)
+    return np.hstack([sizes, np.frombuffer(padded, np.int64).reshape(len(texts), -1)])
 
 
 def fits(owner: Owner, stages: dict[str, Stage], fields: Fields) -> bool:
@@ -71,7 +75,7 @@ def fits(owner: Owner, stages: dict[str, Stage], fields: Fields) -> bool:
             near = _SAME * np.abs(ours[np.isfinite(ours)]).max(initial=0)
             if theirs.size != ours.size or not np.allclose(theirs, ours, 0, near, equal_nan=True):
                 return False
-    return all(name in fields for name, _ in natives(stages))
+    return all(name in fields and fields[name][:, 0].all() for name, _ in natives(stages))
 
 
 def restore(stages: dict[str, Stage], fields: Fields) -> None:

@@ -28,6 +28,7 @@ class Origin:
     revisions: dict[str, int] = field(default_factory=dict)  # of the cases that were corrected
     discards: dict[str, int] = field(default_factory=dict)  # how often, even of cases now gone
     redoing: tuple[str, ...] = ()  # the cases of a redo that has not finished
+    plain: tuple[str, ...] = ()  # the cases that failed a check when compiled, and no longer are
 
     @cached_property
     def resolved(self) -> dict[str, Any]:
@@ -51,6 +52,7 @@ class Origin:
     def attributes(self) -> dict[str, Any]:
         versions = {f"{name}_version": version for name, version in self.versions.items()}
         history = {"revisions": self.revisions, "discards": self.discards, "redoing": self.redoing}
+        history |= {"plain": self.plain} if self.plain else {}
         numerics = self.numerics + _REVISED * bool(self.revisions)
         made = {"numerics": numerics, "builds": " ".join(self.builds)}
         return {"sweep": self.sweep, **made, _HISTORY: json.dumps(history), **versions}
@@ -67,6 +69,7 @@ class Origin:
             revisions=history.get("revisions", {}),
             discards=history.get("discards", {}),
             redoing=tuple(history.get("redoing", ())),
+            plain=tuple(history.get("plain", ())),
         )
 
     def keeps(self, earlier: "Origin", case: str) -> bool:
@@ -112,15 +115,37 @@ class Origin:
         systems = before.get("system", old["system"]), after.get("system", new["system"])
         apart = dict.fromkeys(["system"])
         if "code" in before and "code" in after:  # it may have moved, or gained a comment
-            if not _same_class(before["code"], after["code"]):
+            codes, alike = (before["code"], after["code"]), self.builds == earlier.builds
+            if not _same_class(*codes, alike):
                 return f"the code of learners.{name} has changed since it was run"
             apart |= dict.fromkeys(["code", "method"])
         settings = before | apart, after | apart
-        return _difference("system", *systems) or _difference(f"learners.{name}", *settings)
+        found = _difference("system", *systems) or _difference(f"learners.{name}", *settings)
+        if not found and "code" in apart and not _same_inputs(*codes, alike):
+            return f"learners.{name} now gives other numbers, or may, as what it reads has changed"
+        return found
 
 
-def _same_class(old: dict[str, str], new: dict[str, str]) -> bool:
-    """The digest is of bytecode, and so differs between Pythons. Release 1.1 stored no other."""
+def _level(old: dict[str, Any], new: dict[str, Any], alike: bool) -> int:
+    """Which of the hashes to compare: exact, rounded for another processor, or portable."""
+    return 2 if old["python"] != new["python"] else 0 if alike else 1
+
+
+def _same_inputs(old: dict[str, Any], new: dict[str, Any], alike: bool) -> bool:
+    """Its keys, its files, and what its `__init__` sets. Another build may round that otherwise."""
+    if "meaning" not in old or "meaning" not in new:
+        return True
+    level = _level(old, new, alike)
+    sizes = old["starts"].keys() & new["starts"].keys() if alike or new["reads"] else ()
+    starts = all(old["starts"][key] == new["starts"][key] for key in sizes)
+    return starts and old["inputs"][level] == new["inputs"][level]
+
+
+def _same_class(old: dict[str, Any], new: dict[str, Any], alike: bool) -> bool:
+    """`alike` says that one build made both. Release 1.1 stored fewer hashes."""
+    if "meaning" in old and "meaning" in new:
+        level = _level(old, new, alike)
+        return old["meaning"][level] == new["meaning"][level]
     if old["digest"] == new["digest"]:
         return True
     if old.get("python") == new.get("python"):

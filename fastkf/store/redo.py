@@ -73,7 +73,8 @@ def following(ours: Origin, stored: Origin, discarded: Collection[str]) -> Origi
     """`ours` as the successor of `stored`."""
     discards = stored.discards | {case: stored.discards.get(case, 0) + 1 for case in discarded}
     redoing = tuple(case for case in ours.cases if case in discarded or case in stored.redoing)
-    return replace(ours, discards=dict(sorted(discards.items())), redoing=redoing)
+    plain = tuple(sorted({*ours.plain, *(set(stored.plain) - set(discarded))}))
+    return replace(ours, discards=dict(sorted(discards.items())), redoing=redoing, plain=plain)
 
 
 def keep_copy(path: Path, stored: Origin) -> Path:

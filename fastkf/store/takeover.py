@@ -17,10 +17,11 @@ from fastkf.store.store import DONE, Inventory, Store
 
 
 class Audit(Protocol):
-    """Both raise a Disagreement for stored numbers that cannot be reproduced here."""
+    """The first two raise a Disagreement for stored numbers that cannot be reproduced here."""
 
     def check(self, source: Part | ResultFile, kept: Callable[[str], bool]) -> None: ...
     def adopt(self, origin: Origin, unit: Unit) -> Unit | None: ...
+    def follow(self, origin: Origin) -> None: ...
 
 
 class Takeover:
@@ -56,7 +57,9 @@ class Takeover:
         return inventory
 
     def _without(self, discarded: set[str]) -> Inventory:
-        origin = self.origin = redo.following(self._ours, self._stored, discarded)
+        distrusted = set(self._ours.plain) - set(self._stored.plain)
+        origin = self.origin = redo.following(self._ours, self._stored, discarded | distrusted)
+        self._audit.follow(origin)
         found: list[int | None] = [None]
 
         def admit(source: Part | ResultFile) -> None:

@@ -29,6 +29,10 @@ class Shard(NamedTuple):
     of: int = 1
 
 
+class Busy(InputError):
+    """Another run holds the result."""
+
+
 class _Abandoned(Exception):
     pass
 
@@ -51,7 +55,7 @@ class Writer:
         self._lock.release()
 
     def _busy(self) -> InputError:
-        return InputError(
+        return Busy(
             f"Another fastkf run is writing {self.store.path}. Wait for it, or choose another -o."
         )
 

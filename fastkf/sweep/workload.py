@@ -1,9 +1,11 @@
 """A sweep that is ready to run. It makes units of its jobs, and a simulation of each unit."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 
+from fastkf.common.errors import InputError, Mismatch, log
 from fastkf.simulation import theory
 from fastkf.simulation.cases import Setup
 from fastkf.simulation.simulation import Simulation
@@ -12,11 +14,35 @@ from fastkf.sweep.costs import Costs
 from fastkf.sweep.settings import Sweep
 from fastkf.sweep.setups import Setups
 
+_T = TypeVar("_T")
+
 
 class Workload:
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, self.setups = sweep, Setups(sweep)
-        self.costs = Costs(self.setups)
+        self.costs, self.plain = Costs(self.setups), tuple[str, ...]()
+
+    def run_plain(self, cases: Iterable[str]) -> None:
+        """These alone are distrusted: the user's classes that have failed a check when compiled."""
+        if (cases := tuple(sorted(cases))) != self.plain:
+            self.costs, self.plain = Costs(self.setups), cases
+            for name, case in self.sweep.cases.items():
+                case.method.distrust(name in cases)
+
+    def checked(self, action: Callable[[], _T]) -> _T:
+        """If a compiled class fails a check, try again with all its cases as plain Python."""
+        while True:
+            try:
+                return action()
+            except Mismatch as error:
+                failure, case = error.args
+                methods: dict[str, Any] = {k: case.method for k, case in self.sweep.cases.items()}
+                if methods[case].compile:
+                    raise InputError(f"compile is true, but {failure}. Remove it.") from None
+                log.warning("%s, so it is computed again as plain Python.", failure)
+                code = methods[case].code
+                alike = (name for name, its in methods.items() if getattr(its, "code", 0) is code)
+                self.run_plain({*self.plain, *(n for n in alike if methods[n].compile is None)})
 
     def unit(self, jobs: Iterable[Job], trials: np.ndarray, width: int) -> Unit:
         jobs = tuple(jobs)

@@ -6,13 +6,13 @@ import random
 
 import numpy as np
 import pytest
+from fastkf.lanes.tracer.stage import traced_stage
 
 import learners
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Program
 from fastkf.lanes.tracer import errors
 from fastkf.lanes.tracer.errors import Untraceable
-from fastkf.lanes.tracer.stage import traced_stage
 from fastkf.learners.scripted import Scripted, Sizes, StepSignals
 from marks import slow
 

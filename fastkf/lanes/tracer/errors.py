@@ -1,12 +1,18 @@
-"""The ways in which tracing can fail. Code decides by their types, and users read their reasons."""
+"""Why a way cannot be traced. Code decides by their types, and users read their reasons."""
 
 
 class Untraceable(BaseException):
-    """Not an Exception, so that the traced code does not catch it. A `reason` is like "uses id"."""
+    """Not an Exception, so that the traced code does not catch it. A `reason` is like "uses id".
 
-    def __init__(self, reason: str, line: tuple[str, int] | None = None) -> None:
+    `blame` has the attributes, by their places in a `Survey`, whose values would have let it go on.
+    """
+
+    def __init__(
+        self, reason: str, line: tuple[str, int] | None = None, blame: tuple[int, ...] = ()
+    ) -> None:
         super().__init__(reason)
-        self.reason, self.line = reason, line
+        self.reason, self.line, self.blame = reason, line, blame
+        self.attribute = ""  # that it is about, where no line is known
 
 
 class Unsupported(Untraceable):
@@ -17,12 +23,12 @@ class DependsOnData(Untraceable):
     """A shape, a slice or the length of a loop would differ from lane to lane."""
 
 
+class Reshapes(Untraceable):
+    """The way leaves the object in another form."""
+
+
 class HiddenState(Untraceable):
     """Something carries over from step to step that the lanes would not hold, or not apart."""
-
-
-class FixedArray(Untraceable):
-    """Data may have been put into an array that was taken for a constant."""
 
 
 class TooLarge(Untraceable):
@@ -30,4 +36,12 @@ class TooLarge(Untraceable):
 
 
 class Raises(Untraceable):
-    """Some way through the step raises an exception."""
+    """The way raises an exception."""
+
+
+class BadIndex(Raises):
+    """That is an IndexError."""
+
+
+class Doubtful(Untraceable):
+    """The way is traced, but on some numbers Python may do otherwise, as on a division by zero."""

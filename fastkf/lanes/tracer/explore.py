@@ -1,52 +1,76 @@
-"""Find every way through a step, and which of its object's attributes are state."""
+"""Find every way through a step, and which of its object's numbers and arrays they change."""
 
+import heapq
 import traceback
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from fastkf.lanes.tracer.arrays import StandIn
+from fastkf.lanes.tracer import errors
+from fastkf.lanes.tracer.attributes import Path, Survey, same_number
+from fastkf.lanes.tracer.blind_spots import Watch
 from fastkf.lanes.tracer.codegen.optimise import optimise
-from fastkf.lanes.tracer.errors import FixedArray, HiddenState, Raises, TooLarge, Untraceable
-from fastkf.lanes.tracer.mirror import Attribute, Mirror, Path, read_only, same
+from fastkf.lanes.tracer.errors import HiddenState, Reshapes, TooLarge, Untraceable
+from fastkf.lanes.tracer.mirror import MAX_ITEMS, OUTSIDE, Mirror
+from fastkf.lanes.tracer.operations.arrays import StandIn
+from fastkf.lanes.tracer.operations.substitutes import Forbidden
 from fastkf.lanes.tracer.recorder import MAX_STATEMENTS, Recorder, current, is_traced_code, refuse
-from fastkf.lanes.tracer.statements import FLAGS, SIGNAL, STATE, Node, Storage, operation
-from fastkf.lanes.tracer.values import NUMBERS, TYPES, Value, blank, copied, elementwise, shadow
+from fastkf.lanes.tracer.statements import (
+    EXIT,
+    FLAGS,
+    SIGNAL,
+    STATE,
+    WATCHED,
+    Assign,
+    Node,
+    Place,
+    Storage,
+    operation,
+)
+from fastkf.lanes.tracer.values import (
+    LARGEST,
+    NUMBERS,
+    NUMPYS,
+    TYPES,
+    Value,
+    computed,
+    copied,
+    elementwise,
+    is_numpys,
+    kinds_of,
+)
+
+ARRAY = len(NUMBERS)
+"""The kind of an array. That of a number is the place of its type in NUMBERS."""
 
 _MAX_WAYS = 256
-_FAULT = Storage(STATE, "fault", 1)
+_UNLIKE = "does not do the same each time that it is called"
+
+
+class Hints(NamedTuple):
+    """What is known of an object from its past, by path."""
+
+    varying: frozenset[tuple[Path, int]] = frozenset()  # with each kind that it has had
+    kept: frozenset[Path] = frozenset()  # taken as they are, even if varying or set aside
+    aside: frozenset[Path] = frozenset()  # their shapes keep changing
+
+    @property
+    def unseen(self) -> frozenset[Path]:
+        return self.aside - self.kept
 
 
 class TracedStep(NamedTuple):
+    """A piece of state is named by its place in the survey, and a number's kind by (that,)."""
+
     body: Node
-    values: dict[Storage, np.ndarray]  # of the constants, and of the state at the start
-
-    @property
-    def numbers(self) -> int:
-        return sum(storage.size for storage in self.body.writes())
-
-    def operations(self, flagged: float) -> float:
-        """Roughly, for one step, where a flag is set at that share of them."""
-
-        def count(node: Node) -> float:
-            first = sum(statement.operations for statement in node.statements)
-            share = flagged if node.test and node.test.storage.role == FLAGS else 0.02
-            costs = [count(way) for way in node.ways] or [0, 0]
-            rare, usual = costs if share == flagged else sorted(costs, reverse=True)
-            return first + share * rare + (1 - share) * usual
-
-        return count(self.body)
-
-    def changes_without_flags(self) -> bool:
-        def changes(node: Node) -> bool:
-            ways = node.ways[1:] if node.test and node.test.storage.role == FLAGS else node.ways
-            written = (storage for statement in node.statements for storage in statement.writes)
-            return any(s.role == STATE and s != _FAULT for s in written) or any(map(changes, ways))
-
-        return changes(self.body)
+    constants: dict[Storage, np.ndarray]
+    kinds: dict[int, set[int]]  # of each number and block that varies
+    replaced: set[int]  # the arrays and containers in whose places some way puts others
+    exits: list[Untraceable]  # the first has number 1
+    ways: int  # that have been traced to the end
 
 
 class SignalRows:
@@ -59,219 +83,244 @@ class SignalRows:
         return bool(StandIn(np.True_, Storage(FLAGS, number, 1)))
 
     def write(self, number: int, size: int, value: Any) -> None:
-        """A lane in which Python would have raised writes NaN."""
-        recorder, row = current.get(), self.read(number, size)
-        marked = elementwise(row.shadow, partial(operation, "add"), value, recorder.fault)
-        recorder.write(row.place, marked.place, row.shape)
+        row = self.read(number, size)
+        current.get().write(row.place, copied(value, row.shadow).place, row.shape)
 
 
-def trace_step(root: Any, step: Callable[[Any, SignalRows], None]) -> TracedStep:
-    """`step(object, signals)` is given a copy of `root`, in the state in which the run starts."""
-    # Arrays of whole numbers are usually indices, but they may turn out to be counters.
-    with np.errstate(all="ignore"):
-        try:
-            return _Explorer(root, step, "read-only").trace()
-        except Raises as first:  # NumPy has no type of error for a write to a read-only array
-            try:
-                _Explorer(root, step, "writable").trace()
-            except Untraceable as second:
-                if isinstance(second, Raises) and second.line == first.line:
-                    raise
-        except FixedArray:
-            pass
-        return _Explorer(root, step, "state").trace()
+Step = Callable[[Any, SignalRows], None]
 
 
-class _Explorer:
-    """It takes numbers to be fixed until it sees them change, and then starts again.
+class Learned(BaseException):
+    """Something that was taken to be fixed is not, or the reverse, so the search starts again."""
 
-    `whole_arrays` says what arrays of whole numbers are: "state", or else fixed and "read-only",
-    or only to see what fails, fixed and "writable".
+
+class Explorer:
+    """`step(object, signals)` is given copies of the surveyed object, one for each way.
+
+    Numbers are fixed until they are seen to change. Arrays are stand-ins from the start, unless a
+    way needs the values of one that nothing changes.
     """
 
-    def __init__(
-        self, root: Any, step: Callable[[Any, SignalRows], None], whole_arrays: str
-    ) -> None:
-        self._root, self._step, self._whole_arrays = root, step, whole_arrays
-        self._varying: dict[Path, Any] = {}  # with a shadow for each number
-        self._unset: set[Path] = set()
-        self._apart: set[Path] = set()  # arrays that share memory only at the start
+    recorder: type[Recorder] = Recorder
+    signals = SignalRows()
+
+    def __init__(self, survey: Survey, step: Step, hints: Hints) -> None:
+        self.survey, self._step, self._hints = survey, step, hints
+        places = {path: at for at, path in enumerate(survey.paths)}
+        self._kept = {places[path] for path in hints.kept if path in places}
+        self.kinds: dict[int, set[int]] = defaultdict(set)
+        for path, kind in hints.varying:
+            at = places.get(path, -1)
+            if at in (survey.blocks if kind == ARRAY else survey.numbers) and at not in self._kept:
+                self.kinds[at].add(kind)
+        self._real = {at for at in survey.blocks if at in self._kept or not _fits(survey, at)}
+        for at in self._real:
+            self.kinds.pop(at, None)
 
     def trace(self) -> TracedStep:
-        self._learned = True
-        while self._learned:
-            self._learned = False
-            self._ways, self._room = 0, MAX_STATEMENTS
-            self._failure: Untraceable | None = None
-            self._values: dict[Storage, np.ndarray] = {_FAULT: np.zeros(1)}
-            self._habits: set[str] = set()
-            self._changed: set[Storage] = set()
-            self._sensitive: set[Storage] = set()  # which must not be changed in place
-            body = self._explore(self._record(()), 0)
-        if self._failure:
-            raise self._failure
-        if self._changed & self._sensitive:
-            refuse(
-                "writes to an array that two attributes share only some of the time", HiddenState
-            )
-        if {"grows", "wraps"} <= self._habits:
-            refuse("takes remainders of whole numbers that might pass 2⁵³")
-        if {"reshapes", "reorders"} <= self._habits and any(
-            s.role != SIGNAL for s in self._changed
-        ):
-            refuse(
-                "reshapes arrays whose order in memory changes, and writes in place", HiddenState
-            )
-        return TracedStep(optimise(body), self._values)
+        while True:
+            self._exits: dict[Any, Untraceable] = {}
+            self._constants: dict[Storage, np.ndarray] = {}
+            self._replaced: set[int] = set()
+            self._ways = 0
+            try:
+                with np.errstate(all="ignore"):
+                    body = optimise(self._explore())
+            except Learned:
+                continue
+            exits, written = list(self._exits.values()), {s.name for s in body.writes()}
+            varying = {at: {ARRAY} for at in self.survey.blocks if at in written} | self.kinds
+            steady = self.survey.blocks.keys() - varying.keys()
+            if not (wanted := {at for e in exits if steady >= set(e.blame) for at in e.blame}):
+                return TracedStep(body, self._constants, varying, self._replaced, exits, self._ways)
+            self._real |= wanted
 
-    def _explore(self, recorder: Recorder, depth: int) -> Node:
-        statements = tuple(recorder.stretches[depth])
-        self._room -= len(statements)
-        if self._room < 0:
-            limit = f"{MAX_STATEMENTS:,} operations over all its branches"
-            refuse(f"unrolls to more than {limit}", TooLarge)
-        if self._learned or depth == len(recorder.tests):
-            return Node(statements)
-        taken = self._explore(recorder, depth + 1)
-        if self._learned:
-            return taken
-        other = self._record((*recorder.taken[:depth], False))
-        if not self._learned and other.stretches[: depth + 1] != recorder.stretches[: depth + 1]:
-            refuse("does not do the same each time that it is called", HiddenState)
-        return Node(statements, recorder.tests[depth], (taken, self._explore(other, depth + 1)))
+    def _explore(self) -> Node:
+        """Ways with fewer branches come first, as those past the limits are left to Python."""
+        nodes: dict[tuple[bool, ...], Node] = {}
+        pending: list[tuple[int, tuple[bool, ...], Any]] = [(0, (), None)]
+        ways, room = _MAX_WAYS, 2 * MAX_STATEMENTS
+        while pending:
+            depth, choices, parent = heapq.heappop(pending)
+            way = self._record(choices) if ways > 0 < room else None
+            if way and parent and way.stretches[:depth] != parent.stretches[:depth]:
+                nodes[choices] = self._exit(HiddenState(_UNLIKE))
+            elif not way:
+                limit = f"{_MAX_WAYS} ways through its branches, or too many operations on them"
+                nodes[choices] = self._exit(TooLarge(f"has more than {limit}"))
+            else:
+                ways, room = ways - 1, room - sum(map(len, way.stretches[depth:]))
+                for k, test in list(enumerate(way.tests))[depth:]:
+                    nodes[way.taken[:k]] = Node(tuple(way.stretches[k]), test)
+                    other = (*way.taken[:k], False)
+                    if isinstance(way.refusal, errors.BadIndex) and k == way.counting:
+                        nodes[other] = self._exit(way.refusal)  # a larger index is no better
+                    else:
+                        heapq.heappush(pending, (k + 1, other, way))
+                nodes[way.taken] = self._end(way)
+
+        def tree(choices: tuple[bool, ...]) -> Node:
+            node, ways = nodes[choices], ((*choices, choice) for choice in (True, False))
+            return node._replace(ways=tuple(map(tree, ways))) if node.test else node
+
+        return tree(())
+
+    def _exit(self, error: Untraceable) -> Node:
+        number = self.recorder((), self._exits).number(error)
+        return Node((Assign(Place(EXIT, 0, ()), str(number), ()),), leaves=True)
+
+    def _end(self, way: Recorder) -> Node:
+        """A lane stops for a doubt of its own, or else if the way is being watched."""
+        if way.refusal:
+            return self._exit(way.refusal)
+        self._ways += 1
+        watched = Place(WATCHED, self._ways, ())
+        stop = operation("where", way.doubt, way.doubt, watched) if way.doubt else watched
+        return Node((*way.stretches[-1], Assign(Place(EXIT, 0, ()), stop, ())))
 
     def _record(self, choices: tuple[bool, ...]) -> Recorder:
-        self._ways += 1
-        if self._ways > _MAX_WAYS:
-            refuse(f"has more than {_MAX_WAYS} ways through its branches", TooLarge)
-        recorder = Recorder(choices)
+        recorder = self.recorder(choices, self._exits)
         token = current.set(recorder)
         try:
-            self._owners: dict[Any, tuple[np.ndarray, np.ndarray, Storage]] = {}
-            recorder.fault = unharmed = StandIn(np.float64(1), _FAULT)
-            mirror = Mirror(self._root, self._leaf, self._unset)
-            before = mirror.contents()
-            try:
-                recorder.run(lambda: self._step(mirror.root, SignalRows()))
-            except Exception as error:
-                self._failure = self._failure or _raised(error)
-            memories = [real for real, _, _ in self._owners.values()]
-            shared = (np.may_share_memory(a, b) for a in mirror.outside_arrays for b in memories)
-            if any(shared) or not mirror.outside_is_unchanged():
-                refuse("keeps state outside self", HiddenState)
-            self._changed |= recorder.changed
-            rebound = self._compare(before, mirror.contents(), recorder)
-            rebound += [(unharmed, recorder.fault)] * (recorder.fault is not unharmed)
-            if not self._learned:  # all are read before any is written, as two may swap
-                for old, new in [(old, copied(new, old.shadow)) for old, new in rebound]:
-                    recorder.write(old.place, new.place, old.shape)
+            with Watch() as watch:
+                recorder.run(partial(self._take, watch))
+        except Exception as error:
+            recorder.refusal = _raised(error)
         finally:
             current.reset(token)
-        self._habits |= recorder.habits
         for storage, values in recorder.constants.items():
-            if self._values.setdefault(storage, values).tobytes() != values.tobytes():
-                refuse("does not do the same each time that it is called", HiddenState)
+            if self._constants.setdefault(storage, values).tobytes() != values.tobytes():
+                recorder.stretches[0], recorder.refusal = [], HiddenState(_UNLIKE)
         return recorder
 
-    def _leaf(self, path: Path, item: Any) -> Any:
-        if not isinstance(item, np.ndarray):
-            if path not in self._varying:
-                return item
-            if abs(item) > 2**53 and isinstance(item, int | np.int64):
-                refuse("computes with a whole number above 2⁵³")
-            self._values[storage := Storage(STATE, path, 1)] = np.array([item], float)
-            return StandIn(self._varying[path], storage)
-        whole = item.dtype in TYPES and (self._whole_arrays == "state" or path in self._varying)
-        if not (item.size and (item.dtype == float or whole)):
-            return item.copy("K") if self._whole_arrays == "writable" else read_only(item)
-        base = item.base if type(item.base) is np.ndarray else item
-        if path in self._apart:
-            base = item = item.copy("K")
-        if not (base.flags.owndata and base.dtype == item.dtype):
-            if item.flags.writeable:
-                refuse("holds an array whose memory belongs to something else", HiddenState)
-            base = item = read_only(item)
-        if id(base) not in self._owners:
-            self._owners[id(base)] = base, blank(base), Storage(STATE, path, base.size)
-            self._values[Storage(STATE, path, base.size)] = base.ravel("K").astype(float)
-        _, owner, storage = self._owners[id(base)]
-        self._sensitive |= {storage} if path in self._apart else set()
-        offset = item.ctypes.data - base.ctypes.data
-        view = np.ndarray(item.shape, item.dtype, owner.ravel("K"), offset, item.strides)
-        view.flags.writeable = item.flags.writeable
-        return StandIn(view, storage, owner)
+    def _take(self, watch: Watch) -> None:
+        if len(self.survey.items) > MAX_ITEMS:
+            refuse(f"holds more than {MAX_ITEMS:,} things", TooLarge)
+        mirror = Mirror(self.survey, watch)
+        before = Survey(mirror.root, self._hints.unseen)
+        self.stand_in(before)
+        self._step(mirror.root, self.signals)
+        if current.get().refusal:  # which was caught
+            return
+        changed = [s.name for s in current.get().changed if s.name in self.survey.blocks]
+        shared = (self.survey.memory(at) for at in changed)
+        if any(np.may_share_memory(a, b) for a in shared for b in mirror.outside_arrays):
+            refuse(OUTSIDE, HiddenState)
+        if not mirror.outside_is_unchanged():
+            refuse(OUTSIDE, HiddenState)
+        moves = self.compare(before, Survey(mirror.root, self._hints.unseen))
+        for old, new in [(old, copied(new, old.shadow)) for old, new in moves]:  # two may swap
+            current.get().write(old.place, new.place, old.shape)
 
-    def _compare(
-        self, before: dict[Path, Any], after: dict[Path, Any], recorder: Recorder
-    ) -> list[tuple[Value, Any]]:
-        """Learn what can change, and return each piece of state that has a new value."""
-        rebound = []
-        holders = defaultdict(list)  # the paths that had each storage before the step
-        keepers: dict[Any, list[Path]] = defaultdict(list)  # and those that have it after
-        for path, old in before.items():
-            if isinstance(old, Value):
-                holders[old.place.storage].append(path)
-        for path in before | after:
-            old, new = before.get(path, self), after.get(path, self)
-            if isinstance(new, Value) and new.is_array:
-                keepers[new.place.storage].append(path)
-            if isinstance(new, np.ndarray) and new.flags.writeable:  # another may share it
-                keepers[id(new if new.base is None else new.base)].append(path)
-            if same(old, new) or _is_same_view(old, new):
-                continue
-            if (like := _join(shadow(old), shadow(new))) is None:
-                self._set_aside(path)
-            elif not isinstance(old, Value) or type(like) is not type(old.shadow):
-                self._varying[path], self._learned = like, True
-            elif len(holders[old.place.storage]) > 1 or old.place.storage.size != np.size(like):
-                self._apart.update(holders[old.place.storage])
-                self._learned = True
+    def stand_in(self, copy: Survey) -> None:
+        for at in copy.unseen:
+            blame = (at,) if copy.paths[at] in self._hints.unseen else ()
+            copy.put(at, Forbidden(copy.name(at) + ", whose shape changes" * len(blame), blame))
+        for at in copy.blocks:
+            memory = copy.memory(at)
+            if at in self._real:
+                copy.rehouse(at, memory.copy())
             else:
-                if isinstance(new, Value) and new.place.storage in recorder.frozen:
+                owner, storage = np.ones_like(memory), Storage(STATE, at, memory.size)
+                copy.rehouse(at, owner, partial(StandIn, storage=storage, owner=owner))
+        for at in sorted(self.kinds.keys() - copy.blocks.keys()):
+            copy.put(at, _number(at, self.kinds[at]))
+
+    def compare(self, before: Survey, after: Survey) -> list[tuple[Value, Any]]:
+        """Each piece of state that has a new value, with that value."""
+        for at, pair in enumerate(zip(before.outline, after.outline, strict=False)):
+            if pair[0] != pair[1] or (at in before.unseen and _moved(before, after, at)):
+                _refuse_change(before, at, _reshaping(before, after, at))
+        moves: list[tuple[Value, Any]] = []
+        for at in before.blocks:
+            old, new = _flat(before, at), _flat(after, at)
+            if at in self._real:
+                if isinstance(new, Value) or new.tobytes() != self.survey.memory(at).tobytes():
+                    _refuse_change(before, at, "changes {}, whose values it needs")
+            elif not isinstance(new, Value) or new.place != old.place:
+                if isinstance(new, Value) and new.place.storage in current.get().frozen:
                     refuse("keeps a row that it took by a varying index", HiddenState)
-                if old.is_array and np.ndim(like) > 1 and shadow(new).strides != old.shadow.strides:
-                    recorder.habits.add("reorders")
-                if old.is_array and not old.shadow.flags.writeable:
-                    refuse("replaces an array that cannot be written to", HiddenState)
-                rebound.append((old, new))
-        moved = {id(old) for old, _ in rebound}
-        for paths in keepers.values():
-            olds = [before[path] for path in paths if isinstance(before.get(path), Value)]
-            if len(paths) > 1 and any(id(old) in moved for old in olds):
-                self._sensitive |= {old.place.storage for old in olds}
-        for old, new in rebound:
-            if isinstance(new, np.ndarray) and not new.flags.writeable:
-                self._sensitive.add(old.place.storage)
-        return rebound
+                moves.append((old, new))
+        for at in before.numbers:
+            old, new = before.items[at], after.items[at]
+            if old is not new and (at in self.kinds or not same_number(old, new)):
+                moves += self._changed_number(at, old, new)
+        holders = (at for at, item in enumerate(before.items) if not isinstance(item, tuple))
+        moved = {at for at in holders if _moved(before, after, at)}
+        self._replaced |= {at for at in moved if _is_mutable(before, at)}
+        return moves
 
-    def _set_aside(self, path: Path) -> None:
-        while path and not isinstance(path[-1], Attribute):
-            path = path[:-1]
-        if not path:
-            refuse("changes its own class", HiddenState)
-        self._unset.add(path)
-        self._learned = True
-
-
-def _is_same_view(old: Any, new: Any) -> bool:
-    arrays = isinstance(old, Value) and isinstance(new, Value) and old.is_array
-    return arrays and old.place == new.place and old.shape == new.shape
-
-
-def _join(old: Any, new: Any) -> Any:
-    """A shadow that can stand for both, if there is one."""
-    if type(old) is type(new) is np.ndarray:
-        fits = old.shape == new.shape and old.dtype == new.dtype and old.dtype in TYPES
-        return old if fits and old.size else None
-    if type(old) not in NUMBERS or type(new) not in NUMBERS:
-        return None
-    truths = [isinstance(item, bool | np.bool_) for item in (old, new)]
-    if any(truths):
-        return type(old)(1) & type(new)(1) if all(truths) else None
-    return type(old)(1) * type(new)(1)
+    def _changed_number(self, at: int, old: Any, new: Any) -> list[tuple[Value, Any]]:
+        """One that takes a wider type, as 0 becomes 0.5, will hardly go back: that is a new form."""
+        known = self.kinds.get(at) or kinds_of(old)
+        if at in self._kept:
+            _refuse_change(self.survey, at, "changes {}, whose value it needs")
+        if min(kinds_of(new)) % NUMPYS > max(kind % NUMPYS for kind in known):
+            _refuse_change(self.survey, at, "changes the type of {}")
+        if at not in self.kinds or not kinds_of(new) <= known:
+            self.kinds[at] = known | kinds_of(new)
+            raise Learned
+        if not isinstance(new, Value) and abs(new) > LARGEST and isinstance(new, int | np.int64):
+            refuse("computes with a whole number above 2⁵²")
+        if len(known) == 1:
+            return [(old, new)]
+        kind = operation("where", is_numpys(new), str(NUMPYS), "0")
+        kind = operation("add", kind, str(min(kinds_of(new)) % NUMPYS))
+        state = (StandIn(np.float64(1), Storage(STATE, name, 1)) for name in (at, (at,)))
+        return list(zip(state, (new, computed(np.float64(1), kind)), strict=True))
 
 
-def _raised(error: Exception) -> Raises:
+def _number(at: int, kinds: set[int]) -> Value:
+    """Each type is a way of its own, but whether it is Python's or NumPy's is left open."""
+    kind: Any = StandIn(np.float64(1), Storage(STATE, (at,), 1))
+    *others, last = sorted({k % NUMPYS for k in kinds}, reverse=True)
+    chosen = next((k for k in others if kind % NUMPYS == k), last)
+    left = sorted(k for k in kinds if k % NUMPYS == chosen)
+    number = StandIn(NUMBERS[left[0]](1), Storage(STATE, at, 1))
+    if len(left) > 1:
+        number.numpys = elementwise(np.True_, partial(operation, "greater_equal"), kind, NUMPYS)
+    return number
+
+
+def _fits(survey: Survey, block: int) -> bool:
+    """Whether a float64 can hold each of its entries."""
+    memory = survey.memory(block)
+    return memory.dtype in TYPES and (memory.dtype != int or abs(memory * 1.0).max() <= LARGEST)
+
+
+def _flat(survey: Survey, block: int) -> Any:
+    item, memory = survey.items[block], survey.memory(block)
+    return StandIn(memory, item.place.storage, item.owner) if isinstance(item, Value) else memory
+
+
+def _moved(before: Survey, after: Survey, at: int) -> bool:
+    return before.items[at] is not after.items[at]
+
+
+def _is_mutable(survey: Survey, at: int) -> bool:
+    return at in survey.holders or any(at in members for members in survey.blocks.values())
+
+
+def _refuse_change(survey: Survey, at: int, reason: str) -> NoReturn:
+    error = Reshapes(reason.replace("{}", survey.name(at)))
+    error.attribute = next((key for key in survey.paths[at][::-1] if isinstance(key, str)), "")
+    raise error
+
+
+def _reshaping(before: Survey, after: Survey, at: int) -> str:
+    """What a step has done to the first item whose outline it changed."""
+    old, new = (survey.items[at] for survey in (before, after))
+    if isinstance(old, list) and isinstance(new, list) and len(new) > len(old):
+        return "makes {} longer"
+    inner = (k for k, holder in enumerate(after.holders) if k and holder == at)
+    added = [k for k in inner if after.paths[k] not in before.paths]
+    if added and type(old) is type(new):
+        return f"adds {after.name(added[0])}"
+    return "changes the type or shape of {}, or what it shares memory with"
+
+
+def _raised(error: Exception) -> errors.Raises:
     frames = traceback.extract_tb(error.__traceback__)
     lines = [(f.filename, f.lineno or 0) for f in frames if is_traced_code(f.filename)]
-    return Raises(f"can raise {type(error).__name__} ({error})", lines[-1] if lines else None)
+    kind = errors.BadIndex if isinstance(error, IndexError) else errors.Raises
+    return kind(f"can raise {type(error).__name__} ({error})", lines[-1] if lines else None)

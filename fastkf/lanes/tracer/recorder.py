@@ -1,13 +1,12 @@
 """The statements of one way through a step, as the stand-ins make them."""
 
-import dis
 import math
 import os
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from types import CodeType, FrameType
+from types import FrameType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,6 +14,9 @@ import numpy as np
 from fastkf.lanes.tracer.errors import DependsOnData, TooLarge, Unsupported, Untraceable
 from fastkf.lanes.tracer.statements import (
     CONSTANT,
+    FLAGS,
+    SIGNAL,
+    STATE,
     TEMPORARY,
     Assign,
     Expression,
@@ -44,54 +46,54 @@ def traced_frames() -> Iterator[FrameType]:
         frame = frame.f_back
 
 
-def _is_caught(code: CodeType, offset: int) -> bool:
-    """Whether a `try` or `with` would see an exception from there. From Python 3.12 comprehensions
-    and generators have handlers too, which only pass it on.
-    """
-    entries = dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
-    while entry := next((e for e in entries if e.start <= offset < e.end), None):
-        if dis.opname[code.co_code[offset := entry.target]] == "PUSH_EXC_INFO":
-            return True
-    return False
+def failure(kind: type[Untraceable], reason: str, blame: tuple[int, ...] = ()) -> Untraceable:
+    """At the line of the step that is running."""
+    frame = next(traced_frames(), None) if current.get(None) else None
+    return kind(reason, frame and (frame.f_code.co_filename, frame.f_lineno), blame)
 
 
-def refuse(reason: str, kind: type[Untraceable] = Unsupported) -> NoReturn:
-    """Give up on the step, at the line of it that is running."""
-    recorder = current.get(None)
-    frame = next(traced_frames(), None) if recorder and recorder.running else None
-    error = kind(reason, frame and (frame.f_code.co_filename, frame.f_lineno))
-    if recorder:
+def refuse(
+    reason: str, kind: type[Untraceable] = Unsupported, blame: tuple[int, ...] = ()
+) -> NoReturn:
+    """Give up on this way."""
+    error = failure(kind, reason, blame)
+    if recorder := current.get(None):
         recorder.refusal = recorder.refusal or error
     raise error
 
 
 class Recorder:
-    """Takes the `choices` at the first branches, and True at any later ones."""
+    """Takes the `choices` at the first branches, and True at any later ones.
 
-    def __init__(self, choices: tuple[bool, ...]) -> None:
+    `exits` is shared by all the ways, and numbers the reasons for which a lane may leave.
+    """
+
+    exact = True  # about the types of numbers, and about where Python raises
+
+    def __init__(self, choices: tuple[bool, ...], exits: dict[Any, Untraceable]) -> None:
         self.taken: tuple[bool, ...] = ()
         self.stretches: list[list[Statement]] = [[]]  # between branches
         self.tests: list[Place] = []
         self.constants: dict[Storage, np.ndarray] = {}
         self.changed: set[Storage] = set()  # in place
         self.frozen: set[Storage] = set()  # which must not be, from now on
-        self.habits: set[str] = set()  # each is harmless, but `explore` refuses some pairs
-        self.fault: Any = None  # 0, or NaN once Python would have raised
+        self.doubt: Place | None = None  # 0, or the number of an exit
+        self.counting = -1  # the last branch that tried one value of an index
         self.refusal: Untraceable | None = None
-        self.running = False
-        self._choices, self._made = choices, 0
+        self._choices, self._exits, self._made = choices, exits, 0
         self._versions: Counter[Storage] = Counter()
         self._origins: dict[tuple[Storage, int], Any] = {}  # of whole copies
         self._known: dict[Any, Any] = {}
 
-    def run(self, step: Any) -> Any:
-        self.running = True
+    def run(self, step: Callable[[], None]) -> None:
+        """Raises only for an exception of the step's own."""
         try:
-            return step()
-        finally:
-            self.running = False
-            if self.refusal:  # even if it was caught
-                raise self.refusal
+            step()
+        except Untraceable as error:
+            self.refusal = self.refusal or error
+        except Exception:
+            if not self.refusal:  # which a library may have turned into another error
+                raise
 
     def temporary(self, size: int) -> Storage:
         self._made += 1
@@ -168,11 +170,19 @@ class Recorder:
             self.stretches.append([])
         return self._known[key]
 
-    def require_uncaught(self) -> None:
-        """Before something that Python might raise on, where a lane can only give up."""
-        for frame in traced_frames():
-            if _is_caught(frame.f_code, frame.f_lasti):
-                refuse("might catch an exception")
+    def number(self, exit: Untraceable) -> int:
+        key = type(exit), exit.reason, exit.line, exit.blame
+        self._exits.setdefault(key, exit)
+        return list(self._exits).index(key) + 1
+
+    def sources(self, storages: set[Storage]) -> tuple[int, ...]:
+        """The pieces of state that they come of, if they come of nothing else that varies."""
+        for statement in (s for stretch in self.stretches[::-1] for s in stretch[::-1]):
+            if storages & statement.writes:
+                storages = storages | statement.reads
+        if any(storage.role in (SIGNAL, FLAGS) for storage in storages):
+            return ()
+        return tuple(sorted(s.name for s in storages if s.role == STATE and type(s.name) is int))
 
     def _version(self, storage: Storage) -> tuple[Storage, int]:
         return storage, self._versions[storage]

@@ -4,15 +4,21 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-STATE, CONSTANT, TEMPORARY, SIGNAL, FLAGS = range(5)
+STATE, CONSTANT, TEMPORARY, SIGNAL, FLAGS, CONTROL = range(6)
 """A storage lasts for ever in each lane; or is shared by all; or lasts for one step; or is that
-step's row of a signal; or is that step's truth in each lane."""
+step's row of a signal; or is that step's truth in each lane; or is one of the two below."""
 
 
 class Storage(NamedTuple):
     role: int
     name: Any  # a temporary's begins with the branch that it was made in
     size: int
+
+
+EXIT = Storage(CONTROL, "exit", 1)
+"""Each way ends by setting this. Unless it is 0, the lane must not take the step."""
+WATCHED = Storage(CONTROL, "watched", 0)
+"""Entry k is what way k sets it to: −k while that way is to be checked, and otherwise 0."""
 
 
 class Place(NamedTuple):
@@ -89,6 +95,7 @@ class Node(NamedTuple):
     statements: tuple[Statement, ...]
     test: Place | None = None
     ways: tuple["Node", ...] = ()
+    leaves: bool = False  # it ends a way that could not be traced
 
     def walk(self) -> Iterator["Node"]:
         yield self
@@ -105,6 +112,49 @@ class Node(NamedTuple):
 
     def writes(self) -> set[Storage]:
         return set().union(*(statement.writes for statement in self.all_statements()))
+
+    def called(self) -> set[Storage]:
+        """Those that routines are given."""
+        return set().union(*(s.reads for s in self.all_statements() if isinstance(s, Call)))
+
+    def storages(self) -> Iterator[Storage]:
+        """Of this node alone, as they are first used."""
+        yield from [self.test.storage] if self.test else []
+        for s in self.statements:
+            used = [] if isinstance(s, Call) else [s.target, *places(s.value)]
+            yield from s.arrays if isinstance(s, Call) else (place.storage for place in used)
+
+    @property
+    def is_flagged(self) -> bool:
+        """Whether its first way is for the lanes that have a flag."""
+        return bool(self.test and self.test.storage.role == FLAGS)
+
+    def without_flags(self) -> "Node":
+        return self._replace(ways=tuple(w.without_flags() for w in self.ways[self.is_flagged :]))
+
+    def needs(self) -> set[Storage]:
+        """Those that it may read before it has filled them."""
+        needed = {self.test.storage} if self.test else set()
+        needed.update(*(way.needs() for way in self.ways))
+        for s in reversed(self.statements):
+            needed = (needed - s.writes if isinstance(s, Assign) and s.fills else needed) | s.reads
+        return needed
+
+    def remembers_without_flags(self) -> bool:
+        return any(s.role == STATE for s in self.without_flags().writes() & self.needs())
+
+    @property
+    def numbers(self) -> int:
+        """That a lane holds."""
+        return sum(storage.size for storage in self.writes())
+
+    def operations(self, flagged: float) -> float:
+        """Roughly, for one step, where a flag is set at that share of them."""
+        first = sum(statement.operations for statement in self.statements)
+        costs = [way.operations(flagged) for way in self.ways if not way.leaves] or [0]
+        if self.is_flagged and len(costs) == 2:
+            return first + flagged * costs[0] + (1 - flagged) * costs[1]
+        return first + 0.02 * max(costs) + 0.98 * min(costs)
 
 
 def operation(name: str, *arguments: Expression) -> Operation:

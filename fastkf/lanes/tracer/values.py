@@ -6,23 +6,31 @@ of what, to NumPy itself. An argument named `like` is the shadow that a result i
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from fastkf.lanes.tracer.recorder import current, refuse
+from fastkf.lanes.tracer.errors import Doubtful
+from fastkf.lanes.tracer.recorder import current, failure, refuse
 from fastkf.lanes.tracer.statements import Assign, Expression, Place, Storage, operation
 
 TYPES = (np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_))
-NUMBERS = (bool, int, float, np.float64, np.int64, np.bool_)
+NUMBERS = (bool, int, float, np.bool_, np.int64, np.float64)
+NUMPYS = 3  # how far after each of Python's types NumPy's comes
+LARGEST = 2**52
+"""Of whole numbers in the lanes. That leaves room to count steps without a test."""
 
 
 class Value:
-    """`owner` is the shadow of the whole storage."""
+    """`owner` is the shadow of the whole storage.
 
-    __slots__ = ("owner", "place", "shadow")
+    A number that is Python's in some lanes has a shadow of that type, and `numpys` holds in the rest.
+    """
+
+    __slots__ = ("numpys", "owner", "place", "shadow")
     public: ClassVar[type["Value"]]  # `arrays.StandIn`, the subclass that traced code is given
 
     def __init__(self, shadow: Any, storage: Storage, owner: np.ndarray | None = None) -> None:
@@ -33,6 +41,7 @@ class Value:
         strides = tuple(stride // array.itemsize * (n > 1) for n, stride in pairs)
         self.shadow, self.place = shadow, Place(storage, offset, strides)
         self.owner = array if owner is None else owner
+        self.numpys: Value | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -67,16 +76,48 @@ def fresh(like: Any) -> Value:
     return Value.public(blank(like), current.get().temporary(np.size(like)))
 
 
+def values_in(item: Any) -> Iterator[Value]:
+    if isinstance(item, Value):
+        yield item
+    elif isinstance(item, list | tuple | deque | dict):
+        for inner in item.values() if isinstance(item, dict) else item:
+            yield from values_in(inner)
+
+
 def has_values(item: Any) -> bool:
-    if isinstance(item, list | tuple):
-        return any(map(has_values, item))
-    return isinstance(item, Value)
+    return any(True for _ in values_in(item))
+
+
+def blame(item: Any) -> tuple[int, ...]:
+    return current.get().sources({value.place.storage for value in values_in(item)})
 
 
 def shadow(item: Any) -> Any:
-    if isinstance(item, list | tuple):
-        return (list if isinstance(item, list) else tuple)(map(shadow, item))
+    if isinstance(item, list | tuple | deque):
+        return (tuple if isinstance(item, tuple) else list)(map(shadow, item))
     return item.shadow if isinstance(item, Value) else item
+
+
+def kinds_of(number: Any) -> set[int]:
+    """The places in NUMBERS of the types that it may have."""
+    kind = NUMBERS.index(type(shadow(number)))
+    return (
+        {kind, kind + NUMPYS} if isinstance(number, Value) and number.numpys is not None else {kind}
+    )
+
+
+def is_numpys(number: Any) -> Expression:
+    if isinstance(number, Value) and number.numpys is not None:
+        return number.numpys.place
+    return "1" if isinstance(shadow(number), np.generic) else "0"
+
+
+def settled(item: Any) -> Any:
+    """With one type, by a branch if need be."""
+    if not isinstance(item, Value) or item.numpys is None:
+        return item
+    choose = max if current.get().branch(item.numpys.place) else min
+    return copied(item, NUMBERS[choose(kinds_of(item))](1))
 
 
 def lift(item: Any) -> Value:
@@ -88,9 +129,9 @@ def lift(item: Any) -> Value:
     array = np.asarray(item)
     subclass = isinstance(item, np.ndarray) and type(item) is not np.ndarray
     if subclass or array.dtype.kind not in "biuf":
-        refuse(f"computes with a {type(item).__name__} of {array.dtype}")
-    if array.dtype.kind in "iu" and array.size and np.abs(array.astype(float)).max() > 2**53:
-        refuse("computes with a whole number above 2⁵³")
+        refuse(f"computes with {type(item).__name__ if subclass else array.dtype}")
+    if array.dtype.kind in "iu" and array.size and np.abs(array.astype(float)).max() > LARGEST:
+        refuse("computes with a whole number above 2⁵²")
     storage = current.get().constant(array.astype(float, order="C"))
     return Value(np.array(array, order="C"), storage)
 
@@ -123,7 +164,7 @@ def copied(value: Any, like: Any = None) -> Value:
     like = value.shadow if like is None else like
     kinds = value.dtype.kind, np.asarray(like).dtype.kind
     if kinds == ("f", "i"):
-        return elementwise(like, lambda x: operation("trunc", x), value)
+        return whole(elementwise(like, lambda x: operation("trunc", x), value))
     if kinds[1] == "b" != kinds[0]:
         return elementwise(like, lambda x: operation("not_equal", x, "0"), value)
     return elementwise(like, lambda x: x, value)
@@ -151,20 +192,50 @@ def folded(
     return computed(like, build(place), lengths, fold if inner else "", outer)
 
 
-def fallible(result: Value, *operands: Any) -> Value:
-    """Where this is not finite though its operands are, Python would raise: the lane gives NaN."""
+def _doubt(reason: str, test: Expression) -> None:
     recorder = current.get()
-    recorder.require_uncaught()
-    good = [
-        folded(np.True_, "minimum", lift(item), None, lambda x: operation("isfinite", x)).place
+    number = str(recorder.number(failure(Doubtful, reason)))
+    doubt = operation("where", test, number, recorder.doubt or "0")
+    recorder.doubt = computed(np.float64(1), doubt).place
+
+
+def leave_where(reason: str, test: Callable[[Expression], Expression], item: Any) -> None:
+    """A lane in which the test holds for some entry takes this step in Python."""
+    if current.get().exact:
+        _doubt(reason, folded(np.True_, "maximum", lift(item), None, test).place)
+
+
+def fallible(result: Value, *operands: Any) -> Value:
+    """Python may raise where this is infinite or NaN, and its operands are less so."""
+
+    def badness(x: Expression) -> Expression:
+        finite = operation("isfinite", x)
+        return operation(
+            "where", finite, "0", operation("where", operation("equal", x, x), "1", "2")
+        )
+
+    worst, *given = (
+        folded(np.float64(1), "maximum", lift(item), None, badness).place
         for item in (result, *operands)
-    ]
-    failed = operation("logical_not", good[0])
-    for place in good[1:]:
-        failed = operation("logical_and", failed, place)
-    fault = operation("where", failed, "nan", recorder.fault.place)
-    recorder.fault = computed(np.float64(1), fault)
+    )
+    allowed: Expression = "0"
+    for place in given:
+        allowed = operation("maximum", allowed, place)
+    _doubt("meets a number on which Python may raise", operation("greater", worst, allowed))
     return result
+
+
+def whole(result: Value) -> Value:
+    """Whole numbers, which a float64 holds exactly only so far, and which have no −0."""
+    if not current.get().exact:
+        return result
+
+    def too_large(x: Expression) -> Expression:
+        small = operation("less_equal", operation("absolute", x), str(LARGEST))
+        return operation("logical_not", small)
+
+    leave_where("computes with a whole number above 2⁵²", too_large, result)
+    return elementwise(result.shadow, lambda x: operation("add", x, "0"), result)
 
 
 class Tags:
@@ -175,8 +246,8 @@ class Tags:
         self._starts = [1]
 
     def of(self, item: Any) -> Any:
-        if isinstance(item, list | tuple):
-            return (list if isinstance(item, list) else tuple)(map(self.of, item))
+        if isinstance(item, list | tuple | deque):
+            return (tuple if isinstance(item, tuple) else list)(map(self.of, item))
         value = lift(item)
         (storage, offset, strides), start = value.place, self._starts[-1]
         self._storages.append(storage)

@@ -1,35 +1,39 @@
-"""A user's own learner: a plain class, compiled if it can be, and otherwise run as it is.
+"""A user's own learner: a plain class, which runs in the lanes wherever it can.
 
-Start at `Own`, here. `code` loads the class and `fingerprint` hashes it. It is then traced, and
-tried in a `rehearsal`. If either fails it runs as `plain` Python, whose state `storing` saves.
+Start at `Own`, here. `loading` finds the class, and `code` speaks for it. It is tried in a
+`rehearsal`, and `outside` watches that its trials share nothing. Results know it by its `meaning`,
+which builds on `fingerprint`.
 """
 
 import copy
 import inspect
+import logging
 import math
 from collections.abc import Mapping
+from dataclasses import astuple
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
 
-from fastkf.common.errors import InputError, log, nearest
+from fastkf.common.errors import InputError, nearest
 from fastkf.common.settings import FLAG
-from fastkf.lanes.memory import Batch
-from fastkf.lanes.program import Stage
-from fastkf.lanes.tracer.errors import Untraceable
+from fastkf.lanes.tracer.errors import Raises, Untraceable
 from fastkf.learners.base import Demand, Epoch, Needs
 from fastkf.learners.own.code import Code
-from fastkf.learners.own.fingerprint import fingerprint
-from fastkf.learners.own.plain import Plain
-from fastkf.learners.own.rehearsal import Rehearsal
-from fastkf.learners.scripted import Scripted, Sizes, StepSignals
-from fastkf.learners.taps import Signals
+from fastkf.learners.own.fingerprint import Walk
+from fastkf.learners.own.rehearsal import MOSTLY, Findings, Rehearsal
+from fastkf.learners.scripted import Scripted
+from fastkf.learners.scripted.script import Script
+from fastkf.learners.scripted.sizes import Sizes
 from fastkf.model.problem import BareProblem
 
 _SHARED_KEYS = ("lags", "period", "queries", "doubling", "compile")
 _PLAIN_OPERATIONS = 4e5  # as long as a step of Python takes
+_LEAVING = 5  # such steps, for one that is taken from the lanes
+_RARE = 1 / 500  # the share of steps that is guessed for a way that the rehearsal did not take
+_PLACES = 3
 
 
 class Own(Scripted):
@@ -40,21 +44,51 @@ class Own(Scripted):
     needs: ClassVar[Needs] = Needs(intercept="label mean", scaled_labels=True)
 
     @classmethod
-    def given(cls, stated: Mapping[str, Any], folder: Path, loaded: dict[Any, Code]) -> "Own":
-        """`loaded` has the classes that this sweep has named so far."""
+    def given(
+        cls,
+        stated: Mapping[str, Any],
+        folder: Path,
+        loaded: dict[Any, Code],
+        offered: Mapping[str, Any],
+    ) -> "Own":
+        """`loaded` has the classes that this sweep has named so far. `offered` are keys that
+        fastkf has taken for itself, which the class gets too if it names them.
+        """
         keys = {key: value for key, value in stated.items() if key != "code"}
         if (method := keys.pop("method")) not in loaded:
             loaded[method] = method if isinstance(method, Code) else Code(method, folder)
         code, shared = loaded[method], {key: keys.pop(key) for key in _SHARED_KEYS if key in keys}
+        keys |= {k: v for k, v in offered.items() if k in inspect.signature(code.kind).parameters}
         _require_keys(code, keys)
         return cls.parse(shared | {"method": code.name, "code": code, "keys": keys}, code.name)
 
     def resolved(self, task: str) -> dict[str, Any]:
-        code = {"source": self.code.source} | self.code.hashes
+        code = {"source": self.code.source} | self.code.hashes | self._meaning()
         return super().resolved(task) | _as_data(self.keys) | {"code": code}
 
+    def _meaning(self) -> dict[str, Any]:
+        """`meaning` is of the class, `inputs` of its keys and files, and `starts` of what
+        `__init__` sets, for each of its sizes.
+        """
+        meanings, hashes, files = self.code.meaning
+        with self.code.running():
+            inputs = [each.with_files([files, sorted(self.keys.items())]) for each in meanings]
+        scripts = [known for known in self._known.values() if isinstance(known, Script)]
+        starts = dict(self.once(self._start, script) for script in scripts)
+        return {"meaning": hashes, "inputs": inputs, "reads": meanings[0].reads, "starts": starts}
+
+    def _start(self, script: Script) -> tuple[str, str]:
+        meaning = self.code.meaning[0][0]
+        with self.code.running():
+            attributes = meaning.attributes(script.prototype)
+            if self.code.volatile is None:  # a time of day, say
+                again = meaning.attributes(script.instance())
+                self.code.volatile = {name for name, _ in again.items() ^ attributes.items()}
+        steady = sorted(pair for pair in attributes.items() if pair[0] not in self.code.volatile)
+        return " ".join(map(str, astuple(script.sizes))), meaning.hash(str(steady))
+
     def arguments(self, task: str) -> dict[str, Any]:
-        return self.resolved(task) | self.keys | {"method": self.code.kind}
+        return super().resolved(task) | self.keys | {"method": self.code}
 
     def with_code(self, item: Any) -> bytes:
         return self.code.pickled(item)
@@ -65,59 +99,82 @@ class Own(Scripted):
         except Exception as error:
             raise self.code.mistake(error) from error
 
-    def compiles(self, problem: BareProblem, epoch: Epoch) -> bool:
-        """The first time, it also tries the class out, and raises for a mistake in it."""
-        return self.once(self._decide, self.sizes(problem, epoch), problem.dense)
+    def distrust(self, distrusted: bool) -> None:
+        self._known["distrusted"] = distrusted
 
-    def _decide(self, sizes: Sizes, dense: bool) -> bool:
-        code, obstacle, step = self.code, None, None
-        if self.compile is not False:
-            try:
-                step = self.once(self.trace_step, sizes, dense)
-            except Untraceable as error:
-                obstacle = error
-        seen = step.body if step else (fingerprint(self.keys, code.home)[0], sizes.features, dense)
-        if seen not in code.rehearsed:
-            code.rehearsed[seen] = Rehearsal(code, self.instance, sizes, dense).findings(step)
+    def script(self, problem: BareProblem, epoch: Epoch) -> Script:
+        script = super().script(problem, epoch)
+        script.plain = self.compile is False or self._known.get("distrusted", False)
+        return script
+
+    def _script(self, sizes: Sizes, dense: bool) -> Script:
+        return Script(self.code, self.instance, sizes, dense)
+
+    def _findings(self, problem: BareProblem, epoch: Epoch) -> Findings:
+        """The first time, it tries the class out, and raises for a mistake in it."""
+        script = self.script(problem, epoch)
+        return self.once(self._rehearse, script, script.plain)
+
+    def _rehearse(self, script: Script, plain: bool) -> Findings:
+        """The cases of a grid share one rehearsal, unless their keys may change how they run."""
+        code = self.code
+        seen: Any = None if plain else script.first.step.body
+        if plain or script.first.obstacles:
+            whole = {key: x for key, x in self.keys.items() if not isinstance(x, float)}
+            seen = seen, Walk(code.home).hash(whole), script.sizes.features, script.dense
+        if (seen := (seen, Rehearsal.length(script))) not in code.rehearsed:
+            code.rehearsed[seen] = Rehearsal(code, script).findings()
         found = code.rehearsed[seen]
-        if not (obstacle := obstacle or found.obstacle):
-            return step is not None
-        where = f"{code.place(obstacle.line)}: it {obstacle.reason}"
-        if self.compile:
-            raise InputError(f"compile is true, but {code.name} cannot be compiled. {where}.")
-        if where not in code.told:
-            code.told.add(where)
-            slowdown = float(f"{found.seconds / (2e-8 + 2e-10 * sizes.rows * sizes.features):.1g}")
-            log.warning(
-                f"{code.name} runs as plain Python, roughly {slowdown:,.0f} times slower than if "
-                f"compiled. {where}. compile = false silences this."
-            )
-        return False
+        if found.in_python >= MOSTLY and found.exit:
+            if self.compile:
+                why = code.why(found.exit)
+                raise InputError(f"compile is true, but {code.name} cannot be compiled. {why}")
+            code.tell("plain", f"{self._manner(found)} compile = false silences this.")
+        elif _rare_exits(found) and self.compile is None:
+            code.tell("partly", self._manner(found), logging.INFO)
+        return found
+
+    def manner(self, problem: BareProblem, epoch: Epoch) -> str:
+        return self._manner(self._findings(problem, epoch))
+
+    def _manner(self, found: Findings) -> str:
+        code = self.code
+        if not found.form or (found.in_python >= MOSTLY and found.exit):
+            why = code.why(found.exit) if found.exit else ""
+            pace = f"at about {float(f'{found.seconds * 1e6:.1g}'):,.0f} µs a step"
+            return f"{code.name} runs as plain Python, {pace}. {why}".strip()
+        if places := list(dict.fromkeys(map(code.where, _rare_exits(found)))):
+            some = "; ".join(places[:_PLACES]) + "; and so on" * (len(places) > _PLACES)
+            return f"{code.name} is compiled, but for the steps that Python must take. {some}."
+        return f"{code.name} is compiled."
 
     def idle_between_labels(self, problem: BareProblem, epoch: Epoch) -> bool:
-        if self.compiles(problem, epoch):
-            return super().idle_between_labels(problem, epoch)
-        return not any(found.predict_changes for found in self.code.rehearsed.values())
+        found = self._findings(problem, epoch)
+        if not found.form:
+            return not found.predict_changes
+        body = found.form.step.body
+        unknown = any(node.leaves for node in body.without_flags().walk())
+        return not (body.remembers_without_flags() or (unknown and found.predict_changes))
 
     def holds_label(self, problem: BareProblem, epoch: Epoch) -> bool:
         return self.once(self._holds_label, self.sizes(problem, epoch))
 
     def _holds_label(self, sizes: Sizes) -> bool:
-        return Rehearsal(self.code, self.instance, sizes, dense=True).holds_label()
+        return Rehearsal(self.code, self._script(sizes, dense=True)).holds_label()
 
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
-        if self.compiles(problem, epoch):
-            return super().demand(problem, epoch)
-        count = self.sizes(problem, epoch).features
-        return Demand(_PLAIN_OPERATIONS, count * min(count, 100), compiled=False)
+        found, count = self._findings(problem, epoch), self.sizes(problem, epoch).features
+        if not found.form or found.in_python >= MOSTLY:
+            return Demand(_PLAIN_OPERATIONS, count * min(count, 100), compiled=False)
+        body, share = found.form.step.body, max(found.in_python, _RARE * bool(_rare_exits(found)))
+        leaving = _LEAVING * _PLAIN_OPERATIONS * share / epoch.period
+        objects = sum(map(np.size, found.form.fixed.values())) + 500 if found.exit or share else 0
+        return Demand(body.operations(epoch.labelled) + leaving, body.numbers + objects)
 
-    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
-        if self.compiles(problem, epoch):
-            return super().stages(batch, problem, epoch, signals)
-        sizes = self.sizes(problem, epoch)
-        learners = [self.instance(sizes) for _ in range(batch.trials)]
-        wires = StepSignals.of(signals)
-        return [Plain(batch, self.code, learners, sizes, problem.dense, wires).stage()]
+
+def _rare_exits(found: Findings) -> list[Untraceable]:
+    """Without those on which it would fail."""
+    return [e for e in found.form.obstacles if not isinstance(e, Raises)] if found.form else []
 
 
 def _require_keys(code: Code, keys: dict[str, Any]) -> None:
@@ -154,4 +211,4 @@ def _as_data(value: Any) -> Any:
         return repr(value)
     if isinstance(value, str | int | float | None):
         return value
-    return f"{type(value).__name__} {fingerprint(value, '__main__')[0]}"
+    return f"{type(value).__name__} {Walk('__main__').hash(value)}"

@@ -1,62 +1,130 @@
-"""Find a user's class, and say where in it something went wrong."""
+"""A user's class: where in it something went wrong, what it means, and how it travels."""
 
-import hashlib
-import importlib
+import dis
 import inspect
-import os
+import itertools
 import pickle
 import sys
-import threading
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import FunctionType
 from typing import Any
 
 import cloudpickle
 
-from fastkf.common.encoding import marked_encoding
-from fastkf.common.errors import InputError, nearest, shorten
-from fastkf.lanes.tracer.mirror import is_users
-from fastkf.learners.own.fingerprint import fingerprint
+from fastkf.common.errors import InputError
+from fastkf.common.libraries import codes, is_users
+from fastkf.lanes.tracer.errors import DependsOnData, HiddenState, Reshapes, Untraceable
+from fastkf.learners.own import loading
+from fastkf.learners.own.fingerprint import Walk
+from fastkf.learners.own.loading import Modules
+from fastkf.learners.own.meaning import Meaning
+from fastkf.learners.own.outside import Outside
+from fastkf.learners.scripted.script import PYTHON, Source
 
 _MAX_SOURCE = 2**16  # characters that a result keeps
-_importing = threading.RLock()
+_ADVICE = {
+    Reshapes: "Give it a fixed size: a running sum, a deque with maxlen, or an array.",
+    DependsOnData: "Keep sizes fixed, and choose with np.where.",
+    HiddenState: "Keep all state on self.",
+}
+_RARELY = (
+    "Write that with what compiles, or do it only every few hundred steps: "
+    "random numbers, say, can be drawn that many at a time."
+)
+_GROWING = ("append", "extend", "insert", "pop", "appendleft")
 
 
-class Code:
+class Code(Source):
     """`method` is a class, "file.py:Class" from `folder`, or "package.module:Class"."""
 
+    trusted = False
+
     def __init__(self, method: Any, folder: Path) -> None:
-        self.name = method if isinstance(method, str) else method.__name__
-        loaded: Any = _load(method, folder) if isinstance(method, str) else (method, {})
-        self.kind, self._modules = loaded
-        self.home = self.kind.__module__
-        self.digest, self.parts = fingerprint(self.kind, self.home)
-        """`parts` are the classes and functions of the user's that it reaches."""
-        functions = [part for part in self.parts if isinstance(part, FunctionType)]
-        self._files = {function.__code__.co_filename for function in functions}
+        loaded: Any = loading.load(method, folder)
+        self._open(method if isinstance(method, str) else method.__name__, *loaded)
+        self.digest = Walk(self.home).hash(self.kind)
         for name in ("predict", "update"):
             if not callable(getattr(self.kind, name, None)):
                 raise InputError(
                     f"method {self.name} ({self.place(None)}) has no {name}. A learner needs "
                     "predict(self, z) and update(self, z, label)."
                 )
+        functions = [part for part in self.parts if isinstance(part, FunctionType)]
         self.source = _source(self.kind, functions)[:_MAX_SOURCE]
+
+    def _open(
+        self, name: str, kind: type, modules: Modules, imports: Modules, parts: Any = None
+    ) -> None:
+        """`modules` were loaded with it, and it has `imports` inside its functions."""
+        super().__init__(name)
+        self.kind, self.home, self._modules, self._imports = kind, kind.__module__, modules, imports
+        walk = Walk(self.home)
+        inner = [x for module in imports.values() for x in walk.code(loading.members(module))]
+        self.parts = parts or list(dict.fromkeys([*walk.code(kind), *inner]))
+        functions = (part for part in self.parts if isinstance(part, FunctionType))
+        self._files = {function.__code__.co_filename for function in functions}
         self.rehearsed: dict[Any, Any] = {}
-        self.told: set[str] = set()
+        self.volatile: set[str] | None = None  # attributes that differ from one object to the next
+        self.changes_outside = False
+        self._outside: Outside | None = None
+        self._shared = False
 
     @cached_property
     def hashes(self) -> dict[str, str]:
-        """`rounded` is the same on any processor, and `values` under any Python too."""
+        """Those that release 1.1 stored, with which its results are compared."""
         return {
             "digest": self.digest,
             "python": "{}.{}".format(*sys.version_info),
-            "rounded": fingerprint(self.kind, self.home, rounded=True)[0],
-            "values": fingerprint(self.kind, self.home, rounded=True, portable=True)[0],
+            "rounded": Walk(self.home, rounded=True).hash(self.kind),
+            "values": Walk(self.home, rounded=True, portable=True).hash(self.kind),
         }
+
+    @cached_property
+    def meaning(self) -> tuple[list[Meaning], list[str], list[str]]:
+        """Exact, rounded, and portable too; the hash of each; and those of the files it names."""
+        levels = (False, False), (True, False), (True, True)
+        with self.running():
+            found = [Meaning(self.kind, self.home, self._imports, *level) for level in levels]
+            return found, [each.hash(each.root) for each in found], found[0].files(found[0].root)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with PYTHON, loading.imported(self._modules | self._imports if self._imports else {}):
+            yield
+
+    def watch(self) -> None:
+        if not (self._outside or self.changes_outside):
+            self._outside = Outside(self.kind, self.home)
+
+    def check(self) -> None:
+        if self._outside:
+            with PYTHON:
+                outside, self._outside = self._outside, None
+                self._shared |= bool(outside and outside.has_changed())
+        if self._shared:
+            raise self.unrepeatable()
+
+    def why(self, exit: Untraceable) -> str:
+        return f"{self.where(exit)}. {_ADVICE.get(type(exit), _RARELY)}"
+
+    def where(self, exit: Untraceable) -> str:
+        return f"{self.place(exit.line or self._changing(exit.attribute))}: it {exit.reason}"
+
+    def _changing(self, attribute: str) -> tuple[str, int] | None:
+        """A line that makes the attribute grow, or else the last that sets it."""
+        found = {}
+        for part in self.parts:
+            for code in codes(part.__code__) if isinstance(part, FunctionType) else ():
+                for step, then in itertools.pairwise(dis.get_instructions(code)):
+                    grows, sets = then.argval in _GROWING, step.opname == "STORE_ATTR"
+                    if step.argval == attribute and step.positions and (grows or sets):
+                        line = code.co_filename, step.positions.lineno or 0
+                        found[grows, code.co_name != "__init__", line] = line
+        return found[max(found)] if found else None
 
     def line(self, name: str) -> tuple[str, int] | None:
         """Where a method is defined."""
@@ -67,7 +135,7 @@ class Code:
         """Of a line of the user's, or else of the class."""
         if not line or line[0] not in self._files:
             line = self.line("predict") or self.line("update") or self.line("__init__")
-        return _place(*line) if line else self.home
+        return loading.place(*line) if line else self.home
 
     def mistake(self, error: BaseException, method: str = "__init__", step: str = "") -> InputError:
         frames = traceback.extract_tb(error.__traceback__)
@@ -78,12 +146,13 @@ class Code:
 
     def pickled(self, item: Any) -> bytes:
         """With the user's code itself, for a process that lacks their files."""
-        names = {part.__module__ for part in self.parts} | set(self._modules)
-        with _importing, _imported(self._modules):
+        modules = self._modules | self._imports
+        names = {part.__module__ for part in self.parts} | set(modules)
+        with PYTHON, loading.imported(modules):
             already = cloudpickle.list_registry_pickle_by_value()
             wanted = (name for name in names - already if is_users(name, self.home))
-            modules = [sys.modules[name] for name in wanted if name in sys.modules]
-            for module in modules:
+            by_value = [sys.modules[name] for name in wanted if name in sys.modules]
+            for module in by_value:
                 cloudpickle.register_pickle_by_value(module)
             try:
                 return cloudpickle.dumps(item)
@@ -92,26 +161,19 @@ class Code:
                     f"{self.name} holds something that cannot be pickled: {error}."
                 ) from None
             finally:
-                for module in modules:
+                for module in by_value:
                     cloudpickle.unregister_pickle_by_value(module)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        pickled = self.pickled((self.kind, self.parts))
-        return _unpickled, (pickled, self.name, self.digest, self.source, self._files)
+        """This is part of a pickled filter's format."""
+        return restored, (self.name, self.pickled((self.kind, self._imports, self.parts)))
 
 
-def _unpickled(pickled: bytes, name: str, digest: str, source: str, files: set[str]) -> Code:
-    code = object.__new__(Code)
-    code.kind, code.parts = pickle.loads(pickled)
-    vars(code).update(name=name, home=code.kind.__module__, digest=digest, source=source)
-    vars(code).update(_files=files, _modules={}, rehearsed={}, told=set())
+def restored(name: str, pickled: bytes) -> Code:
+    kind, imports, parts = pickle.loads(pickled)
+    (code := object.__new__(Code))._open(name, kind, {}, imports, parts)
+    code.digest = code.source = ""  # only a sweep that has been loaded from its files needs them
     return code
-
-
-def _place(file: str, line: int) -> str:
-    with suppress(ValueError):
-        file = min(file, os.path.relpath(file), key=len)
-    return f"{file}, line {line}"
 
 
 def _source(kind: type, functions: list[FunctionType]) -> str:
@@ -122,75 +184,3 @@ def _source(kind: type, functions: list[FunctionType]) -> str:
             if (text := inspect.getsource(item)) not in "".join(texts):
                 texts.append(text)
     return "\n".join(texts)
-
-
-@contextmanager
-def _imported(modules: dict[str, ModuleType]) -> Iterator[None]:
-    hidden = {name: sys.modules.get(name) for name in modules}
-    sys.modules.update(modules)
-    try:
-        yield
-    finally:
-        for name, module in hidden.items():
-            sys.modules.update({name: module}) if module else sys.modules.pop(name, None)
-
-
-def _load(method: str, folder: Path) -> tuple[type, dict[str, ModuleType]]:
-    where, _, name = (part.strip() for part in method.rpartition(":"))
-    path = Path(os.path.abspath(folder / Path(where).expanduser()))
-    if (is_file := where.endswith(".py")) and not path.is_file():
-        raise InputError(f"method is {method!r}, but {path} does not exist.")
-    with _importing:
-        try:
-            with _beside(path.parent if is_file else folder) as modules:
-                module = _run_file(path) if is_file else importlib.import_module(where)
-        except (Exception, SystemExit) as error:
-            raise InputError(f"method is {method!r}, but {_failure(error, where)}.") from None
-    found: Any = module
-    for part in name.split("."):
-        found = getattr(found, part, None)
-    if not isinstance(found, type):
-        classes = [key for key, item in vars(module).items() if isinstance(item, type)]
-        hint = f" The nearest is '{nearest(name, classes)}'." if classes else ""
-        raise InputError(f"method is {method!r}, but {where} has no class {shorten(name)}.{hint}")
-    return found, modules
-
-
-def _failure(error: BaseException, where: str) -> str:
-    what = f"{type(error).__name__}: {getattr(error, 'msg', error)}"
-    if isinstance(error, SyntaxError) and error.filename:
-        return f"{_place(error.filename, error.lineno or 0)} has a {what}"
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.name == "<module>"]
-    return f"{_place(frames[0].filename, frames[0].lineno or 0) if frames else where} raises {what}"
-
-
-@contextmanager
-def _beside(folder: Path) -> Iterator[dict[str, ModuleType]]:
-    """Modules in the folder can be imported. They are then forgotten, so edits to them count."""
-    found: dict[str, ModuleType] = {}
-    before, place = set(sys.modules), os.path.abspath(folder)
-    sys.path.insert(0, place)
-    importlib.invalidate_caches()
-    cached, sys.dont_write_bytecode = sys.dont_write_bytecode, True
-    try:
-        yield found
-    finally:
-        sys.dont_write_bytecode = cached
-        sys.path.remove(place)
-        for name in set(sys.modules) - before:
-            top = os.path.join(place, name.partition(".")[0])
-            file = str(getattr(sys.modules[name], "__file__", ""))
-            if file.startswith((top + ".py", top + os.sep)):
-                found[name] = sys.modules.pop(name)
-
-
-def _run_file(path: Path) -> ModuleType:
-    """Afresh each time, under a name that clashes with nothing."""
-    module = ModuleType(f"_learner_{hashlib.sha256(os.fsencode(path)).hexdigest()[:12]}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module
-    text = path.read_bytes()
-    if (encoding := marked_encoding(text)) and encoding != "utf-8-sig":
-        text = text.decode(encoding).encode()
-    exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
-    return module

@@ -1,70 +1,75 @@
-"""Try a user's class on a short made-up series, beside its compiled form, before any long work."""
+"""Try a user's class on a made-up series before any long work, and see how it will run."""
 
 import random
 import time
-from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, Mismatch
 from fastkf.lanes.memory import WIDTH, Batch
 from fastkf.lanes.program import Program
-from fastkf.lanes.tracer.errors import HiddenState, Untraceable
-from fastkf.lanes.tracer.explore import TracedStep
-from fastkf.lanes.tracer.stage import traced_stage
+from fastkf.lanes.tracer.errors import Untraceable
+from fastkf.lanes.tracer.form import Form
 from fastkf.learners.own.code import Code
-from fastkf.learners.own.fingerprint import fingerprint
-from fastkf.learners.scripted import Sizes, StepSignals, require_prediction
+from fastkf.learners.own.fingerprint import Walk
+from fastkf.learners.own.outside import Outside
+from fastkf.learners.scripted.script import Failure, Row, Script, StepSignals, take_step
+from fastkf.learners.scripted.trials import Trials
+
+MOSTLY = 0.25
+"""A class that takes this share of its steps in Python gains nothing from the lanes."""
 
 _STEPS = 128
+_STRETCH, _LONGEST = 64, 2048  # steps, while it is seen whether a class settles
 _HELD = 0.05  # of a label: far more than an intercept takes from one, after that many
 
 
 class Findings(NamedTuple):
     seconds: float  # a step of the plain class
     predict_changes: bool
-    obstacle: Untraceable | None
+    form: Form | None  # the one that it settles in
+    in_python: float  # the share of steps, by then
+    exit: Untraceable | None  # the last that it took
 
 
 class Rehearsal:
     """Its series is correlated over time, and zero before it begins. z is in a kernel's order."""
 
-    def __init__(self, code: Code, make: Callable[[Sizes], Any], sizes: Sizes, dense: bool) -> None:
-        self._code, self._make, self._sizes = code, make, sizes
+    def __init__(self, code: Code, script: Script, steps: int = _STEPS) -> None:
+        self._code, self._script, sizes = code, script, script.sizes
         rng, q = np.random.default_rng(0), sizes.outputs + sizes.inputs
-        y = np.pad(rng.normal(size=(_STEPS, q)), ((sizes.lags, 0), (0, 0)))
+        y = np.pad(rng.normal(size=(steps, q)), ((sizes.lags, 0), (0, 0)))
         for t in range(sizes.lags, len(y)):
             y[t] += 0.6 * y[t - 1]
-        self._now = rng.normal(size=(_STEPS, sizes.features))
-        self._now[:, : sizes.lags * q] = [y[t : t + sizes.lags].ravel() for t in range(_STEPS)]
+        self._now = rng.normal(size=(steps, sizes.features))
+        self._now[:, : sizes.lags * q] = [y[t : t + sizes.lags].ravel() for t in range(steps)]
         self._past = np.roll(self._now, 1, axis=0) if sizes.ahead > 1 else self._now
         self._labels = y[sizes.lags :, np.arange(sizes.rows) % q]
-        self._asked = np.full(_STEPS, True) if dense else rng.random(_STEPS) < 0.8
+        self._asked = np.full(steps, True) if script.dense else rng.random(steps) < 0.8
 
-    def findings(self, step: TracedStep | None) -> Findings:
+    @staticmethod
+    def length(script: Script) -> int:
+        return min(_STEPS, script.sizes.horizon)
+
+    def findings(self) -> Findings:
         """Raises for a mistake in the class, or if it does not do the same twice."""
-        code, changes = self._code, list[bool]()
-        before, began = fingerprint(code.kind, code.home)[0], time.perf_counter()
-        first, drew = self._play(self._labels)
-        seconds = (time.perf_counter() - began) / _STEPS
-        second, drew_again = self._play(self._labels, changes)
-        outside = before != fingerprint(code.kind, code.home)[0]
+        code, script, changes = self._code, self._script, list[bool]()
+        labels, began = self._labels[: self.length(script)], time.perf_counter()
+        first, drew = self._play(labels)
+        seconds = (time.perf_counter() - began) / len(labels)
+        outside = Outside(code.kind, code.home)
+        second, drew_again = self._play(labels, changes)
         # Another thread may draw from the global generators too, but hardly every time.
-        draws = drew and drew_again and all(self._play(self._labels)[1] for _ in range(6))
+        draws = drew and drew_again and all(self._play(labels)[1] for _ in range(6))
         if draws or not np.array_equal(first, second, equal_nan=True):
-            cause = "draws random numbers, or " * (not outside) + "keeps state outside self"
-            raise InputError(
-                f"{code.name} ({code.place(None)}) {cause}, so its results cannot be repeated. "
-                "Keep all state on self, and draw from a generator that __init__ makes with a "
-                "fixed seed."
-            )
-        obstacle: Untraceable | None = None
-        if step and outside:
-            obstacle = HiddenState("keeps state outside self")
-        elif step and not self._agrees(step, first):
-            obstacle = Untraceable("gives other numbers when it is compiled")
-        return Findings(seconds, any(changes), obstacle)
+            raise code.unrepeatable()
+        code.changes_outside |= outside.has_changed()  # which has been seen to do no harm
+        if script.plain or not script.first.obstacles:
+            return Findings(seconds, any(changes), None if script.plain else script.first, 0, None)
+        with code.quietly():
+            return Findings(seconds, any(changes), *Rehearsal(code, script, _LONGEST)._settle())
 
     def holds_label(self) -> bool:
         """Whether a change of its last label shows in what it then predicts from z = 0."""
@@ -73,46 +78,50 @@ class Rehearsal:
         before, after = (self._play(labels)[0][-1] for labels in (self._labels, changed))
         return bool(np.abs(after - before).max() > _HELD)
 
-    def _agrees(self, step: TracedStep, plain: np.ndarray) -> bool:
-        """A class that magnifies rounding errors is allowed as much as it makes of a nudge."""
-        nudge = 1 + 1e-15 * np.random.default_rng(1).normal(size=self._labels.shape)
-        nudged = self._play(self._labels * nudge)[0]
-        batch = Batch(1, WIDTH)
-        now, past, label = (batch.each(x[None]) for x in (self._now, self._past, self._labels))
-        asked, prediction = batch.integers(_STEPS), batch.lanes(_STEPS, self._sizes.rows)
-        asked.data[0] = np.where(self._asked, -1, 0)
-        stage = traced_stage(batch, step, StepSignals(now, past, asked, label, prediction))
-        Program(batch, [stage]).call(0, 0, 0, _STEPS)
-        with np.errstate(all="ignore"):
-            size, drift = (np.fmax.accumulate(abs(x).max(axis=1)) for x in (plain, nudged - plain))
-            apart = np.abs(prediction.by_trial()[0] - plain).max(axis=1)
-            sound = np.logical_and.accumulate(np.abs(plain).max(axis=1) < 1e100)
-            return bool((apart <= 1e-9 * size + 1e4 * drift + 1e-13)[sound].all())
+    def _settle(self) -> tuple[Form | None, float, Untraceable | None]:
+        """Run it as a sweep would, until it stays in the lanes. The run itself reports failures."""
+        batch, sizes, share = Batch(1, WIDTH), self._script.sizes, 0.0
+        now, past = (batch.lanes(_STRETCH, sizes.features) for _ in range(2))
+        label, prediction = (batch.lanes(_STRETCH, sizes.rows) for _ in range(2))
+        signals = StepSignals(now, past, batch.integers(_STRETCH), label, prediction)
+        program = Program(batch, [(stage := Trials(batch, self._script, signals)).stage()])
+        (trial,) = stage.trials(0)
+        with suppress(InputError, Mismatch):
+            for start in range(0, min(max(sizes.horizon, _STEPS), _LONGEST), _STRETCH):
+                rows, before = slice(start, start + _STRETCH), trial.steps_in_python
+                for buffer, values in ((now, self._now), (past, self._past), (label, self._labels)):
+                    buffer.data[0] = values[rows, :, None]
+                signals.asked.data[0] = np.where(self._asked[rows], -1, 0)
+                program.call(0, start, 0, _STRETCH)
+                share = (trial.steps_in_python - before) / _STRETCH
+                program.check()
+                if start and share < MOSTLY:
+                    break
+        return trial.form, share, trial.exit
 
     def _play(self, labels: np.ndarray, changes: list[bool] | None = None) -> tuple[Any, bool]:
-        """A new learner's predictions, and whether the global generators have moved meanwhile.
+        """A new learner's predictions, and whether its steps have moved the global generators.
 
         `changes` is told whether `predict` changed the learner.
         """
-        code, sizes, start = self._code, self._sizes, _generators()
-        learner = self._make(sizes)
-        now, past = self._now[:, sizes.order], self._past[:, sizes.order]
-        predictions = np.full((_STEPS, sizes.rows), np.nan)
-        with np.errstate(all="ignore"):
-            for t in range(_STEPS):
-                watched = changes is not None and t % 16 == 3
-                before, method = watched and fingerprint(learner, code.home)[0], "predict"
+        learner, order = self._script.instance(), self._script.order
+        start, walk = _generators(), Walk(self._code.home)
+        predictions = np.full(labels.shape, np.nan)
+
+        def watched() -> None:
+            if changes is not None and before:
+                changes.append(before != walk.hash(learner))
+
+        with self._code.running(), np.errstate(all="ignore"):
+            for t, label in enumerate(labels):
+                before = changes is not None and t % 16 == 3 and walk.hash(learner)
+                row = Row(self._now[t, order], self._past[t, order], label, self._asked[t])
                 try:
-                    require_prediction(prediction := learner.predict(now[t].copy()), sizes.rows)
-                    predictions[t], method = prediction, "update"
-                    if changes is not None and watched:
-                        changes.append(before != fingerprint(learner, code.home)[0])
-                    if self._asked[t]:
-                        learner.update(past[t].copy(), labels[t].copy())
-                except OverflowError:  # its steps suit other units
-                    break
-                except Exception as error:
-                    raise code.mistake(error, method) from error
+                    take_step(learner, row, predictions[t], watched)
+                except Failure as failure:
+                    if isinstance(failure.error, OverflowError):  # its steps suit other units
+                        break
+                    raise self._code.mistake(failure.error, failure.method) from failure.error
         return predictions, start != _generators()
 
 

@@ -6,12 +6,13 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from fastkf.lanes.simd import splat
-from fastkf.lanes.tracer.ufuncs import LIBRARY
+from fastkf.lanes.tracer.operations.ufuncs import LIBRARY
 
 _I32, _I64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _INSTRUCTIONS |= {"negative": "fneg"}
 _LOGIC = {"logical_and": "and_", "logical_or": "or_", "logical_xor": "xor", "logical_not": "not_"}
+_BITS = {"bitwise_and": "and_", "bitwise_or": "or_", "bitwise_xor": "xor"}
 _SIGNS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "=="}
 
 
@@ -63,6 +64,11 @@ class Arithmetic:
         if name in ("maximum", "minimum"):  # NaN wins
             first = builder.fcmp_ordered(">" if name == "maximum" else "<", *reals)
             return builder.select(builder.or_(first, builder.fcmp_unordered("!=", a, a)), *reals)
+        if name in _BITS:
+            words = (
+                builder.fptosi(self._bounded(x), ir.VectorType(_I64, self._width)) for x in reals
+            )
+            return builder.sitofp(getattr(builder, _BITS[name])(*words), self.vector)
         if name == "remainder":
             return self._remainder(a, *rest)
         if name in LIBRARY:
@@ -75,6 +81,11 @@ class Arithmetic:
         shape = ir.FunctionType(kinds[0], kinds)
         function = cgutils.get_or_insert_function(self._builder.module, shape, name)
         return self._builder.call(function, arguments)
+
+    def _bounded(self, value: Any) -> Any:
+        """A lane that is leaving may hold anything, and LLVM converts only what fits."""
+        fits = self.apply("less", self.apply("absolute", value), self.number(2.0**62))
+        return self.apply("where", fits, value, self.number(0.0))
 
     def _by_lane(self, name: str, vectors: list[Any]) -> Any:
         builder, result = self._builder, vectors[0]
@@ -96,4 +107,4 @@ class Arithmetic:
         found = builder.load(rest)
         opposed = builder.xor(apply("less", found, zero), apply("less", b, zero))
         opposed = builder.and_(opposed, self.truth(found))
-        return builder.select(opposed, builder.fadd(found, b), found)
+        return apply("copysign", builder.select(opposed, builder.fadd(found, b), found), b)

@@ -15,6 +15,8 @@ from numba.core.registry import cpu_target
 from fastkf.lanes.tracer.codegen.arithmetic import Arithmetic
 from fastkf.lanes.tracer.statements import (
     CONSTANT,
+    CONTROL,
+    EXIT,
     FLAGS,
     SIGNAL,
     STATE,
@@ -34,6 +36,11 @@ _I64, _DOUBLE = ir.IntType(64), ir.DoubleType()
 _EMPTY = {"add": 0.0, "cumsum": 0.0, "multiply": 1.0, "maximum": -math.inf, "minimum": math.inf}
 _names = itertools.count()
 
+CONSTANTS, TEMPORARIES, STATES, EXITS, ACTIVE, OTHERS, REACHED = range(7)
+"""The words that a compiled body is given. The first four are addresses: the last has each lane's
+exit, and then WATCHED. Then come the flags of the lanes to run, and of those whose signals are to be
+left alone: the rest get NaN. It sets the last to the first row that it has not taken."""
+
 
 class Layout(NamedTuple):
     """Where each storage is in the memory of its kind, and how large each kind's memory is."""
@@ -43,29 +50,22 @@ class Layout(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def lay_out(body: Node) -> Layout:
-    """State that is never written is a constant. Two ways share the room for their temporaries."""
-    at: dict[Storage, tuple[int, int]] = {}
-    sizes = dict.fromkeys((STATE, CONSTANT, TEMPORARY), 0)
-    in_lanes = body.writes().union(*(s.reads for s in body.all_statements() if isinstance(s, Call)))
+def lay_out(body: Node, state: tuple[Storage, ...]) -> Layout:
+    """Any other state is a constant. Two ways share the room for their temporaries."""
+    starts = list(itertools.accumulate((storage.size for storage in state), initial=0))
+    at = {storage: (STATE, start) for storage, start in zip(state, starts, strict=False)}
+    sizes = {STATE: starts[-1], CONSTANT: 0, TEMPORARY: 0}
 
     def place(node: Node, used: int) -> None:
-        found = [node.test.storage] if node.test else []
-        for s in node.statements:
-            if isinstance(s, Call):
-                found += s.arrays
-            else:
-                found += [p.storage for p in (s.target, *places(s.value))]
-        for storage in found:
-            if storage in at or storage.role in (SIGNAL, FLAGS):
+        for storage in node.storages():
+            if storage in at or storage.role in (SIGNAL, FLAGS, CONTROL):
                 continue
             if storage.role == TEMPORARY:
                 at[storage], used = (TEMPORARY, used), used + storage.size
                 sizes[TEMPORARY] = max(sizes[TEMPORARY], used)
             else:
-                kind = STATE if storage in in_lanes else CONSTANT
-                at[storage] = kind, sizes[kind]
-                sizes[kind] += storage.size
+                at[storage] = CONSTANT, sizes[CONSTANT]
+                sizes[CONSTANT] += storage.size
         for way in node.ways:
             place(way, used)
 
@@ -75,35 +75,39 @@ def lay_out(body: Node) -> Layout:
 
 @functools.cache
 @global_compiler_lock
-def compile_body(body: Node, width: int) -> Any:
-    """A stage whose settings are (constants, temporaries), and whose state is one array.
-
-    Returns its address, and the library that owns it.
+def compile_body(body: Node, state: tuple[Storage, ...], width: int) -> Any:
+    """`body(words, signals, first, last)`. It stops at a row at which some lane has an exit, and
+    leaves the state undefined. Returns its address, and the library that owns it.
     """
     name = f"fastkf_traced_{next(_names)}"
     library = cpu_target.target_context.codegen().create_library(name)
     module = library.create_ir_module(name)
-    _Emitter(ir.Function(module, ir.FunctionType(ir.VoidType(), [_I64] * 6), name), body, width)
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_I64] * 4), name)
+    _Emitter(function, body, lay_out(body, state), width)
     library.add_ir_module(module)
     return library.get_pointer_to_function(name), library
 
 
 class _Emitter:
-    def __init__(self, function: ir.Function, body: Node, width: int) -> None:
+    def __init__(self, function: ir.Function, body: Node, layout: Layout, width: int) -> None:
         self._builder = builder = ir.IRBuilder(function.append_basic_block())
         self._width, self._maths = width, Arithmetic(builder, width)
-        self._vector, self._layout = self._maths.vector, lay_out(body)
-        settings, state, signals, _, first, last = function.args
+        self._vector, self._layout = self._maths.vector, layout
+        control, signals, first, last = function.args
         self._memories = {
-            CONSTANT: builder.inttoptr(self._word(settings, 0), _DOUBLE.as_pointer()),
-            TEMPORARY: self._vectors(self._word(settings, 2)),
-            STATE: self._vectors(self._word(state, 0)),
+            CONSTANT: builder.inttoptr(self._word(control, CONSTANTS), _DOUBLE.as_pointer()),
+            TEMPORARY: self._vectors(self._word(control, TEMPORARIES)),
+            STATE: self._vectors(self._word(control, STATES)),
+            CONTROL: self._vectors(self._word(control, EXITS)),
         }
-        called = set().union(*(s.reads for s in body.all_statements() if isinstance(s, Call)))
+        self._active = self._maths.from_flags(self._word(control, ACTIVE))
+        self._others = self._maths.from_flags(self._word(control, OTHERS))
+        reached = builder.gep(builder.inttoptr(control, _I64.as_pointer()), [_I64(REACHED)])
+        called = body.called()
         self._locals = {  # which LLVM keeps in registers
             storage: builder.alloca(self._vector)
-            for storage in self._layout.at
-            if storage.role == TEMPORARY and storage.size == 1 and storage not in called
+            for storage in (*self._layout.at, EXIT)
+            if storage.role in (TEMPORARY, CONTROL) and storage.size == 1 and storage not in called
         }
         used = {s for s in body.reads() | body.writes() if s.role in (SIGNAL, FLAGS)}
         words = {s: [self._word(signals, 2 * s.name + k) for k in (0, 1)] for s in sorted(used)}
@@ -116,7 +120,15 @@ class _Emitter:
                 else:
                     offset = builder.mul(loop.index, stride)
                     self._rows[storage] = builder.gep(self._vectors(address), [offset])
+            builder.store(self._maths.number(0.0), self._locals[EXIT])
             self._node(body, (), None)
+            exits = builder.load(self._locals[EXIT])
+            stopped = self._maths.any(builder.and_(self._active, self._maths.truth(exits)))
+            with builder.if_then(stopped, likely=False):
+                builder.store(exits, self._memories[CONTROL], align=8)
+                builder.store(loop.index, reached)
+                builder.ret_void()
+        builder.store(last, reached)
         builder.ret_void()
 
     def _word(self, address: Any, index: int) -> Any:
@@ -141,7 +153,7 @@ class _Emitter:
             test = self._maths.truth(self._load(node.test, []))
             for choice, inner in zip((True, False), node.ways, strict=True):
                 lanes = test if choice else builder.not_(test)
-                lanes = lanes if mask is None else builder.and_(mask, lanes)
+                lanes = builder.and_(self._active if mask is None else mask, lanes)
                 with builder.if_then(self._maths.any(lanes)):
                     self._node(inner, (*way, choice), lanes)
 
@@ -239,7 +251,7 @@ class _Emitter:
         builder, storage = self._builder, place.storage
         if storage in self._locals:
             return self._locals[storage]
-        kind, start = self._layout.at.get(storage, (SIGNAL, 0))
+        kind, start = self._layout.at.get(storage, (storage.role, 0))
         offset = _I64(start + place.offset)
         for k, stride in zip(index, place.strides, strict=False):
             offset = builder.add(offset, builder.mul(k, _I64(stride))) if stride else offset
@@ -257,6 +269,9 @@ class _Emitter:
         value = self._maths.real(value)
         if mask is not None:
             value = builder.select(mask, value, builder.load(pointer, align=8))
+        if place.storage.role == SIGNAL:
+            old, nan = builder.load(pointer, align=8), self._maths.number(math.nan)
+            value = builder.select(self._active, value, builder.select(self._others, old, nan))
         builder.store(value, pointer, align=8)
 
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastkf.lanes.tracer.statements import (
-    SIGNAL,
     STATE,
     TEMPORARY,
     Assign,
@@ -48,10 +47,10 @@ def _prune(node: Node) -> tuple[Node, set[Storage]]:
             and statement.target == statement.value
             and not statement.fold
         )
-        if not idle and any(s.role in (STATE, SIGNAL) or s in needed for s in statement.writes):
+        if not idle and any(s.role != TEMPORARY or s in needed for s in statement.writes):
             kept.append(statement)
             needed |= statement.reads
-    return Node(tuple(kept[::-1]), node.test, tuple(way for way, _ in pruned)), needed
+    return node._replace(statements=tuple(kept[::-1]), ways=tuple(w for w, _ in pruned)), needed
 
 
 def _is_safe(statement: Assign) -> bool:
@@ -84,7 +83,7 @@ def _fuse(node: Node, ready: dict[Storage, Assign], uses: Counter[Storage]) -> N
                     del ready[next(iter(ready))]
         statements.append(statement)
     ways = tuple(_fuse(way, dict(ready), uses) for way in node.ways)
-    return Node(tuple(statements), node.test, ways)
+    return node._replace(statements=tuple(statements), ways=ways)
 
 
 def _substitute(statement: Assign, place: Place, source: Assign) -> Assign:
@@ -168,7 +167,7 @@ def _is_dead(node: Node, temporary: Storage, state: Storage) -> bool:
             safe = fills and _is_safe(_renamed(statement, temporary, state))
             return safe and temporary not in rest.reads() | rest.writes()
     forks = node.test and node.test.storage != state
-    return bool(forks) and all(_is_dead(way, temporary, state) for way in node.ways)
+    return node.leaves or (bool(forks) and all(_is_dead(w, temporary, state) for w in node.ways))
 
 
 def _moved(place: Place, old: Storage, new: Storage) -> Place:
@@ -185,4 +184,4 @@ def _renamed(statement: Any, old: Storage, new: Storage) -> Any:
 def _rename(node: Node, old: Storage, new: Storage) -> Node:
     statements = tuple(_renamed(statement, old, new) for statement in node.statements)
     ways = tuple(_rename(way, old, new) for way in node.ways)
-    return Node(statements, node.test and _moved(node.test, old, new), ways)
+    return Node(statements, node.test and _moved(node.test, old, new), ways, node.leaves)

@@ -10,18 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.lanes.tracer.errors import FixedArray
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import Assign, Expression, operation
 from fastkf.lanes.tracer.values import (
+    TYPES,
     Value,
+    blame,
     computed,
     elementwise,
     folded,
     fresh,
+    leave_where,
     lift,
     shadow,
     store,
+    whole,
 )
 
 LIBRARY = {c: c for c in ("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "hypot")}
@@ -35,7 +38,9 @@ _PLAIN = {
     *("absolute", "sqrt", "floor", "ceil", "trunc", "rint", "copysign", "isfinite"),
     *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"),
     *("logical_and", "logical_or", "logical_xor", "logical_not"),
+    *("bitwise_and", "bitwise_or", "bitwise_xor"),
 }
+_SHRINKING = {"maximum", "minimum", "absolute", "positive", "sign", "remainder"}
 
 
 def _sign(x: Expression) -> Expression:
@@ -58,6 +63,9 @@ _DERIVED: dict[str, Callable[..., Expression]] = {
     "isinf": lambda x: operation("equal", operation("absolute", x), "inf"),
     "sign": _sign,
     "floor_divide": _floor_divide,
+    "invert": lambda x: operation("subtract", "-1", x),
+    "left_shift": lambda x, k: operation("multiply", x, operation("exp2", k)),
+    "right_shift": lambda x, k: _floor_divide(x, operation("exp2", k)),
 }
 _ON_TRUTHS = {"add": "logical_or", "bitwise_or": "logical_or", "bitwise_and": "logical_and"}
 _ON_TRUTHS |= {"bitwise_xor": "logical_xor", "invert": "logical_not"}
@@ -70,28 +78,53 @@ _POWERS: dict[float, Callable[[Expression], Expression]] = {
 
 def apply(name: str, like: Any, *operands: Any) -> Value:
     """The ufunc of this name, whose result is like `like`."""
-    kind, habits = np.asarray(like).dtype.kind, current.get().habits
+    kind = np.asarray(like).dtype.kind
+    if kind == "i":
+        return _on_whole_numbers(name, like, *operands)
+    if kind == "b" and any(np.asarray(x).dtype not in TYPES for x in shadow(operands)):
+        refuse("compares numbers of another precision")
     name = _ON_TRUTHS.get(name, name) if kind == "b" else name
-    if kind == "i" and name in ("multiply", "power", "square"):
-        habits.add("grows")
-    if kind == "i" and name in ("remainder", "floor_divide"):
-        habits.add("wraps")
-        if not isinstance(like, int):  # NumPy's whole numbers give 0 where Python's raise
-            result, divisor = apply(name, np.asarray(like, float), *operands), operands[1]
-            return elementwise(like, lambda x, y: operation("where", y, x, "0"), result, divisor)
-    if name == "power" and isinstance(operands[1], int | float) and operands[1] in _POWERS:
-        return elementwise(like, _POWERS[operands[1]], operands[0])
     if name == "reciprocal" and kind == "f":
         return elementwise(like, lambda x: operation("divide", "1", x), *operands)
     large = np.ndim(like) > 1 and np.size(like) >= 64
     if name == "divide" and large and not lift(operands[1]).shape:
         inverse = apply("reciprocal", np.float64(1), operands[1])  # dividing is four times slower
+        leave_where("divides by a number near 0", _is_tiny, operands[1])
         return apply("multiply", like, operands[0], inverse)
+    return _entrywise(name, like, *operands)
+
+
+def _entrywise(name: str, like: Any, *operands: Any) -> Value:
+    if name == "power" and isinstance(operands[1], int | float) and operands[1] in _POWERS:
+        return elementwise(like, _POWERS[operands[1]], operands[0])
     if name in _PLAIN:
         return elementwise(like, lambda *places: operation(name, *places), *operands)
     if name not in _DERIVED:
-        refuse(f"uses np.{name}")
+        refuse(f"uses np.{name}", blame=blame(operands))
     return elementwise(like, _DERIVED[name], *operands)
+
+
+def _on_whole_numbers(name: str, like: Any, *operands: Any) -> Value:
+    divides, last = name in ("remainder", "floor_divide"), operands[-1]
+    if name in ("power", "left_shift", "right_shift") and not _is_at_least(last, 0):
+        leave_where("has a negative power", lambda x: operation("less", x, "0"), last)
+    if divides and not _is_at_least(last, 1):
+        leave_where("divides by zero", is_zero, last)
+    result = _entrywise(name, like, *operands)
+    counts = name in ("add", "subtract") and isinstance(last, int) and abs(last) <= 1
+    return result if counts or name in _SHRINKING else whole(result)
+
+
+def _is_at_least(item: Any, least: int) -> bool:
+    return isinstance(item, int) and item >= least
+
+
+def is_zero(x: Expression) -> Expression:
+    return operation("equal", x, "0")
+
+
+def _is_tiny(x: Expression) -> Expression:
+    return operation("logical_and", x, operation("less", operation("absolute", x), "1e-300"))
 
 
 def ufunc(function: np.ufunc, method: str, *operands: Any, out: Any = None, **options: Any) -> Any:
@@ -109,7 +142,7 @@ def ufunc(function: np.ufunc, method: str, *operands: Any, out: Any = None, **op
     if out is None:
         return result
     if not isinstance(out[0], Value):
-        refuse("writes into an array that is not its own", FixedArray)
+        refuse("writes into an array that is not its own")
     getattr(function, method)(*shadow(operands), out=out[0].shadow)  # for its errors
     store(out[0], result)
     return out[0]
@@ -119,7 +152,8 @@ def reduce(fold: str, function: Any, value: Any, axis: Any = None, *, keepdims: 
     like = function(shadow(value), axis=axis, keepdims=keepdims)
     if np.asarray(like).dtype.kind == "b":
         return folded(like, fold, lift(value), axis, lambda x: operation("not_equal", x, "0"))
-    return folded(like, fold, lift(value), axis)
+    result = folded(like, fold, lift(value), axis)
+    return whole(result) if result.dtype == int and fold in ("add", "multiply") else result
 
 
 def cumsum(value: Any, axis: int | None = None) -> Value:
@@ -133,7 +167,7 @@ def cumsum(value: Any, axis: int | None = None) -> Value:
     )
     if result.place.storage.size:
         current.get().add(Assign(target, source, tuple(value.shape[k] for k in order), "cumsum", 1))
-    return result
+    return whole(result) if result.dtype == int else result
 
 
 def contract(like: Any, operands: Sequence[Any], labels: Sequence[str], kept: str) -> Value:

@@ -1,23 +1,29 @@
 """The stand-in for an array or a number: its operators, its methods and its indexing."""
 
+import dis
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
 import numpy as np
 
-from fastkf.lanes.tracer import functions, ufuncs
-from fastkf.lanes.tracer.errors import DependsOnData, FixedArray, Unsupported, Untraceable
-from fastkf.lanes.tracer.recorder import current, refuse
+from fastkf.lanes.tracer.errors import DependsOnData, Unsupported, Untraceable
+from fastkf.lanes.tracer.operations import functions, ufuncs
+from fastkf.lanes.tracer.recorder import current, refuse, traced_frames
 from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (
     Tags,
     Value,
+    blame,
+    computed,
     copied,
     elementwise,
     fallible,
     has_values,
+    is_numpys,
+    leave_where,
     offsets,
+    settled,
     shadow,
     store,
     viewed,
@@ -25,9 +31,12 @@ from fastkf.lanes.tracer.values import (
 
 _METHODS = {"sum", "prod", "max", "min", "any", "all", "mean", "var", "std", "cumsum", "argmax"}
 _METHODS |= {"argmin", "dot", "trace", "clip", "ravel", "squeeze", "swapaxes", "diagonal", "repeat"}
+_METHODS |= {"conj", "round"}
 """Those of an array that are the NumPy function of the same name."""
 _NEEDS_NUMBER = "needs a number that depends on the data"
 _ESCAPES = "gives its data to a function or an array that cannot be traced"
+_ALIKE_ON_TRUTHS = (operator.and_, operator.or_, operator.xor, operator.eq, operator.ne)
+_MAX_INDEX = 32
 _NUMERIC = np.ndarray | np.generic | int | float | list | tuple
 
 
@@ -43,6 +52,8 @@ class StandIn(Value):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
+        if self.numpys is not None:
+            return getattr(settled(self), name)
         found = getattr(self.shadow, name)
         if name in ("ndim", "size"):
             return found
@@ -51,23 +62,26 @@ class StandIn(Value):
         if name in ("reshape", "transpose", "flatten"):
             return lambda *a, **k: functions.restructure(getattr(np.ndarray, name), self, *a, **k)
         if name not in _METHODS:
-            refuse(f"uses .{name} of an array")
+            refuse(f"uses .{name}", blame=blame(self))
         return lambda *a, **k: functions.call(getattr(np, name), self, *a, **k)
 
     def copy(self, order: str = "C") -> Value:
-        return copied(self, self.shadow.copy(order))
+        return copied(self, settled(self).shadow.copy(order))
 
     def astype(self, dtype: Any) -> Value:
-        return copied(self, self.shadow.astype(dtype))
+        return copied(self, settled(self).shadow.astype(dtype))
 
     def item(self) -> Value:
-        return copied(self, self.shadow.item())
+        return copied(self, settled(self).shadow.item())
+
+    def tolist(self) -> Any:
+        return [row.tolist() for row in self] if self.shape else self.item()
 
     def fill(self, value: Any) -> None:
         self[...] = value
 
     def __copy__(self, memo: Any = None) -> Value:
-        return copied(self)
+        return copied(self) if self.is_array else self
 
     __deepcopy__ = __copy__
 
@@ -81,7 +95,23 @@ class StandIn(Value):
         bool(self.shadow)  # for its errors
         return current.get().branch(self.over(()))
 
+    def __index__(self) -> int:
+        """Each small index of a list is a way of its own."""
+        frame, recorder = next(traced_frames(), None), current.get()
+        if frame and self.dtype == int and not self.is_array and _is_indexing(frame):
+            for k in range(_MAX_INDEX):
+                if self == k:
+                    recorder.counting = len(recorder.tests) - 1
+                    return k
+        refuse(_NEEDS_NUMBER, DependsOnData, blame(self))
+
+    def __round__(self, digits: None = None) -> Any:
+        if digits is not None:
+            refuse("rounds to some digits")
+        return copied(np.rint(np.multiply(self, 1.0)), round(self.shadow))
+
     def __getitem__(self, index: Any) -> Any:
+        _require_fixed_slices(index)
         if not has_values(index):
             return viewed(lambda array: array[index], self)
         picked = np.sum(np.where(self._rows(index), self, 0), 0)
@@ -91,6 +121,7 @@ class StandIn(Value):
         return picked
 
     def __setitem__(self, index: Any, value: Any) -> None:
+        _require_fixed_slices(index)
         if has_values(index):
             mask = isinstance(index, Value) and index.dtype == bool and index.shape == self.shape
             if mask and np.ndim(shadow(value)):
@@ -113,7 +144,7 @@ class StandIn(Value):
     def _rows(self, index: Any) -> Any:
         """A mask of the row that a varying whole number picks."""
         if not isinstance(index, Value) or index.is_array or index.dtype.kind != "i":
-            refuse("indexes by an array or a slice that depends on the data", DependsOnData)
+            refuse("indexes by an array that depends on the data", DependsOnData, blame(index))
         n = len(self)
         at = np.arange(n).reshape(n, *[1] * (len(self.shape) - 1))
         rows = np.equal(at, functions.traced(index)) | np.equal(at - n, functions.traced(index))
@@ -121,9 +152,41 @@ class StandIn(Value):
         return rows
 
 
+def _require_fixed_slices(index: Any) -> None:
+    parts = index if isinstance(index, tuple) else (index,)
+    if has_values(ends := [(p.start, p.stop, p.step) for p in parts if isinstance(p, slice)]):
+        refuse("takes a slice whose ends change", DependsOnData, blame(ends))
+
+
+def _is_indexing(frame: Any) -> bool:
+    steps = [s.opname for s in dis.get_instructions(frame.f_code) if s.offset <= frame.f_lasti]
+    return steps[-1].endswith("_SUBSCR") and steps[-2] != "BUILD_SLICE"
+
+
+def _of_python(function: np.ufunc, python: Callable[..., Any], *operands: Any) -> Value:
+    """On numbers that are all Python's, at least in some lanes."""
+    like = python(*shadow(operands))
+    if type(like) is int and python is operator.pow and current.get().exact and operands[1] < 0:
+        like = 1.0
+    result = ufuncs.apply(function.__name__, like, *operands)
+    divides = python in (operator.truediv, operator.floordiv, operator.mod)
+    if python is operator.pow or (divides and isinstance(operands[1], Value)):
+        fallible(result, *operands)
+        if divides:
+            leave_where("divides by zero", ufuncs.is_zero, operands[1])
+    if open_types := [is_numpys(item) for item in operands if is_numpys(item) != "0"]:
+        result.numpys = computed(np.True_, operation("logical_or", open_types[0], open_types[-1]))
+    return result
+
+
 def _arithmetic(function: np.ufunc, python: Callable[..., Any], swap: bool = False) -> Any:
     def method(*operands: Any) -> Any:
         operands = operands[::-1] if swap else operands
+        kinds = {item.dtype.kind for item in operands if isinstance(item, Value)}
+        if ("b" in kinds and python not in _ALIKE_ON_TRUTHS) or (
+            python is operator.pow and not any(isinstance(x, float) for x in shadow(operands))
+        ):  # where Python's numbers and NumPy's differ
+            operands = tuple(map(settled, operands))
         shadows = shadow(operands)
         if not all(isinstance(item, _NUMERIC) for item in shadows):
             if python in (operator.eq, operator.ne):
@@ -134,16 +197,7 @@ def _arithmetic(function: np.ufunc, python: Callable[..., Any], swap: bool = Fal
             if has_list and not operands[swap].is_array:
                 refuse("combines a list with a number that depends on the data", DependsOnData)
             return ufuncs.ufunc(function, "__call__", *operands)
-        like = python(*shadows)
-        is_power = python is operator.pow
-        whole_power = is_power and isinstance(operands[1], Value) and isinstance(like, int)
-        result = ufuncs.apply(function.__name__, 1.0 if whole_power else like, *operands)
-        if whole_power:  # a float only if the power is negative
-            current.get().habits |= {"grows"}
-        divides = python in (operator.truediv, operator.floordiv, operator.mod)
-        if is_power or (divides and isinstance(operands[1], Value)):
-            fallible(result, *operands)
-        return result
+        return _of_python(function, python, *operands)
 
     return method
 
@@ -158,8 +212,8 @@ def _in_place(function: np.ufunc, plain: Any) -> Any:
 
 
 def _refusal(reason: str, kind: type[Untraceable]) -> Any:
-    def method(*_: Any, **__: Any) -> NoReturn:
-        refuse(reason, kind)
+    def method(self: StandIn, *_: Any, **__: Any) -> NoReturn:
+        refuse(reason, kind, blame(self))
 
     return method
 
@@ -167,7 +221,8 @@ def _refusal(reason: str, kind: type[Untraceable]) -> Any:
 _BINARY = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide}
 _OTHERS = {"floordiv": np.floor_divide, "mod": np.remainder, "pow": np.power, "matmul": np.matmul}
 _BITS = {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
-for _name, _function in (*_BINARY.items(), *_OTHERS.items(), *_BITS.items()):
+_SHIFTS = {"lshift": np.left_shift, "rshift": np.right_shift}
+for _name, _function in (*_BINARY.items(), *_OTHERS.items(), *_BITS.items(), *_SHIFTS.items()):
     _python = getattr(operator, f"__{_name}__")
     setattr(StandIn, f"__{_name}__", _plain := _arithmetic(_function, _python))
     setattr(StandIn, f"__r{_name}__", _arithmetic(_function, _python, swap=True))
@@ -179,10 +234,10 @@ for _name, _word in {
 }.items():
     _python = getattr(operator, f"__{_name}__")
     setattr(StandIn, f"__{_name}__", _arithmetic(getattr(np, _word), _python))
-for _name in ("index", "int", "float", "round", "trunc", "floor", "ceil", "hash"):
+for _name in ("int", "float", "trunc", "floor", "ceil", "hash"):
     setattr(StandIn, f"__{_name}__", _refusal(_NEEDS_NUMBER, DependsOnData))
 for _name in ("array", "reduce_ex", "contains"):
-    setattr(StandIn, f"__{_name}__", _refusal(_ESCAPES, FixedArray))
+    setattr(StandIn, f"__{_name}__", _refusal(_ESCAPES, Unsupported))
 for _name in ("str", "repr", "format"):
     setattr(StandIn, f"__{_name}__", _refusal("turns its data into text", Unsupported))
 Value.public = StandIn

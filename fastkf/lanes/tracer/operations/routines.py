@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Routine:
     changes: int
     operations: Callable[[int, int], int]
     fills: bool = False  # its first array from the others, and changes no more
+    is_constant: ClassVar[bool] = True
 
     def address(self, width: int) -> int:
         return compiled_routine(self.kernel, self.names, width).address
@@ -102,5 +103,22 @@ def _factor(arrays: Any, n: int, k: int, flags: int) -> None:
                 a[i * n + j] = sqrt(where(rest > 0.0, rest, -1.0)) if j == i else 0.0
 
 
+def _sort(arrays: Any, n: int, k: int, flags: int) -> None:
+    """Each of k columns, with NaN last, by Batcher's network of comparisons."""
+    a, run = arrays.a, 1
+    while run < n:
+        gap = run
+        while gap:
+            for first in range(gap % run, n - gap, 2 * gap):
+                for i in range(first, min(first + gap, n - gap)):
+                    if i // (2 * run) == (i + gap) // (2 * run):
+                        for j in range(i * k, (i + 1) * k):
+                            x, y = a[j], a[j + gap * k]
+                            _swap(a, j, j + gap * k, 1, (x > y) | ~(x == x))
+            gap //= 2
+        run *= 2
+
+
+sort = Routine(_sort, ("a",), 1, lambda n, k: 2 * n * k * n.bit_length() ** 2)
 eliminate = Routine(_eliminate, ("a", "b"), 2, lambda n, k: n * n * (n + k))
 factor = Routine(_factor, ("a",), 1, lambda n, k: n**3 // 2)

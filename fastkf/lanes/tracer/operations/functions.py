@@ -11,18 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.lanes.tracer import routines, ufuncs
-from fastkf.lanes.tracer.errors import DependsOnData, FixedArray
-from fastkf.lanes.tracer.recorder import current, refuse
-from fastkf.lanes.tracer.statements import operation
+from fastkf.lanes.tracer.errors import DependsOnData
+from fastkf.lanes.tracer.operations import routines, ufuncs
+from fastkf.lanes.tracer.recorder import refuse
+from fastkf.lanes.tracer.statements import Expression, operation
 from fastkf.lanes.tracer.values import (
     Value,
+    blame,
     computed,
     copied,
     elementwise,
     fallible,
     folded,
     has_values,
+    leave_where,
     lift,
     rearranged,
     shadow,
@@ -32,17 +34,22 @@ from fastkf.lanes.tracer.values import (
 
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 
+_HUGE = float(np.finfo(float).max)
 _signature = cache(inspect.signature)
 
 
 def call(function: Any, *arguments: Any, **options: Any) -> Any:
     if (handler := FUNCTIONS.get(function)) is None:
-        refuse(f"uses np.{function.__name__}")
+        refuse(f"uses {name_of(function)}", blame=blame([arguments, options]))
     try:
         _signature(handler).bind(*arguments, **options)
     except TypeError:
-        refuse(f"gives np.{function.__name__} an argument that is not supported")
+        refuse(f"gives {name_of(function)} an argument that is not supported")
     return handler(*arguments, **options)
+
+
+def name_of(function: Any) -> str:
+    return f"{function.__module__.replace('numpy', 'np', 1)}.{function.__name__}"
 
 
 def _for(*functions: Any) -> Callable[[Any], Any]:
@@ -60,10 +67,8 @@ def traced(item: Any) -> Any:
 
 def restructure(function: Any, value: Any, *rest: Any, **options: Any) -> Value:
     """A view or a copy of one array."""
-    if has_values([rest, list(options.values())]):
-        refuse("gives an array a shape or an order that depends on the data", DependsOnData)
-    if function in (np.reshape, np.ravel, np.ndarray.reshape) and len(lift(value).shape) > 1:
-        current.get().habits.add("reshapes")
+    if has_values(given := [rest, options]):
+        refuse("gives an array a shape or an order that changes", DependsOnData, blame(given))
     return viewed(lambda array: function(array, *rest, **options), traced(value))
 
 
@@ -114,7 +119,7 @@ def _full_like(a: Any, fill_value: Any, dtype: Any = None) -> Value:
 @_for(np.copyto)
 def _copyto(dst: Any, src: Any) -> None:
     if not isinstance(dst, Value):
-        refuse("writes into an array that is not its own", FixedArray)
+        refuse("writes into an array that is not its own")
     np.copyto(dst.shadow, shadow(src))
     store(dst, src)
 
@@ -169,6 +174,32 @@ FUNCTIONS[np.argmax] = partial(_position, np.max)
 FUNCTIONS[np.argmin] = partial(_position, np.min)
 
 
+@_for(np.sort)
+def _sort(a: Any, axis: int = -1) -> Any:
+    rows = np.moveaxis(traced(a), axis, 0)
+    rows = copied(rows, np.ones(rows.shape, rows.dtype))
+    routines.sort(rows, n=rows.shape[0], k=np.size(rows.shadow[0]))
+    return copied(np.moveaxis(traced(rows), 0, axis), np.sort(shadow(a), axis))
+
+
+@_for(np.median)
+def _median(a: Any, axis: int | None = None) -> Any:
+    rows = _sort(np.ravel(traced(a)) if axis is None else np.moveaxis(traced(a), axis, 0), 0)
+    middle = np.mean(rows[(len(rows) - 1) // 2 : len(rows) // 2 + 1], 0)
+    return copied(np.where(np.isnan(rows[-1]), np.nan, middle), np.median(shadow(a), axis))
+
+
+@_for(np.nan_to_num)
+def _nan_to_num(x: Any, *, nan: Any = 0.0, posinf: Any = _HUGE, neginf: Any = -_HUGE) -> Any:
+    finite = np.where(np.isinf(x := traced(x)), np.where(x > 0, posinf, neginf), x)
+    return copied(np.where(np.isnan(x), nan, finite), np.nan_to_num(shadow(x)))
+
+
+@_for(np.round)
+def _round(a: Any) -> Any:
+    return copied(np.rint(traced(a) * 1.0), np.round(shadow(a)))
+
+
 @_for(np.trace)
 def _trace(a: Any) -> Any:
     return np.sum(np.diagonal(a), -1)
@@ -217,6 +248,15 @@ def _square(a: Any) -> Value:
     return copied(a, np.ones(shape))
 
 
+def _leave_unless_regular(ratios: Any) -> None:
+    """Rounding decides whether LAPACK finds such a matrix singular."""
+    leave_where("factors a matrix that is nearly singular", _is_nearly_zero, ratios)
+
+
+def _is_nearly_zero(x: Expression) -> Expression:
+    return operation("less", x, "1e-13")
+
+
 @_for(np.linalg.solve)
 def _solve(a: Any, b: Any) -> Value:
     matrix = _square(a)
@@ -224,6 +264,8 @@ def _solve(a: Any, b: Any) -> Value:
     if len(result.shape) > 2:
         refuse("factors a stack of matrices")
     routines.eliminate(matrix, result, n=matrix.shape[0], k=np.size(result.shadow[0]))
+    pivots = np.abs(np.diagonal(traced(matrix)))
+    _leave_unless_regular(np.min(pivots) / np.max(pivots))
     return fallible(result, a, b)
 
 
@@ -237,4 +279,5 @@ def _cholesky(a: Any) -> Value:
     result = _square(a)
     np.linalg.cholesky(np.eye(result.shape[0], result.shape[1]))  # for its errors
     routines.factor(result, n=result.shape[0])
+    _leave_unless_regular(np.diagonal(traced(result)) ** 2 / np.diagonal(traced(a)))
     return fallible(result, a)

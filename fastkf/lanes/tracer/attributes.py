@@ -1,0 +1,248 @@
+"""Find the numbers and arrays that an object holds, by name, and put others in their places.
+
+That is how stand-ins get into a copy of the object, and how state passes between a lane and a real
+object.
+"""
+
+import enum
+import functools
+import gc
+from abc import ABCMeta
+from collections import deque
+from collections.abc import Callable, Collection
+from types import CellType, FunctionType, MemberDescriptorType, MethodType, ModuleType
+from types import SimpleNamespace as Namespace
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import byte_bounds
+
+from fastkf.common.libraries import is_users
+from fastkf.lanes.tracer.values import NUMBERS, Value
+
+Path = tuple[Any, ...]
+
+NUMBER, UNSEEN = "a number", "not looked into"
+CONSTANTS = (type(None), str, bytes, complex, range, slice, frozenset, type(...), enum.Enum)
+CONSTANTS += (np.generic, np.dtype)  # type: ignore[assignment]
+_NUMBERS = frozenset(NUMBERS)
+_LEAVES, _CODE = _NUMBERS | {np.ndarray, str}, (type, ModuleType, FunctionType)
+_KEYS = (*NUMBERS, *CONSTANTS)
+_FUNCTION_PARTS = ("__closure__", "__defaults__", "__kwdefaults__")
+
+
+def _slots(kind: type, home: str) -> tuple[str, ...] | None:
+    """Those of a class of the user's. None for any class whose instances cannot be looked into."""
+    if kind is Namespace:
+        return ()
+    ordinary = type(kind) in (type, ABCMeta) and kind.__new__ is object.__new__
+    if not (ordinary and is_users(kind.__module__, home)):
+        return None
+    members = (pair for base in kind.__mro__ for pair in vars(base).items())
+    return tuple(name for name, member in members if isinstance(member, MemberDescriptorType))
+
+
+slots: Callable[[type, str], tuple[str, ...] | None] = functools.lru_cache(maxsize=1024)(_slots)
+
+
+def is_constant(item: Any) -> bool:
+    """A class of fastkf's says so of its instances with `is_constant`."""
+    return isinstance(item, CONSTANTS) or getattr(type(item), "is_constant", False) is True
+
+
+def is_code(item: Any) -> bool:
+    """A module, a class or a function, but no method of an object."""
+    if isinstance(item, ModuleType | type | np.ufunc):
+        return True
+    named = callable(item) and "__getattr__" not in vars(type(item)) and hasattr(item, "__name__")
+    return named and isinstance(getattr(item, "__self__", None), ModuleType | np.ufunc | None)
+
+
+def parts(item: Any, home: str) -> dict[Any, Any] | None:
+    """What a container holds, by key. None for anything else."""
+    kind = type(item)
+    if kind is dict:
+        return item if all(map(_is_key, item)) else None
+    if kind is list or kind is deque or isinstance(item, tuple):
+        return dict(enumerate(item))
+    if (names := slots(kind, home)) is not None:
+        held = getattr(item, "__dict__", {})
+        return {n: getattr(item, n) for n in names if hasattr(item, n)} | held if names else held
+    if kind is CellType:
+        return {"cell_contents": held} if (held := contents(item)) is not item else {}
+    if kind is MethodType and is_users(type(item.__self__).__module__, home):
+        return {"__self__": item.__self__}
+    if kind is FunctionType and is_users(item.__module__, home):
+        return {name: getattr(item, name) for name in _FUNCTION_PARTS}
+    return None
+
+
+def _is_key(key: Any) -> bool:
+    """Whether another object's dict can have an equal one."""
+    return all(map(_is_key, key)) if type(key) is tuple else isinstance(key, _KEYS)
+
+
+def contents(cell: CellType) -> Any:
+    """The cell itself, if it is not yet filled."""
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return cell
+
+
+def owner_of(array: Any) -> Any:
+    """The array that has all the memory of which this one is a view."""
+    owner = array
+    while (array := getattr(array, "base", None)) is not None:
+        owner = array if isinstance(array, np.ndarray) else owner
+    return owner
+
+
+class Survey:
+    """All that `root` holds, breadth first. Each thing is known by its place `at` in `items`.
+
+    Its entry in `outline` says all about it but the values of numbers and arrays. Arrays that share
+    memory make one of the `blocks`, which is known by the first of them. The containers and arrays
+    at the paths in `aside` are among the `unseen`, as a library's objects are.
+    """
+
+    def __init__(self, root: Any, aside: Collection[Path] = ()) -> None:
+        self.home = home = type(root).__module__
+        self.items: list[Any] = [root]
+        self.paths: list[Path] = [()]
+        self.outline: list[Any] = []
+        self.numbers: list[int] = []
+        self.blocks: dict[int, list[int]] = {}
+        self.unseen: list[int] = []
+        self.holders, self._firsts, self._owners = [0], dict[int, int](), dict[int, int]()
+        for at, item in enumerate(self.items):
+            kind = type(item)
+            entry: Any = UNSEEN
+            if kind in _NUMBERS or (kind is Value.public and not item.is_array):
+                entry = NUMBER
+                self.numbers.append(at)
+            elif aside and item is not None and self.paths[at] in aside:
+                pass
+            elif kind is np.ndarray or kind is Value.public:
+                entry = self._array(at, item)
+            elif (held := parts(item, home)) is not None:
+                entry = self._container(at, item, held)
+            elif is_constant(item):
+                entry = kind, repr(item) if kind is slice else item  # which has no hash
+            elif is_code(item):
+                entry = getattr(item, "__module__", None), item.__name__
+            if entry is UNSEEN:
+                self.unseen.append(at)
+            self.outline.append(entry)
+        for first, members in self.blocks.items():
+            if len(members) > 1 or min(self.outline[first][2], default=0) < 0:
+                low = self._bounds(first)[0]
+                for at in members:
+                    offset = _shadow(self.items[at]).ctypes.data - low
+                    self.outline[at] = (*self.outline[at][:-1], offset)
+
+    def _array(self, at: int, item: Any) -> Any:
+        array = _shadow(item)
+        owner = item.owner if array is not item else array if array.base is None else owner_of(item)
+        whole = owner is array or (owner.dtype == array.dtype and _is_dense(owner))
+        if array.dtype.hasobject or not whole:
+            return UNSEEN
+        shape, strides = array.shape, array.strides
+        if not array.size:
+            return array.dtype, shape
+        if 1 in shape:
+            strides = tuple(stride * (n > 1) for n, stride in zip(shape, strides, strict=True))
+        first, same = self._owners.setdefault(id(owner), at), self._firsts.setdefault(id(item), at)
+        self.blocks.setdefault(first, []).append(at)
+        return array.dtype, shape, strides, array.flags.writeable, first, same, 0
+
+    def _container(self, at: int, item: Any, held: dict[Any, Any]) -> Any:
+        kind = type(item)
+        if not isinstance(item, tuple) and (first := self._firsts.setdefault(id(item), at)) != at:
+            return first
+        path = self.paths[at]
+        self.items += held.values()
+        self.paths += [(*path, key) for key in held]
+        self.holders += [at] * len(held)
+        function = item.__func__ if kind is MethodType else item if kind is FunctionType else None
+        detail = item.maxlen if kind is deque else function and getattr(function, "__code__", None)
+        return kind.__qualname__, detail, *held
+
+    def name(self, at: int) -> str:
+        """As the user would write it."""
+        if not at:
+            return "self"
+        holder, key = self.holders[at], self.paths[at][-1]
+        indexed = isinstance(self.items[holder], list | tuple | deque | dict)
+        plain = key if isinstance(key, str | int | float) else type(key).__name__
+        return self.name(holder) + (f"[{plain!r}]" if indexed else f".{key}")
+
+    def put(self, at: int, value: Any) -> None:
+        holder, key = self.items[self.holders[at]], self.paths[at][-1]
+        self.items[at] = value
+        if isinstance(holder, list | deque | dict):
+            holder[key] = value
+        elif isinstance(holder, tuple):
+            changed = tuple.__new__(type(holder), (*holder[:key], value, *holder[key + 1 :]))
+            self.put(self.holders[at], changed)
+        elif key in getattr(holder, "__dict__", ()):
+            vars(holder)[key] = value
+        else:
+            object.__setattr__(holder, key, value)
+
+    def memory(self, first: int) -> np.ndarray:
+        """A flat view of a block, from the lowest address of its arrays to the highest."""
+        item = self.items[first]
+        if (array := _shadow(item)).flags.forc and len(self.blocks[first]) == 1:
+            return array.ravel("K")
+        whole = (item.owner if array is not item else owner_of(array)).ravel("K")
+        low, high = ((end - whole.ctypes.data) // whole.itemsize for end in self._bounds(first))
+        return whole[low:high]
+
+    def rehouse(
+        self, first: int, memory: np.ndarray, wrap: Callable[[Any], Any] | None = None
+    ) -> None:
+        """Put new arrays in the places of a block's, which are laid out alike in `memory`."""
+        for at in self.blocks[first]:
+            dtype, shape, strides, writeable, _, same, offset = self.outline[at]
+            if same != at:
+                self.put(at, self.items[same])
+                continue
+            view: np.ndarray = np.ndarray(shape, dtype, memory, offset, strides)
+            if not writeable:
+                view.flags.writeable = False
+            self.put(at, wrap(view) if wrap else view)
+
+    def unseen_holds(self, places: Collection[int]) -> bool:
+        """Whether an unseen thing holds one of these items, or an array in the memory of one."""
+        wanted = {id(owner_of(x) if type(x) is np.ndarray else x) for x in self.at(places)}
+        level, met = self.at(self.unseen), set(self._firsts)
+        while level:
+            owners = [owner_of(item) for item in level if type(item) is np.ndarray]
+            if not wanted.isdisjoint(map(id, level + owners)):
+                return True
+            new = {id(x): x for x in level if type(x) not in _LEAVES and id(x) not in met}
+            met.update(new)
+            level = gc.get_referents(*(x for x in new.values() if not isinstance(x, _CODE)))
+        return False
+
+    def at(self, places: Collection[int]) -> list[Any]:
+        return [self.items[at] for at in places]
+
+    def _bounds(self, first: int) -> tuple[int, int]:
+        lows, highs = zip(*map(byte_bounds, map(_shadow, self.at(self.blocks[first]))), strict=True)
+        return min(lows), max(highs)
+
+
+def _shadow(item: Any) -> np.ndarray:
+    return item if type(item) is np.ndarray else item.shadow
+
+
+def _is_dense(owner: np.ndarray) -> bool:
+    return type(owner) is np.ndarray and (owner.flags.owndata or owner.flags.forc)
+
+
+def same_number(first: Any, second: Any) -> bool:
+    if type(first) is not type(second):
+        return False
+    return bool(first and first == second) or repr(first) == repr(second)

@@ -1,0 +1,81 @@
+"""Stop a trace where Python would see the stand-in, and not the value that it stands for.
+
+Functions such as `type` have substitutes that do so. This is for what the language does itself:
+`is`, `match`, `.__class__`, and catching an exception, which only a stand-in might have raised.
+"""
+
+import dis
+import functools
+import sys
+from types import CodeType, FrameType, FunctionType
+from typing import Any
+
+import numpy as np
+
+from fastkf.common.libraries import codes
+from fastkf.lanes.tracer.recorder import refuse
+from fastkf.lanes.tracer.values import NUMBERS
+
+_IS = "compares with `is`, where == would compile"
+
+
+class Watch:
+    """While it is entered, it refuses at such a line of any function that it has been given."""
+
+    def __init__(self) -> None:
+        self._spots: dict[CodeType, dict[int | None, str]] = {}
+
+    def __enter__(self) -> "Watch":
+        self._debugger = sys.gettrace()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._spots:
+            sys.settrace(self._debugger)
+
+    def add(self, function: FunctionType) -> None:
+        for code in codes(function.__code__):
+            for line, reason, operand in _spots(code):
+                if not (operand and _is_no_value(function.__globals__, *operand)):
+                    self._spots.setdefault(code, {})[line] = reason
+                    sys.settrace(self._see)
+
+    def _see(self, frame: FrameType, event: str, raised: Any) -> Any:
+        if (spots := self._spots.get(frame.f_code)) is None:
+            return None
+        if event == "line" and frame.f_lineno in spots:
+            refuse(spots[frame.f_lineno])
+        failed = event == "exception" and issubclass(raised[0], Exception)
+        if failed and None in spots and raised[0] is not StopIteration:
+            refuse(f"raises {raised[0].__name__} ({raised[1]})")
+        return self._see
+
+
+@functools.lru_cache(maxsize=1024)
+def _spots(code: CodeType) -> list[tuple[int | None, str, list[str]]]:
+    """Each one's line, or None for a handler; the reason; and a global that `is` compares with."""
+    found: list[tuple[int | None, str, list[str]]] = []
+    operand: list[str] = []
+    is_none = False
+    for step in dis.get_instructions(code):
+        name, line = step.opname, step.positions and step.positions.lineno
+        if step.is_jump_target:
+            operand, is_none = [], False
+        if name == "IS_OP" and not is_none:
+            found.append((line, _IS, operand))
+        elif name.startswith("MATCH_"):
+            found.append((line, "matches by type", []))
+        elif name in ("LOAD_ATTR", "LOAD_METHOD") and step.argval == "__class__":
+            found.append((line, "uses .__class__", []))
+        elif name == "PUSH_EXC_INFO":
+            found.append((None, "", []))
+        is_none = name == "LOAD_CONST" and not isinstance(step.argval, NUMBERS)
+        goes_on = name == "LOAD_ATTR" and bool(operand)
+        operand = [*operand * goes_on, step.argval] if goes_on or name == "LOAD_GLOBAL" else []
+    return found
+
+
+def _is_no_value(names: dict[str, Any], first: str, *attributes: str) -> bool:
+    """Whether a global is something, such as a member of an enum, that nothing stands in for."""
+    item = functools.reduce(lambda x, name: getattr(x, name, 0), attributes, names.get(first, 0))
+    return not (isinstance(item, (*NUMBERS, np.ndarray)) or callable(item))

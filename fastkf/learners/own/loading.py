@@ -1,0 +1,138 @@
+"""Find a user's class, with the modules of theirs that it needs."""
+
+import dis
+import hashlib
+import importlib
+import importlib.util
+import itertools
+import os
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+from fastkf.common.encoding import marked_encoding
+from fastkf.common.errors import InputError, nearest, shorten
+from fastkf.common.libraries import codes, version, would_be_users
+from fastkf.learners.own.fingerprint import Walk
+from fastkf.learners.scripted.script import PYTHON
+
+Modules = dict[str, ModuleType]
+
+
+def place(file: str, line: int) -> str:
+    with suppress(ValueError):
+        file = min(file, os.path.relpath(file), key=len)
+    return f"{file}, line {line}"
+
+
+@contextmanager
+def imported(modules: Modules) -> Iterator[None]:
+    hidden = {name: sys.modules.get(name) for name in modules}
+    sys.modules.update(modules)
+    try:
+        yield
+    finally:
+        for name, module in hidden.items():
+            sys.modules.update({name: module}) if module else sys.modules.pop(name, None)
+
+
+def load(method: Any, folder: Path) -> tuple[type, Modules, Modules]:
+    """The class, the modules that came from its folder, and those that its functions import."""
+    if not isinstance(method, str):
+        with PYTHON:
+            return method, {}, _inner_imports(method)
+    where, _, name = (part.strip() for part in method.rpartition(":"))
+    path = Path(os.path.abspath(folder / Path(where).expanduser()))
+    if (is_file := where.endswith(".py")) and not path.is_file():
+        raise InputError(f"method is {method!r}, but {path} does not exist.")
+    with PYTHON:
+        try:
+            with _beside(path.parent if is_file else folder) as modules:
+                module = _run_file(path) if is_file else importlib.import_module(where)
+                found: Any = module
+                for part in name.split("."):
+                    found = getattr(found, part, None)
+                imports = _inner_imports(found) if isinstance(found, type) else {}
+        except (Exception, SystemExit) as error:
+            raise InputError(f"method is {method!r}, but {_failure(error, where)}.") from None
+    if not isinstance(found, type):
+        classes = [key for key, item in vars(module).items() if isinstance(item, type)]
+        hint = f" The nearest is '{nearest(name, classes)}'." if classes else ""
+        raise InputError(f"method is {method!r}, but {where} has no class {shorten(name)}.{hint}")
+    return found, modules, imports
+
+
+def _inner_imports(kind: type) -> Modules:
+    """The user's modules that it would import only as it runs. One that fails will do so then."""
+    found: Modules = {}
+    walk, pending = Walk(kind.__module__), list[Any]([kind])
+    for item in pending:
+        for function in (part for part in walk.code(item) if isinstance(part, FunctionType)):
+            for name in _imported_names(function.__code__):
+                with suppress(Exception):
+                    name = importlib.util.resolve_name(
+                        name, function.__globals__.get("__package__")
+                    )
+                    for step in itertools.accumulate(name.split("."), "{}.{}".format):
+                        if step not in found and would_be_users(step, walk.home):
+                            found[step] = importlib.import_module(step)
+                            pending.append(members(found[step]))
+    return found
+
+
+def members(module: ModuleType) -> list[Any]:
+    return [value for key, value in vars(module).items() if key[:2] != "__"]
+
+
+def _imported_names(code: CodeType) -> Iterator[str]:
+    """The modules that a function imports, or may. A relative one begins with its dots."""
+    for inner in codes(code):
+        steps = [step for step in dis.get_instructions(inner) if step.opname != "EXTENDED_ARG"]
+        for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+            if step.opname == "IMPORT_NAME":
+                yield (name := "." * level.argval + step.argval)
+                yield from (name + "." * bool(step.argval) + one for one in members.argval or ())
+
+
+def _failure(error: BaseException, where: str) -> str:
+    what = f"{type(error).__name__}: {getattr(error, 'msg', error)}"
+    if isinstance(error, SyntaxError) and error.filename:
+        return f"{place(error.filename, error.lineno or 0)} has a {what}"
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.name == "<module>"]
+    return f"{place(frames[0].filename, frames[0].lineno or 0) if frames else where} raises {what}"
+
+
+@contextmanager
+def _beside(folder: Path) -> Iterator[Modules]:
+    """Modules in the folder can be imported. They are then forgotten, so edits to them count."""
+    found: Modules = {}
+    before, where = set(sys.modules), os.path.abspath(folder)
+    sys.path.insert(0, where)
+    importlib.invalidate_caches()
+    cached, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        yield found
+    finally:
+        sys.dont_write_bytecode = cached
+        sys.path.remove(where)
+        for name in [name for name in set(sys.modules) - before if not version(name)]:
+            top = os.path.join(where, name.partition(".")[0])
+            file = str(getattr(sys.modules[name], "__file__", ""))
+            if file.startswith((top + ".py", top + os.sep)):
+                found[name] = sys.modules.pop(name)
+
+
+def _run_file(path: Path) -> ModuleType:
+    """Afresh each time, under a name that clashes with nothing."""
+    module = ModuleType(f"_learner_{hashlib.sha256(os.fsencode(path)).hexdigest()[:12]}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    text = path.read_bytes()
+    if (encoding := marked_encoding(text)) and encoding != "utf-8-sig":
+        text = text.decode(encoding).encode()
+    exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
+    return module

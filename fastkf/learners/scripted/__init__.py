@@ -1,0 +1,62 @@
+"""Methods written as a plain class with `predict` and `update`. Start at `trials`, their stage.
+
+A `script` is such a class at some `sizes`, with the forms in which it has been traced. Each `trial`
+runs in the lanes where it can, and otherwise as a real object. `block` takes a tile through steps
+that have both, and `checks` compares the two along the run. `saving` has the trials' stored form,
+in which `storing` writes the objects.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, ClassVar
+
+from fastkf.lanes.memory import Batch
+from fastkf.lanes.program import Stage
+from fastkf.learners.base import Demand, Epoch, Learner, Needs
+from fastkf.learners.scripted.script import Script, Source
+from fastkf.learners.scripted.sizes import Sizes
+from fastkf.learners.scripted.trials import Trials
+from fastkf.learners.taps import Signals
+from fastkf.model.problem import BareProblem
+
+
+class Scripted(Learner):
+    uses_taps: ClassVar[bool] = False
+    needs: ClassVar[Needs] = Needs(scaled_labels=True)
+
+    def instance(self, sizes: Sizes) -> Any:
+        raise NotImplementedError
+
+    def sizes(self, problem: BareProblem, epoch: Epoch) -> Sizes:
+        count = problem.features(epoch.lags) + problem.extras
+        shape = problem.rows, count, problem.outputs, problem.inputs
+        return Sizes(*shape, epoch.lags, epoch.period, epoch.length, problem.ahead)
+
+    @cached_property
+    def _known(self) -> dict[Any, Any]:
+        return {}
+
+    def once(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """The result of one of its methods, which is kept."""
+        if (key := (work.__name__, *arguments)) not in self._known:
+            self._known[key] = work(*arguments)
+        return self._known[key]
+
+    def script(self, problem: BareProblem, epoch: Epoch) -> Script:
+        return self.once(self._script, self.sizes(problem, epoch), problem.dense)
+
+    def _script(self, sizes: Sizes, dense: bool) -> Script:
+        return Script(Source(self.method), self.instance, sizes, dense)
+
+    def tuning(self, problem: BareProblem, epoch: Epoch) -> Epoch:
+        return epoch  # the class is told T
+
+    def idle_between_labels(self, problem: BareProblem, epoch: Epoch) -> bool:
+        return not self.script(problem, epoch).first.step.body.remembers_without_flags()
+
+    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
+        body = self.script(problem, epoch).first.step.body
+        return Demand(body.operations(epoch.labelled), body.numbers)
+
+    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
+        return [Trials(batch, self.script(problem, epoch), signals).stage()]

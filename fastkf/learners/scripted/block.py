@@ -1,0 +1,149 @@
+"""Take one tile through the steps of a block that the lanes cannot take alone."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Protocol
+
+import numpy as np
+
+from fastkf.lanes.memory import Buffer
+from fastkf.lanes.program import FOREVER
+from fastkf.lanes.tracer.form import Form
+from fastkf.lanes.tracer.room import Room
+from fastkf.learners.scripted.script import Failure, Row, Script, StepSignals, take_step
+from fastkf.learners.scripted.trial import Trial
+
+
+class Stage(Protocol):
+    script: Script
+    signals: StepSignals
+    is_shared: bool
+
+    def room(self, form: Form) -> Room: ...
+    def give_objects(self, tile: int, trial: Trial) -> None: ...
+    def look_at(self, block: "Block", room: Room, lanes: dict[int, Trial], row: int) -> bool: ...
+
+
+class Block:
+    """Rows `first` to `last` − 1, where row 0 is step `start`. The signals are at `wires`."""
+
+    def __init__(
+        self, stage: Stage, tile: int, wires: int, start: int, first: int, last: int
+    ) -> None:
+        self._stage, self._script = stage, stage.script
+        self.tile, self.wires, self.start, self._first, self._last = tile, wires, start, first, last
+        self.predictions = stage.signals.prediction.data[tile]
+        self._given: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray, int]] = {}
+        self._arrivals: dict[Form, dict[int, list[tuple[Trial, np.ndarray | None]]]] = {}
+
+    def take(self, trials: list[Trial]) -> None:
+        self.predictions[self._first : self._last] = np.nan
+        for trial in trials:
+            if trial.inside:
+                self._arrive(trial, self._first, None)
+            else:
+                self._in_python(trial, self._first)
+        while self._arrivals:
+            self._in_lanes(self._stage.room(next(iter(self._arrivals))), trials)
+
+    def row(self, lane: int, row: int) -> Row:
+        if row not in self._given:
+            signals, order = self._stage.signals, self._script.order
+
+            def entries(signal: Buffer) -> np.ndarray:
+                flat = signal.data[self.tile].reshape(-1, signal.width or 1)
+                return flat[row * (signal.stride or 0) :]
+
+            now = entries(signals.now)[order].T
+            past = now if self._script.sizes.ahead == 1 else entries(signals.past)[order].T
+            label = entries(signals.label)[: self._script.sizes.rows].T
+            flags = -1 if self._script.dense else int(signals.asked.data[self.tile, row])
+            self._given[row] = now, past, label, flags
+        now, past, label, flags = self._given[row]
+        return Row(now[lane], past[lane], label[lane], bool(flags >> lane & 1))
+
+    def _arrive(self, trial: Trial, row: int, vector: np.ndarray | None) -> None:
+        """With no vector, it is in the lanes already."""
+        assert trial.form
+        self._arrivals.setdefault(trial.form, defaultdict(list))[row].append((trial, vector))
+
+    def _in_python(self, trial: Trial, first: int, left: bool = False) -> None:
+        """Until it can go into the lanes. If it has just `left`, that may be after one step."""
+        script = self._script
+        for row in range(first, self._last if trial.objects else first):
+            given, step = self.row(trial.lane, row), self.start + row
+            looks = not left and trial.looks(step, given.asked)
+            before = trial.survey() if looks else None
+            if not self._step(trial, given, row):
+                return
+            vector = trial.go_back(script, step) if left or looks else None
+            if vector is None and before:
+                vector = trial.change_form(script, before, step)
+            if vector is not None:
+                self._arrive(trial, row + 1, vector)
+                return
+            left = False
+
+    def _step(self, trial: Trial, given: Row, row: int) -> bool:
+        """A trial whose learner fails on its numbers has diverged."""
+        source, prediction = self._script.source, self.predictions[row, :, trial.lane]
+        trial.steps_in_python += 1
+        if self._stage.is_shared:
+            source.watch()
+        try:
+            take_step(trial.objects[0], given, prediction)
+            for twin in trial.objects[1:]:
+                take_step(twin, given, again := np.empty(len(prediction)))
+                if again.tobytes() != prediction.tobytes():
+                    raise source.unrepeatable(f", at step {self.start + row:,}")
+        except Failure as failure:
+            step = f", at step {self.start + row:,}"
+            mistake = source.mistake(failure.error, failure.method, step)
+            if not failure.is_numerical:
+                raise mistake from failure.error
+            source.tell("diverged", f"{mistake} Such trials count as diverged.")
+            trial.fail()
+        return not trial.failed
+
+    def _in_lanes(self, room: Room, trials: list[Trial]) -> None:
+        """All that arrive in one form, whose other lanes may be at the end of the block already."""
+        arrivals, state = self._arrivals.pop(room.form), room.state[self.tile]
+        coming = {trial.lane for some in arrivals.values() for trial, _ in some}
+        done = [t.lane for t in trials if t.inside and t.form is room.form and t.lane not in coming]
+        kept = state[:, done] if done else None
+        lanes: dict[int, Trial] = {}
+        row = min(arrivals)
+        while True:
+            for trial, vector in arrivals.pop(row, ()):
+                lanes[trial.lane], trial.inside = trial, True
+                if vector is not None:
+                    state[:, trial.lane] = vector
+            if row == self._last:
+                break
+            stop = min(arrivals, default=self._last)
+            row = room.run(self.tile, self.wires, flags_of(lanes), row, stop) if lanes else stop
+            if row < stop:
+                self._stopped(room, lanes, row)
+                for later, some in self._arrivals.pop(room.form, {}).items():
+                    arrivals[later] += some
+        if done:
+            state[:, done] = kept
+
+    def _stopped(self, room: Room, lanes: dict[int, Trial], row: int) -> None:
+        """A lane has stopped either at a way that is being watched, or to leave."""
+        exits, sound = room.exits[self.tile].tolist(), True
+        if watched := {lane: trial for lane, trial in lanes.items() if exits[lane] < 0}:
+            sound = self._stage.look_at(self, room, watched, row)
+        for lane in [lane for lane in lanes if exits[lane] > 0 or not sound]:
+            self._stage.give_objects(self.tile, trial := lanes.pop(lane))
+            trial.leave(room.state[self.tile, :, lane])
+            if sound:
+                exit = room.form.step.exits[int(exits[lane]) - 1]
+                trial.note(self._script, self.start + row, exit)
+            else:
+                trial.history.rest = FOREVER
+            self._in_python(trial, row, left=True)
+
+
+def flags_of(lanes: Iterable[int]) -> int:
+    return sum(1 << lane for lane in lanes)

@@ -1,0 +1,116 @@
+"""A class's trials as they are stored in snapshots and pickles: by the names of their attributes.
+
+A trial's record has its `state` if it has never left the lanes. Otherwise it has its `object`, or
+None if it has failed, with its `history` and what it takes to trace its form again.
+"""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from fastkf.common.errors import InputError
+from fastkf.lanes.tracer import released
+from fastkf.lanes.tracer.attributes import Survey
+from fastkf.lanes.tracer.explore import Hints
+from fastkf.lanes.tracer.form import assign
+from fastkf.learners.scripted import storing
+from fastkf.learners.scripted.script import Script
+from fastkf.learners.scripted.sizes import Sizes
+from fastkf.learners.scripted.trial import History, Trial
+
+Record = dict[str, Any]
+
+
+def record(script: Script, trial: Trial, vector: np.ndarray | None) -> Record:
+    form = trial.form
+    if form and vector is not None:
+        if not trial.objects:
+            return {"state": form.named(vector)}
+        form.write(vector, trial.surveys[0])
+    found = {"object": [*trial.objects, None][0], "history": asdict(trial.history)}
+    if form in script.examples:
+        found["form"] = script.examples[form], *form.hints
+    return found | {"inside": trial.inside}
+
+
+def trial(script: Script, lane: int, record: Record, twin: bool) -> tuple[Trial, np.ndarray | None]:
+    """With its vector, if it is in the lanes."""
+    form, learner = None if script.plain else script.first, record.get("object")
+    if "state" in record:
+        if form and (vector := form.from_named(record["state"])) is not None:
+            return Trial(lane, form), vector
+        assign(Survey(learner := script.fresh()), record["state"])
+    if form and "form" in record:
+        form = script.form(record["form"][0], Hints(*record["form"][1:]))
+    found = Trial(lane, form, False, history=History(**record.get("history", {})))
+    if learner is None:
+        return found, None
+    copier = storing.copier(learner) if twin else None
+    found.objects = [learner, copier()] if copier else [learner]
+    vector = found.enter(script, form, 0) if form and record.get("inside") else None
+    found.inside = vector is not None
+    return found, vector
+
+
+def from_row(script: Script, row: np.ndarray) -> Record:
+    """Of a lane's memory in a release up to 1.1."""
+    layout, ready = script.released
+    if len(row) != sum(piece.size for piece in layout) or not (copier := storing.copier(ready)):
+        raise InputError(f"The state that was saved of {script.source.name} does not fit it.")
+    return {"object": learner if released.pour(row, layout, learner := copier()) else None}
+
+
+def _known(script: Script) -> list[Any]:
+    return [*storing.DATA, Sizes, *script.source.parts]
+
+
+def written(script: Script, records: list[Record]) -> bytes | None:
+    """For a part on disk. None if they hold something that it cannot."""
+    try:
+        return storing.written({"trials": records}, _known(script), originals=script.originals)
+    except Exception:
+        script.source.tell(
+            "unsaved",
+            f"{script.source.name} changes something that is not a number, an array, a container, "
+            "a random generator or an object of yours, so a trial that is stopped starts again.",
+        )
+        return None
+
+
+def read(script: Script, saved: bytes) -> list[Record]:
+    """Releases up to 1.1 wrote a list of objects."""
+    try:
+        found = storing.read(saved, _known(script), script.originals)
+    except Exception as error:
+        raise InputError(
+            f"A saved state of {script.source.name} cannot be read: {error}. "
+            "Remove the state files among the parts."
+        ) from None
+    return found["trials"] if isinstance(found, dict) else [{"object": one} for one in found]
+
+
+def for_pickle(script: Script, record: Record) -> dict[str, Any]:
+    """A copy, whatever it holds."""
+    if "state" in record:
+        return record
+    known: list[Any] = []
+    try:
+        return {"record": (storing.written(record, known, grow=True), known)}
+    except Exception as error:
+        raise InputError(
+            f"{script.source.name} holds something that cannot be copied: {error}."
+        ) from None
+
+
+def from_pickle(script: Script, fields: dict[str, Any]) -> Record:
+    """Versions up to 3 have a lane's `memory`, or a list of `objects`."""
+    if "memory" in fields:
+        return from_row(script, fields["memory"].ravel())
+    if "objects" in fields:
+        return {"object": _from_copy(*fields["objects"])[0]}
+    return _from_copy(*fields["record"]) if "record" in fields else fields
+
+
+def _from_copy(text: bytes, known: list[Any]) -> Any:
+    return storing.read(text, known, trusted=True)

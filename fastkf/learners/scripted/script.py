@@ -1,0 +1,193 @@
+"""A class at some sizes: its objects, its step, and the forms in which that has been traced."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastkf.common.errors import InputError, log
+from fastkf.lanes.memory import Buffer
+from fastkf.lanes.tracer import released
+from fastkf.lanes.tracer.attributes import Survey, is_code
+from fastkf.lanes.tracer.errors import Untraceable
+from fastkf.lanes.tracer.explore import Hints, SignalRows
+from fastkf.lanes.tracer.form import Form, identity
+from fastkf.lanes.tracer.values import shadow
+from fastkf.learners.scripted import storing
+from fastkf.learners.scripted.sizes import Sizes, require_prediction
+
+PYTHON = threading.RLock()
+
+
+class StepSignals(NamedTuple):
+    """Those of a learner's signals that a class's step uses."""
+
+    now: Buffer
+    past: Buffer
+    asked: Buffer
+    label: Buffer
+    prediction: Buffer
+
+
+_NOW, _PAST, _ASKED, _LABEL, _PREDICTION = range(len(StepSignals._fields))
+
+
+class Source:
+    """Where a class comes from. This one is for fastkf's own, which its tests have checked."""
+
+    trusted = True
+
+    def __init__(self, name: str) -> None:
+        self.name, self._told, self._quiet = name, set[str](), False
+        self.parts: list[Any] = []  # the classes and functions that its objects may hold
+
+    def running(self) -> AbstractContextManager[Any]:
+        """Its code runs inside this, on one thread at a time."""
+        return PYTHON
+
+    def place(self, line: tuple[str, int] | None) -> str:
+        return self.name
+
+    def mistake(self, error: BaseException, method: str = "__init__", step: str = "") -> Exception:
+        return RuntimeError(f"{self.name} failed in {method}{step}: {error!r}.")
+
+    def watch(self) -> None:
+        """Its objects are about to take steps."""
+
+    def check(self) -> None:
+        """Raise if those have changed anything outside them."""
+
+    def tell(self, subject: str, notice: str, level: int = logging.WARNING) -> None:
+        """Once for each subject."""
+        if subject not in self._told and not self._quiet:
+            self._told.add(subject)
+            log.log(level, "%s", notice)
+
+    @contextmanager
+    def quietly(self) -> Iterator[None]:
+        with self.running():
+            self._quiet = True
+            try:
+                yield
+            finally:
+                self._quiet = False
+
+    def why(self, exit: Untraceable) -> str:
+        """Where it is, and what to do about it."""
+        return f"{self.place(exit.line)}: it {exit.reason}."
+
+    def unrepeatable(self, step: str = "") -> InputError:
+        return InputError(
+            f"{self.name} ({self.place(None)}{step}) draws random numbers, or keeps state outside "
+            "self, so its results cannot be repeated. Keep all state on self, and draw from a "
+            "generator that __init__ makes with a fixed seed."
+        )
+
+
+class Script:
+    """If `dense`, every step has a label. If `plain`, none is taken in the lanes."""
+
+    def __init__(
+        self, source: Source, make: Callable[[Sizes], Any], sizes: Sizes, dense: bool
+    ) -> None:
+        self.source, self._make, self.sizes, self.dense = source, make, sizes, dense
+        self.plain, self.order = False, sizes.order
+        self._forms: dict[Any, Form] = {}
+        self.examples: dict[Form, Any] = {}  # an object of each form but the first
+
+    def instance(self) -> Any:
+        with self.source.running():
+            return self._make(self.sizes)
+
+    @cached_property
+    def prototype(self) -> Any:
+        """It never takes a step."""
+        return self.instance()
+
+    @cached_property
+    def _copier(self) -> Callable[[], Any] | None:
+        return storing.copier(self.prototype)
+
+    def fresh(self) -> Any:
+        """A copy of the prototype where that serves, as `__init__` may be slow."""
+        return self._copier() if not self.plain and self._copier else self.instance()
+
+    @cached_property
+    def originals(self) -> list[storing.Original]:
+        """The objects and functions of libraries that the prototype holds."""
+        survey = Survey(self.prototype)
+        held = survey.at(survey.unseen) + [item for item in survey.items if is_code(item)]
+        return [storing.Original(item) for item in held if storing.copier(item)]
+
+    @cached_property
+    def first(self) -> Form:
+        with self.source.running():
+            return Form(Survey(self.prototype), self._traced_step, Hints())
+
+    def form(self, learner: Any, hints: Hints) -> Form:
+        survey = Survey(learner, hints.unseen)
+        if (key := identity(survey, hints)) not in self._forms:
+            self._forms[key] = form = Form(survey, self._traced_step, hints)
+            copier = storing.copier(learner)
+            self.examples[form] = copier() if copier else learner  # which cannot then be saved
+        return self._forms[key]
+
+    @cached_property
+    def released(self) -> tuple[list[released.Piece], Any]:
+        """How earlier releases laid out its state, and an object that is ready for such state."""
+        with self.source.running():
+            return released.pieces(learner := self.instance(), self._traced_step), learner
+
+    def _traced_step(self, learner: Any, signals: SignalRows) -> None:
+        sizes = self.sizes
+        z = signals.read(_NOW, sizes.features)[self.order]
+        prediction = learner.predict(z.copy())
+        require_prediction(shadow(prediction), sizes.rows)
+        signals.write(_PREDICTION, sizes.rows, prediction)
+        if self.dense or signals.flag(_ASKED):
+            z = z if sizes.ahead == 1 else signals.read(_PAST, sizes.features)[self.order]
+            learner.update(z.copy(), signals.read(_LABEL, sizes.rows).copy())
+
+
+class Row(NamedTuple):
+    """What one trial is given at one step."""
+
+    now: np.ndarray
+    past: np.ndarray
+    label: np.ndarray
+    asked: bool
+
+
+class Failure(Exception):
+    """Of a real object's `predict` or `update`. Its cause is the class's own exception."""
+
+    def __init__(self, method: str, error: Exception) -> None:
+        self.method, self.error = method, error
+
+    @property
+    def is_numerical(self) -> bool:
+        """Whether it comes of the numbers, as an overflow does, rather than of a mistake."""
+        text = str(self.error) if isinstance(self.error, ValueError) else ""
+        domain = text.startswith(("math", "cannot convert float", "expected a")) or "NaN" in text
+        return domain or isinstance(self.error, ArithmeticError | np.linalg.LinAlgError)
+
+
+def take_step(
+    learner: Any, row: Row, prediction: np.ndarray, between: Callable[[], None] | None = None
+) -> None:
+    """The step of a real object. It fills `prediction`, and then calls `between`."""
+    method = "predict"
+    try:
+        require_prediction(predicted := learner.predict(row.now.copy()), len(prediction))
+        prediction[:] = predicted
+        if between:
+            between()
+        if row.asked:
+            method = "update"
+            learner.update(row.past.copy(), row.label.copy())
+    except Exception as error:
+        raise Failure(method, error) from error

@@ -1,0 +1,217 @@
+"""Write down a learner's objects, keeping which arrays are views of which.
+
+What is written names no module, class or function: those are numbers in a list that the reader
+brings. So a part on disk can make only data and the user's own objects.
+"""
+
+import io
+import pickle
+import random
+from collections import OrderedDict, defaultdict, deque
+from collections.abc import Callable, Sequence
+from types import (
+    BuiltinFunctionType,
+    CellType,
+    CodeType,
+    FunctionType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from fastkf.common.libraries import codes
+from fastkf.lanes.tracer.attributes import contents, owner_of
+
+DATA: list[type] = [deque, OrderedDict, defaultdict, SimpleNamespace, complex, range, slice]
+DATA += [list, dict, float, int]  # stored states know these by their places
+
+_CODE = type | FunctionType | BuiltinFunctionType | ModuleType
+_BITS = {name: getattr(np.random, name) for name in ("PCG64", "PCG64DXSM", "MT19937", "Philox")}
+_BITS["SFC64"] = np.random.SFC64
+
+
+def _generator(state: dict[str, Any], legacy: bool) -> Any:
+    bits = _BITS[state["bit_generator"]](0)
+    if legacy:
+        (generator := np.random.RandomState(bits)).set_state(state)
+        return generator
+    bits.state = state
+    return np.random.Generator(bits)
+
+
+def _random(state: Any) -> random.Random:
+    (generator := random.Random(0)).setstate(state)
+    return generator
+
+
+def _function(code: tuple[CodeType, Any], closure: Any, defaults: Any, keywords: Any) -> Any:
+    function = FunctionType(*code, None, defaults, closure)
+    function.__kwdefaults__ = keywords
+    return function
+
+
+def _fill(cell: CellType, value: list[Any]) -> None:
+    cell.cell_contents = value[0]
+
+
+_MAKERS: list[Any] = [_generator, _random, _function, _fill, CellType, MethodType]  # also by place
+
+
+def _versions(function: FunctionType, name: str) -> list[CodeType]:
+    return [code for code in codes(function.__code__) if code.co_qualname == name]
+
+
+class _Writer(cloudpickle.Pickler):
+    def __init__(
+        self, file: io.BytesIO, known: list[Any], grow: bool, originals: Sequence["Original"]
+    ) -> None:
+        super().__init__(file, protocol=4)
+        self._known, self._grow, self._originals = known, grow, originals
+        self._original_types = {original.kind for original in originals}
+        self._met: dict[int, tuple[int, Any]] = {}
+
+    def persistent_id(self, item: Any) -> Any:
+        if isinstance(item, np.generic) and item.dtype.kind in "biufc":
+            return "number", item.dtype.str, item.tobytes()
+        if type(item) is np.ndarray and item.dtype.kind in "biufc":
+            return self._array(item) if item.size else ("empty", item.dtype.str, item.shape)
+        if isinstance(item, np.ufunc) and vars(np).get(name := item.__name__) is item:
+            return "ufunc", name
+        if isinstance(item, CodeType):
+            return self._code(item)
+        if isinstance(item, _CODE):
+            for kind, things in (("known", self._known), ("maker", _MAKERS)):
+                for number, thing in enumerate(things):
+                    if thing is item:
+                        return kind, number
+        if type(item) in self._original_types:
+            for number, original in enumerate(self._originals):
+                if original.matches(item):
+                    return "original", number, self._number(item)
+        if not isinstance(item, _CODE):
+            return None
+        if isinstance(item, FunctionType) and "<locals>" in item.__code__.co_qualname:
+            self._known += [item] * self._grow  # it may hold the learner, so it is copied with it
+            return None
+        if not self._grow:
+            raise pickle.PicklingError(item)
+        self._known.append(item)
+        return "known", len(self._known) - 1
+
+    def _number(self, item: Any) -> int:
+        return self._met.setdefault(id(item), (len(self._met), item))[0]
+
+    def _array(self, item: np.ndarray) -> Any:
+        base, writeable = owner_of(item), item.flags.writeable
+        if type(base) is not np.ndarray or not (base.flags.forc or base.flags.owndata):
+            base = item = item.copy()
+        raw = b"" if id(base) in self._met else base.ravel("K").tobytes()
+        numbers = self._number(base), self._number(item)
+        offset = item.ctypes.data - base.ctypes.data if base is not item else 0
+        return "array", item.dtype.str, raw, *numbers, item.shape, offset, item.strides, writeable
+
+    def _code(self, code: CodeType) -> Any:
+        for number, thing in enumerate(self._known):
+            if isinstance(thing, FunctionType):
+                for version, found in enumerate(_versions(thing, code.co_qualname)):
+                    if found is code:
+                        return "code", number, code.co_qualname, version
+        raise pickle.PicklingError(code)
+
+    def reducer_override(self, item: Any) -> Any:
+        kind = type(item)
+        if kind is np.random.Generator:
+            return _generator, (item.bit_generator.state, False)
+        if kind is np.random.RandomState:
+            return _generator, (item.get_state(legacy=False), True)
+        if kind is random.Random:
+            return _random, (item.getstate(),)
+        if kind is MethodType:
+            return MethodType, (item.__func__, item.__self__)
+        if kind is FunctionType:
+            parts = item.__code__, item.__closure__, item.__defaults__, item.__kwdefaults__
+            return _function, parts
+        if kind is CellType and (value := contents(item)) is not item:
+            return CellType, (), [value], None, None, _fill
+        return super().reducer_override(item)
+
+
+class _Reader(pickle.Unpickler):
+    def __init__(
+        self, written: bytes, known: list[Any], originals: Sequence["Original"], trusted: bool
+    ) -> None:
+        super().__init__(io.BytesIO(written))
+        self._known, self._originals, self._trusted = known, originals, trusted
+        self._memory: dict[int, np.ndarray] = {}
+        self._made: dict[int, Any] = {}
+
+    def find_class(self, module: str, name: str) -> Any:
+        if not self._trusted:
+            raise pickle.UnpicklingError(f"it names {module}.{name}")
+        return super().find_class(module, name)
+
+    def persistent_load(self, entry: Any) -> Any:
+        kind, what, *rest = entry
+        if kind in ("known", "maker"):
+            return (self._known if kind == "known" else _MAKERS)[what]
+        if kind == "code":
+            return _versions(self._known[what], rest[0])[rest[1]], self._known[what].__globals__
+        if kind == "original":
+            return self._made.setdefault(rest[0], self._originals[what].copy())
+        if kind == "ufunc" and isinstance(found := vars(np).get(what), np.ufunc):
+            return found
+        if (dtype := np.dtype(what)).kind not in "biufc":
+            raise pickle.UnpicklingError(f"it holds {dtype}")
+        if kind == "number":
+            return np.frombuffer(rest[0], dtype)[0]
+        if kind != "array":
+            return np.empty(rest[0], dtype)
+        raw, base, number, shape, offset, strides, *writeable = rest
+        if raw:
+            stored = np.uint8 if len(raw) % dtype.itemsize else dtype
+            self._memory[base] = np.frombuffer(raw, stored).copy()
+        view: np.ndarray = np.ndarray(shape, dtype, self._memory[base], offset, strides)
+        view.flags.writeable = all(writeable)
+        return self._made.setdefault(number, view)
+
+
+class Original:
+    """Something as it was at the start. Its like can be written as a reference to it."""
+
+    def __init__(self, item: Any) -> None:
+        self.kind, self._known = type(item), list[Any]()
+        self._text = written(item, self._known, grow=True)
+
+    def matches(self, item: Any) -> bool:
+        return type(item) is self.kind and written(item, [*self._known], grow=True) == self._text
+
+    def copy(self) -> Any:
+        return read(self._text, self._known, trusted=True)
+
+
+def written(
+    item: Any, known: list[Any], grow: bool = False, originals: Sequence[Original] = ()
+) -> bytes:
+    """With `grow`, whatever code it holds is added to `known`. Otherwise that raises."""
+    file = io.BytesIO()
+    _Writer(file, known, grow, originals).dump(item)
+    return file.getvalue()
+
+
+def read(
+    text: bytes, known: list[Any], originals: Sequence[Original] = (), trusted: bool = False
+) -> Any:
+    """Only what is `trusted` may name code."""
+    return _Reader(text, known, originals, trusted).load()
+
+
+def copier(item: Any) -> Callable[[], Any] | None:
+    """A function that makes copies of it as it is now, if it can be copied."""
+    try:
+        return Original(item).copy
+    except Exception:
+        return None

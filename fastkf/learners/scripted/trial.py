@@ -1,0 +1,139 @@
+"""One trial of a class: its real object, and when that goes back into the lanes.
+
+All that is decided here follows from the trial's own past, so its bits do not depend on its tile.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fastkf.lanes.tracer import form as forms
+from fastkf.lanes.tracer.attributes import Path, Survey
+from fastkf.lanes.tracer.errors import Untraceable
+from fastkf.lanes.tracer.explore import Hints
+from fastkf.lanes.tracer.form import Form
+from fastkf.learners.scripted.script import Script
+
+_STREAK, _SOON = 4, 6  # a trial that leaves this many times, each within so many steps, stays out
+_PATIENCE = 1.4  # the factor by which each strike lengthens its rest
+_FORGIVEN = 2048  # labels, for each strike
+_HASTY = 4  # strikes, before which a form may be judged on a step without a label
+_LONG_REST = 1000
+
+
+@dataclass
+class History:
+    """It is stored, by these names."""
+
+    rest: int = 0  # the step until which it stays in Python
+    strikes: int = 0  # attempts to find a form that lasts
+    left: int = 0  # the last step at which it left the lanes
+    streak: int = 0
+    resized: frozenset[Path] = frozenset()  # once
+    aside: frozenset[Path] = frozenset()  # twice
+    kept: frozenset[Path] = frozenset()  # whose values or contents the usual way needs
+
+
+@dataclass
+class Trial:
+    """While it is `inside` the lanes of its `form`, what its objects hold is out of date.
+
+    It has no object until it needs one. A second is a twin, which is given the same and must do the
+    same: it would not if trials shared anything.
+    """
+
+    lane: int
+    form: Form | None  # the last that it had. None if the class is never compiled
+    inside: bool = True
+    objects: list[Any] = field(default_factory=list)
+    surveys: list[Survey] = field(default_factory=list)  # of them, as they went in
+    history: History = field(default_factory=History)
+    exit: Untraceable | None = None  # the last that it took
+    steps_in_python: int = 0
+
+    def fail(self) -> None:
+        self.inside, self.objects, self.surveys = False, [], []
+
+    @property
+    def failed(self) -> bool:
+        return not (self.inside or self.objects)
+
+    def leave(self, vector: np.ndarray) -> None:
+        assert self.form
+        self.inside = False
+        for survey in self.surveys:
+            self.form.write(vector, survey)
+
+    def note(self, script: Script, step: int, exit: Untraceable) -> None:
+        """If it leaves at nearly every step or label, it tries another form, or else rests."""
+        assert self.form
+        history, since = self.history, step - self.history.left
+        self.exit, history.left = exit, step
+        history.streak = history.streak + 1 if since <= _SOON * script.sizes.period else 1
+        if history.streak > _STREAK:
+            needed = {self.form.paths[at] for at in exit.blame}
+            if not all(_can_be_kept(self.surveys[0], at) for at in exit.blame):
+                needed = set()
+            if needed - history.kept or since <= _SOON:
+                history.kept, history.streak = history.kept | needed, 0
+                self._strike(script, step)
+
+    def looks(self, step: int, asked: bool) -> bool:
+        """Whether it will look for a new form after this step."""
+        history = self.history
+        return bool(self.form) and step >= history.rest and (asked or history.strikes < _HASTY)
+
+    def go_back(self, script: Script, step: int) -> np.ndarray | None:
+        """Its vector, if it has its form again after this step."""
+        form, history = self.form, self.history
+        if not form or step < history.rest or history.kept != form.hints.kept:
+            return None
+        return self.enter(script, form, step)
+
+    def change_form(self, script: Script, before: Survey, step: int) -> np.ndarray | None:
+        """If this step has left its outline as it was `before`."""
+        assert self.form
+        history, after = self.history, self.survey()
+        self._strike(script, step)
+        if before.outline != after.outline:
+            return None
+        moved = (at for at in after.numbers if not forms.same(before.items[at], after.items[at]))
+        history.kept -= {after.paths[at] for at in moved}
+        now, then = forms.lengths(after), self.form.lengths
+        resized = {path for path in now.keys() & then.keys() if now[path] != then[path]}
+        history.aside |= resized & history.resized
+        history.resized |= resized
+        hints = Hints(forms.varying(self.form, self.survey()), history.kept, history.aside)
+        self.form = script.form(self.objects[0], hints)
+        if (vector := self.enter(script, self.form, step)) is not None:
+            history.rest = step
+        return vector
+
+    def survey(self) -> Survey:
+        return Survey(self.objects[0], self.history.aside - self.history.kept)
+
+    def enter(self, script: Script, form: Form, step: int) -> np.ndarray | None:
+        surveys = [form.survey(learner) for learner in self.objects]
+        if (vector := form.fit(surveys[0])) is None:
+            return None
+        for twin in surveys[1:]:
+            its = form.vector(twin) if twin.outline == form.outline else None
+            if its is None or not form.reads_alike(vector, its):
+                raise script.source.unrepeatable(f", at step {step:,}")
+        self.surveys = surveys
+        return vector
+
+    def _strike(self, script: Script, step: int) -> None:
+        history = self.history
+        forgiven = max(step - history.rest, 0) // (_FORGIVEN * script.sizes.period)
+        history.strikes = max(history.strikes - forgiven, 0) + 1
+        history.rest = step + int(_PATIENCE**history.strikes / 2)
+        if history.rest - step > _LONG_REST * script.sizes.period and self.exit:
+            source = script.source
+            source.tell("plain", f"{source.name} runs as plain Python. {source.why(self.exit)}")
+
+
+def _can_be_kept(survey: Survey, at: int) -> bool:
+    """Other numbers would give each trial a form of its own."""
+    return at in survey.unseen or np.asarray(survey.items[at]).dtype.kind in "ib"

@@ -1,0 +1,224 @@
+"""The stage of a class. Its trials run in the lanes, and leave them for the steps that need Python.
+
+While all of a tile's trials are in one form, compiled code takes them on alone. It calls Python
+when a lane stops or a check is due. `block` then takes the tile through the rest of those steps.
+"""
+
+import ctypes
+import functools
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from fastkf.common.errors import InputError, Mismatch
+from fastkf.lanes.cache import compiled
+from fastkf.lanes.memory import Batch, Buffer
+from fastkf.lanes.program import FOREVER, Native, Stage
+from fastkf.lanes.simd import call, word
+from fastkf.lanes.tracer.codegen.emit import REACHED
+from fastkf.lanes.tracer.form import Form
+from fastkf.lanes.tracer.room import Room, runner
+from fastkf.lanes.tracer.statements import STATE
+from fastkf.learners.scripted import checks, saving, storing
+from fastkf.learners.scripted.block import Block, flags_of
+from fastkf.learners.scripted.script import Script, StepSignals
+from fastkf.learners.scripted.trial import Trial
+
+_TILE, _PYTHON, _RUN, _ROOM, _DUE, _WORDS = range(6)
+_CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
+_CHECKS_GROW = 4  # the factor from one round of checks to the next
+
+
+class Settings(NamedTuple):
+    words: Buffer
+
+
+def _drive(settings: int, state: int, signals: int, start: int, first: int, last: int) -> None:
+    words = word(settings, 0)
+    room = word(words, _ROOM)
+    if room and start + last <= word(words, _DUE):
+        call(word(words, _RUN), (room, signals, first, last))
+        first = word(room, REACHED)
+    if first < last:
+        call(word(words, _PYTHON), (word(words, _TILE), signals, start, first, last))
+
+
+@functools.cache
+def _driver() -> Any:
+    return compiled(_drive, numba.void(*[numba.int64] * 6), numba.cfunc, _nrt=False)
+
+
+class Trials(Native):
+    """`signals` has those of `StepSignals`. A batch of one lane is a measured series."""
+
+    def __init__(self, batch: Batch, script: Script, signals: Any) -> None:
+        self._batch, self.script, self._source = batch, script, script.source
+        self.signals = StepSignals._make(getattr(signals, name) for name in StepSignals._fields)
+        self._rooms: dict[Form, Room] = {}
+        self._tiles: dict[int, list[Trial]] = {}  # made when Python first sees them
+        self._due: dict[int, list[int]] = {}  # the steps at which a tile's ways are watched again
+        self._unchecked: dict[Form, set[int]] = {}  # the ways that no lane has taken yet
+        self._error: BaseException | None = None
+        self._mismatch: str | None = None
+        self._label, self.is_shared = "", not self._source.trusted and batch.width > 1
+        """Whether the user's class runs beside other trials of it."""
+        self._callback, self._words = _CALLBACK(self._take), batch.integers(_WORDS)
+        self.address, words = _driver().address, self._words.data
+        words[:, _TILE], words[:, _DUE] = np.arange(batch.tiles), FOREVER
+        words[:, _PYTHON] = ctypes.cast(self._callback, ctypes.c_void_p).value
+        self._starts_inside = not script.plain and script.first.start is not None
+        if self._starts_inside:
+            room = self.room(script.first)
+            room.state[...] = np.array(script.first.start)[:, None]
+            counts = np.minimum(batch.trials - batch.width * words[:, _TILE], batch.width)
+            room.choose(slice(None), 2**counts - 1)
+            words[:, _RUN], words[:, _ROOM] = runner().address, room.addresses
+
+    def stage(self) -> Stage:
+        constants = {}
+        if self._starts_inside:
+            form = self.script.first
+            held = (pair for pair in form.constants.items() if pair[0].role == STATE)
+            constants = {form.names[storage.name]: values[None] for storage, values in held}
+        return Stage(self, Settings(self._words), (), self.signals, rests_on=constants)
+
+    def bind(self, stage: Stage, end: int) -> None:
+        """The tiles take turns at the checks."""
+        self._label, last = stage.label, min(stage.end, end) - 1
+        if not (self._source.trusted or self.script.plain):
+            times = [stage.begin + _CHECKS_GROW**k for k in range(2, 24)]
+            for k, time in enumerate([*(time for time in times if time < last), last]):
+                self._due.setdefault(tile := k % self._batch.tiles, []).append(time)
+                self._words.data[tile, _DUE] = self._due[tile][0]
+
+    def room(self, form: Form) -> Room:
+        if form not in self._rooms:
+            flags = None if self.script.dense else self.signals.asked
+            self._rooms[form] = room = Room(self._batch, form, flags)
+            self._words.data[:, _RUN] = runner().address
+            if not self._source.trusted:
+                self._unchecked[form] = set(range(1, 1 + form.step.ways))
+                room.watch(slice(None))
+        return self._rooms[form]
+
+    def trials(self, tile: int) -> list[Trial]:
+        if tile not in self._tiles:
+            count = min(self._batch.trials - tile * self._batch.width, self._batch.width)
+            form = None if self.script.plain else self.script.first
+            trials = [Trial(lane, form, self._starts_inside) for lane in range(count)]
+            for trial in () if self._starts_inside else trials:
+                self.give_objects(tile, trial)
+            self._tiles[tile] = trials
+        return self._tiles[tile]
+
+    def give_objects(self, tile: int, trial: Trial) -> None:
+        """If it has none. The first trial has a twin."""
+        if not trial.objects:
+            trial.objects = [self.script.fresh()]
+            if self.is_shared and tile == trial.lane == 0:
+                trial.objects.append(self.script.instance())
+            if trial.inside and (form := trial.form):
+                trial.surveys = list(map(form.survey, trial.objects))
+                if any(survey.outline != form.outline for survey in trial.surveys):
+                    raise self._source.unrepeatable()
+
+    def _take(self, tile: int, wires: int, start: int, first: int, last: int) -> None:
+        try:
+            with self._source.running(), np.errstate(all="ignore"):
+                trials, due = self.trials(tile), self._due.get(tile, [])
+                while first < last and not self._error:
+                    if due and due[0] <= start + first:
+                        due[:] = [time for time in due if time > start + first]
+                        for room in self._rooms.values():
+                            room.watch(tile)
+                    stop = min([last, *(time - start for time in due[:1])])
+                    Block(self, tile, wires, start, first, stop).take(trials)
+                    first = stop
+                self._hand_over(tile)
+        except BaseException as error:  # nothing can pass through the driver
+            self._error = error
+
+    def _hand_over(self, tile: int) -> None:
+        """To compiled code, if the trials that have not failed are all in one room."""
+        trials = [trial for trial in self._tiles[tile] if not trial.failed]
+        forms, words = {trial.inside and trial.form for trial in trials}, self._words.data[tile]
+        words[_ROOM], words[_DUE] = 0, [*self._due.get(tile, ()), FOREVER][0]
+        if len(forms) == 1 and (form := forms.pop()):
+            self._rooms[form].choose(tile, flags_of(trial.lane for trial in trials))
+            words[_ROOM] = self._rooms[form].addresses[tile]
+
+    def look_at(self, block: Block, room: Room, lanes: dict[int, Trial], row: int) -> bool:
+        """Release a watched way at which lanes have stopped. Returns whether one of them passes."""
+        tile, step, form = block.tile, block.start + row, room.form
+        trial = list(lanes.values())[step.bit_length() % len(lanes)]
+        way, state = -int(room.exits[tile, trial.lane]), room.state[tile]
+        room.release(way, slice(None) if way in self._unchecked[form] else tile)
+        self._unchecked[form].discard(way)
+        before, exits = state.copy(), room.exits[tile].copy()
+        room.run(tile, block.wires, 1 << trial.lane, row, row + 1)
+        after = state[:, trial.lane].copy()
+        state[...], room.exits[tile] = before, exits
+        copy = storing.copier(trial.objects[0]) if trial.objects else self.script.fresh
+        given, prediction = block.row(trial.lane, row), block.predictions[row, :, trial.lane]
+        if not copy or checks.agrees(copy, form, given, before[:, trial.lane], after, prediction):
+            return True
+        self._mismatch = self._mismatch or f"gives other numbers when compiled, at step {step:,}"
+        return False
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
+        self._source.check()
+        if self._mismatch and self._batch.width == 1:  # a series cannot start again
+            notice = f"{self._source.name} {self._mismatch}, so it runs as plain Python from there."
+            self._source.tell("mismatch", f"{notice} Some earlier steps may be wrong.")
+        elif self._mismatch:
+            raise Mismatch(f"{self._source.name} {self._mismatch}", self._label)
+
+    def save(self, tile: int) -> bytes | None:
+        with suppress(InputError):
+            self._source.check()
+            return None if self._error else saving.written(self.script, self._records(tile))
+        return None
+
+    def load(self, tile: int, saved: bytes) -> None:
+        self._restore(tile, saving.read(self.script, saved))
+
+    def released_sizes(self) -> dict[str, int]:
+        layout = [] if self.script.plain else self.script.released[0]
+        return {piece.name: piece.size * self._batch.width for piece in layout}
+
+    def converted(self, tile: int, words: np.ndarray) -> bytes | None:
+        rows = words.view(float).reshape(-1, self._batch.width).T[: len(self.trials(tile))]
+        return saving.written(self.script, [saving.from_row(self.script, row) for row in rows])
+
+    def copy(self) -> dict[str, Any]:
+        return saving.for_pickle(self.script, self._records(0)[0])
+
+    def paste(self, fields: dict[str, Any]) -> None:
+        self._restore(0, [saving.from_pickle(self.script, fields)])
+
+    def _records(self, tile: int) -> list[saving.Record]:
+        """They hold the trials' own objects."""
+        with self._source.running():
+            return [
+                saving.record(self.script, trial, self._vector(tile, trial))
+                for trial in self.trials(tile)
+            ]
+
+    def _vector(self, tile: int, trial: Trial) -> np.ndarray | None:
+        inside = trial.inside and trial.form
+        return self._rooms[inside].state[tile, :, trial.lane] if inside else None
+
+    def _restore(self, tile: int, records: list[saving.Record]) -> None:
+        with self._source.running():
+            self._tiles[tile] = []
+            for lane, record in enumerate(records):
+                twin = self.is_shared and tile == lane == 0
+                trial, vector = saving.trial(self.script, lane, record, twin)
+                if vector is not None and trial.form:
+                    self.room(trial.form).state[tile, :, lane] = vector
+                self._tiles[tile].append(trial)
+            self._hand_over(tile)
