@@ -11,8 +11,8 @@
 5. A `form` holds that for all objects that differ only in what varies, and copies such an object
    into a lane and out again. A `room` is its memory.
 
-One rule keeps it right: what is not understood is not compiled. A way that meets one of the `errors`
-or `blind_spots`, or that leaves the object in another form, ends in an exit. So does a lane that
-meets a number on which Python might do otherwise. It is then for the caller to take that step with
-a real object. `released` reads the state that earlier releases stored.
+One rule keeps it right: what is not understood is not compiled. A way that meets one of the
+`errors` or `blind_spots`, or that leaves the object in another form, ends in an exit. So does a
+lane with a number on which Python might do otherwise. The caller must then take that step with a
+real object. `released` reads the state that earlier releases stored.
 """

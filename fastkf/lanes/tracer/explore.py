@@ -1,8 +1,9 @@
 """Find every way through a step, and which of its object's numbers and arrays they change."""
 
 import heapq
+import itertools
 import traceback
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from fastkf.lanes.tracer import errors
-from fastkf.lanes.tracer.attributes import Path, Survey, same_number
+from fastkf.lanes.tracer.attributes import UNSEEN, Path, Survey, same_number
 from fastkf.lanes.tracer.blind_spots import Watch
 from fastkf.lanes.tracer.codegen.optimise import optimise
 from fastkf.lanes.tracer.errors import HiddenState, Reshapes, TooLarge, Untraceable
@@ -106,12 +107,12 @@ class Explorer:
 
     def __init__(self, survey: Survey, step: Step, hints: Hints) -> None:
         self.survey, self._step, self._hints = survey, step, hints
-        places = {path: at for at, path in enumerate(survey.paths)}
+        places, numbers = {path: at for at, path in enumerate(survey.paths)}, set(survey.numbers)
         self._kept = {places[path] for path in hints.kept if path in places}
         self.kinds: dict[int, set[int]] = defaultdict(set)
         for path, kind in hints.varying:
             at = places.get(path, -1)
-            if at in (survey.blocks if kind == ARRAY else survey.numbers) and at not in self._kept:
+            if at in (survey.blocks if kind == ARRAY else numbers) and at not in self._kept:
                 self.kinds[at].add(kind)
         self._real = {at for at in survey.blocks if at in self._kept or not _fits(survey, at)}
         for at in self._real:
@@ -229,7 +230,7 @@ class Explorer:
     def compare(self, before: Survey, after: Survey) -> list[tuple[Value, Any]]:
         """Each piece of state that has a new value, with that value."""
         for at, pair in enumerate(zip(before.outline, after.outline, strict=False)):
-            if pair[0] != pair[1] or (at in before.unseen and _moved(before, after, at)):
+            if pair[0] != pair[1] or (pair[0] is UNSEEN and _moved(before, after, at)):
                 _refuse_change(before, at, _reshaping(before, after, at))
         moves: list[tuple[Value, Any]] = []
         for at in before.blocks:
@@ -238,20 +239,20 @@ class Explorer:
                 if isinstance(new, Value) or new.tobytes() != self.survey.memory(at).tobytes():
                     _refuse_change(before, at, "changes {}, whose values it needs")
             elif not isinstance(new, Value) or new.place != old.place:
-                if isinstance(new, Value) and new.place.storage in current.get().frozen:
+                if isinstance(new, Value) and new.place.storage in current.get().rows:
                     refuse("keeps a row that it took by a varying index", HiddenState)
                 moves.append((old, new))
         for at in before.numbers:
             old, new = before.items[at], after.items[at]
             if old is not new and (at in self.kinds or not same_number(old, new)):
                 moves += self._changed_number(at, old, new)
-        holders = (at for at, item in enumerate(before.items) if not isinstance(item, tuple))
-        moved = {at for at in holders if _moved(before, after, at)}
-        self._replaced |= {at for at in moved if _is_mutable(before, at)}
+        mutable = {*before.holders, *itertools.chain(*before.blocks.values())}
+        mutable = {at for at in mutable if not isinstance(before.items[at], tuple)}
+        self._replaced |= {at for at in mutable if _moved(before, after, at)}
         return moves
 
     def _changed_number(self, at: int, old: Any, new: Any) -> list[tuple[Value, Any]]:
-        """One that takes a wider type, as 0 becomes 0.5, will hardly go back: that is a new form."""
+        """One that takes a wider type, as 0 becomes 0.5, seldom goes back: that is a new form."""
         known = self.kinds.get(at) or kinds_of(old)
         if at in self._kept:
             _refuse_change(self.survey, at, "changes {}, whose value it needs")
@@ -297,10 +298,6 @@ def _moved(before: Survey, after: Survey, at: int) -> bool:
     return before.items[at] is not after.items[at]
 
 
-def _is_mutable(survey: Survey, at: int) -> bool:
-    return at in survey.holders or any(at in members for members in survey.blocks.values())
-
-
 def _refuse_change(survey: Survey, at: int, reason: str) -> NoReturn:
     error = Reshapes(reason.replace("{}", survey.name(at)))
     error.attribute = next((key for key in survey.paths[at][::-1] if isinstance(key, str)), "")
@@ -310,10 +307,12 @@ def _refuse_change(survey: Survey, at: int, reason: str) -> NoReturn:
 def _reshaping(before: Survey, after: Survey, at: int) -> str:
     """What a step has done to the first item whose outline it changed."""
     old, new = (survey.items[at] for survey in (before, after))
-    if isinstance(old, list) and isinstance(new, list) and len(new) > len(old):
+    growing = isinstance(old, list | deque) and type(old) is type(new)
+    if growing and len(after.outline[at]) > len(before.outline[at]):
         return "makes {} longer"
     inner = (k for k, holder in enumerate(after.holders) if k and holder == at)
-    added = [k for k in inner if after.paths[k] not in before.paths]
+    known = set(before.paths)
+    added = [k for k in inner if after.paths[k] not in known]
     if added and type(old) is type(new):
         return f"adds {after.name(added[0])}"
     return "changes the type or shape of {}, or what it shares memory with"

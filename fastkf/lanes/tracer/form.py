@@ -111,7 +111,7 @@ class Form:
         return found
 
     def write(self, vector: np.ndarray, survey: Survey) -> None:
-        """Into the object that the lane came from. Other things may hold an array that is replaced."""
+        """Into the object that the lane came from. An array that the ways replace is made anew."""
         for at, value in self.values(vector).items():
             if at in self._replaced:
                 survey.rehouse(at, value)

@@ -76,7 +76,10 @@ class Recorder:
         self.tests: list[Place] = []
         self.constants: dict[Storage, np.ndarray] = {}
         self.changed: set[Storage] = set()  # in place
-        self.frozen: set[Storage] = set()  # which must not be, from now on
+        self.rows: dict[Storage, tuple[Storage, Callable[[], None]]] = {}
+        """Copies of rows that were picked by a varying index, each with the storage that it is
+        from, and what puts it back there."""
+        self._stale: set[Storage] = set()  # those that may no longer be what that has
         self.doubt: Place | None = None  # 0, or the number of an exit
         self.counting = -1  # the last branch that tried one value of an index
         self.refusal: Untraceable | None = None
@@ -111,6 +114,8 @@ class Recorder:
     def add(self, statement: Statement) -> None:
         if "raise" in np.geterr().values():
             refuse("turns floating-point warnings into exceptions")
+        if self._stale:
+            self._require_current(statement.reads)
         self.stretches[-1].append(statement)
         self._versions.update(statement.writes)
         if len(self.stretches[-1]) > MAX_STATEMENTS:
@@ -150,16 +155,28 @@ class Recorder:
 
     def write(self, target: Place, value: Expression, shape: tuple[int, ...]) -> None:
         """In place. `value` must not overlap the target."""
-        self.change(target.storage)
         if math.prod(shape):
+            self._require_current({storage := target.storage})
             self.add(Assign(target, value, shape))
+            self.change(storage)
+            if row := self.rows.pop(storage, None):
+                row[1]()
+                self.rows[storage] = row
 
     def change(self, storage: Storage) -> None:
-        if storage in self.frozen:
-            refuse("writes to an array after taking a row of it by a varying index", DependsOnData)
         self.changed.add(storage)
+        sources = {storage}
+        for row, (source, _) in self.rows.items():  # a row of a row comes later
+            if source in sources:
+                sources.add(row)
+                self._stale.add(row)
+
+    def _require_current(self, storages: set[Storage]) -> None:
+        if storages & self._stale:
+            refuse("uses a row, taken by a varying index, of an array that it has since changed")
 
     def branch(self, test: Place) -> bool:
+        self._require_current({test.storage})
         if (key := self._meaning(test)) not in self._known:
             depth = len(self.taken)
             if depth > 40:

@@ -27,7 +27,7 @@ LARGEST = 2**52
 class Value:
     """`owner` is the shadow of the whole storage.
 
-    A number that is Python's in some lanes has a shadow of that type, and `numpys` holds in the rest.
+    A number that is Python's in some lanes has a shadow of that type. `numpys` holds in the rest.
     """
 
     __slots__ = ("numpys", "owner", "place", "shadow")

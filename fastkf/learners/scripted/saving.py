@@ -34,20 +34,26 @@ def record(script: Script, trial: Trial, vector: np.ndarray | None) -> Record:
     return found | {"inside": trial.inside}
 
 
+def learner(script: Script, record: Record) -> Any:
+    """The real object, or None if it has failed."""
+    if "state" not in record:
+        return record["object"]
+    assign(Survey(found := script.fresh()), record["state"])
+    return found
+
+
 def trial(script: Script, lane: int, record: Record, twin: bool) -> tuple[Trial, np.ndarray | None]:
     """With its vector, if it is in the lanes."""
-    form, learner = None if script.plain else script.first, record.get("object")
-    if "state" in record:
-        if form and (vector := form.from_named(record["state"])) is not None:
-            return Trial(lane, form), vector
-        assign(Survey(learner := script.fresh()), record["state"])
+    form = None if script.plain else script.first
+    if form and "state" in record and (vector := form.from_named(record["state"])) is not None:
+        return Trial(lane, form), vector
     if form and "form" in record:
         form = script.form(record["form"][0], Hints(*record["form"][1:]))
     found = Trial(lane, form, False, history=History(**record.get("history", {})))
-    if learner is None:
+    if (real := learner(script, record)) is None:
         return found, None
-    copier = storing.copier(learner) if twin else None
-    found.objects = [learner, copier()] if copier else [learner]
+    copier = storing.copier(real) if twin else None
+    found.objects = [real, copier()] if copier else [real]
     vector = found.enter(script, form, 0) if form and record.get("inside") else None
     found.inside = vector is not None
     return found, vector
@@ -58,7 +64,7 @@ def from_row(script: Script, row: np.ndarray) -> Record:
     layout, ready = script.released
     if len(row) != sum(piece.size for piece in layout) or not (copier := storing.copier(ready)):
         raise InputError(f"The state that was saved of {script.source.name} does not fit it.")
-    return {"object": learner if released.pour(row, layout, learner := copier()) else None}
+    return {"object": real if released.pour(row, layout, real := copier()) else None}
 
 
 def _known(script: Script) -> list[Any]:

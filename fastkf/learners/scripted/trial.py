@@ -16,6 +16,8 @@ from fastkf.lanes.tracer.form import Form
 from fastkf.learners.scripted.script import Script
 
 _STREAK, _SOON = 4, 6  # a trial that leaves this many times, each within so many steps, stays out
+_ITEMS_A_STEP = 4  # that take as long to copy out and in as a step of Python takes
+_MOST_ITEMS = 1000  # in a later form: more would take longer to compile than it is likely to save
 _PATIENCE = 1.4  # the factor by which each strike lengthens its rest
 _FORGIVEN = 2048  # labels, for each strike
 _HASTY = 4  # strikes, before which a form may be judged on a step without a label
@@ -70,12 +72,13 @@ class Trial:
         assert self.form
         history, since = self.history, step - self.history.left
         self.exit, history.left = exit, step
-        history.streak = history.streak + 1 if since <= _SOON * script.sizes.period else 1
+        soon = _SOON + len(self.form.outline) // _ITEMS_A_STEP
+        history.streak = history.streak + 1 if since <= soon * script.sizes.period else 1
         if history.streak > _STREAK:
             needed = {self.form.paths[at] for at in exit.blame}
             if not all(_can_be_kept(self.surveys[0], at) for at in exit.blame):
                 needed = set()
-            if needed - history.kept or since <= _SOON:
+            if needed - history.kept or since <= soon:
                 history.kept, history.streak = history.kept | needed, 0
                 self._strike(script, step)
 
@@ -96,7 +99,7 @@ class Trial:
         assert self.form
         history, after = self.history, self.survey()
         self._strike(script, step)
-        if before.outline != after.outline:
+        if before.outline != after.outline or len(after.items) > _MOST_ITEMS:
             return None
         moved = (at for at in after.numbers if not forms.same(before.items[at], after.items[at]))
         history.kept -= {after.paths[at] for at in moved}

@@ -180,7 +180,7 @@ class Trials(Native):
     def save(self, tile: int) -> bytes | None:
         with suppress(InputError):
             self._source.check()
-            return None if self._error else saving.written(self.script, self._records(tile))
+            return None if self._error else saving.written(self.script, self.records(tile))
         return None
 
     def load(self, tile: int, saved: bytes) -> None:
@@ -195,12 +195,12 @@ class Trials(Native):
         return saving.written(self.script, [saving.from_row(self.script, row) for row in rows])
 
     def copy(self) -> dict[str, Any]:
-        return saving.for_pickle(self.script, self._records(0)[0])
+        return saving.for_pickle(self.script, self.records(0)[0])
 
     def paste(self, fields: dict[str, Any]) -> None:
         self._restore(0, [saving.from_pickle(self.script, fields)])
 
-    def _records(self, tile: int) -> list[saving.Record]:
+    def records(self, tile: int) -> list[saving.Record]:
         """They hold the trials' own objects."""
         with self._source.running():
             return [

@@ -38,8 +38,8 @@ _names = itertools.count()
 
 CONSTANTS, TEMPORARIES, STATES, EXITS, ACTIVE, OTHERS, REACHED = range(7)
 """The words that a compiled body is given. The first four are addresses: the last has each lane's
-exit, and then WATCHED. Then come the flags of the lanes to run, and of those whose signals are to be
-left alone: the rest get NaN. It sets the last to the first row that it has not taken."""
+exit, and then WATCHED. Then come the flags of the lanes to run, and of those whose signals are to
+be left alone: the rest get NaN. It sets REACHED to the first row that it has not taken."""
 
 
 class Layout(NamedTuple):

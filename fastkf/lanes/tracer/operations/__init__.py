@@ -1,7 +1,7 @@
 """All that traced code can do with its data. Start at `arrays`, which has the stand-in.
 
 NumPy hands each call on a stand-in to `functions` or `ufuncs`, and `substitutes` has the calls that
-NumPy cannot hand over.
+NumPy cannot hand over. Those of other libraries are in `scientific`.
 
 To add a function: one that acts on each entry goes in `ufuncs`, one that is no part of NumPy's
 protocols in `substitutes`, and any other in `functions`. If arrays have it as a method too, list it

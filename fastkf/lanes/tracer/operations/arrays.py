@@ -3,12 +3,13 @@
 import dis
 import operator
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 
 from fastkf.lanes.tracer.errors import DependsOnData, Unsupported, Untraceable
-from fastkf.lanes.tracer.operations import functions, ufuncs
+from fastkf.lanes.tracer.operations import functions, routines, ufuncs
 from fastkf.lanes.tracer.recorder import current, refuse, traced_frames
 from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (
@@ -36,7 +37,7 @@ _METHODS |= {"conj", "round"}
 _NEEDS_NUMBER = "needs a number that depends on the data"
 _ESCAPES = "gives its data to a function or an array that cannot be traced"
 _ALIKE_ON_TRUTHS = (operator.and_, operator.or_, operator.xor, operator.eq, operator.ne)
-_MAX_INDEX = 32
+_MAX_INDEX, _FEW_ROWS = 32, 16
 _NUMERIC = np.ndarray | np.generic | int | float | list | tuple
 
 
@@ -105,6 +106,9 @@ class StandIn(Value):
                     return k
         refuse(_NEEDS_NUMBER, DependsOnData, blame(self))
 
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return operator.floordiv(self, other), operator.mod(self, other)
+
     def __round__(self, digits: None = None) -> Any:
         if digits is not None:
             refuse("rounds to some digits")
@@ -114,21 +118,34 @@ class StandIn(Value):
         _require_fixed_slices(index)
         if not has_values(index):
             return viewed(lambda array: array[index], self)
-        picked = np.sum(np.where(self._rows(index), self, 0), 0)
-        picked = copied(picked, self.shadow[0])
+        if turned := _by_one_number(self, index):
+            return turned[0][turned[1]]
+        if self._is_long(index):
+            row = copied(0.0, np.ones(self.shape[1:]))
+            routines.get_row(row, self, self._position(index), n=len(self), k=row.owner.size)
+        else:
+            row = np.sum(np.where(self._rows(index), self, 0), 0)
+        picked = copied(row, self.shadow[0])
         if picked.is_array:  # NumPy's would be a view
-            current.get().frozen |= {self.place.storage, picked.place.storage}
+            write_back = partial(self.__setitem__, index, picked)
+            current.get().rows[picked.place.storage] = self.place.storage, write_back
         return picked
 
     def __setitem__(self, index: Any, value: Any) -> None:
         _require_fixed_slices(index)
+        if turned := _by_one_number(self, index):
+            turned[0][turned[1]] = value
+            return
         if has_values(index):
             mask = isinstance(index, Value) and index.dtype == bool and index.shape == self.shape
             if mask and np.ndim(shadow(value)):
                 refuse("assigns an array to entries that depend on the data", DependsOnData)
-            chosen = index if mask else self._rows(index)
             self.shadow[... if mask else 0] = shadow(value)
-            store(self, np.where(chosen, value, self))
+            if not mask and self._is_long(index):
+                row = copied(value, np.ones(self.shape[1:], self.dtype))
+                routines.put_row(self, row, self._position(index), n=len(self), k=row.owner.size)
+            else:
+                store(self, np.where(index if mask else self._rows(index), value, self))
             return
         self.shadow[index] = shadow(value)
         parts = index if isinstance(index, tuple) else (index,)
@@ -141,10 +158,22 @@ class StandIn(Value):
         for move in tags.moves(self.place.storage, offsets(self)[found > 0], found[found > 0]):
             current.get().write(*move[:3])
 
-    def _rows(self, index: Any) -> Any:
-        """A mask of the row that a varying whole number picks."""
+    def _is_long(self, index: Any) -> bool:
+        """Whether it pays to go straight to the row that a varying whole number picks."""
         if not isinstance(index, Value) or index.is_array or index.dtype.kind != "i":
             refuse("indexes by an array that depends on the data", DependsOnData, blame(index))
+        whole = self.shadow.flags.c_contiguous and self.shadow.size == self.place.storage.size
+        alone = self.place.storage not in current.get().rows
+        return whole and alone and len(self) > _FEW_ROWS and current.get().exact
+
+    def _position(self, index: Any) -> Any:
+        position = np.where(np.less(index, 0), np.add(index, len(self)), index)
+        outside = (position < 0) | (position >= len(self))
+        leave_where("has an index out of range", lambda x: x, outside)
+        return position
+
+    def _rows(self, index: Any) -> Any:
+        """A mask of the row that it picks."""
         n = len(self)
         at = np.arange(n).reshape(n, *[1] * (len(self.shape) - 1))
         rows = np.equal(at, functions.traced(index)) | np.equal(at - n, functions.traced(index))
@@ -156,6 +185,17 @@ def _require_fixed_slices(index: Any) -> None:
     parts = index if isinstance(index, tuple) else (index,)
     if has_values(ends := [(p.start, p.stop, p.step) for p in parts if isinstance(p, slice)]):
         refuse("takes a slice whose ends change", DependsOnData, blame(ends))
+
+
+def _by_one_number(array: Any, index: Any) -> tuple[Any, Any] | None:
+    """For `array[:, k]` and the like: a view with the axis that k picks from in front, and k."""
+    if not (isinstance(index, tuple) and has_values(index)):
+        return None
+    varying = [k for k, part in enumerate(index) if not isinstance(part, int | slice)]
+    if len(varying) > 1 or np.ndim(shadow(index[at := varying[0]])):
+        refuse("indexes by arrays that depend on the data", DependsOnData, blame(index))
+    view = array[(*index[:at], slice(None), *index[at + 1 :])]
+    return np.moveaxis(view, sum(isinstance(part, slice) for part in index[:at]), 0), index[at]
 
 
 def _is_indexing(frame: Any) -> bool:

@@ -41,10 +41,14 @@ _signature = cache(inspect.signature)
 def call(function: Any, *arguments: Any, **options: Any) -> Any:
     if (handler := FUNCTIONS.get(function)) is None:
         refuse(f"uses {name_of(function)}", blame=blame([arguments, options]))
+    return fitted(handler, name_of(function), *arguments, **options)
+
+
+def fitted(handler: Any, name: str, /, *arguments: Any, **options: Any) -> Any:
     try:
         _signature(handler).bind(*arguments, **options)
     except TypeError:
-        refuse(f"gives {name_of(function)} an argument that is not supported")
+        refuse(f"gives {name} an argument that is not supported")
     return handler(*arguments, **options)
 
 
@@ -155,17 +159,36 @@ def _mean(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
 
 
 @_for(np.var)
-def _var(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    return _mean((a - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
+def _var(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
+    total = np.sum((traced(a) - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
+    return total / max(np.size(a) // max(np.size(total), 1) - ddof, 0)
 
 
 @_for(np.std)
-def _std(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    return np.sqrt(_var(a, axis, keepdims=keepdims))
+def _std(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
+    return np.sqrt(_var(a, axis, ddof=ddof, keepdims=keepdims))
+
+
+@_for(np.average)
+def _average(a: Any, axis: int | None = None, weights: Any = None) -> Any:
+    like = np.average(shadow(a), axis, shadow(weights))
+    if weights is None:
+        return _mean(a, axis)
+    a, weights = traced(a), traced(weights) * 1.0
+    if weights.shape != a.shape:
+        weights = np.expand_dims(weights, [k for k in range(a.ndim) if k != (axis or 0) % a.ndim])
+    leave_where("divides by zero", ufuncs.is_zero, total := np.sum(weights, axis))
+    return copied(np.sum(a * weights, axis) / total, like)
+
+
+@_for(np.diff)
+def _diff(a: Any, *, axis: int = -1) -> Any:
+    rows = np.moveaxis(traced(a), axis, 0)
+    return copied(np.moveaxis(rows[1:] - rows[:-1], 0, axis), np.diff(shadow(a), axis=axis))
 
 
 def _position(extreme: Any, a: Any) -> Any:
-    if np.ndim(a) != 1:
+    if np.ndim(a := traced(a)) != 1:
         refuse("looks for the position of an extreme in a matrix")
     return np.min(np.where((a == extreme(a)) | np.isnan(a), np.arange(len(a)), len(a)))
 
@@ -202,7 +225,7 @@ def _round(a: Any) -> Any:
 
 @_for(np.trace)
 def _trace(a: Any) -> Any:
-    return np.sum(np.diagonal(a), -1)
+    return np.sum(np.diagonal(traced(a)), -1)
 
 
 @_for(np.dot)
@@ -216,6 +239,25 @@ def _dot(a: Any, b: Any) -> Any:
 FUNCTIONS[np.inner] = lambda a, b: _dot(a, np.transpose(b))
 FUNCTIONS[np.vdot] = lambda a, b: _dot(np.ravel(traced(a)), np.ravel(traced(b)))
 FUNCTIONS[np.outer] = lambda a, b: np.multiply.outer(np.ravel(traced(a)), np.ravel(traced(b)))
+
+
+@_for(np.kron)
+def _kron(a: Any, b: Any) -> Any:
+    like = np.kron(shadow(a), shadow(b))
+    a, b = (traced(x)[(None,) * (np.ndim(like) - np.ndim(x))] for x in (a, b))
+    even, odd = (list(range(first, 2 * np.ndim(like), 2)) for first in (0, 1))
+    return copied((np.expand_dims(a, odd) * np.expand_dims(b, even)).reshape(like.shape), like)
+
+
+@_for(np.tensordot)
+def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
+    like = np.tensordot(shadow(a), shadow(b), axes)
+    pairs = (range(-axes, 0), range(axes)) if isinstance(axes, int) else map(np.atleast_1d, axes)
+    first, second = list("abcdef"[: np.ndim(a)]), list("uvwxyz"[: np.ndim(b)])
+    for i, j in zip(*pairs, strict=True):
+        second[j] = first[i]
+    kept = "".join(letter for letter in first + second if (first + second).count(letter) == 1)
+    return ufuncs.contract(like, (a, b), ["".join(first), "".join(second)], kept)
 
 
 @_for(np.einsum)
@@ -232,7 +274,7 @@ def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Value:
 
 @_for(np.linalg.norm)
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    axes = np.ndim(x) if axis is None else np.size(axis)
+    axes = np.ndim(x := traced(x)) if axis is None else np.size(axis)
     if axes == 1 and ord in (1, np.inf):
         return (np.sum if ord == 1 else np.max)(np.abs(x * 1.0), axis, keepdims=keepdims)
     if ord not in (None, 2 if axes == 1 else "fro"):
@@ -264,9 +306,29 @@ def _solve(a: Any, b: Any) -> Value:
     if len(result.shape) > 2:
         refuse("factors a stack of matrices")
     routines.eliminate(matrix, result, n=matrix.shape[0], k=np.size(result.shadow[0]))
-    pivots = np.abs(np.diagonal(traced(matrix)))
-    _leave_unless_regular(np.min(pivots) / np.max(pivots))
+    _pivots(matrix)
     return fallible(result, a, b)
+
+
+def _pivots(eliminated: Value) -> Any:
+    sizes = np.abs(pivots := np.diagonal(traced(eliminated)))
+    _leave_unless_regular(np.min(sizes) / np.max(sizes))
+    leave_where("factors a matrix of zeros", ufuncs.is_zero, np.max(sizes))
+    return pivots
+
+
+@_for(np.linalg.slogdet)
+def _slogdet(a: Any) -> Any:
+    like, matrix, sign = np.linalg.slogdet(shadow(a)), _square(a), copied(np.ones(1))
+    routines.determine(matrix, sign, n=matrix.shape[0])
+    pivots = _pivots(matrix)
+    return type(like)(np.prod(np.sign(pivots)) * traced(sign)[0], np.sum(np.log(np.abs(pivots))))
+
+
+@_for(np.linalg.det)
+def _det(a: Any) -> Any:
+    sign, size = _slogdet(a)
+    return sign * np.exp(size)
 
 
 @_for(np.linalg.inv)

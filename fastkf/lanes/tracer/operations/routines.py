@@ -9,7 +9,7 @@ import numpy as np
 
 from fastkf.lanes.linalg import add_multiple, inner
 from fastkf.lanes.program import compiled_routine
-from fastkf.lanes.simd import Vector, fma, inline, shifted, sqrt, to_flags, where
+from fastkf.lanes.simd import Vector, fma, inline, shifted, sqrt, to_flags, to_mask, where
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import Assign, Call, Place
 from fastkf.lanes.tracer.values import Value, copied, has_values, lift
@@ -50,6 +50,8 @@ class Routine:
                 value = copied(value, np.ones(value.shape))
             storages.append(value.place.storage)
         for storage in storages[: self.changes]:
+            if storage in recorder.rows:
+                refuse("gives a routine a row that it took by a varying index")
             recorder.change(storage)
         key = self, n, k, *map(recorder.origin, storages[1:])
         if self.fills and (known := recorder.recall(key)):
@@ -67,9 +69,10 @@ def _swap(rows: Any, first: int, second: int, count: int, mask: Vector) -> None:
         rows[first + j], rows[second + j] = where(mask, b, a), where(mask, a, b)
 
 
-def _eliminate(arrays: Any, n: int, k: int, flags: int) -> None:
-    """b ← a⁻¹ b for k columns, by Gaussian elimination with partial pivoting."""
-    a, b = arrays.a, arrays.b
+@inline
+def _triangulate(a: Any, b: Any, n: int, k: int) -> Vector:
+    """Gaussian elimination with partial pivoting, also on b's k columns. Gives the swaps' sign."""
+    sign = where(a[0] == a[0], 1.0, 1.0)
     for c in range(n):
         pivot = c * n + c
         for i in range(c + 1, n):
@@ -79,16 +82,68 @@ def _eliminate(arrays: Any, n: int, k: int, flags: int) -> None:
             if to_flags(larger):
                 _swap(a, pivot, below, n - c, larger)
                 _swap(b, c * k, i * k, k, larger)
+                sign = where(larger, -sign, sign)
         for i in range(c + 1, n):
             factor = -a[i * n + c] / a[pivot]
             add_multiple(shifted(a, i * n + c), factor, shifted(a, pivot), n - c)
             add_multiple(shifted(b, i * k), factor, shifted(b, c * k), k)
+    return sign
+
+
+def _determine(arrays: Any, n: int, k: int, flags: int) -> None:
+    arrays.sign[0] = _triangulate(arrays.a, arrays.a, n, k)
+
+
+def _eliminate(arrays: Any, n: int, k: int, flags: int) -> None:
+    """b ← a⁻¹ b for k columns."""
+    a, b = arrays.a, arrays.b
+    _triangulate(a, b, n, k)
     for c in range(n - 1, -1, -1):
         for j in range(k):
             total = b[c * k + j]
             for i in range(c + 1, n):
                 total = fma(-a[c * n + i], b[i * k + j], total)
             b[c * k + j] = total / a[c * n + c]
+
+
+def _substitute(arrays: Any, n: int, k: int, flags: int) -> None:
+    """b ← L⁻¹ b for k columns, where L is the lower triangle of a."""
+    a, b = arrays.a, arrays.b
+    for i in range(n):
+        for j in range(k):
+            total = b[i * k + j]
+            for c in range(i):
+                total = fma(-a[i * n + c], b[c * k + j], total)
+            b[i * k + j] = total / a[i * n + i]
+
+
+@inline
+def _move_rows(rows: Any, row: Any, index: Vector, n: int, k: int, flags: int, put: bool) -> None:
+    """Between `row` and each lane's own of n `rows`. Lanes that have the same index go together."""
+    left = to_mask(flags, row) & (index >= 0.0) & (index < n)
+    while to_flags(left):
+        low, high = 0, n - 1
+        while low < high:
+            middle = (low + high) // 2
+            if to_flags(left & (index <= middle)):
+                high = middle
+            else:
+                low = middle + 1
+        here = left & (index <= low)
+        for j in range(k):
+            if put:
+                rows[low * k + j] = where(here, row[j], rows[low * k + j])
+            else:
+                row[j] = where(here, rows[low * k + j], row[j])
+        left = left & ~here
+
+
+def _get_row(arrays: Any, n: int, k: int, flags: int) -> None:
+    _move_rows(arrays.rows, arrays.row, arrays.index[0], n, k, flags, False)
+
+
+def _put_row(arrays: Any, n: int, k: int, flags: int) -> None:
+    _move_rows(arrays.rows, arrays.row, arrays.index[0], n, k, flags, True)
 
 
 def _factor(arrays: Any, n: int, k: int, flags: int) -> None:
@@ -120,5 +175,9 @@ def _sort(arrays: Any, n: int, k: int, flags: int) -> None:
 
 
 sort = Routine(_sort, ("a",), 1, lambda n, k: 2 * n * k * n.bit_length() ** 2)
+get_row = Routine(_get_row, ("row", "rows", "index"), 1, lambda n, k: 4 * (k + n.bit_length()))
+put_row = Routine(_put_row, ("rows", "row", "index"), 1, get_row.operations)
+substitute = Routine(_substitute, ("b", "a"), 1, lambda n, k: n * n * k // 2)
+determine = Routine(_determine, ("a", "sign"), 2, lambda n, k: n**3)
 eliminate = Routine(_eliminate, ("a", "b"), 2, lambda n, k: n * n * (n + k))
 factor = Routine(_factor, ("a",), 1, lambda n, k: n**3 // 2)

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from fastkf.lanes.tracer.errors import DependsOnData
-from fastkf.lanes.tracer.operations import functions, ufuncs
+from fastkf.lanes.tracer.operations import functions, scientific, ufuncs
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (
@@ -28,7 +28,7 @@ from fastkf.lanes.tracer.values import (
 )
 
 _PURE = {"numpy", "scipy", "math", "operator", "_operator", "itertools", "collections"}
-_PURE |= {"functools", "_functools", "copy", "typing", "abc", "builtins"}
+_PURE |= {"functools", "_functools", "copy", "typing", "abc", "builtins", "statistics"}
 _IMPURE = ("numpy.random", "scipy.stats", "scipy.io")
 _TRANSPARENT = ("operator", "_operator", "_functools", "copy")  # they only use their arguments
 _OPERATORS = ("add", "sub", "mul", "truediv", "matmul", "pow")
@@ -175,12 +175,28 @@ class _Joiner:
         return functions.call(self._join, [np.atleast_1d(functions.traced(x)) for x in items])
 
 
+class _Ufunc:
+    """NumPy would not look for stand-ins inside a list."""
+
+    def __init__(self, real: np.ufunc) -> None:
+        self._real = real
+
+    def __call__(self, *operands: Any, **options: Any) -> Any:
+        lifted = (functions.traced(x) if has_values(x) else x for x in operands)
+        return self._real(*lifted, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._real, name)
+
+
 def _library(real: Any, name: str) -> Any:
     """What it does to constants is a constant. On data, it is traced only if it is understood."""
 
     def call(*arguments: Any, **options: Any) -> Any:
         if not has_values([arguments, options]):
             return real(*arguments, **options)
+        if handler := scientific.HANDLERS.get(scientific.name_of(real)):
+            return functions.fitted(handler, name, real, *arguments, **options)
         if real not in functions.FUNCTIONS:
             refuse(f"uses {name}", blame=blame([arguments, options]))
         return functions.call(real, *arguments, **options)
@@ -227,5 +243,7 @@ def substitute(item: Any, name: str, module: str = "") -> Any:
         return _BY_IDENTITY[id(item)]
     if not is_pure(module):
         return Forbidden(name or type(item).__name__)
-    direct = isinstance(item, type | np.ufunc) or isinstance(getattr(item, "__self__", 0), np.ufunc)
+    if isinstance(item, np.ufunc):
+        return _Ufunc(item)
+    direct = isinstance(item, type) or isinstance(getattr(item, "__self__", 0), np.ufunc)
     return item if direct or module in (*_TRANSPARENT, "builtins") else _library(item, name)

@@ -1,0 +1,311 @@
+"""Small learners, drawn from all that the tracer compiles and some that it must leave to Python.
+
+python -m fuzz.programs FIRST COUNT    # from tests/. With no COUNT, it shows and checks one
+"""
+
+import random
+import re
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+
+import numpy as np
+
+from traced import compare
+
+STEPS = 12
+
+# F stands for a float, J for a whole number, B for a truth, N for any of those, V for a vector of
+# 3, K for one of whole numbers, and M for a 3×3 matrix. PLACES can be written to.
+PLACES = {
+    "F": ["self.a[1]", "self.m[2, 0]", "self.long[-1]", "self.ring[self.count % 20, 1]"],
+    "J": ["self.tally[0]", "self.tally[self.count % 3]"],
+    "B": ["self.marks[1]"],
+    "V": [
+        *("self.a", "self.b", "self.row", "self.a[::-1]", "self.m[1]", "self.n[:, 2]", "v"),
+        *("self.long[1:4]", "self.long[:3]", "self.long[::2]", "z[:3]", "self.m.ravel()[2:5]"),
+        *("np.einsum('ii->i', self.n)", "self.long.reshape(2, 3)[1]", "self.recent[0]"),
+        *(
+            "self.also[-1]",
+            "self.box['v']",
+            "self.part.v",
+            "self.pair[1]",
+            "self.n[self.count % 3]",
+        ),
+        *("self.ring[self.count % 20]", "self.ring[-self.count]", "self.m[:, self.count % 3]"),
+    ],
+    "K": ["self.tally", "self.tally[::-1]"],
+    "M": ["self.m", "self.n", "self.n.T", "self.m[::-1]", "self.n[:, ::-1].T", "w"],
+}
+NAMES = {
+    "F": ["self.s", "self.k", "self.part.x", "self.items[0]", "self.any"],
+    "J": ["self.whole", "self.box['n']", "self.any", "self.items[1]"],
+    "B": ["self.flag", "self.any"],
+    "V": ["v", "v", "self.a", "self.b", "self.box['v']", "self.part.v", "self.late"],
+    "K": ["self.tally"],
+    "M": ["w", "self.m"],
+}
+FORMS = {
+    "F": [
+        *("self.s", "0.7", "self.k", "self.part.x", "z[4]", "float(z[5])", "J * 0.1", "F + F"),
+        *("F * F", "N + F", "F / (1 + abs(N))", "V @ V", "V.sum()", "M.max()", "np.trace(M)"),
+        *(
+            "np.linalg.norm(M)",
+            "max(F, F)",
+            "abs(F)",
+            "min(F, F, 1.0)",
+            "np.min(V)",
+            "np.dot(V, V)",
+        ),
+        *("float(V.mean())", "(F if B else F)", "math.sqrt(1 + F ** 2)", "np.linalg.norm(V, 1)"),
+        *("V[np.argmax(z[3:])]", "V.std(ddof=1)", "math.hypot(*V)", "np.median(V)", "sum(V)"),
+        *("np.median(np.r_[V, F])", "np.average(V, weights=1 + z[3:] ** 2)", "V[0].item()"),
+        *("np.linalg.det(np.tanh(M)[::-1] + 4 * np.eye(3)[::-1])", "special.logsumexp(V)"),
+        *(
+            "statistics.median(list(V))",
+            "np.mean([F, N, 1.0])",
+            "self.pair[0]",
+            "0.9 ** self.count",
+        ),
+        *("(1 + abs(F)) ** F", "[0.3, F, F][self.count % 3]", "math.exp(-abs(N))", "V.tolist()[1]"),
+    ],
+    "J": [
+        *("self.count", "self.whole", "3", "self.count % 3", "J // 2", "J + J", "J * J", "-J"),
+        *("J & J", "J | 1", "J ^ 5", "~J", "J << 2", "J >> 1", "int(3 * z[0])", "round(2 * z[1])"),
+        *("int(B)", "np.argmin(z)", "K.sum()", "np.sum(z > 0)", "max(J, J)", "min(self.count, 4)"),
+        *("divmod(J, 3)[1]", "math.floor(z[2])", "J ** 2", "(self.count > 2) + (self.count > 4)"),
+    ],
+    "B": [
+        *("self.flag", "z[0] > 0", "float(z[1]) > 0", "z[2] > F", "self.count > 6", "J == 1"),
+        *("self.count % 4 == 0", "not B", "(B and B)", "B & B", "B | B", "B ^ B", "bool(J)"),
+        *("(z[:3] > V).any()", "np.isfinite(M).all()", "isinstance(N, float)", "True"),
+    ],
+    "N": [
+        *("self.any", "self.items[1]", "F", "J", "B", "max(0, F)", "min(1, F)", "B + B", "N * N"),
+        *("N + 1", "sum([B, B, B])", "(N if B else N)", "B * F", "abs(N)"),
+    ],
+    "V": [
+        *(
+            "z[3:]",
+            "V + V",
+            "V - N",
+            "V * V",
+            "V / (1 + abs(V))",
+            "M @ V",
+            "V @ M",
+            "-V",
+            "K * 0.1",
+        ),
+        *("V.copy()", "np.where(z[3:] > 0, V, N)", "np.clip(V, -0.5, 0.5)", "np.sign(z[3:]) * V"),
+        *("np.diag(M)", "np.roll(V, 1)", "np.concatenate([V[1:], [N]])", "M.sum(axis=0)"),
+        *("M.min(1)", "np.tanh(V)", "np.exp(-abs(V))", "np.log(1 + V**2)", "np.sqrt(1 + abs(V))"),
+        *("z[3:] % 0.7", "V[[2, 0, 0]]", "V[self.order]", "np.cumsum(V)", "np.array([F, 1, N])"),
+        *("np.maximum(V, V)", "np.einsum('ij,j,i->i', M, V, V)", "np.sort(V)", "np.nan_to_num(V)"),
+        *("np.linalg.solve(np.tanh(M)[::-1] + 4 * np.eye(3)[::-1], V)", "np.mean(self.recent, 0)"),
+        *("np.diff(np.r_[V, F])", "np.tensordot(M, V, 1)", "special.softmax(V)", "fft.dct(V)"),
+        *("signal.lfilter([1, 0.5], [1, -0.3], V)", "np.abs([F, F, F])", "np.median(M, 1)"),
+        *("linalg.solve_triangular(np.tanh(M) + 2 * np.eye(3), V)", "np.round(3 * z[3:])"),
+        *("linalg.solve_triangular(np.tanh(M) + 2 * np.eye(3), V, 'T', True)", "np.asarray(V)"),
+        *(
+            "linalg.cho_solve(linalg.cho_factor(np.tanh(M) + 4 * np.eye(3)), V)",
+            "np.c_[V, V][:, 1]",
+        ),
+    ],
+    "K": [
+        "K + K",
+        "K * J",
+        "K % 3",
+        "(3 * z[:3]).astype(int)",
+        "np.array([J, 1, J])",
+        "K + (V > 0)",
+    ],
+    "M": [
+        *("np.outer(V, V)", "M + M", "M * V", "M - V[:, None]", "M @ M", "M.T", "F * np.eye(3)"),
+        *("np.diag(V)", "np.roll(M, 1, axis=1)", "np.vstack([V, M[:2]])", "np.triu(M)", "M.copy()"),
+        *("np.linalg.inv(np.tanh(M) + 4 * np.eye(3))", "M.reshape(9)[::-1].reshape(3, 3)"),
+        *("np.linalg.cholesky(np.tanh(M + 1) * 0.1 + np.eye(3))", "M.cumsum(0)", "np.sort(M)"),
+        *("np.zeros((3, 3))", "np.kron(V[:, None], V)", "linalg.toeplitz(V)"),
+        *("linalg.solve(np.tanh(M) + 4 * np.eye(3), M)", "linalg.inv(np.tanh(M) + 4 * np.eye(3))"),
+        *(
+            "linalg.solve(np.tanh(M) + 4 * np.eye(3), M, assume_a='pos')",
+            "linalg.block_diag(F, M[1:, 1:])",
+        ),
+        *(
+            "linalg.cholesky(np.tanh(M) + 4 * np.eye(3))",
+            "linalg.cho_factor(np.tanh(M) + 4 * np.eye(3))[0]",
+        ),
+    ],
+}
+HAZARDS = {  # which leave the lanes, always or on some numbers
+    "F": [
+        *(
+            "1 / (self.count - 7)",
+            "1 / F",
+            "math.log(F)",
+            "math.exp(700 * F)",
+            "np.linalg.cond(np.eye(3) + M @ M.T * 0)",
+        ),
+        *("(0.1 if N is True else 0.2)", "(0.1 if type(N) == int else 0.2)", "10.0 ** (99 * J)"),
+        *("(0.1 if hasattr(N, 'shape') else 0.2)", "self.rng.random()", "sum(self.log)", "F / J"),
+        *("self.long[: self.count % 5].sum()", "self.long[: self.whole].sum()", "caught(N, J)"),
+    ],
+    "J": [
+        "J * 1103515245**2 % 7",
+        "(self.whole * 94906267 + 1)",
+        "7 // J",
+        "7 % J",
+        "len(self.log)",
+    ],
+    "V": [
+        *("np.linalg.eigvalsh(np.tanh(M))", "(V if self.late is None else self.late)"),
+        *("np.linalg.solve(np.outer(self.order, self.order + 1), V)", "V.astype(np.float32) * 1.0"),
+        *("np.array([N, N, N]) * 1", "np.full(3, N) * 1"),
+    ],
+}
+ACTIONS = [
+    *(
+        "self.recent.append(V)",
+        "self.also.appendleft(V)",
+        "self.recent.rotate()",
+        "self.log.append(F)",
+    ),
+    *("self.a, self.b = self.b, self.a", "self.pair = (F, V)", "self.items.reverse()"),
+    *("self.also = deque(self.recent, 2)", "self.also = self.recent", "self.part = Part(F, V)"),
+    *("self.log = [*self.log[-1:], F]", "self.kept.append(V)", "self.b = [self.b, *self.kept][-1]"),
+    *("u = np.array([N, N, N]); u[0] = 0.5; self.s = u[0] * 1.0", "self.a[self.a > 0.3] = F"),
+    *("self.box = {**self.box, 'n': J}", "self.scale = (lambda c: lambda x: c * x)(F)"),
+    *("self.k = self.scale(F)", "self.late = None", "np.add(V, V, out=self.b)", "self.added = N"),
+    *("self.s = getattr(self, 'added', 0.2) * 1.0", "self.a = [self.a, *self.kept][0] + 0.1"),
+]
+PROGRAM = """
+import math, statistics
+from collections import deque
+import numpy as np
+from scipy import fft, linalg, signal, special
+
+def caught(a, b):
+    try:
+        return a / b
+    except ZeroDivisionError:
+        return 0.5
+
+class Part:
+    __slots__ = ("x", "v")
+
+    def __init__(self, x, v):
+        self.x, self.v = x, v
+
+class Random:
+    flag = False
+
+    def __init__(self, sizes):
+        self.a, self.b, self.long = np.arange(3.0), np.ones(3), np.linspace(-1, 1, 6)
+        self.m, self.n = np.eye(3), np.asfortranarray(np.arange(9.0).reshape(3, 3) / 9)
+        self.row, self.s, self.k, self.count = {row}, 0.5, -0.3, 0
+        self.whole, self.any, self.items, self.late = 2, {start}, [0.25, 1], None
+        self.tally, self.order, self.marks = np.arange(3), np.array([2, 0, 1]), np.zeros(2, bool)
+        self.ring, self.log, self.kept = np.ones((20, 3)), [], []
+        self.recent = self.also = deque({recent}, 2)
+        self.box, self.part = dict(v=np.ones(3), n=1), Part(0.1, np.ones(3))
+        self.pair, self.scale = (0.2, np.zeros(3)), lambda x: x * self.k
+        self.rng = np.random.default_rng(0)
+
+    def predict(self, z):
+        v, w = np.zeros(3), np.ones((3, 3))
+{predict}
+        return [self.a @ v + self.b[0] + w[0, 1], self.s]
+
+    def update(self, z, label):
+        self.count += 1
+        v, w = z[3:] * label[0], np.outer(z[:3], z[3:])
+{update}
+        self.long[0] = v[0] + w[1, 0]
+"""
+
+
+def filled(form, operand):
+    """The form, with `operand(kind)` for each capital that stands alone."""
+    return re.sub(r"(?<![\w.'])[FJBNVKM](?![\w'])", lambda found: operand(found[0]), form)
+
+
+def expression(rng, kind, depth):
+    if depth <= 0 or rng.random() < 0.2:
+        simple = [form for form in FORMS[kind] if form == filled(form, lambda _: "")]
+        return f"({rng.choice(PLACES.get(kind, []) + simple)})"
+    forms = HAZARDS[kind] if kind in HAZARDS and rng.random() < 0.06 else FORMS[kind]
+    return f"({filled(rng.choice(forms), lambda inner: expression(rng, inner, depth - 1))})"
+
+
+def statements(rng, count, indent=2):
+    for _ in range(count):
+        kind, dice, pad = rng.choice("FFJBVVVKM"), rng.random(), "    " * indent
+        value, place = expression(rng, kind, 2), rng.choice(PLACES[kind])
+        value = f"np.tanh({value})" if kind in "VM" and rng.random() < 0.7 else value
+        if dice < 0.2 and indent < 4:
+            late = rng.choice(["self.count > 6", "self.count == 5", "z[0] > 1.2"])
+            yield f"{pad}if {rng.choice([late, expression(rng, 'B', 1)])}:"
+            yield from statements(rng, rng.randint(1, 2), indent + 1)
+            if rng.random() < 0.5:
+                yield f"{pad}else:"
+                yield from statements(rng, 1, indent + 1)
+        elif dice < 0.35:
+            yield pad + filled(rng.choice(ACTIONS), lambda inner: expression(rng, inner, 1))
+        elif dice < 0.7:
+            yield f"{pad}{rng.choice(NAMES[kind])} = {rng.choice([value, value, value, place])}"
+        else:
+            value = rng.choice([value, value, rng.choice(PLACES[kind])])
+            sign = rng.choice(["=", "=", "+=", "*="] + ["-="] * (kind != "B"))
+            yield f"{pad}{place}{'[...]' * (kind in 'VKM' and rng.random() < 0.8)} {sign} {value}"
+
+
+def text(predict="", update="", row="np.zeros(3)", start="0.5", recent="[np.ones(3), np.ones(3)]"):
+    return PROGRAM.format(predict=predict, update=update, row=row, start=start, recent=recent)
+
+
+def drawn(seed):
+    rng = random.Random(seed)
+    while True:
+        predict, update = ("\n".join(statements(rng, count)) for count in (1, 3))
+        row = rng.choice(["self.n[0]", "self.long[2:5]", "np.zeros(3)", "self.a"])
+        start = rng.choice(["0", "0.5", "True", "np.float64(1)", "np.int64(2)"])
+        recent = rng.choice(["[np.ones(3), np.zeros(3)]", "[np.ones(3)] * 2", "[self.b]"])
+        with suppress(SyntaxError):  # a call cannot be assigned to
+            compile(source := text(predict, update, row, start, recent), "program", "exec")
+            return source
+
+
+def kind_of(source):
+    exec(compile(source, "program", "exec"), names := {"__name__": "program"})
+    return names["Random"]
+
+
+def check(seed):
+    """Returns the share of its steps that the lanes took."""
+    try:
+        return compare(kind_of(drawn(seed)), STEPS, seed)
+    except BaseException as error:
+        raise AssertionError(f"program {seed}: {error!r}\n{drawn(seed)}") from error
+
+
+def _verdict(seed):
+    try:
+        return check(seed)
+    except AssertionError as error:
+        print(str(error).partition("\n")[0][:300], flush=True)
+        return np.nan
+
+
+def main(first, count=None):
+    if count is None:
+        print(drawn(first))
+        print(f"{check(first):.0%} of its steps were compiled.")
+        return
+    with ProcessPoolExecutor(max_tasks_per_child=4) as pool:  # compiled code is never freed
+        shares = np.array(list(pool.map(_verdict, range(first, first + count), chunksize=50)))
+    failed = int(np.isnan(shares).sum())
+    print(f"{failed} of {count} failed. {np.nanmean(shares):.0%} of the steps were compiled.")
+    sys.exit(bool(failed))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
