@@ -8,7 +8,7 @@ FINDINGS = paper-output/regret paper-state/regret scaling-output/exponent scalin
 	lower-bound/regret query-tradeoff/queries doubling/exponent unstable/decomposition \
 	noise-kinds/regret learners-state/exponent rivals/regret trillion/regret
 
-.PHONY: demo test test-slow fuzz lint lowest bench bench-check findings
+.PHONY: demo test test-slow fuzz fuzz-tracer lint lowest bench bench-check findings
 
 demo: $(VENV)/.base
 	$(BIN)/fastkf run paper-output -o results/paper-output.h5
@@ -22,6 +22,9 @@ test-slow: $(VENV)/.dev
 
 fuzz: $(VENV)/.dev
 	cd tests && $(BIN)/python -m fuzz $(ARGS)
+
+fuzz-tracer: $(VENV)/.dev
+	cd tests && $(BIN)/python -m fuzz.programs $(or $(ARGS),0 5000)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Learners as users write them. Those in COMPILED must compile, and those in PLAIN must not."""
+"""Learners as users write them. The lists at the end say how much of each must be compiled."""
 
 import copy
 import math
@@ -6,6 +6,7 @@ from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 from numpy import zeros
 
 SHRINK = 0.999
@@ -240,5 +241,269 @@ class Single(Linear):
         super().update(z.astype(np.float32) if self.t > 140 else z, label)
 
 
-COMPILED = [Projected, Textbook, Refit, Late, Views, Recursive, Adam, Experts, Swap]
-PLAIN = [Growing, Lazy, SometimesShared, Catching, Seeded, Congruent, Single]
+# Python would see the stand-in, and not the value that it stands for.
+
+
+class Paced(Linear):
+    """Its step comes of `rate`."""
+
+    late = 150
+
+    def __init__(self, sizes):
+        super().__init__(sizes)
+        self.start()
+
+    def start(self):
+        pass
+
+    def update(self, z, label):
+        self.t += 1
+        self.w += self.rate(z) * np.outer(label - self.w @ z, z) / (1 + z @ z)
+
+
+class IsTrue(Paced):
+    def rate(self, z):
+        self.settled = self.t > self.late
+        return 0.01 if self.settled is True else 0.1
+
+
+class TypeOf(Paced):
+    def rate(self, z):
+        return 0.01 if self.t > self.late and type(self.t) is int else 0.1
+
+
+class HasAttr(Paced):
+    def rate(self, z):
+        return 0.01 if self.t > self.late and hasattr(self.t, "shape") else 0.1
+
+
+class Hypot(Paced):
+    def rate(self, z):
+        return 0.1 / (1 + math.hypot(*z)) if self.t > self.late else 0.1
+
+
+class TwoNames(Paced):
+    def start(self):
+        self.recent = self.same = deque([0.0] * 3, 3)
+
+    def rate(self, z):
+        if self.t == self.late:
+            self.same = deque(self.recent, 3)
+        self.recent.append(z[0] ** 2)
+        return 0.1 / (1 + sum(self.same))
+
+
+class Truths(Paced):
+    def start(self):
+        self.size = 0.0
+
+    def rate(self, z):
+        self.size = z[0] if self.t > self.late else float(z[0])
+        return 0.1 / (1 + ((self.size > 0) + (self.size > -1)))
+
+
+class Outgrows(Paced):
+    def start(self):
+        self.number = 1
+
+    def rate(self, z):
+        self.number += self.number * (self.late < self.t < self.late + 60)
+        return 0.1 / (1 + (self.number + self.t) % 3)
+
+
+class FollowsValue(Paced):
+    def rate(self, z):
+        rates = np.array([max(0, z[0]) if self.t > self.late else 0.0, 0])
+        rates[1] = 0.1
+        return rates[1] + 0.01
+
+
+# State outside self, which trials would share.
+
+
+class ClassList(Paced):
+    seen = [0]  # noqa: RUF012
+
+    def rate(self, z):
+        self.seen[0] += self.t > self.late
+        return 0.1 / (1 + self.seen[0] / 100)
+
+
+class DefaultArgument(Paced):
+    def rate(self, z, seen=[]):  # noqa: B006
+        if self.t > self.late:
+            seen.append(1)
+        return 0.1 / (1 + len(seen) / 100)
+
+
+class GlobalSeed(Paced):
+    def start(self):
+        np.random.seed(0)
+
+    def rate(self, z):
+        return 0.2 * np.random.rand()
+
+
+class LateDraws(GlobalSeed):
+    def rate(self, z):
+        return super().rate(z) if self.t == self.late else 0.1
+
+
+# A line that runs once in hundreds of steps.
+
+
+class Refitting(Linear):
+    def __init__(self, sizes, every=500):
+        super().__init__(sizes)
+        self.gram, self.cross, self.every = np.eye(sizes.features), np.zeros(self.w.T.shape), every
+
+    def is_due(self):
+        return self.t % self.every == 0
+
+    def update(self, z, label):
+        self.t += 1
+        self.gram += np.outer(z, z)
+        self.cross += np.outer(z, label)
+        if self.is_due():
+            self.w = self.fit().T
+
+
+class Eigen(Refitting):
+    def fit(self):
+        values, vectors = np.linalg.eigh(self.gram)
+        return vectors / np.maximum(values, 5) @ vectors.T @ self.cross
+
+
+class LowRank(Refitting):
+    def fit(self):
+        left, values, right = np.linalg.svd(np.linalg.pinv(self.gram) @ self.cross, False)
+        return left[:, :1] * values[:1] @ right[:1]
+
+
+class Scipy(Refitting):
+    def fit(self):
+        return scipy.linalg.cho_solve(scipy.linalg.cho_factor(self.gram), self.cross)
+
+
+class Doubles(Refitting):
+    def is_due(self):
+        return self.t & (self.t - 1) == 0
+
+    def fit(self):
+        return np.linalg.solve(self.gram, self.cross)
+
+
+class Guarded(Refitting):
+    def fit(self):
+        assert np.isfinite(self.gram).all()
+        try:
+            return np.linalg.solve(self.gram, self.cross)
+        except np.linalg.LinAlgError:
+            return self.w.T
+
+
+class Moody(Eigen):
+    """Each trial refits when its own data say so, to its own number of lags, and keeps a log."""
+
+    def __init__(self, sizes):
+        super().__init__(sizes)
+        self.count, self.fits, self.rng = 2, [], np.random.default_rng(0)
+        self.shrink = lambda: 1 - 0.01 * self.rng.random() / len(self.fits)
+
+    def predict(self, z):
+        return self.w[:, : self.count] @ z[: self.count]
+
+    def is_due(self):
+        return self.t % 10 == 0 and self.cross[0, 0] % 1 < 0.15
+
+    def fit(self):
+        self.count = 2 + 2 * int(self.cross[1, 1] % 2)
+        self.fits.append(self.w)
+        return super().fit() * self.shrink() + 0.01 * self.fits[len(self.fits) // 2].T
+
+
+# Attributes that settle, and functions that are used at every step.
+
+
+class StartsAsNone(Paced):
+    def start(self):
+        self.last = None
+
+    def rate(self, z):
+        change = 0 if self.last is None else np.abs(z - self.last).mean()
+        self.last = z.copy()
+        return 0.1 / (1 + change)
+
+
+class FillsUp(Paced):
+    def start(self):
+        self.recent = deque(maxlen=20)
+
+    def rate(self, z):
+        self.recent.append(z[0] ** 2)
+        return 0.1 / (1 + sum(self.recent) / len(self.recent))
+
+
+class Median(Paced):
+    def rate(self, z):
+        return 0.1 / (1 + np.median(np.abs(np.nan_to_num(np.r_[z, 1.0]))))
+
+
+class KnowsHorizon(Paced):
+    def rate(self, z):
+        return 1 / math.log(self.sizes.horizon)
+
+
+class Slots:
+    __slots__ = ("w",)
+
+    def __init__(self, sizes):
+        self.w = np.zeros((sizes.rows, sizes.features))
+
+    def predict(self, z):
+        return self.w @ z
+
+    def update(self, z, label):
+        self.w += 0.1 * np.outer(label - self.w @ z, z) / (1 + z @ z)
+
+
+class Window(Refitting):
+    """Least squares on a ring of the last 40 rows."""
+
+    def __init__(self, sizes):
+        super().__init__(sizes)
+        self.rows = np.zeros((40, sizes.features + sizes.rows))
+
+    def update(self, z, label):
+        old = self.rows[self.t % 40]
+        self.gram += np.outer(z, z) - np.outer(old[: len(z)], old[: len(z)])
+        self.cross += np.outer(z, label) - np.outer(old[: len(z)], old[len(z) :])
+        self.rows[self.t % 40] = np.r_[z, label]
+        self.t += 1
+        self.w[...] = np.linalg.solve(self.gram, self.cross).T
+
+
+class Logs(Paced):
+    def start(self):
+        self.sizes_seen = []
+
+    def rate(self, z):
+        self.sizes_seen.append(float(z @ z))
+        return 0.1
+
+
+class Dithers(Paced):
+    def start(self):
+        self.rng = np.random.default_rng(0)
+
+    def rate(self, z):
+        return 0.2 * self.rng.random()
+
+
+REFITTING = [Eigen, LowRank, Scipy, Doubles, Guarded]
+SETTLING = [StartsAsNone, FillsUp, Median, KnowsHorizon, Slots]
+
+COMPILED = [Projected, Textbook, Refit, Late, Views, Recursive, Adam, Experts, Swap, Window]
+COMPILED += [Hypot, Truths, FollowsValue, TwoNames, Lazy, SometimesShared, Catching, Doubles]
+LEAVING = [Eigen, LowRank, Moody, Growing, FillsUp, StartsAsNone]
+PLAIN = [Seeded, Congruent, Single, IsTrue, TypeOf, HasAttr, Outgrows, Logs, Dithers]

@@ -3,13 +3,15 @@
 import collections
 import itertools
 import warnings
+from pathlib import Path
 
 import numpy as np
 
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Program
+from fastkf.learners.own.code import Code
 from fastkf.learners.scripted import saving
-from fastkf.learners.scripted.script import Script, Source, StepSignals
+from fastkf.learners.scripted.script import Script, StepSignals
 from fastkf.learners.scripted.sizes import Sizes
 from fastkf.learners.scripted.trials import Trials
 
@@ -21,9 +23,7 @@ class Mistake(Exception):
     pass
 
 
-class Checked(Source):
-    trusted = False
-
+class Checked(Code):
     def mistake(self, error, method="__init__", step=""):
         return Mistake(error)
 
@@ -32,7 +32,7 @@ class Checked(Source):
 
 
 def script_of(kind):
-    return Script(Checked("test"), kind, SIZES, dense=False)
+    return Script(Checked(kind, Path()), kind, SIZES, dense=False)
 
 
 def in_lanes(script, z, labels, asked):

@@ -30,13 +30,13 @@ def estimate(work: Workload, origin: Origin, threads: int) -> tuple[float, float
     for alike in np.array_split(np.arange(len(backlog.uncut)), min(_SAMPLES, len(backlog.uncut))):
         units = [backlog.uncut[k] for k in alike]
         piece = next(backlog.cut(units[len(units) // 2]))
-        slowness, preparing = _time(work, piece)
+        slowness, preparing, in_python = _time(work, piece)
         pieces = sum(len(unit.trials) for unit in units) / len(piece.trials)
         serial += pieces * (preparing + len(piece.jobs) * _RECORD_SECONDS)
         for unit in units:
             tile = slowness * work.costs.seconds(unit.jobs) * piece.width
             whole = tile * unit._replace(width=piece.width).tiles
-            running += whole / (threads if work.costs.demand(unit.jobs[0]).compiled else 1)
+            running += whole * max(1 / threads, in_python)
             longest = max(longest, tile)
     disk = size_in_bytes(inventory.status.shape, sweep.checkpoints)
 
@@ -47,22 +47,25 @@ def estimate(work: Workload, origin: Origin, threads: int) -> tuple[float, float
     return backlog.steps, seconds, memory + 5 * inventory.status.size, disk
 
 
-def _time(work: Workload, unit: Unit) -> tuple[float, float]:
-    """How many times slower than its model a unit runs, and the seconds that it takes to set up."""
+def _time(work: Workload, unit: Unit) -> tuple[float, float, float]:
+    """How many times slower than its model a unit runs, the seconds that it takes to set up, and
+    the share of its time that only one thread can take.
+    """
     # One tile gets past the start, where some learners are slow. Short runs need more to be timed.
     tiles = int(_MOMENT / (work.costs.seconds(unit.jobs) * unit.width)) + 1
     few = unit._replace(trials=unit.trials[: tiles * unit.width])
     program = work.simulation(few).program
-    before, slowness = 0.0, 1.0
+    before, slowness, serial = 0.0, 1.0, 0.0
     for _ in range(2):
-        began = time.perf_counter()
+        began, alone = time.perf_counter(), program.serial_seconds
         driver.advance([program], 1, _MOMENT)
         seconds = time.perf_counter() - began
         each = (work.costs.seconds(unit.jobs, steps) for steps in program.clock.tolist())
         modelled = unit.width * sum(each)
         if modelled > 1.2 * before:
             slowness, before = seconds / (modelled - before), modelled
+            serial = (program.serial_seconds - alone) / seconds
     program.check()
     began = time.perf_counter()
     work.simulation(unit)
-    return slowness, time.perf_counter() - began
+    return slowness, time.perf_counter() - began, serial

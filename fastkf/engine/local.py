@@ -1,5 +1,6 @@
 """Run units on this machine's threads."""
 
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +13,7 @@ from fastkf.simulation.units import Record, Unit
 from fastkf.sweep.workload import Workload
 
 _ROUND = 0.25  # seconds between looks at signals and progress
+_CROWDED = 0.5  # the share of the threads' time that goes to Python
 _WAVE = 0.02  # seconds of work for each thread, below which starting the threads would show
 
 
@@ -19,7 +21,7 @@ class Local:
     pooled = True
 
     def __init__(self, work: Workload, threads: int, stop: Stop) -> None:
-        self.slots = threads
+        self.slots = self._threads = threads
         self.steps, self.builds = 0.0, set[str]()
         self._work, self._stop = work, stop
         self._active: list[Simulation] = []
@@ -40,12 +42,23 @@ class Local:
         before, eager = self._steps_taken(), left.max(initial=0) > seconds and backlog.has()
         # Python runs one thread at a time anyway, and a debugger needs that to be this one.
         jobs = (simulation.unit.jobs[0] for simulation in self._active)
-        threads = self.slots if all(self._work.costs.demand(job).compiled for job in jobs) else 1
-        driver.advance([simulation.program for simulation in self._active], threads, seconds, eager)
+        compiled = all(self._work.costs.demand(job).compiled for job in jobs)
+        self._run(self._threads if compiled else 1, seconds, eager)
         self.steps += self._steps_taken() - before
         for simulation in self._active:
             yield from simulation.harvest()
         self._active = [simulation for simulation in self._active if not simulation.finished]
+
+    def _run(self, threads: int, seconds: float, eager: bool) -> None:
+        """Threads that mostly wait their turn at Python slow it down, so fewer are then used."""
+        programs = [simulation.program for simulation in self._active]
+        before, began = sum(program.serial_seconds for program in programs), time.perf_counter()
+        driver.advance(programs, threads, seconds, eager)
+        serial = sum(program.serial_seconds for program in programs) - before
+        if (share := serial / (threads * (time.perf_counter() - began))) > _CROWDED:
+            self._threads = max(threads // 2, 1)
+        elif share < _CROWDED / 2:
+            self._threads = min(2 * self._threads, self.slots)
 
     def close(self) -> None:
         self._active = []

@@ -27,6 +27,7 @@ class Native:
     """A kernel that has its own address, and that keeps its own state."""
 
     address: int
+    serial_seconds = 0.0  # that threads have spent in Python, or waiting for their turn there
 
     def bind(self, stage: "Stage", end: int) -> None:
         """It is told its stage, and the step at which the program ends."""
@@ -109,6 +110,10 @@ class Program:
         first, step = np.array(words, np.int64).T
         self.entries = np.array(entries, ENTRY)
         self.structs = first + np.arange(batch.tiles)[:, None] * step
+
+    @property
+    def serial_seconds(self) -> float:
+        return sum(native.serial_seconds for native in self._natives)
 
     def check(self) -> None:
         for native in self._natives:

@@ -1,6 +1,5 @@
 """`OnlineFilter`: it checks a user's rows, and sends them down the line of steps in `_feed`."""
 
-import pickle
 from functools import cached_property
 from typing import Any
 
@@ -141,7 +140,6 @@ class OnlineFilter:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = pickles.migrated(state)
-        state = pickle.loads(state["whole"]) if "whole" in state else state
         self._open(FilterSettings(state["arguments"], state.get("offered")), state)
 
     @cached_property

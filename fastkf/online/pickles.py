@@ -1,5 +1,6 @@
 """Bring the state of a pickled `OnlineFilter` up to date."""
 
+import pickle
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,16 @@ VERSION = 4
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
     if state["version"] > VERSION:
         raise InputError("This filter was pickled by a newer fastkf. Upgrade to load it.")
+    if "whole" in state:  # which wraps that of a user's class
+        state = pickle.loads(state["whole"])
+        if state["arguments"].get("compile"):  # it must load, however the class now runs
+            del state["arguments"]["compile"]
+        return state
     if state["version"] == 1:
         step = int(state["learners"]["learning"]["clock"][0])
         gaps = state["gaps"] | {"predictor": _scaling(state["gaps"]["predictor"])}
         state = state | {"step": step, "learners": _scaling(state["learners"]), "gaps": gaps}
-    if state["version"] == 2 and "whole" not in state:  # which wraps that of a user's class
+    if state["version"] == 2:
         state = state | {"learners": _auto(state["learners"], state["step"])}
     return state
 

@@ -41,6 +41,16 @@ def own_learners(folder):
         yield f"`{shape.method}` / {name} as your own class", (*runs, 0.6, None)
 
 
+def leaving(folder):
+    """With 3 lags and T = 20,000, for each trial: of 1,024 in the lanes, and 16 in Python."""
+    for kinds, least in ((learners.REFITTING, 40), (learners.SETTLING, 100)):
+        for kind in kinds:
+            keys = {"method": kind, "lags": 3}
+            plain = _run(_learner(keys | {"compile": False}, trials=16), folder)
+            runs = plain, _run(_learner(keys, trials=1024), folder)
+            yield f"`compile = false` / `{kind.__name__}`, for one trial", (*runs, least, None, 64)
+
+
 def rivals(folder):
     """The loop is given 4 trials of 2,000 steps. Its predictions must be fastkf's."""
     for method, keys in {
@@ -143,6 +153,7 @@ def core(folder):
 
 
 GROUPS = {
-    group.__name__: group for group in (core, own_learners, rivals, auto, rollouts, known_plant)
+    group.__name__: group
+    for group in (core, own_learners, leaving, rivals, auto, rollouts, known_plant)
 }
 """Each gives names with two runs, bounds on the quotient of their times, and any factor on it."""

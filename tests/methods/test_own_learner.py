@@ -14,8 +14,7 @@ import fastkf
 import learners
 import naive
 from fastkf.lanes.tracer.codegen.emit import compile_body
-from fastkf.learners.own import storing
-from fastkf.learners.scripted import Sizes
+from fastkf.learners.scripted import Sizes, storing
 from helpers import RANDOM, assert_same_bits, read, save, stop_midway, sweep
 
 SOURCE = '''
@@ -116,7 +115,7 @@ def test_a_grid_compiles_once_and_agrees_with_the_built_in_learner():
         ("class Mine", "class Mien", {}, "The nearest is 'Mien'"),
         ("RATE *", "np.random.rand() *", {}, "cannot be repeated"),
         ("self.t += 1", "global RATE; RATE *= 0.9", {}, "keeps state outside self"),
-        ("self.t += 1", "np.sort(z)", {"compile": True}, "mine.py, line 20: it uses np.sort"),
+        ("self.t += 1", "np.argsort(z)", {"compile": True}, "mine.py, line 20: it uses np.argsort"),
     ],
 )
 def test_a_mistake_is_named_before_any_work(old, new, keys, named, refused):
@@ -126,7 +125,7 @@ def test_a_mistake_is_named_before_any_work(old, new, keys, named, refused):
 def test_what_cannot_be_compiled_runs_with_one_notice(cli):
     printed = cli(
         "run",
-        write("self.t += 1", "np.sort(z)", horizons=[50, 300]),
+        write("self.t += 1", "np.argsort(z)", horizons=[50, 300]),
         "-o",
         "plain.h5",
         "--no-report",

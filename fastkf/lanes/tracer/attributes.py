@@ -213,6 +213,16 @@ class Survey:
                 view.flags.writeable = False
             self.put(at, wrap(view) if wrap else view)
 
+    def reordered(self, outline: list[Any]) -> list[int]:
+        """The arrays that share nothing, and that differ from this outline only in strides."""
+        return [
+            at
+            for at, members in self.blocks.items()
+            if len(members) == 1 and at < len(outline) and isinstance(theirs := outline[at], tuple)
+            if (ours := self.outline[at]) != theirs
+            and ours[:2] + ours[3:6] == theirs[:2] + theirs[3:6]
+        ]
+
     def unseen_holds(self, places: Collection[int]) -> bool:
         """Whether an unseen thing holds one of these items, or an array in the memory of one."""
         wanted = {id(owner_of(x) if type(x) is np.ndarray else x) for x in self.at(places)}

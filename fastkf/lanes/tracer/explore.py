@@ -42,6 +42,7 @@ from fastkf.lanes.tracer.values import (
     elementwise,
     is_numpys,
     kinds_of,
+    shadow,
 )
 
 ARRAY = len(NUMBERS)
@@ -57,6 +58,7 @@ class Hints(NamedTuple):
     varying: frozenset[tuple[Path, int]] = frozenset()  # with each kind that it has had
     kept: frozenset[Path] = frozenset()  # taken as they are, even if varying or set aside
     aside: frozenset[Path] = frozenset()  # their shapes keep changing
+    any_order: bool = False  # its code cannot tell in which order an array lies in memory
 
     @property
     def unseen(self) -> frozenset[Path]:
@@ -229,6 +231,12 @@ class Explorer:
 
     def compare(self, before: Survey, after: Survey) -> list[tuple[Value, Any]]:
         """Each piece of state that has a new value, with that value."""
+        if any(isinstance(x, Value) and x.place.storage in current.get().rows for x in after.items):
+            refuse("keeps a row that it took by a varying index", HiddenState)
+        if self._hints.any_order and (reordered := after.reordered(before.outline)):
+            for at in reordered:
+                after.put(at, copied(after.items[at], shadow(before.items[at])))
+            after = Survey(after.items[0], self._hints.unseen)
         for at, pair in enumerate(zip(before.outline, after.outline, strict=False)):
             if pair[0] != pair[1] or (pair[0] is UNSEEN and _moved(before, after, at)):
                 _refuse_change(before, at, _reshaping(before, after, at))
@@ -239,36 +247,40 @@ class Explorer:
                 if isinstance(new, Value) or new.tobytes() != self.survey.memory(at).tobytes():
                     _refuse_change(before, at, "changes {}, whose values it needs")
             elif not isinstance(new, Value) or new.place != old.place:
-                if isinstance(new, Value) and new.place.storage in current.get().rows:
-                    refuse("keeps a row that it took by a varying index", HiddenState)
                 moves.append((old, new))
-        for at in before.numbers:
-            old, new = before.items[at], after.items[at]
-            if old is not new and (at in self.kinds or not same_number(old, new)):
-                moves += self._changed_number(at, old, new)
+        changed = {
+            at: (old, new)
+            for at in before.numbers
+            if (old := before.items[at]) is not (new := after.items[at])
+            if at in self.kinds or not same_number(old, new)
+        }
+        kinds = {at: self._kinds_after(at, *pair) for at, pair in changed.items()}
+        if any(found != self.kinds.get(at) for at, found in kinds.items()):
+            self.kinds |= kinds
+            raise Learned
+        for at, pair in changed.items():
+            moves += _moves(at, pair[1]) if len(kinds[at]) > 1 else [pair]
         mutable = {*before.holders, *itertools.chain(*before.blocks.values())}
         mutable = {at for at in mutable if not isinstance(before.items[at], tuple)}
         self._replaced |= {at for at in mutable if _moved(before, after, at)}
         return moves
 
-    def _changed_number(self, at: int, old: Any, new: Any) -> list[tuple[Value, Any]]:
-        """One that takes a wider type, as 0 becomes 0.5, seldom goes back: that is a new form."""
+    def _kinds_after(self, at: int, old: Any, new: Any) -> set[int]:
+        """One that takes a wider type, as 0 becomes 0.5, seldom goes back: it is a new form."""
         known = self.kinds.get(at) or kinds_of(old)
         if at in self._kept:
             _refuse_change(self.survey, at, "changes {}, whose value it needs")
         if min(kinds_of(new)) % NUMPYS > max(kind % NUMPYS for kind in known):
             _refuse_change(self.survey, at, "changes the type of {}")
-        if at not in self.kinds or not kinds_of(new) <= known:
-            self.kinds[at] = known | kinds_of(new)
-            raise Learned
-        if not isinstance(new, Value) and abs(new) > LARGEST and isinstance(new, int | np.int64):
-            refuse("computes with a whole number above 2⁵²")
-        if len(known) == 1:
-            return [(old, new)]
-        kind = operation("where", is_numpys(new), str(NUMPYS), "0")
-        kind = operation("add", kind, str(min(kinds_of(new)) % NUMPYS))
-        state = (StandIn(np.float64(1), Storage(STATE, name, 1)) for name in (at, (at,)))
-        return list(zip(state, (new, computed(np.float64(1), kind)), strict=True))
+        return known | kinds_of(new)
+
+
+def _moves(at: int, new: Any) -> list[tuple[Value, Any]]:
+    """Of a number that has several kinds, and of its kind."""
+    kind = operation("where", is_numpys(new), str(NUMPYS), "0")
+    kind = operation("add", kind, str(min(kinds_of(new)) % NUMPYS))
+    state = (StandIn(np.float64(1), Storage(STATE, name, 1)) for name in (at, (at,)))
+    return list(zip(state, (new, computed(np.float64(1), kind)), strict=True))
 
 
 def _number(at: int, kinds: set[int]) -> Value:

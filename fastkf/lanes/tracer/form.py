@@ -1,8 +1,11 @@
 """A step that is traced for objects of one form, and how their state goes into a lane and out."""
 
+import hashlib
 import itertools
+import re
 from collections import deque
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,7 +43,7 @@ class Form:
         """How much of a vector can change without a flag, and with one."""
         ends = [0, *itertools.accumulate(storage.size for storage in self.state)]
         self._at = {s.name: slice(*ends[k : k + 2]) for k, s in enumerate(self.state)}
-        self.size = ends[-1]
+        self.size, self._sizes = ends[-1], size
         self._written = [at for at in size if Storage(STATE, at, size[at]) in written]
         self._read = [self._at[storage.name] for storage in body.reads() & state]
         self._replaced = {k for k, some in survey.blocks.items() if traced.replaced & set(some)}
@@ -57,6 +60,13 @@ class Form:
     def obstacles(self) -> list[Untraceable]:
         """The ways that are left to Python."""
         return [exit for exit in self.step.exits if not isinstance(exit, Doubtful)]
+
+    @cached_property
+    def signature(self) -> str:
+        """What tells it from a trial's other forms, in any process."""
+        outline = re.sub(r"<code object .*?line \d+>|<(class|enum) .*?>", "", repr(self.outline))
+        kept = [value for at, value in self.fixed.items() if self.paths[at] in self.hints.kept]
+        return hashlib.sha256(ascii([outline, kept]).encode()).hexdigest()[:16]
 
     def survey(self, root: Any) -> Survey:
         return Survey(root, self.hints.unseen)
@@ -93,6 +103,22 @@ class Form:
         if survey.unseen and self.step.replaced and survey.unseen_holds(self.step.replaced):
             return None  # it would not follow what becomes of them in the lanes
         return self.vector(survey)
+
+    def in_order(self, survey: Survey) -> Survey:
+        """With its arrays laid out as this form has them, if nothing can tell."""
+        if survey.outline == self.outline or not self.hints.any_order:
+            return survey
+        reordered = [at for at in survey.reordered(self.outline) if at in self._types]
+        if not reordered or survey.unseen_holds(reordered):
+            return survey
+        for at in reordered:
+            dtype, shape, strides, writeable, *_, offset = self.outline[at]
+            memory = np.zeros(self._sizes[at], dtype)
+            laid: np.ndarray = np.ndarray(shape, dtype, memory, offset, strides)
+            laid[...] = survey.items[at]
+            laid.flags.writeable = writeable
+            survey.put(at, laid)
+        return self.survey(survey.items[0])
 
     def reads_alike(self, first: np.ndarray, second: np.ndarray) -> bool:
         """Whether two vectors agree in all that the traced ways read."""

@@ -4,10 +4,10 @@ import dis
 import inspect
 import itertools
 import pickle
+import re
 import sys
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from functools import cached_property
 from pathlib import Path
 from types import FunctionType
@@ -35,6 +35,7 @@ _RARELY = (
     "Write that with what compiles, or do it only every few hundred steps: "
     "random numbers, say, can be drawn that many at a time."
 )
+_BY_ORDER = re.compile(r"'(reshape|ravel|resize|view|flags|\w*stride\w*|nditer|overwrite\w*|[AK])'")
 _GROWING = ("append", "extend", "insert", "pop", "appendleft")
 
 
@@ -65,8 +66,9 @@ class Code(Source):
         walk = Walk(self.home)
         inner = [x for module in imports.values() for x in walk.code(loading.members(module))]
         self.parts = parts or list(dict.fromkeys([*walk.code(kind), *inner]))
-        functions = (part for part in self.parts if isinstance(part, FunctionType))
+        functions = [part for part in self.parts if isinstance(part, FunctionType)]
         self._files = {function.__code__.co_filename for function in functions}
+        self.sees_order = any(map(_sees_order, functions))
         self.rehearsed: dict[Any, Any] = {}
         self.volatile: set[str] | None = None  # attributes that differ from one object to the next
         self.changes_outside = False
@@ -86,15 +88,12 @@ class Code(Source):
     @cached_property
     def meaning(self) -> tuple[list[Meaning], list[str], list[str]]:
         """Exact, rounded, and portable too; the hash of each; and those of the files it names."""
-        levels = (False, False), (True, False), (True, True)
         with self.running():
-            found = [Meaning(self.kind, self.home, self._imports, *level) for level in levels]
+            found = Meaning(self.kind, self.home, self._imports).levels()
             return found, [each.hash(each.root) for each in found], found[0].files(found[0].root)
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        with PYTHON, loading.imported(self._modules | self._imports if self._imports else {}):
-            yield
+    def running(self) -> AbstractContextManager[Any]:
+        return loading.imported(self._modules | self._imports) if self._imports else PYTHON
 
     def watch(self) -> None:
         if not (self._outside or self.changes_outside):
@@ -148,7 +147,7 @@ class Code(Source):
         """With the user's code itself, for a process that lacks their files."""
         modules = self._modules | self._imports
         names = {part.__module__ for part in self.parts} | set(modules)
-        with PYTHON, loading.imported(modules):
+        with loading.imported(modules):
             already = cloudpickle.list_registry_pickle_by_value()
             wanted = (name for name in names - already if is_users(name, self.home))
             by_value = [sys.modules[name] for name in wanted if name in sys.modules]
@@ -174,6 +173,11 @@ def restored(name: str, pickled: bytes) -> Code:
     (code := object.__new__(Code))._open(name, kind, {}, imports, parts)
     code.digest = code.source = ""  # only a sweep that has been loaded from its files needs them
     return code
+
+
+def _sees_order(function: FunctionType) -> bool:
+    """Whether it reshapes, which gives a view or a copy by that order, or asks for the order."""
+    return any(_BY_ORDER.search(f"{c.co_names}{c.co_consts}") for c in codes(function.__code__))
 
 
 def _source(kind: type, functions: list[FunctionType]) -> str:

@@ -91,7 +91,7 @@ class Walk:
         if isinstance(item, dict):
             return "dict", [part for pair in item.items() for part in pair]
         if isinstance(item, CodeType):
-            return _instructions(item)
+            return _instructions(item, id(item))
         if isinstance(item, staticmethod | classmethod | MethodType):
             return str(type(item)), [item.__func__, getattr(item, "__self__", None)]
         if isinstance(item, property):
@@ -151,7 +151,9 @@ def _is_generated(name: str, member: Any) -> bool:
     return name.startswith("__") and not written
 
 
-def _instructions(code: CodeType) -> tuple[str, list[Any]]:
+@functools.lru_cache(maxsize=1024)
+def _instructions(code: CodeType, _: int) -> tuple[str, list[Any]]:
+    """Equal code objects are kept apart, by their `id`, as their constants are."""
     steps = [s for s in dis.get_instructions(code) if s.opname not in ("NOP", "EXTENDED_ARG")]
     offsets, jumps, values = [step.offset for step in steps], {*dis.hasjrel, *dis.hasjabs}, []
     for step in steps:  # Python 3.11 does not look up KW_NAMES

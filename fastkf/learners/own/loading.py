@@ -31,13 +31,14 @@ def place(file: str, line: int) -> str:
 
 @contextmanager
 def imported(modules: Modules) -> Iterator[None]:
-    hidden = {name: sys.modules.get(name) for name in modules}
-    sys.modules.update(modules)
-    try:
-        yield
-    finally:
-        for name, module in hidden.items():
-            sys.modules.update({name: module}) if module else sys.modules.pop(name, None)
+    with PYTHON:
+        hidden = {name: sys.modules.get(name) for name in modules}
+        sys.modules.update(modules)
+        try:
+            yield
+        finally:
+            for name, module in hidden.items():
+                sys.modules.update({name: module}) if module else sys.modules.pop(name, None)
 
 
 def load(method: Any, folder: Path) -> tuple[type, Modules, Modules]:

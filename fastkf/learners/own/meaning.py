@@ -5,6 +5,7 @@ function, what libraries' objects hold, those libraries' versions, and the files
 """
 
 import ast
+import copy
 import dataclasses
 import dis
 import functools
@@ -35,15 +36,8 @@ class Meaning(Walk):
     If `portable`, a function counts by its source, without comments or layout.
     """
 
-    def __init__(
-        self,
-        root: Any,
-        home: str,
-        imports: dict[str, ModuleType],
-        rounded: bool = False,
-        portable: bool = False,
-    ) -> None:
-        super().__init__(home, rounded, portable)
+    def __init__(self, root: Any, home: str, imports: dict[str, ModuleType]) -> None:
+        super().__init__(home)
         self.root, self._names = [root, *map(imports.get, sorted(imports))], tuple[str, ...]()
         while True:  # a module's member counts if any function names it
             functions = [x for x in self.code(self.root) if isinstance(x, FunctionType)]
@@ -54,6 +48,12 @@ class Meaning(Walk):
         self.reads = any(name.startswith(_READING) for name in self._names)
         places = {os.path.dirname(function.__code__.co_filename) for function in functions}
         self._folders = ["", *sorted(places)] * self.reads
+
+    def levels(self) -> list["Meaning"]:
+        """Itself, which is exact, and then one that is rounded, and one that is portable too."""
+        found = [self, copy.copy(self), copy.copy(self)]
+        found[1].rounded = found[2].rounded = found[2].portable = True
+        return found
 
     def files(self, item: Any) -> list[str]:
         """Hashes of the data files that it names, from here or from beside the code."""
@@ -140,6 +140,7 @@ class _Data(Walk):
         return self._meaning.parts(item, names)
 
 
+@functools.lru_cache(maxsize=1024)
 def _handlers(code: CodeType) -> Any:
     return dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
 

@@ -1,7 +1,8 @@
 """Take one tile through the steps of a block that the lanes cannot take alone."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -10,7 +11,7 @@ from fastkf.lanes.memory import Buffer
 from fastkf.lanes.program import FOREVER
 from fastkf.lanes.tracer.form import Form
 from fastkf.lanes.tracer.room import Room
-from fastkf.learners.scripted.script import Failure, Row, Script, StepSignals, take_step
+from fastkf.learners.scripted.script import Failure, Row, Script, StepSignals
 from fastkf.learners.scripted.trial import Trial
 
 
@@ -33,7 +34,6 @@ class Block:
         self._stage, self._script = stage, stage.script
         self.tile, self.wires, self.start, self._first, self._last = tile, wires, start, first, last
         self.predictions = stage.signals.prediction.data[tile]
-        self._given: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray, int]] = {}
         self._arrivals: dict[Form, dict[int, list[tuple[Trial, np.ndarray | None]]]] = {}
 
     def take(self, trials: list[Trial]) -> None:
@@ -46,21 +46,26 @@ class Block:
         while self._arrivals:
             self._in_lanes(self._stage.room(next(iter(self._arrivals))), trials)
 
-    def row(self, lane: int, row: int) -> Row:
-        if row not in self._given:
-            signals, order = self._stage.signals, self._script.order
+    @cached_property
+    def _given(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The fields of `Row`, each as [lane, row from the first]."""
+        signals, script, rows = self._stage.signals, self._script, slice(self._first, self._last)
 
-            def entries(signal: Buffer) -> np.ndarray:
-                flat = signal.data[self.tile].reshape(-1, signal.width or 1)
-                return flat[row * (signal.stride or 0) :]
+        def entries(signal: Buffer, order: np.ndarray) -> np.ndarray:
+            starts = (signal.stride or 0) * np.arange(self._first, self._last)[:, None]
+            flat = signal.data[self.tile].reshape(-1, signal.width or 1)
+            return flat.take(starts + order, axis=0).transpose(2, 0, 1)
 
-            now = entries(signals.now)[order].T
-            past = now if self._script.sizes.ahead == 1 else entries(signals.past)[order].T
-            label = entries(signals.label)[: self._script.sizes.rows].T
-            flags = -1 if self._script.dense else int(signals.asked.data[self.tile, row])
-            self._given[row] = now, past, label, flags
-        now, past, label, flags = self._given[row]
-        return Row(now[lane], past[lane], label[lane], bool(flags >> lane & 1))
+        now = entries(signals.now, script.order)
+        past = now if script.sizes.ahead == 1 else entries(signals.past, script.order)
+        flags = signals.asked.data[self.tile, rows] | -script.dense
+        asked = flags >> np.arange(len(now))[:, None] & 1 > 0
+        return now, past, entries(signals.label, np.arange(script.sizes.rows)), asked
+
+    def rows(self, lane: int, first: int) -> Iterator[Row]:
+        at = lane, slice(first - self._first, None)
+        now, past, label, asked = self._given
+        return map(Row, now[at], past[at], label[at], asked[at].tolist())
 
     def _arrive(self, trial: Trial, row: int, vector: np.ndarray | None) -> None:
         """With no vector, it is in the lanes already."""
@@ -68,42 +73,32 @@ class Block:
         self._arrivals.setdefault(trial.form, defaultdict(list))[row].append((trial, vector))
 
     def _in_python(self, trial: Trial, first: int, left: bool = False) -> None:
-        """Until it can go into the lanes. If it has just `left`, that may be after one step."""
-        script = self._script
-        for row in range(first, self._last if trial.objects else first):
-            given, step = self.row(trial.lane, row), self.start + row
-            looks = not left and trial.looks(step, given.asked)
-            before = trial.survey() if looks else None
-            if not self._step(trial, given, row):
-                return
-            vector = trial.go_back(script, step) if left or looks else None
-            if vector is None and before:
-                vector = trial.change_form(script, before, step)
-            if vector is not None:
-                self._arrive(trial, row + 1, vector)
-                return
-            left = False
+        """Until it can go into the lanes. If it has just `left`, that may be after one step.
 
-    def _step(self, trial: Trial, given: Row, row: int) -> bool:
-        """A trial whose learner fails on its numbers has diverged."""
-        source, prediction = self._script.source, self.predictions[row, :, trial.lane]
-        trial.steps_in_python += 1
+        A trial whose learner fails on its numbers has diverged.
+        """
+        if trial.failed:
+            return
+        script, predictions = self._script, self.predictions[:, :, trial.lane]
         if self._stage.is_shared:
-            source.watch()
+            script.source.watch()
+        predictions[first] = np.nan  # the lane may have written one before it stopped
         try:
-            take_step(trial.objects[0], given, prediction)
-            for twin in trial.objects[1:]:
-                take_step(twin, given, again := np.empty(len(prediction)))
-                if again.tobytes() != prediction.tobytes():
-                    raise source.unrepeatable(f", at step {self.start + row:,}")
+            for row, given in enumerate(self.rows(trial.lane, first), first):
+                step = self.start + row
+                before = trial.survey() if not left and trial.looks(step, given.asked) else None
+                trial.take(script, step, given, predictions[row])
+                vector = trial.go_back(script, step, before) if left or before else None
+                if vector is not None:
+                    self._arrive(trial, row + 1, vector)
+                    return
+                left = False
         except Failure as failure:
-            step = f", at step {self.start + row:,}"
-            mistake = source.mistake(failure.error, failure.method, step)
+            mistake = script.source.mistake(failure.error, failure.method, f", at step {step:,}")
             if not failure.is_numerical:
                 raise mistake from failure.error
-            source.tell("diverged", f"{mistake} Such trials count as diverged.")
+            script.source.tell("diverged", f"{mistake} Such trials count as diverged.")
             trial.fail()
-        return not trial.failed
 
     def _in_lanes(self, room: Room, trials: list[Trial]) -> None:
         """All that arrive in one form, whose other lanes may be at the end of the block already."""

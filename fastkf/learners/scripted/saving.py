@@ -54,7 +54,7 @@ def trial(script: Script, lane: int, record: Record, twin: bool) -> tuple[Trial,
         return found, None
     copier = storing.copier(real) if twin else None
     found.objects = [real, copier()] if copier else [real]
-    vector = found.enter(script, form, 0) if form and record.get("inside") else None
+    vector = found.enter(script, 0, found.survey()) if record.get("inside") else None
     found.inside = vector is not None
     return found, vector
 

@@ -40,6 +40,7 @@ class Source:
     """Where a class comes from. This one is for fastkf's own, which its tests have checked."""
 
     trusted = True
+    sees_order = True  # whether the order of its arrays in memory might make a difference
 
     def __init__(self, name: str) -> None:
         self.name, self._told, self._quiet = name, set[str](), False
@@ -125,8 +126,9 @@ class Script:
 
     @cached_property
     def first(self) -> Form:
+        hints = Hints(any_order=not self.source.sees_order)
         with self.source.running():
-            return Form(Survey(self.prototype), self._traced_step, Hints())
+            return Form(Survey(self.prototype), self._traced_step, hints)
 
     def form(self, learner: Any, hints: Hints) -> Form:
         survey = Survey(learner, hints.unseen)

@@ -31,6 +31,8 @@ class Sizes:
 
 
 def require_prediction(value: Any, rows: int) -> None:
+    if type(value) is np.ndarray and value.shape == (rows,):
+        return
     if value is None or np.shape(value) not in ((rows,), () if rows == 1 else None):
         found = "None" if value is None else f"shape {np.shape(value)}"
         raise ValueError(f"predict returned {found}, but it must return shape ({rows},)")

@@ -13,7 +13,7 @@ from fastkf.lanes.tracer.attributes import Path, Survey
 from fastkf.lanes.tracer.errors import Untraceable
 from fastkf.lanes.tracer.explore import Hints
 from fastkf.lanes.tracer.form import Form
-from fastkf.learners.scripted.script import Script
+from fastkf.learners.scripted.script import Row, Script, take_step
 
 _STREAK, _SOON = 4, 6  # a trial that leaves this many times, each within so many steps, stays out
 _ITEMS_A_STEP = 4  # that take as long to copy out and in as a step of Python takes
@@ -32,6 +32,7 @@ class History:
     strikes: int = 0  # attempts to find a form that lasts
     left: int = 0  # the last step at which it left the lanes
     streak: int = 0
+    had: frozenset[str] = frozenset()  # the signatures of its forms, to which it may return freely
     resized: frozenset[Path] = frozenset()  # once
     aside: frozenset[Path] = frozenset()  # twice
     kept: frozenset[Path] = frozenset()  # whose values or contents the usual way needs
@@ -61,6 +62,15 @@ class Trial:
     def failed(self) -> bool:
         return not (self.inside or self.objects)
 
+    def take(self, script: Script, step: int, given: Row, prediction: np.ndarray) -> None:
+        """One step in Python."""
+        self.steps_in_python += 1
+        take_step(self.objects[0], given, prediction)
+        if len(self.objects) > 1:
+            take_step(self.objects[1], given, again := np.empty(len(prediction)))
+            if again.tobytes() != prediction.tobytes():
+                raise script.source.unrepeatable(f", at step {step:,}")
+
     def leave(self, vector: np.ndarray) -> None:
         assert self.form
         self.inside = False
@@ -87,37 +97,49 @@ class Trial:
         history = self.history
         return bool(self.form) and step >= history.rest and (asked or history.strikes < _HASTY)
 
-    def go_back(self, script: Script, step: int) -> np.ndarray | None:
-        """Its vector, if it has its form again after this step."""
-        form, history = self.form, self.history
-        if not form or step < history.rest or history.kept != form.hints.kept:
-            return None
-        return self.enter(script, form, step)
+    def go_back(self, script: Script, step: int, before: Survey | None) -> np.ndarray | None:
+        """Its vector, if it can go into the lanes after this step.
 
-    def change_form(self, script: Script, before: Survey, step: int) -> np.ndarray | None:
-        """If this step has left its outline as it was `before`."""
-        assert self.form
-        history, after = self.history, self.survey()
-        self._strike(script, step)
-        if before.outline != after.outline or len(after.items) > _MOST_ITEMS:
+        That is in its last form, or in a new one if the step has left its outline as `before`.
+        """
+        form, history = self.form, self.history
+        if not form or step < history.rest:
             return None
+        after = self.survey()
+        as_traced = history.kept == form.hints.kept
+        if as_traced and (vector := self.enter(script, step, after)) is not None:
+            return vector
+        if not before:
+            return None
+        vector, history.had = None, history.had | {form.signature}
+        if before.outline == after.outline and len(after.items) <= _MOST_ITEMS:
+            self.form = form = script.form(self.objects[0], self._hints(form, before, after))
+            vector = self.enter(script, step, self.survey())
+        if vector is None or form.signature not in history.had:
+            self._strike(script, step)
+        if vector is not None:
+            history.rest = step
+        return vector
+
+    def _hints(self, earlier: Form, before: Survey, after: Survey) -> Hints:
+        history = self.history
         moved = (at for at in after.numbers if not forms.same(before.items[at], after.items[at]))
         history.kept -= {after.paths[at] for at in moved}
-        now, then = forms.lengths(after), self.form.lengths
+        now, then = forms.lengths(after), earlier.lengths
         resized = {path for path in now.keys() & then.keys() if now[path] != then[path]}
         history.aside |= resized & history.resized
         history.resized |= resized
-        hints = Hints(forms.varying(self.form, self.survey()), history.kept, history.aside)
-        self.form = script.form(self.objects[0], hints)
-        if (vector := self.enter(script, self.form, step)) is not None:
-            history.rest = step
-        return vector
+        varying = forms.varying(earlier, self.survey())
+        return Hints(varying, history.kept, history.aside, earlier.hints.any_order)
 
     def survey(self) -> Survey:
         return Survey(self.objects[0], self.history.aside - self.history.kept)
 
-    def enter(self, script: Script, form: Form, step: int) -> np.ndarray | None:
-        surveys = [form.survey(learner) for learner in self.objects]
+    def enter(self, script: Script, step: int, survey: Survey) -> np.ndarray | None:
+        """The vector of its surveyed object, if that has its form."""
+        assert self.form
+        form = self.form
+        surveys = [form.in_order(one) for one in (survey, *map(form.survey, self.objects[1:]))]
         if (vector := form.fit(surveys[0])) is None:
             return None
         for twin in surveys[1:]:

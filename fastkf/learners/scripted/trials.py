@@ -6,6 +6,7 @@ when a lane stops or a check is due. `block` then takes the tile through the res
 
 import ctypes
 import functools
+import time
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -89,8 +90,8 @@ class Trials(Native):
         self._label, last = stage.label, min(stage.end, end) - 1
         if not (self._source.trusted or self.script.plain):
             times = [stage.begin + _CHECKS_GROW**k for k in range(2, 24)]
-            for k, time in enumerate([*(time for time in times if time < last), last]):
-                self._due.setdefault(tile := k % self._batch.tiles, []).append(time)
+            for k, step in enumerate([*(step for step in times if step < last), last]):
+                self._due.setdefault(tile := k % self._batch.tiles, []).append(step)
                 self._words.data[tile, _DUE] = self._due[tile][0]
 
     def room(self, form: Form) -> Room:
@@ -125,18 +126,20 @@ class Trials(Native):
                     raise self._source.unrepeatable()
 
     def _take(self, tile: int, wires: int, start: int, first: int, last: int) -> None:
+        began = time.perf_counter()
         try:
             with self._source.running(), np.errstate(all="ignore"):
                 trials, due = self.trials(tile), self._due.get(tile, [])
                 while first < last and not self._error:
                     if due and due[0] <= start + first:
-                        due[:] = [time for time in due if time > start + first]
+                        due[:] = [step for step in due if step > start + first]
                         for room in self._rooms.values():
                             room.watch(tile)
-                    stop = min([last, *(time - start for time in due[:1])])
+                    stop = min([last, *(step - start for step in due[:1])])
                     Block(self, tile, wires, start, first, stop).take(trials)
                     first = stop
                 self._hand_over(tile)
+                self.serial_seconds += time.perf_counter() - began
         except BaseException as error:  # nothing can pass through the driver
             self._error = error
 
@@ -161,7 +164,7 @@ class Trials(Native):
         after = state[:, trial.lane].copy()
         state[...], room.exits[tile] = before, exits
         copy = storing.copier(trial.objects[0]) if trial.objects else self.script.fresh
-        given, prediction = block.row(trial.lane, row), block.predictions[row, :, trial.lane]
+        given, prediction = next(block.rows(trial.lane, row)), block.predictions[row, :, trial.lane]
         if not copy or checks.agrees(copy, form, given, before[:, trial.lane], after, prediction):
             return True
         self._mismatch = self._mismatch or f"gives other numbers when compiled, at step {step:,}"

@@ -41,6 +41,8 @@ _signature = cache(inspect.signature)
 def call(function: Any, *arguments: Any, **options: Any) -> Any:
     if (handler := FUNCTIONS.get(function)) is None:
         refuse(f"uses {name_of(function)}", blame=blame([arguments, options]))
+    if getattr(handler, "func", None) is not _join:  # to the others, a list is an array
+        arguments = tuple(traced(item) if has_values(item) else item for item in arguments)
     return fitted(handler, name_of(function), *arguments, **options)
 
 
@@ -188,7 +190,7 @@ def _diff(a: Any, *, axis: int = -1) -> Any:
 
 
 def _position(extreme: Any, a: Any) -> Any:
-    if np.ndim(a := traced(a)) != 1:
+    if np.ndim(a) != 1:
         refuse("looks for the position of an extreme in a matrix")
     return np.min(np.where((a == extreme(a)) | np.isnan(a), np.arange(len(a)), len(a)))
 
@@ -225,7 +227,7 @@ def _round(a: Any) -> Any:
 
 @_for(np.trace)
 def _trace(a: Any) -> Any:
-    return np.sum(np.diagonal(traced(a)), -1)
+    return np.sum(np.diagonal(a), -1)
 
 
 @_for(np.dot)
@@ -274,7 +276,7 @@ def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Value:
 
 @_for(np.linalg.norm)
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    axes = np.ndim(x := traced(x)) if axis is None else np.size(axis)
+    axes = np.ndim(x) if axis is None else np.size(axis)
     if axes == 1 and ord in (1, np.inf):
         return (np.sum if ord == 1 else np.max)(np.abs(x * 1.0), axis, keepdims=keepdims)
     if ord not in (None, 2 if axes == 1 else "fro"):
@@ -313,7 +315,7 @@ def _solve(a: Any, b: Any) -> Value:
 def _pivots(eliminated: Value) -> Any:
     sizes = np.abs(pivots := np.diagonal(traced(eliminated)))
     _leave_unless_regular(np.min(sizes) / np.max(sizes))
-    leave_where("factors a matrix of zeros", ufuncs.is_zero, np.max(sizes))
+    leave_where("factors a singular matrix", ufuncs.is_zero, sizes)
     return pivots
 
 
