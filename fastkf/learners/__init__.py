@@ -45,7 +45,7 @@ def parse_method(
 ) -> Any:
     """A `Method`. A user's file is looked for from `folder`, and is run once for each `loaded`.
 
-    Their class gets those of the `offered` keys that it names.
+    `offered` are the arguments of `OnlineFilter` itself, which their class may name too.
     """
     method: Method
     if is_own(keys.get("method")):

@@ -47,8 +47,9 @@ class OnlineFilter:
         sizes = {"outputs": outputs, "states": states, "inputs": inputs, "lags": lags}
         options = {"intercept": intercept, "scale": scale, "current": current, "seed": seed}
         times = {"ahead": ahead, "horizon": horizon}
-        arguments = sizes | options | times | {"method": method} | settings
-        self._open(FilterSettings(arguments, {} if seed is None else {"seed": seed}), {})
+        general = sizes | options | times
+        offered = {key: value for key, value in general.items() if key != "lags"}
+        self._open(FilterSettings(general | {"method": method} | settings, offered), {})
 
     def _open(self, settings: FilterSettings, saved: dict[str, Any]) -> None:
         self._settings, self._options = settings, settings.options
@@ -127,7 +128,7 @@ class OnlineFilter:
         state = {  # these keys, and those within them, are a stored format
             "version": pickles.VERSION,
             "arguments": self._settings.arguments,
-            "offered": self._settings.offered,
+            "offered": {"seed": self._settings.offered.get("seed")},
             "step": self._step,
             "late": self._late,
             "columns": dict(self._columns),

@@ -26,7 +26,7 @@ class Options(Schema):
 
 
 class FilterSettings:
-    """`offered` are stated arguments of the filter's, which a user's class may take too."""
+    """`offered` are the filter's arguments as they were given, for a user's class to see."""
 
     def __init__(self, arguments: dict[str, Any], offered: dict[str, Any] | None = None) -> None:
         self.offered = offered or {}

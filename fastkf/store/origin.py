@@ -137,7 +137,7 @@ def _same_inputs(old: dict[str, Any], new: dict[str, Any], alike: bool) -> bool:
         return True
     level = _level(old, new, alike)
     sizes = old["starts"].keys() & new["starts"].keys() if alike or new["reads"] else ()
-    starts = all(old["starts"][key] == new["starts"][key] for key in sizes)
+    starts = all(old["starts"][key][not alike] == new["starts"][key][not alike] for key in sizes)
     return starts and old["inputs"][level] == new["inputs"][level]
 
 

@@ -114,6 +114,7 @@ class Survey:
         self.numbers: list[int] = []
         self.blocks: dict[int, list[int]] = {}
         self.unseen: list[int] = []
+        self._children: dict[int, int] = {}  # the first of each container
         self.holders, self._firsts, self._owners = [0], dict[int, int](), dict[int, int]()
         for at, item in enumerate(self.items):
             kind = type(item)
@@ -147,20 +148,17 @@ class Survey:
         whole = owner is array or (owner.dtype == array.dtype and _is_dense(owner))
         if array.dtype.hasobject or not whole:
             return UNSEEN
-        shape, strides = array.shape, array.strides
         if not array.size:
-            return array.dtype, shape
-        if 1 in shape:
-            strides = tuple(stride * (n > 1) for n, stride in zip(shape, strides, strict=True))
+            return array.dtype, array.shape
         first, same = self._owners.setdefault(id(owner), at), self._firsts.setdefault(id(item), at)
         self.blocks.setdefault(first, []).append(at)
-        return array.dtype, shape, strides, array.flags.writeable, first, same, 0
+        return *_layout(array), first, same, 0
 
     def _container(self, at: int, item: Any, held: dict[Any, Any]) -> Any:
         kind = type(item)
         if not isinstance(item, tuple) and (first := self._firsts.setdefault(id(item), at)) != at:
             return first
-        path = self.paths[at]
+        path, self._children[at] = self.paths[at], len(self.items)
         self.items += held.values()
         self.paths += [(*path, key) for key in held]
         self.holders += [at] * len(held)
@@ -213,20 +211,52 @@ class Survey:
                 view.flags.writeable = False
             self.put(at, wrap(view) if wrap else view)
 
+    def revisit(self) -> bool:
+        """Catch up with a step that has only set numbers, and put dense arrays in the places of
+        others that share nothing. That is quicker than a new survey. False if one is needed.
+        """
+        items, outline, replaced = self.items, self.outline, False
+        for holder, first in self._children.items():
+            held = parts(items[holder], self.home)
+            if held is None or tuple(held) != outline[holder][2:]:
+                return False
+            for at, item in enumerate(held.values(), first):
+                if item is items[at]:
+                    if at in self.blocks and item.shape != outline[at][1]:
+                        return False
+                elif outline[at] is NUMBER and type(item) in _NUMBERS:
+                    items[at] = item
+                elif type(item) is np.ndarray and self.blocks.get(at) == [at] and item.flags.forc:
+                    items[at], outline[at], replaced = item, (*_layout(item), at, at, 0), True
+                else:
+                    return False
+        owners = {id(owner_of(items[at])) for at in self.blocks} if replaced else self.blocks
+        return len(owners) == len(self.blocks)
+
     def reordered(self, outline: list[Any]) -> list[int]:
         """The arrays that share nothing, and that differ from this outline only in strides."""
+        pairs = ((at, self.outline[at], outline[at]) for at in self.blocks if at < len(outline))
         return [
             at
-            for at, members in self.blocks.items()
-            if len(members) == 1 and at < len(outline) and isinstance(theirs := outline[at], tuple)
-            if (ours := self.outline[at]) != theirs
-            and ours[:2] + ours[3:6] == theirs[:2] + theirs[3:6]
+            for at, ours, theirs in pairs
+            if ours != theirs and isinstance(theirs, tuple) and len(self.blocks[at]) == 1
+            if ours[:2] + ours[3:6] == theirs[:2] + theirs[3:6]
         ]
+
+    def relay(self, at: int, entry: Any, size: int) -> None:
+        """Put a copy in the place of one of those, laid out in so much memory as the entry says."""
+        array, self.outline[at] = self.items[at], entry
+        dtype, shape, strides, writeable, _, _, offset = entry
+        laid: np.ndarray = np.ndarray(shape, dtype, np.zeros(size, dtype), offset, strides)
+        laid[...] = array
+        if not writeable:
+            laid.flags.writeable = False
+        self.put(at, laid)
 
     def unseen_holds(self, places: Collection[int]) -> bool:
         """Whether an unseen thing holds one of these items, or an array in the memory of one."""
         wanted = {id(owner_of(x) if type(x) is np.ndarray else x) for x in self.at(places)}
-        level, met = self.at(self.unseen), set(self._firsts)
+        level, met = self.at(self.unseen), set(map(id, self.at(self._children)))
         while level:
             owners = [owner_of(item) for item in level if type(item) is np.ndarray]
             if not wanted.isdisjoint(map(id, level + owners)):
@@ -248,11 +278,18 @@ def _shadow(item: Any) -> np.ndarray:
     return item if type(item) is np.ndarray else item.shadow
 
 
+def _layout(array: np.ndarray) -> tuple[Any, ...]:
+    shape, strides = array.shape, array.strides
+    if 1 in shape:
+        strides = tuple(stride * (n > 1) for n, stride in zip(shape, strides, strict=True))
+    return array.dtype, shape, strides, array.flags.writeable
+
+
 def _is_dense(owner: np.ndarray) -> bool:
     return type(owner) is np.ndarray and (owner.flags.owndata or owner.flags.forc)
 
 
 def same_number(first: Any, second: Any) -> bool:
-    if type(first) is not type(second):
-        return False
+    if first is second or type(first) is not type(second):
+        return first is second
     return bool(first and first == second) or repr(first) == repr(second)

@@ -4,7 +4,7 @@ import heapq
 import itertools
 import traceback
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
@@ -28,6 +28,7 @@ from fastkf.lanes.tracer.statements import (
     Assign,
     Node,
     Place,
+    Statement,
     Storage,
     operation,
 )
@@ -86,8 +87,12 @@ class SignalRows:
         return bool(StandIn(np.True_, Storage(FLAGS, number, 1)))
 
     def write(self, number: int, size: int, value: Any) -> None:
-        row = self.read(number, size)
-        current.get().write(row.place, copied(value, row.shadow).place, row.shape)
+        """It stands even if the lane then leaves. One that is in doubt already writes NaN."""
+        recorder, row = current.get(), self.read(number, size)
+        if recorder.doubt and recorder.exact:
+            doubt = StandIn(np.float64(1), recorder.doubt.storage)
+            value = elementwise(row.shadow, partial(operation, "where"), doubt, np.nan, value)
+        recorder.write(row.place, copied(value, row.shadow).place, row.shape)
 
 
 Step = Callable[[Any, SignalRows], None]
@@ -168,14 +173,17 @@ class Explorer:
 
         return tree(())
 
-    def _exit(self, error: Untraceable) -> Node:
+    def _exit(self, error: Untraceable, statements: Sequence[Statement] = ()) -> Node:
+        """Of its last statements, only those up to a write to a signal matter."""
+        ends = [k + 1 for k, s in enumerate(statements) if any(w.role == SIGNAL for w in s.writes)]
         number = self.recorder((), self._exits).number(error)
-        return Node((Assign(Place(EXIT, 0, ()), str(number), ()),), leaves=True)
+        leave = Assign(Place(EXIT, 0, ()), str(number), ())
+        return Node((*statements[: max(ends, default=0)], leave), leaves=True)
 
     def _end(self, way: Recorder) -> Node:
         """A lane stops for a doubt of its own, or else if the way is being watched."""
         if way.refusal:
-            return self._exit(way.refusal)
+            return self._exit(way.refusal, way.stretches[-1])
         self._ways += 1
         watched = Place(WATCHED, self._ways, ())
         stop = operation("where", way.doubt, way.doubt, watched) if way.doubt else watched

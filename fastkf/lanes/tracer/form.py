@@ -104,21 +104,13 @@ class Form:
             return None  # it would not follow what becomes of them in the lanes
         return self.vector(survey)
 
-    def in_order(self, survey: Survey) -> Survey:
-        """With its arrays laid out as this form has them, if nothing can tell."""
-        if survey.outline == self.outline or not self.hints.any_order:
-            return survey
-        reordered = [at for at in survey.reordered(self.outline) if at in self._types]
-        if not reordered or survey.unseen_holds(reordered):
-            return survey
-        for at in reordered:
-            dtype, shape, strides, writeable, *_, offset = self.outline[at]
-            memory = np.zeros(self._sizes[at], dtype)
-            laid: np.ndarray = np.ndarray(shape, dtype, memory, offset, strides)
-            laid[...] = survey.items[at]
-            laid.flags.writeable = writeable
-            survey.put(at, laid)
-        return self.survey(survey.items[0])
+    def put_in_order(self, survey: Survey) -> None:
+        """Lay its arrays out as this form has them, if nothing can tell."""
+        if self.hints.any_order and survey.outline != self.outline:
+            reordered = [at for at in survey.reordered(self.outline) if at in self._types]
+            if not (survey.unseen and survey.unseen_holds(reordered)):
+                for at in reordered:
+                    survey.relay(at, self.outline[at], self._sizes[at])
 
     def reads_alike(self, first: np.ndarray, second: np.ndarray) -> bool:
         """Whether two vectors agree in all that the traced ways read."""

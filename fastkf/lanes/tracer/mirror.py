@@ -33,7 +33,7 @@ class _Module:
         vars(self).update(_module=module, _reflect=reflect)
 
     def __getattr__(self, name: str) -> Any:
-        prefix = "np" if self._module is np else self._module.__name__
+        prefix = self._module.__name__.replace("numpy", "np", 1)
         return self._reflect(getattr(self._module, name), f"{prefix}.{name}")
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -17,7 +17,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from fastkf.common.errors import InputError, nearest
+from fastkf.common.errors import InputError, log, nearest
 from fastkf.common.settings import FLAG
 from fastkf.lanes.tracer.errors import Raises, Untraceable
 from fastkf.learners.base import Demand, Epoch, Needs
@@ -51,14 +51,21 @@ class Own(Scripted):
         loaded: dict[Any, Code],
         offered: Mapping[str, Any],
     ) -> "Own":
-        """`loaded` has the classes that this sweep has named so far. `offered` are keys that
-        fastkf has taken for itself, which the class gets too if it names them.
+        """`loaded` has the classes that this sweep has named so far. `offered` are the arguments
+        that `OnlineFilter` has taken for itself. Of those, the class shares a stated `seed`.
         """
         keys = {key: value for key, value in stated.items() if key != "code"}
         if (method := keys.pop("method")) not in loaded:
             loaded[method] = method if isinstance(method, Code) else Code(method, folder)
         code, shared = loaded[method], {key: keys.pop(key) for key in _SHARED_KEYS if key in keys}
-        keys |= {k: v for k, v in offered.items() if k in inspect.signature(code.kind).parameters}
+        for name in offered.keys() & list(inspect.signature(code.kind).parameters)[1:]:
+            if name != "seed":
+                log.warning(
+                    f"{code.name} takes {name}, but that is an argument of OnlineFilter itself, "
+                    "which the class is not given. Rename it, or read it from sizes."
+                )
+            elif offered[name] is not None:
+                keys[name] = offered[name]
         _require_keys(code, keys)
         return cls.parse(shared | {"method": code.name, "code": code, "keys": keys}, code.name)
 
@@ -77,15 +84,18 @@ class Own(Scripted):
         starts = dict(self.once(self._start, script) for script in scripts)
         return {"meaning": hashes, "inputs": inputs, "reads": meanings[0].reads, "starts": starts}
 
-    def _start(self, script: Script) -> tuple[str, str]:
-        meaning = self.code.meaning[0][0]
-        with self.code.running():
-            attributes = meaning.attributes(script.prototype)
-            if self.code.volatile is None:  # a time of day, say
-                again = meaning.attributes(script.instance())
-                self.code.volatile = {name for name, _ in again.items() ^ attributes.items()}
-        steady = sorted(pair for pair in attributes.items() if pair[0] not in self.code.volatile)
-        return " ".join(map(str, astuple(script.sizes))), meaning.hash(str(steady))
+    def _start(self, script: Script) -> tuple[str, list[str]]:
+        """Exact, and rounded."""
+        code, (exact, rounded, _) = self.code, self.code.meaning[0]
+        with code.running():
+            found = [meaning.attributes(script.prototype) for meaning in (exact, rounded)]
+            if code.volatile is None:  # a time of day, say
+                again = exact.attributes(script.instance())
+                code.volatile = {name for name, _ in again.items() ^ found[0].items()}
+        steady = (
+            [pair for pair in sorted(x.items()) if pair[0] not in code.volatile] for x in found
+        )
+        return " ".join(map(str, astuple(script.sizes))), [exact.hash(str(x)) for x in steady]
 
     def arguments(self, task: str) -> dict[str, Any]:
         return super().resolved(task) | self.keys | {"method": self.code}

@@ -131,7 +131,7 @@ class _Data(Walk):
     """Of what an object holds, without its code."""
 
     def __init__(self, meaning: Meaning) -> None:
-        super().__init__(meaning.home, rounded=meaning.reads)
+        super().__init__(meaning.home, rounded=meaning.rounded)
         self._meaning = meaning
 
     def parts(self, item: Any, names: tuple[str, ...]) -> tuple[str, list[Any]]:

@@ -1,5 +1,6 @@
 """Take one tile through the steps of a block that the lanes cannot take alone."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -18,10 +19,9 @@ from fastkf.learners.scripted.trial import Trial
 class Stage(Protocol):
     script: Script
     signals: StepSignals
-    is_shared: bool
 
     def room(self, form: Form) -> Room: ...
-    def give_objects(self, tile: int, trial: Trial) -> None: ...
+    def prepare(self, tile: int, trial: Trial) -> None: ...
     def look_at(self, block: "Block", room: Room, lanes: dict[int, Trial], row: int) -> bool: ...
 
 
@@ -41,7 +41,8 @@ class Block:
         for trial in trials:
             if trial.inside:
                 self._arrive(trial, self._first, None)
-            else:
+            elif not trial.failed:
+                self._stage.prepare(self.tile, trial)
                 self._in_python(trial, self._first)
         while self._arrivals:
             self._in_lanes(self._stage.room(next(iter(self._arrivals))), trials)
@@ -77,12 +78,7 @@ class Block:
 
         A trial whose learner fails on its numbers has diverged.
         """
-        if trial.failed:
-            return
         script, predictions = self._script, self.predictions[:, :, trial.lane]
-        if self._stage.is_shared:
-            script.source.watch()
-        predictions[first] = np.nan  # the lane may have written one before it stopped
         try:
             for row, given in enumerate(self.rows(trial.lane, first), first):
                 step = self.start + row
@@ -130,14 +126,17 @@ class Block:
         if watched := {lane: trial for lane, trial in lanes.items() if exits[lane] < 0}:
             sound = self._stage.look_at(self, room, watched, row)
         for lane in [lane for lane in lanes if exits[lane] > 0 or not sound]:
-            self._stage.give_objects(self.tile, trial := lanes.pop(lane))
+            self._stage.prepare(self.tile, trial := lanes.pop(lane))
             trial.leave(room.state[self.tile, :, lane])
+            predicted = self.predictions[row, :, lane].tolist()
             if sound:
                 exit = room.form.step.exits[int(exits[lane]) - 1]
                 trial.note(self._script, self.start + row, exit)
             else:
-                trial.history.rest = FOREVER
+                trial.history.rest, self.predictions[row, :, lane] = FOREVER, np.nan
             self._in_python(trial, row, left=True)
+            if sound and not any(map(math.isnan, predicted)):  # so no label changes even a bit
+                self.predictions[row, :, lane] = predicted
 
 
 def flags_of(lanes: Iterable[int]) -> int:

@@ -118,7 +118,7 @@ class _Writer(cloudpickle.Pickler):
         for number, thing in enumerate(self._known):
             if isinstance(thing, FunctionType):
                 for version, found in enumerate(_versions(thing, code.co_qualname)):
-                    if found is code:
+                    if found == code:
                         return "code", number, code.co_qualname, version
         raise pickle.PicklingError(code)
 

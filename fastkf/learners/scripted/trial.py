@@ -105,8 +105,9 @@ class Trial:
         form, history = self.form, self.history
         if not form or step < history.rest:
             return None
-        after = self.survey()
         as_traced = history.kept == form.hints.kept
+        has_just_left = as_traced and not before and self.surveys[0].revisit()
+        after = self.surveys[0] if has_just_left else self.survey()
         if as_traced and (vector := self.enter(script, step, after)) is not None:
             return vector
         if not before:
@@ -139,8 +140,9 @@ class Trial:
         """The vector of its surveyed object, if that has its form."""
         assert self.form
         form = self.form
-        surveys = [form.in_order(one) for one in (survey, *map(form.survey, self.objects[1:]))]
-        if (vector := form.fit(surveys[0])) is None:
+        for one in (surveys := [survey, *map(form.survey, self.objects[1:])]):
+            form.put_in_order(one)
+        if (vector := form.fit(survey)) is None:
             return None
         for twin in surveys[1:]:
             its = form.vector(twin) if twin.outline == form.outline else None

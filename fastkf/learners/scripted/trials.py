@@ -63,7 +63,7 @@ class Trials(Native):
         self._unchecked: dict[Form, set[int]] = {}  # the ways that no lane has taken yet
         self._error: BaseException | None = None
         self._mismatch: str | None = None
-        self._label, self.is_shared = "", not self._source.trusted and batch.width > 1
+        self._label, self._is_shared = "", not self._source.trusted and batch.width > 1
         """Whether the user's class runs beside other trials of it."""
         self._callback, self._words = _CALLBACK(self._take), batch.integers(_WORDS)
         self.address, words = _driver().address, self._words.data
@@ -110,20 +110,26 @@ class Trials(Native):
             form = None if self.script.plain else self.script.first
             trials = [Trial(lane, form, self._starts_inside) for lane in range(count)]
             for trial in () if self._starts_inside else trials:
-                self.give_objects(tile, trial)
+                self._give_objects(tile, trial)
             self._tiles[tile] = trials
         return self._tiles[tile]
 
-    def give_objects(self, tile: int, trial: Trial) -> None:
-        """If it has none. The first trial has a twin."""
+    def prepare(self, tile: int, trial: Trial) -> None:
+        """For steps in Python."""
         if not trial.objects:
-            trial.objects = [self.script.fresh()]
-            if self.is_shared and tile == trial.lane == 0:
-                trial.objects.append(self.script.instance())
-            if trial.inside and (form := trial.form):
-                trial.surveys = list(map(form.survey, trial.objects))
-                if any(survey.outline != form.outline for survey in trial.surveys):
-                    raise self._source.unrepeatable()
+            self._give_objects(tile, trial)
+        if self._is_shared:
+            self._source.watch()
+
+    def _give_objects(self, tile: int, trial: Trial) -> None:
+        """The first trial has a twin."""
+        trial.objects = [self.script.fresh()]
+        if self._is_shared and tile == trial.lane == 0:
+            trial.objects.append(self.script.instance())
+        if trial.inside and (form := trial.form):
+            trial.surveys = list(map(form.survey, trial.objects))
+            if any(survey.outline != form.outline for survey in trial.surveys):
+                raise self._source.unrepeatable()
 
     def _take(self, tile: int, wires: int, start: int, first: int, last: int) -> None:
         began = time.perf_counter()
@@ -219,7 +225,7 @@ class Trials(Native):
         with self._source.running():
             self._tiles[tile] = []
             for lane, record in enumerate(records):
-                twin = self.is_shared and tile == lane == 0
+                twin = self._is_shared and tile == lane == 0
                 trial, vector = saving.trial(self.script, lane, record, twin)
                 if vector is not None and trial.form:
                     self.room(trial.form).state[tile, :, lane] = vector

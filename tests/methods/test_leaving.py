@@ -1,0 +1,254 @@
+"""A class that takes some steps in Python: its numbers, its bits, its checks and what is said."""
+
+import json
+import logging
+import pickle
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import fastkf
+import learners
+import naive
+from fastkf.engine import backlog
+from fastkf.engine.runner import run_sweep
+from fastkf.lanes.tracer.operations import functions
+from fastkf.learners.scripted.sizes import Sizes
+from fastkf.learners.scripted.trial import Trial
+from fastkf.store.writer import Shard
+from fastkf.sweep.schema import load_sweep
+from helpers import RANDOM, assert_same_bits, assert_same_numbers, read, stop_midway, sweep
+
+
+def of(kind, horizon=700, trials=9, task="output", **keys):
+    keys |= {"period": 3} if task == "state" else {}
+    return sweep(task, RANDOM, [horizon], trials, {"a": {"method": kind, "lags": 3} | keys})
+
+
+def plain_predictions(kind, y, labels):
+    learner, found = kind(Sizes(labels.shape[1], 6, 2, 0, 3, 1, len(y), 1)), []
+    for z, label in zip(naive.lagged(y, 3), labels, strict=True):
+        found.append(np.array(learner.predict(z.copy())))
+        if np.isfinite(label).all():
+            learner.update(z.copy(), label.copy())
+    return np.array(found)
+
+
+@pytest.fixture
+def python_steps(monkeypatch):
+    """The steps at which trials have called their real objects."""
+    steps, take = [], Trial.take
+    monkeypatch.setattr(Trial, "take", lambda *given: (steps.append(given[2]), take(*given)))
+    return steps
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *(learners.IsTrue, learners.TypeOf, learners.HasAttr, learners.Hypot, learners.TwoNames),
+        *(learners.Truths, learners.Outgrows, learners.FollowsValue, learners.Moody),
+        *(*learners.REFITTING, *learners.SETTLING, learners.Logs, learners.Dithers),
+    ],
+)
+def test_a_sweep_has_the_numbers_of_the_plain_class(kind, caplog):
+    stored = read(fastkf.run(table := of(kind), "out.h5"))
+    trace = fastkf.trace("out.h5", trial=5, sweep=table)
+    expected = plain_predictions(kind, trace["y"], trace["label"])
+    np.testing.assert_allclose(trace["prediction"], expected, 1e-7, 1e-8)
+    excess = naive.scores(trace, "output", expected)[1][-1]
+    assert stored["excess"][0, 0, 5, -1] == pytest.approx(excess)
+    assert "other numbers" not in caplog.text
+
+
+@pytest.mark.parametrize("kind", [*learners.REFITTING, *learners.SETTLING])
+def test_only_the_steps_that_need_it_are_taken_in_python(kind, python_steps, caplog):
+    fastkf.run(of(kind, 1100, compile=True), "out.h5")
+    assert {step for step in python_steps if step > 50} <= {499, 500, 999}
+    assert "plain Python" not in caplog.text
+
+
+@pytest.mark.parametrize("compile", [None, False])
+@pytest.mark.parametrize(
+    "kind", [learners.ClassList, learners.DefaultArgument, learners.GlobalSeed, learners.LateDraws]
+)
+def test_trials_that_would_share_state_are_refused(kind, compile):
+    with pytest.raises(ValueError, match="cannot be repeated"):
+        fastkf.run(of(kind, **{} if compile is None else {"compile": compile}), "out.h5")
+
+
+def test_a_flag_that_only_the_first_trial_would_see_is_refused_and_a_cache_is_not():
+    first, cache = [True], {}
+
+    class Once(learners.Paced):
+        def rate(self, z):
+            if self.t > 2100 and z[0] > 2 and first[0]:
+                first[0], self.w = False, 0 * self.w
+            return 0.1
+
+    class Cached(learners.Eigen):
+        def fit(self):
+            return super().fit() * cache.setdefault(self.t, 1 - 1 / self.t)
+
+    with pytest.raises(ValueError, match="keeps state outside self"):
+        fastkf.run(of(Once, 3000, 24), "out.h5")
+    assert (read(fastkf.run(of(Cached, 3000), "cached.h5"))["status"] == 1).all()
+
+
+FAILING = {
+    "overflow": lambda self, z: 0.1 + 1e-300 * float(2 + z[0] ** 2) ** (self.t / 2),
+    "exp": lambda self, z: 0.1 / (1 + __import__("math").exp(self.t * z[0] / 2)),
+    "zero": lambda self, z: 0.1 / int(1 + abs(z[0]) + (self.t < 300) - (z[1] > 1 > abs(z[0]))),
+    "numpy's zero": lambda self, z: min(0.1, 1 / np.floor(abs(z[0]))),
+    "singular": lambda self, z: 0.1 + 0 * np.linalg.inv(1 + np.eye(2) * (z[0] < 3)).sum(),
+    "unstable": lambda self, z: 30.0 * (self.t > 200),
+}
+
+
+@pytest.mark.parametrize("name", FAILING)
+def test_compiled_and_plain_agree_on_which_trials_diverge_and_when(name):
+    def rate(self, z):
+        return failing(self, z) if self.t > 140 else 0.1
+
+    failing, kind = FAILING[name], type("Failing", (learners.Paced,), {"rate": rate})
+    compiled, plain = (
+        read(fastkf.run(of(kind, trials=16, **keys) | {"checkpoints": 700}, f"{len(keys)}.h5"))
+        for keys in ({"compile": True}, {"compile": False, "doubling": False})
+    )
+    assert (plain["status"] == 2).any() == (name != "numpy's zero")
+    np.testing.assert_array_equal(compiled["status"], plain["status"])
+    np.testing.assert_array_equal(np.isnan(compiled["regret"]), np.isnan(plain["regret"]))
+
+
+@pytest.mark.parametrize("task", ["output", "state"])
+@pytest.mark.parametrize("kind", [learners.Moody, learners.FillsUp, learners.Outgrows])
+def test_a_trials_bits_do_not_depend_on_how_it_is_run(kind, task, monkeypatch):
+    table = of(kind, 1000, 19, task)
+    fastkf.run(table, "whole.h5", threads=1)
+    stop_midway(table, "stopped.h5", monkeypatch)
+    assert_same_bits(fastkf.run(table, "stopped.h5", threads=2), "whole.h5")
+    fastkf.run(table | {"trials": 3}, "grown.h5")
+    assert_same_bits(fastkf.run(table, "grown.h5"), "whole.h5")
+    for number in range(2):
+        run_sweep(load_sweep(table), Path("shards.h5"), shard=Shard(number, 2))
+    assert_same_bits("shards.h5", "whole.h5")
+    monkeypatch.setattr(backlog.Backlog, "_width", lambda *_: 4)
+    assert_same_bits(fastkf.run(table, "narrow.h5"), "whole.h5")
+    trace = fastkf.trace("whole.h5", trial=11, sweep=table)
+    np.testing.assert_array_equal(trace["regret"], read("whole.h5")["regret"][0, 0, 11])
+
+
+@pytest.mark.parametrize("kind", [learners.Moody, learners.FillsUp, learners.Dithers])
+def test_a_filter_has_the_same_bits_stepped_pickled_or_in_a_sweep(kind):
+    trace = fastkf.trace(fastkf.run(table := of(kind, 400), "out.h5"), sweep=table)
+    keys = {"lags": 3, "method": kind, "scale": False, "intercept": False, "horizon": 400}
+    whole, stepped, found = fastkf.OnlineFilter(2, **keys), fastkf.OnlineFilter(2, **keys), []
+    for t, row in enumerate(trace["y"]):
+        found.append(stepped.predict())
+        stepped.update(row)
+        stepped = pickle.loads(pickle.dumps(stepped)) if t in (0, 10, 250) else stepped
+    np.testing.assert_array_equal(found, whole.run(trace["y"]))
+    np.testing.assert_array_equal(found, trace["prediction"])
+
+
+class Late(learners.Paced):
+    def rate(self, z):
+        return 0.1 / (1 + np.median(z**2)) if self.t > 300 else 0.1
+
+
+class Drifting(learners.Paced):
+    """Its one way gives the same with either function, until late in the run."""
+
+    def rate(self, z):
+        return 0.1 / (1 + np.median(np.r_[1.0, 1.0, np.maximum(1, self.t - 300)]))
+
+
+@pytest.fixture
+def _faulty_tracer(monkeypatch):
+    monkeypatch.setitem(functions.FUNCTIONS, np.median, np.mean)
+
+
+@pytest.mark.usefixtures("_faulty_tracer")
+@pytest.mark.parametrize(("kind", "step"), [(Late, 300), (Drifting, 699)])
+def test_a_case_that_fails_a_check_is_computed_again_as_plain_python(kind, step, caplog):
+    table = of(kind)
+    table["learners"]["b"] = {}
+    fastkf.run(table | {"horizons": [100]}, "out.h5")
+    fastkf.run(table := table | {"horizons": [100, 700]}, "out.h5")
+    assert caplog.text.count(f"gives other numbers when compiled, at step {step}") == 1
+    plain = table | {"learners": table["learners"] | of(kind, compile=False)["learners"]}
+    assert_same_bits("out.h5", fastkf.run(plain, "plain.h5"))
+
+    caplog.clear()  # the result remembers
+    more = {"trials": 12}
+    assert_same_bits(fastkf.run(table | more, "out.h5"), fastkf.run(plain | more, "plain.h5"))
+    fastkf.trace("out.h5", "a", sweep=table)
+    assert not caplog.text
+    with pytest.raises(ValueError, match=r"compile is true, but .* other numbers"):
+        fastkf.run(of(kind, compile=True), "strict.h5")
+
+
+def test_a_redo_trusts_the_class_again(monkeypatch):
+    def plain_cases():
+        with h5py.File("out.h5") as file:
+            return json.loads(file.attrs["fastkf_cases"]).get("plain")
+
+    with monkeypatch.context() as patch:
+        patch.setitem(functions.FUNCTIONS, np.median, np.mean)
+        for number in range(2):
+            run_sweep(load_sweep(of(Late, trials=16)), Path("out.h5"), shard=Shard(number, 2))
+    assert plain_cases() == ["a"]
+    shutil.copy("out.h5", "plain.h5")
+    assert_same_numbers(fastkf.run(of(Late, trials=16), "out.h5", redo="a"), "plain.h5")
+    assert not plain_cases()
+
+
+@pytest.mark.usefixtures("_faulty_tracer")
+def test_a_filter_that_fails_a_check_goes_on_in_python(caplog):
+    y = np.random.default_rng(0).normal(size=(500, 2))
+    found, plain = (
+        fastkf.OnlineFilter(2, method=Late, lags=3, horizon=500, **keys).run(y)
+        for keys in ({}, {"compile": False})
+    )
+    np.testing.assert_allclose(found, plain, 1e-9, 1e-12)
+    assert "gives other numbers when compiled, at step 300" in caplog.text
+
+
+@pytest.mark.usefixtures("_faulty_tracer")
+def test_workers_leave_the_lanes_and_check_as_this_machine_does(monkeypatch):
+    import distributed
+
+    monkeypatch.setenv("FASTKF_SAVE_SECONDS", "0.01")  # so that trials travel in mid-run
+    table = of(learners.Moody, 1500)
+    table["learners"] |= {"late": {"method": Late, "lags": 3}}
+    local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.Client(**local) as client:
+        fastkf.run(table, "out.h5", scheduler=client)
+    assert_same_bits("out.h5", fastkf.run(table, "here.h5"))
+
+
+@pytest.mark.parametrize(
+    ("kind", "words", "line"),
+    [
+        (learners.Slots, ["Slots is compiled."], None),
+        (learners.Eigen, ["compiled, but for", "uses np.linalg.eigh"], "np.linalg.eigh"),
+        (learners.Logs, ["plain Python, at about", "self.sizes_seen longer", "maxlen"], ".append("),
+        (learners.Dithers, ["uses self.rng", "drawn that many at a time"], "self.rng.random()"),
+        (learners.IsTrue, ["where == would compile"], "is True"),
+    ],
+)
+def test_plan_and_the_notice_say_how_a_class_runs(kind, words, line, caplog):
+    caplog.set_level(logging.INFO, "fastkf")
+    planned = str(fastkf.plan(of(f"{learners.__file__}:{kind.__name__}")))
+    for text in (planned, caplog.text) if line else (planned,):
+        assert all(word in text for word in [kind.__name__, *words]), text
+        if line:
+            number = int(text.partition("learners.py, line ")[2].partition(":")[0])
+            assert line in Path(learners.__file__).read_text().splitlines()[number - 1]
+
+
+def test_a_class_that_stays_in_python_late_in_a_run_says_so(caplog):
+    fastkf.run(of(learners.HasAttr, 6000, 1), "out.h5")
+    assert caplog.text.count("runs as plain Python") == 1 and "uses hasattr" in caplog.text
