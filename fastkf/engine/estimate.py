@@ -19,6 +19,7 @@ _DISK_RATE = 3e8  # bytes a second, through parts and the rebuild
 _RECORD_SECONDS = 2e-4  # to store some trials of one case and horizon
 _SAMPLES = 3
 _MOMENT = 0.1  # seconds
+_MOST_MOMENTS = 12
 
 
 def estimate(work: Workload, origin: Origin, threads: int) -> tuple[float, float, int, int]:
@@ -55,15 +56,18 @@ def _time(work: Workload, unit: Unit) -> tuple[float, float, float]:
     tiles = int(_MOMENT / (work.costs.seconds(unit.jobs) * unit.width)) + 1
     few = unit._replace(trials=unit.trials[: tiles * unit.width])
     program = work.simulation(few).program
-    before, slowness, serial = 0.0, 1.0, 0.0
-    for _ in range(2):
+    before, last, slowness, serial = 0.0, 0.0, 1.0, 0.0
+    for moments in range(_MOST_MOMENTS):
+        if moments >= 2 and serial < 0.2:  # a class may yet settle, and be compiled again
+            break
         began, alone = time.perf_counter(), program.serial_seconds
         driver.advance([program], 1, _MOMENT)
         seconds = time.perf_counter() - began
         each = (work.costs.seconds(unit.jobs, steps) for steps in program.clock.tolist())
         modelled = unit.width * sum(each)
-        if modelled > 1.2 * before:
-            slowness, before = seconds / (modelled - before), modelled
+        if modelled > before + 0.2 * min(before, last):
+            last, before = modelled - before, modelled
+            slowness = seconds / last
             serial = (program.serial_seconds - alone) / seconds
     program.check()
     began = time.perf_counter()

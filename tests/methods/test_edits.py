@@ -16,10 +16,21 @@ from helpers import assert_same_bits, python, sweep
 
 FILES = {
     "mine.py": """
+import functools, importlib
 import numpy as np
 import tools
 
 ORDER = np.vectorize(lambda x: x + 1.5)
+
+
+@functools.singledispatch
+def factor(x):
+    return importlib.import_module("named").FACTOR * tools.Base.__subclasses__()[0].FACTOR
+
+
+@factor.register
+def _(x: int):
+    return 2.25
 
 
 class Mine:
@@ -43,9 +54,10 @@ class Mine:
             from sibling import later
 
             self.w *= getattr(tools, self.name)() * later() * np.loadtxt("late.txt") * ORDER(1)
-            self.w *= self.ratio(*self.table)
+            self.w *= self.ratio(*self.table) * factor(1)
 """,
-    "tools.py": "def fast():\n    return 0.25\n",
+    "tools.py": "def fast():\n    return 0.25\nclass Base: pass\nclass Sub(Base): FACTOR = 3.5\n",
+    "named.py": "FACTOR = 4.5\n",
     "sibling.py": "def first():\n    return 0.1\n\n\ndef later():\n    return 0.75\n",
     "table1.txt": "1e12 0.125\n",
     "late.txt": "0.625\n",
@@ -71,6 +83,7 @@ def of(trials=3, method="mine.py:Mine", **keys):
     ("old", "new"),
     [
         *[(value, "0.5") for value in ("0.25", "0.75", "0.125", "0.625", "0.375", "1.5")],
+        *[(value, "0.5") for value in ("2.25", "3.5", "4.5")],
         ("self, a, b", "self, b, a"),
     ],
 )
@@ -132,6 +145,7 @@ def test_an_installed_library_counts_by_its_version_wherever_it_is(monkeypatch):
 
 
 def test_a_filter_takes_its_seed_its_lambda_and_its_siblings_to_another_process():
+    write(" * factor(1)", "")  # which no pickle can hold
     y, made = np.random.default_rng(0).normal(size=(60, 2)), {}
     for seed in (None, 7, 0):
         made[seed] = fastkf.OnlineFilter(2, method="mine.py:Mine", key=lambda x: x, seed=seed)

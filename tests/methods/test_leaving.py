@@ -79,22 +79,65 @@ def test_trials_that_would_share_state_are_refused(kind, compile):
         fastkf.run(of(kind, **{} if compile is None else {"compile": compile}), "out.h5")
 
 
-def test_a_flag_that_only_the_first_trial_would_see_is_refused_and_a_cache_is_not():
-    first, cache = [True], {}
+SHARING = """
+import numpy as np
+from learners import Paced
 
-    class Once(learners.Paced):
-        def rate(self, z):
-            if self.t > 2100 and z[0] > 2 and first[0]:
-                first[0], self.w = False, 0 * self.w
-            return 0.1
+FIRST, CACHE, LOG, TOTAL, RNG = [True], {}, [], np.zeros(2), np.random.default_rng(0)
 
-    class Cached(learners.Eigen):
-        def fit(self):
-            return super().fit() * cache.setdefault(self.t, 1 - 1 / self.t)
 
-    with pytest.raises(ValueError, match="keeps state outside self"):
-        fastkf.run(of(Once, 3000, 24), "out.h5")
-    assert (read(fastkf.run(of(Cached, 3000), "cached.h5"))["status"] == 1).all()
+class Mine(Paced):
+    def start(self):
+        self.level, self.total = 0, TOTAL[:1]
+        self.mean, self.past = self.w.mean, []
+        self.push = self.past.append
+
+    def rate(self, z):
+        self.level, rare = 0.5 * self.level, self.t > 300 and z[0] > 3.5
+        %s
+        return 0.1 / (1 + self.level**2)
+"""
+
+
+@pytest.mark.parametrize(
+    ("line", "named"),
+    [
+        ("if rare and FIRST[0]: FIRST[0], self.level = False, 1.0", "FIRST"),
+        ("if rare: self.level = CACHE.setdefault(0, z[1])", "CACHE"),
+        ("self.level = CACHE.setdefault(self.t, z[1])", "a dict that trials share"),
+        ("if rare: self.total += 1; self.level = TOTAL[0]", "TOTAL"),
+        ("if rare: self.level = RNG.random()", "RNG"),
+        ("if rare: self.level = np.random.rand()", "a global generator"),
+    ],
+)
+def test_what_only_some_trials_would_share_is_refused_by_name(line, named):
+    Path("mine.py").write_text(SHARING % line)
+    with pytest.raises(ValueError, match=f"cannot be repeated: .*({named}|differ by step)"):
+        fastkf.run(of("mine.py:Mine", 1000, 24), "out.h5")
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "self.level = CACHE.setdefault(self.t, 1 / self.t)",
+        "if rare: LOG.append(z)",
+        "if rare: self.level = self.mean() + self.total[0]",
+        "if rare: self.push(z[1]); self.level = self.past[-1]",
+    ],
+)
+def test_a_cache_a_log_and_a_stored_method_are_no_sharing(line):
+    Path("mine.py").write_text(SHARING % line)
+    fastkf.run(of("mine.py:Mine", 1000, 24), "out.h5")
+    assert_same_numbers("out.h5", fastkf.run(of("mine.py:Mine", 1000, 24, compile=False), "b.h5"))
+
+
+def test_a_stopped_trial_keeps_what_its_own_pickling_would_drop(monkeypatch):
+    class Forgetful(learners.Logs):
+        def __getstate__(self):
+            return vars(self) | {"w": 0 * self.w}
+
+    stop_midway(table := of(Forgetful), "out.h5", monkeypatch)
+    assert_same_bits(fastkf.run(table, "out.h5"), fastkf.run(table, "whole.h5"))
 
 
 FAILING = {
@@ -235,7 +278,7 @@ def test_workers_leave_the_lanes_and_check_as_this_machine_does(monkeypatch):
         (learners.Slots, ["Slots is compiled."], None),
         (learners.Eigen, ["compiled, but for", "uses np.linalg.eigh"], "np.linalg.eigh"),
         (learners.Logs, ["plain Python, at about", "self.sizes_seen longer", "maxlen"], ".append("),
-        (learners.Dithers, ["uses self.rng", "drawn that many at a time"], "self.rng.random()"),
+        (learners.Dithers, ["uses self.rng", "a few hundred at a time"], "self.rng.random()"),
         (learners.IsTrue, ["where == would compile"], "is True"),
     ],
 )

@@ -253,10 +253,10 @@ class Survey:
             laid.flags.writeable = False
         self.put(at, laid)
 
-    def unseen_holds(self, places: Collection[int]) -> bool:
+    def unseen_holds(self, places: Collection[int], among: Collection[int] | None = None) -> bool:
         """Whether an unseen thing holds one of these items, or an array in the memory of one."""
         wanted = {id(owner_of(x) if type(x) is np.ndarray else x) for x in self.at(places)}
-        level, met = self.at(self.unseen), set(map(id, self.at(self._children)))
+        level, met = self.at(among or self.unseen), set(map(id, self.at(self._children)))
         while level:
             owners = [owner_of(item) for item in level if type(item) is np.ndarray]
             if not wanted.isdisjoint(map(id, level + owners)):

@@ -19,6 +19,10 @@ class Unsupported(Untraceable):
     """A function, an argument or a type that has no traced form."""
 
 
+class Draws(Unsupported):
+    """That is a random generator."""
+
+
 class DependsOnData(Untraceable):
     """A shape, a slice or the length of a loop would differ from lane to lane."""
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from fastkf.lanes.tracer import errors
-from fastkf.lanes.tracer.attributes import UNSEEN, Path, Survey, same_number
+from fastkf.lanes.tracer.attributes import UNSEEN, Path, Survey, is_constant, same_number
 from fastkf.lanes.tracer.blind_spots import Watch
 from fastkf.lanes.tracer.codegen.optimise import optimise
 from fastkf.lanes.tracer.errors import HiddenState, Reshapes, TooLarge, Untraceable
@@ -49,7 +49,7 @@ from fastkf.lanes.tracer.values import (
 ARRAY = len(NUMBERS)
 """The kind of an array. That of a number is the place of its type in NUMBERS."""
 
-_MAX_WAYS = 256
+_MAX_WAYS, _FEW_WAYS = 256, 16
 _UNLIKE = "does not do the same each time that it is called"
 
 
@@ -121,6 +121,7 @@ class Explorer:
             at = places.get(path, -1)
             if at in (survey.blocks if kind == ARRAY else numbers) and at not in self._kept:
                 self.kinds[at].add(kind)
+        self._most_ways = _MAX_WAYS
         self._real = {at for at in survey.blocks if at in self._kept or not _fits(survey, at)}
         for at in self._real:
             self.kinds.pop(at, None)
@@ -144,27 +145,33 @@ class Explorer:
             self._real |= wanted
 
     def _explore(self) -> Node:
-        """Ways with fewer branches come first, as those past the limits are left to Python."""
+        """Ways with fewer unlikely turns come first, as those past the limits are left to Python.
+
+        Where there are that many, most of them would be compiled in vain, so only a few are.
+        """
         nodes: dict[tuple[bool, ...], Node] = {}
-        pending: list[tuple[int, tuple[bool, ...], Any]] = [(0, (), None)]
-        ways, room = _MAX_WAYS, 2 * MAX_STATEMENTS
+        pending: list[tuple[int, int, tuple[bool, ...], Any]] = [(0, 0, (), None)]
+        ways, room = self._most_ways, MAX_STATEMENTS
         while pending:
-            depth, choices, parent = heapq.heappop(pending)
+            turns, depth, choices, parent = heapq.heappop(pending)
             way = self._record(choices) if ways > 0 < room else None
             if way and parent and way.stretches[:depth] != parent.stretches[:depth]:
                 nodes[choices] = self._exit(HiddenState(_UNLIKE))
             elif not way:
-                limit = f"{_MAX_WAYS} ways through its branches, or too many operations on them"
+                if self._most_ways > _FEW_WAYS:
+                    self._most_ways = _FEW_WAYS
+                    raise Learned
+                limit = f"{_MAX_WAYS} ways through its branches, or {MAX_STATEMENTS:,} operations"
                 nodes[choices] = self._exit(TooLarge(f"has more than {limit}"))
             else:
                 ways, room = ways - 1, room - sum(map(len, way.stretches[depth:]))
                 for k, test in list(enumerate(way.tests))[depth:]:
                     nodes[way.taken[:k]] = Node(tuple(way.stretches[k]), test)
-                    other = (*way.taken[:k], False)
+                    other = (*way.taken[:k], not way.taken[k])
                     if isinstance(way.refusal, errors.BadIndex) and k == way.counting:
                         nodes[other] = self._exit(way.refusal)  # a larger index is no better
                     else:
-                        heapq.heappush(pending, (k + 1, other, way))
+                        heapq.heappush(pending, (turns + 1, k + 1, other, way))
                 nodes[way.taken] = self._end(way)
 
         def tree(choices: tuple[bool, ...]) -> Node:
@@ -226,7 +233,8 @@ class Explorer:
     def stand_in(self, copy: Survey) -> None:
         for at in copy.unseen:
             blame = (at,) if copy.paths[at] in self._hints.unseen else ()
-            copy.put(at, Forbidden(copy.name(at) + ", whose shape changes" * len(blame), blame))
+            name = copy.name(at) + ", whose shape changes" * len(blame)
+            copy.put(at, Forbidden(name, self.survey.items[at], blame))
         for at in copy.blocks:
             memory = copy.memory(at)
             if at in self._real:
@@ -330,6 +338,8 @@ def _reshaping(before: Survey, after: Survey, at: int) -> str:
     growing = isinstance(old, list | deque) and type(old) is type(new)
     if growing and len(after.outline[at]) > len(before.outline[at]):
         return "makes {} longer"
+    if is_constant(old) and is_constant(new):
+        return "changes {}, which is not a number"
     inner = (k for k, holder in enumerate(after.holders) if k and holder == at)
     known = set(before.paths)
     added = [k for k in inner if after.paths[k] not in known]

@@ -63,7 +63,7 @@ def refuse(
 
 
 class Recorder:
-    """Takes the `choices` at the first branches, and True at any later ones.
+    """Takes the `choices` at the first branches, and the likely one at any later ones.
 
     `exits` is shared by all the ways, and numbers the reasons for which a lane may leave.
     """
@@ -81,6 +81,7 @@ class Recorder:
         from, and what puts it back there."""
         self._stale: set[Storage] = set()  # those that may no longer be what that has
         self.doubt: Place | None = None  # 0, or the number of an exit
+        self.unlikely: set[Storage] = set()  # tests that seldom hold
         self.counting = -1  # the last branch that tried one value of an index
         self.refusal: Untraceable | None = None
         self._choices, self._exits, self._made = choices, exits, 0
@@ -175,13 +176,14 @@ class Recorder:
         if storages & self._stale:
             refuse("uses a row, taken by a varying index, of an array that it has since changed")
 
-    def branch(self, test: Place) -> bool:
+    def branch(self, test: Place, likely: bool = True) -> bool:
         self._require_current({test.storage})
         if (key := self._meaning(test)) not in self._known:
             depth = len(self.taken)
             if depth > 40:
                 refuse("has a loop whose length depends on the data", DependsOnData)
-            self._known[key] = choice = self._choices[depth] if depth < len(self._choices) else True
+            choice = self._choices[depth] if depth < len(self._choices) else likely
+            self._known[key] = choice
             self.taken += (choice,)
             self.tests.append(test)
             self.stretches.append([])

@@ -115,6 +115,7 @@ class Own(Scripted):
     def script(self, problem: BareProblem, epoch: Epoch) -> Script:
         script = super().script(problem, epoch)
         script.plain = self.compile is False or self._known.get("distrusted", False)
+        script.plain = script.plain or not script.is_uniform
         return script
 
     def _script(self, sizes: Sizes, dense: bool) -> Script:

@@ -3,6 +3,7 @@
 import dis
 import inspect
 import itertools
+import os
 import pickle
 import re
 import sys
@@ -17,7 +18,14 @@ import cloudpickle
 
 from fastkf.common.errors import InputError
 from fastkf.common.libraries import codes, is_users
-from fastkf.lanes.tracer.errors import DependsOnData, HiddenState, Reshapes, Untraceable
+from fastkf.lanes.tracer.errors import (
+    DependsOnData,
+    Draws,
+    HiddenState,
+    Reshapes,
+    TooLarge,
+    Untraceable,
+)
 from fastkf.learners.own import loading
 from fastkf.learners.own.fingerprint import Walk
 from fastkf.learners.own.loading import Modules
@@ -30,11 +38,10 @@ _ADVICE = {
     Reshapes: "Give it a fixed size: a running sum, a deque with maxlen, or an array.",
     DependsOnData: "Keep sizes fixed, and choose with np.where.",
     HiddenState: "Keep all state on self.",
+    TooLarge: "Work on whole arrays, and choose with np.where.",
+    Draws: "Draw a few hundred at a time into an array, and take one at each step.",
 }
-_RARELY = (
-    "Write that with what compiles, or do it only every few hundred steps: "
-    "random numbers, say, can be drawn that many at a time."
-)
+_RARELY = "Write that with what compiles, or do it only every few hundred steps."
 _BY_ORDER = re.compile(r"'(reshape|ravel|resize|view|flags|\w*stride\w*|nditer|overwrite\w*|[AK])'")
 _GROWING = ("append", "extend", "insert", "pop", "appendleft")
 
@@ -63,17 +70,18 @@ class Code(Source):
         """`modules` were loaded with it, and it has `imports` inside its functions."""
         super().__init__(name)
         self.kind, self.home, self._modules, self._imports = kind, kind.__module__, modules, imports
-        walk = Walk(self.home)
-        inner = [x for module in imports.values() for x in walk.code(loading.members(module))]
-        self.parts = parts or list(dict.fromkeys([*walk.code(kind), *inner]))
+        self._meaning = Meaning(kind, self.home, imports)
+        found = [*Walk(self.home).code(kind), *self._meaning.reached]  # in a stored order
+        self.parts = parts or list(dict.fromkeys(found))
         functions = [part for part in self.parts if isinstance(part, FunctionType)]
         self._files = {function.__code__.co_filename for function in functions}
         self.sees_order = any(map(_sees_order, functions))
+        self._renamed: dict[str, str] = {}  # pickling gives its files another name
         self.rehearsed: dict[Any, Any] = {}
         self.volatile: set[str] | None = None  # attributes that differ from one object to the next
         self.changes_outside = False
         self._outside: Outside | None = None
-        self._shared = False
+        self._shared: str | None = None
 
     @cached_property
     def hashes(self) -> dict[str, str]:
@@ -89,7 +97,7 @@ class Code(Source):
     def meaning(self) -> tuple[list[Meaning], list[str], list[str]]:
         """Exact, rounded, and portable too; the hash of each; and those of the files it names."""
         with self.running():
-            found = Meaning(self.kind, self.home, self._imports).levels()
+            found = self._meaning.levels()
             return found, [each.hash(each.root) for each in found], found[0].files(found[0].root)
 
     def running(self) -> AbstractContextManager[Any]:
@@ -97,15 +105,18 @@ class Code(Source):
 
     def watch(self) -> None:
         if not (self._outside or self.changes_outside):
-            self._outside = Outside(self.kind, self.home)
+            self._outside = self.outside()
+
+    def outside(self) -> Outside:
+        return Outside([self.kind, *map(loading.members, self._imports.values())], self.home)
 
     def check(self) -> None:
         if self._outside:
             with PYTHON:
                 outside, self._outside = self._outside, None
-                self._shared |= bool(outside and outside.has_changed())
+                self._shared = self._shared or (outside.changed() if outside else None)
         if self._shared:
-            raise self.unrepeatable()
+            raise self.unrepeatable(f"its steps change {self._shared}")
 
     def why(self, exit: Untraceable) -> str:
         return f"{self.where(exit)}. {_ADVICE.get(type(exit), _RARELY)}"
@@ -134,7 +145,7 @@ class Code(Source):
         """Of a line of the user's, or else of the class."""
         if not line or line[0] not in self._files:
             line = self.line("predict") or self.line("update") or self.line("__init__")
-        return loading.place(*line) if line else self.home
+        return loading.place(self._renamed.get(line[0], line[0]), line[1]) if line else self.home
 
     def mistake(self, error: BaseException, method: str = "__init__", step: str = "") -> InputError:
         frames = traceback.extract_tb(error.__traceback__)
@@ -155,6 +166,8 @@ class Code(Source):
                 cloudpickle.register_pickle_by_value(module)
             try:
                 return cloudpickle.dumps(item)
+            except InputError:
+                raise
             except Exception as error:
                 raise InputError(
                     f"{self.name} holds something that cannot be pickled: {error}."
@@ -165,12 +178,16 @@ class Code(Source):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """This is part of a pickled filter's format."""
-        return restored, (self.name, self.pickled((self.kind, self._imports, self.parts)))
+        files = " or ".join(
+            sorted({os.path.basename(self._renamed.get(f, f)) for f in self._files})
+        )
+        return restored, (self.name, files, self.pickled((self.kind, self._imports, self.parts)))
 
 
-def restored(name: str, pickled: bytes) -> Code:
+def restored(name: str, files: str, pickled: bytes) -> Code:
     kind, imports, parts = pickle.loads(pickled)
     (code := object.__new__(Code))._open(name, kind, {}, imports, parts)
+    code._renamed = {file: files for file in code._files if file.startswith("<")}
     code.digest = code.source = ""  # only a sweep that has been loaded from its files needs them
     return code
 

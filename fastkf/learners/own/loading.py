@@ -17,7 +17,7 @@ from typing import Any
 from fastkf.common.encoding import marked_encoding
 from fastkf.common.errors import InputError, nearest, shorten
 from fastkf.common.libraries import codes, version, would_be_users
-from fastkf.learners.own.fingerprint import Walk
+from fastkf.learners.own.meaning import Meaning
 from fastkf.learners.scripted.script import PYTHON
 
 Modules = dict[str, ModuleType]
@@ -70,18 +70,16 @@ def load(method: Any, folder: Path) -> tuple[type, Modules, Modules]:
 def _inner_imports(kind: type) -> Modules:
     """The user's modules that it would import only as it runs. One that fails will do so then."""
     found: Modules = {}
-    walk, pending = Walk(kind.__module__), list[Any]([kind])
-    for item in pending:
-        for function in (part for part in walk.code(item) if isinstance(part, FunctionType)):
-            for name in _imported_names(function.__code__):
+    home, count = kind.__module__, -1
+    while len(found) > count:
+        count = len(found)
+        for part in Meaning(kind, home, found).reached:
+            for name in _imported_names(part.__code__) if isinstance(part, FunctionType) else ():
                 with suppress(Exception):
-                    name = importlib.util.resolve_name(
-                        name, function.__globals__.get("__package__")
-                    )
+                    name = importlib.util.resolve_name(name, part.__globals__.get("__package__"))
                     for step in itertools.accumulate(name.split("."), "{}.{}".format):
-                        if step not in found and would_be_users(step, walk.home):
+                        if step not in found and would_be_users(step, home):
                             found[step] = importlib.import_module(step)
-                            pending.append(members(found[step]))
     return found
 
 
@@ -92,6 +90,8 @@ def members(module: ModuleType) -> list[Any]:
 def _imported_names(code: CodeType) -> Iterator[str]:
     """The modules that a function imports, or may. A relative one begins with its dots."""
     for inner in codes(code):
+        if {"import_module", "__import__"} & set(inner.co_names):
+            yield from (text for text in inner.co_consts if isinstance(text, str))
         steps = [step for step in dis.get_instructions(inner) if step.opname != "EXTENDED_ARG"]
         for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
             if step.opname == "IMPORT_NAME":

@@ -16,7 +16,7 @@ import sys
 import textwrap
 from collections import deque
 from contextlib import suppress
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,8 @@ class Meaning(Walk):
         super().__init__(home)
         self.root, self._names = [root, *map(imports.get, sorted(imports))], tuple[str, ...]()
         while True:  # a module's member counts if any function names it
-            functions = [x for x in self.code(self.root) if isinstance(x, FunctionType)]
+            self.reached = self.code(self.root)
+            functions = [found for found in self.reached if isinstance(found, FunctionType)]
             names = {name for f in functions for name in attribute_names(f.__code__)}
             if names <= set(self._names):
                 break
@@ -85,6 +86,8 @@ class Meaning(Walk):
         if isinstance(item, deque | dict | np.ndarray):
             more = (getattr(item, name, None) for name in ("maxlen", "default_factory", "mask"))
             return label, [*held, *more]
+        if label == "class" and "__subclasses__" in self._names:
+            return label, [*held, type.__subclasses__(item)]
         if label == "object":
             slots = (n for base in type(item).__mro__[1:] for n in vars(base).get("__slots__", ()))
             return label, [*held, *(getattr(item, name, None) for name in slots)]
@@ -105,6 +108,8 @@ class Meaning(Walk):
         label = super().of_library(item)[0] + f" {_version(item)}"
         if isinstance(item, type | FunctionType):
             return label, []
+        if isinstance(item, MappingProxyType):  # as the overloads of `singledispatch` are
+            return label, [dict(item)]
         if isinstance(item, functools.cached_property):
             return label, [item.func]
         if dataclasses.is_dataclass(item):

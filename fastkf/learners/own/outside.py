@@ -1,33 +1,80 @@
 """Notice when a class changes something outside its objects, which its trials would share."""
 
-from types import CodeType, ModuleType
+import random
+from collections.abc import Iterator
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-from fastkf.learners.own.fingerprint import ATOMS, Walk
+import numpy as np
+
+from fastkf.learners.own.fingerprint import ATOMS, Walk, attribute_names
+
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 class Outside:
     """All that a class reaches, as it is now."""
 
-    def __init__(self, kind: type, home: str) -> None:
-        self._walk = Walk(home)
-        fixed = (*ATOMS, CodeType, tuple, set, frozenset)
-        reached = {id(x): x for x, _ in self._walk.reach(kind) if not isinstance(x, fixed)}
-        self._before = [(item, self._held(item)) for item in reached.values()]
+    def __init__(self, root: Any, home: str) -> None:
+        self._walk, fixed = Walk(home), (*ATOMS, CodeType, tuple, frozenset)
+        self._reached = [x for x, _ in self._walk.reach(root) if not isinstance(x, fixed)]
+        things = {id(item): item for item in (*self._reached, *self._generators())}
+        self._before = [(item, self._held(item)) for item in things.values()]
 
-    def has_changed(self) -> bool:
-        """A container may grow, as a cache or a log does. A twin trial shows if that matters."""
+    def changed(self) -> str | None:
+        """The name of something that has. A list may grow, as a log does: a twin checks that."""
         for item, before in self._before:
             now = self._held(item)
-            if len(now) < len(before) or not all(map(_is_same, before, now)):
-                return True
-        return False
+            now = now[: len(before)] if type(item) is list else now
+            if len(now) != len(before) or not all(map(_is_same, before, now)):
+                return self._name(item)
+        return None
+
+    def take_additions(self) -> dict[Any, str]:
+        """Remove the entries that dicts have gained, and return a hash of each."""
+        found = {}
+        for item, before in self._before:
+            for key in list(item)[len(before) // 2 :] if isinstance(item, dict) else ():
+                found[id(item), key] = self._walk.hash(item.pop(key))
+        return found
+
+    def _generators(self) -> Iterator[Any]:
+        """The global ones that it may draw from. Other threads may be using the rest."""
+        for item in self._reached:
+            if isinstance(owner := getattr(item, "__self__", None), _GENERATORS):
+                yield owner
+            elif item is random:
+                yield random.random.__self__  # type: ignore[attr-defined]
+            elif item is np.random or (isinstance(item, FunctionType) and _may_draw(item)):
+                yield np.random.rand.__self__  # type: ignore[attr-defined]
 
     def _held(self, item: Any) -> list[Any]:
+        if isinstance(item, random.Random):
+            return [hash(item.getstate()[1])]
+        if isinstance(item, np.random.RandomState):
+            return [self._walk.hash(item.get_state(legacy=False))]
+        if isinstance(item, np.random.Generator):
+            return [self._walk.hash(item.bit_generator.state)]
         if not isinstance(item, ModuleType | type):
             return self._walk.parts(item, ())[1]
         own = self._walk.owns(item.__name__ if isinstance(item, ModuleType) else item.__module__)
         return [value for key, value in vars(item).items() if key[:2] != "__"] if own else []
+
+    def _name(self, item: Any) -> str:
+        if isinstance(item, type):
+            return f"an attribute of the class {item.__name__}"
+        if isinstance(item, FunctionType):
+            return f"a variable outside {item.__name__}"
+        for holder in self._reached:
+            names = holder.__globals__ if isinstance(holder, FunctionType) else {}
+            for name, value in (vars(holder) if isinstance(holder, type) else names).items():
+                if value is item:
+                    return name
+        return "a global generator" if isinstance(item, _GENERATORS) else f"a {type(item).__name__}"
+
+
+def _may_draw(function: FunctionType) -> bool:
+    return not {"random", "rvs"}.isdisjoint(attribute_names(function.__code__))
 
 
 def _is_same(first: Any, second: Any) -> bool:

@@ -14,7 +14,6 @@ from fastkf.lanes.tracer.errors import Untraceable
 from fastkf.lanes.tracer.form import Form
 from fastkf.learners.own.code import Code
 from fastkf.learners.own.fingerprint import Walk
-from fastkf.learners.own.outside import Outside
 from fastkf.learners.scripted.script import Failure, Row, Script, StepSignals, take_step
 from fastkf.learners.scripted.trials import Trials
 
@@ -37,9 +36,9 @@ class Findings(NamedTuple):
 class Rehearsal:
     """Its series is correlated over time, and zero before it begins. z is in a kernel's order."""
 
-    def __init__(self, code: Code, script: Script, steps: int = _STEPS) -> None:
+    def __init__(self, code: Code, script: Script, steps: int = _STEPS, seed: int = 0) -> None:
         self._code, self._script, sizes = code, script, script.sizes
-        rng, q = np.random.default_rng(0), sizes.outputs + sizes.inputs
+        rng, q = np.random.default_rng(seed), sizes.outputs + sizes.inputs
         y = np.pad(rng.normal(size=(steps, q)), ((sizes.lags, 0), (0, 0)))
         for t in range(sizes.lags, len(y)):
             y[t] += 0.6 * y[t - 1]
@@ -56,16 +55,23 @@ class Rehearsal:
     def findings(self) -> Findings:
         """Raises for a mistake in the class, or if it does not do the same twice."""
         code, script, changes = self._code, self._script, list[bool]()
-        labels, began = self._labels[: self.length(script)], time.perf_counter()
+        labels = self._labels[: self.length(script)]
         first, drew = self._play(labels)
-        seconds = (time.perf_counter() - began) / len(labels)
-        outside = Outside(code.kind, code.home)
+        seconds = self._seconds / len(labels)
+        if cached := self._outside.take_additions():
+            again = Rehearsal(code, script, seed=1)
+            again._play(again._labels[: len(labels)])
+            other = again._outside.take_additions()
+            if any(cached[key] != other[key] for key in cached.keys() & other.keys()):
+                raise code.unrepeatable("its steps keep their data in a dict that trials share")
         second, drew_again = self._play(labels, changes)
+        changed = self._outside.changed()
         # Another thread may draw from the global generators too, but hardly every time.
-        draws = drew and drew_again and all(self._play(labels)[1] for _ in range(6))
-        if draws or not np.array_equal(first, second, equal_nan=True):
-            raise code.unrepeatable()
-        code.changes_outside |= outside.has_changed()  # which has been seen to do no harm
+        if drew and drew_again and all(self._play(labels)[1] for _ in range(6)):
+            raise code.unrepeatable("its steps draw from a global generator")
+        if not np.array_equal(first, second, equal_nan=True):
+            raise code.unrepeatable(f"its steps change {changed}" if changed else "")
+        code.changes_outside |= bool(changed)  # which has been seen to do no harm
         if script.plain or not script.first.obstacles:
             return Findings(seconds, any(changes), None if script.plain else script.first, 0, None)
         with code.quietly():
@@ -106,12 +112,14 @@ class Rehearsal:
         """
         learner, order = self._script.instance(), self._script.order
         start, walk = _generators(), Walk(self._code.home)
+        self._outside = self._code.outside()
         predictions = np.full(labels.shape, np.nan)
 
         def watched() -> None:
             if changes is not None and before:
                 changes.append(before != walk.hash(learner))
 
+        began = time.perf_counter()
         with self._code.running(), np.errstate(all="ignore"):
             for t, label in enumerate(labels):
                 before = changes is not None and t % 16 == 3 and walk.hash(learner)
@@ -122,6 +130,7 @@ class Rehearsal:
                     if isinstance(failure.error, OverflowError):  # its steps suit other units
                         break
                     raise self._code.mistake(failure.error, failure.method) from failure.error
+        self._seconds = time.perf_counter() - began
         return predictions, start != _generators()
 
 

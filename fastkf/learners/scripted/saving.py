@@ -54,6 +54,8 @@ def trial(script: Script, lane: int, record: Record, twin: bool) -> tuple[Trial,
         return found, None
     copier = storing.copier(real) if twin else None
     found.objects = [real, copier()] if copier else [real]
+    for one in found.objects:
+        script.reattach(one)
     vector = found.enter(script, 0, found.survey()) if record.get("inside") else None
     found.inside = vector is not None
     return found, vector
@@ -74,7 +76,8 @@ def _known(script: Script) -> list[Any]:
 def written(script: Script, records: list[Record]) -> bytes | None:
     """For a part on disk. None if they hold something that it cannot."""
     try:
-        return storing.written({"trials": records}, _known(script), originals=script.originals)
+        known, originals = _known(script), script.originals
+        return storing.written({"trials": records}, known, script.home, originals=originals)
     except Exception:
         script.source.tell(
             "unsaved",
@@ -100,13 +103,14 @@ def for_pickle(script: Script, record: Record) -> dict[str, Any]:
     """A copy, whatever it holds."""
     if "state" in record:
         return record
-    known: list[Any] = []
-    try:
-        return {"record": (storing.written(record, known, grow=True), known)}
-    except Exception as error:
-        raise InputError(
-            f"{script.source.name} holds something that cannot be copied: {error}."
-        ) from None
+    failure = None
+    for home in (script.home, None):  # its own way to be pickled is the last resort
+        known: list[Any] = []
+        try:
+            return {"record": (storing.written(record, known, home, grow=True), known)}
+        except Exception as error:
+            failure = error
+    raise InputError(f"{script.source.name} holds something that cannot be copied: {failure}.")
 
 
 def from_pickle(script: Script, fields: dict[str, Any]) -> Record:

@@ -2,6 +2,7 @@
 
 import logging
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
@@ -12,7 +13,7 @@ import numpy as np
 from fastkf.common.errors import InputError, log
 from fastkf.lanes.memory import Buffer
 from fastkf.lanes.tracer import released
-from fastkf.lanes.tracer.attributes import Survey, is_code
+from fastkf.lanes.tracer.attributes import Survey, is_code, owner_of, parts
 from fastkf.lanes.tracer.errors import Untraceable
 from fastkf.lanes.tracer.explore import Hints, SignalRows
 from fastkf.lanes.tracer.form import Form, identity
@@ -21,6 +22,7 @@ from fastkf.learners.scripted import storing
 from fastkf.learners.scripted.sizes import Sizes, require_prediction
 
 PYTHON = threading.RLock()
+_MUTABLE = (np.ndarray, list, dict, set, deque)
 
 
 class StepSignals(NamedTuple):
@@ -81,11 +83,11 @@ class Source:
         """Where it is, and what to do about it."""
         return f"{self.place(exit.line)}: it {exit.reason}."
 
-    def unrepeatable(self, step: str = "") -> InputError:
+    def unrepeatable(self, sign: str = "") -> InputError:
         return InputError(
-            f"{self.name} ({self.place(None)}{step}) draws random numbers, or keeps state outside "
-            "self, so its results cannot be repeated. Keep all state on self, and draw from a "
-            "generator that __init__ makes with a fixed seed."
+            f"{self.name} ({self.place(None)}) draws random numbers, or keeps state outside self, "
+            f"so its results cannot be repeated{': ' * bool(sign)}{sign}. Keep all state on self, "
+            "and draw from a generator that __init__ makes with a fixed seed."
         )
 
 
@@ -102,6 +104,7 @@ class Script:
 
     def instance(self) -> Any:
         with self.source.running():
+            self.source.check()  # what `__init__` does outside its object is not watched
             return self._make(self.sizes)
 
     @cached_property
@@ -109,20 +112,62 @@ class Script:
         """It never takes a step."""
         return self.instance()
 
+    @property
+    def home(self) -> str:
+        return type(self.prototype).__module__
+
+    @cached_property
+    def _pair(self) -> tuple[Survey, Survey]:
+        """Of the prototype, and of a second new object."""
+        return Survey(self.prototype), Survey(self.instance())
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether its new objects are of one outline, as they are not with `id`s for keys."""
+        return self._pair[0].outline == self._pair[1].outline
+
+    @cached_property
+    def _shared(self) -> list[int]:
+        """The places at which new objects hold the same container or memory, such as a global's."""
+        first, second = self._pair
+        mutable = [at for at, item in enumerate(first.items) if isinstance(item, _MUTABLE)]
+        return [
+            at
+            for at in (mutable if self.is_uniform else ())
+            if owner_of(first.items[at]) is owner_of(second.items[at])
+        ]
+
+    def reattach(self, learner: Any) -> None:
+        """Give a copy those things back, where it has their like."""
+        for at in self._shared:
+            survey, new = Survey(learner), self._pair[0]
+            if new.paths[at] in survey.paths:
+                there = survey.paths.index(new.paths[at])
+                if storing.are_alike(survey.items[there], new.items[at]):
+                    survey.put(there, new.items[at])
+
     @cached_property
     def _copier(self) -> Callable[[], Any] | None:
         return storing.copier(self.prototype)
 
+    def copy(self) -> Any:
+        """Of the prototype, to be thrown away. A new object, if there can be none."""
+        return self._copier() if self._copier else self.instance()
+
     def fresh(self) -> Any:
-        """A copy of the prototype where that serves, as `__init__` may be slow."""
-        return self._copier() if not self.plain and self._copier else self.instance()
+        """A copy where that is sure to be what `__init__` would make, as that may be slow."""
+        survey = self._pair[0]
+        known = all(isinstance(item, storing.GENERATORS) for item in survey.at(survey.unseen))
+        return self.copy() if known and not (self.plain or self._shared) else self.instance()
 
     @cached_property
     def originals(self) -> list[storing.Original]:
-        """The objects and functions of libraries that the prototype holds."""
-        survey = Survey(self.prototype)
-        held = survey.at(survey.unseen) + [item for item in survey.items if is_code(item)]
-        return [storing.Original(item) for item in held if storing.copier(item)]
+        """The objects and functions of libraries that the prototype holds, apart from the rest."""
+        survey = self._pair[0]
+        seen = {*survey.holders, *survey.blocks}
+        apart = survey.at([at for at in survey.unseen if not survey.unseen_holds(seen, [at])])
+        code = [item for item in survey.items if is_code(item) and not parts(item, self.home)]
+        return [found for found in map(storing.original, apart + code) if found]
 
     @cached_property
     def first(self) -> Form:

@@ -14,6 +14,7 @@ from types import (
     CellType,
     CodeType,
     FunctionType,
+    MemberDescriptorType,
     MethodType,
     ModuleType,
     SimpleNamespace,
@@ -24,11 +25,12 @@ import cloudpickle
 import numpy as np
 
 from fastkf.common.libraries import codes
-from fastkf.lanes.tracer.attributes import contents, owner_of
+from fastkf.lanes.tracer.attributes import contents, is_code, owner_of, parts, slots
 
 DATA: list[type] = [deque, OrderedDict, defaultdict, SimpleNamespace, complex, range, slice]
 DATA += [list, dict, float, int]  # stored states know these by their places
 
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _CODE = type | FunctionType | BuiltinFunctionType | ModuleType
 _BITS = {name: getattr(np.random, name) for name in ("PCG64", "PCG64DXSM", "MT19937", "Philox")}
 _BITS["SFC64"] = np.random.SFC64
@@ -58,7 +60,20 @@ def _fill(cell: CellType, value: list[Any]) -> None:
     cell.cell_contents = value[0]
 
 
+def _bare(kind: type) -> Any:
+    return object.__new__(kind)
+
+
+def _set_attributes(item: Any, attributes: dict[str, Any]) -> None:
+    for name, value in attributes.items():
+        if isinstance(getattr(type(item), name, None), MemberDescriptorType):
+            object.__setattr__(item, name, value)
+        else:
+            vars(item)[name] = value
+
+
 _MAKERS: list[Any] = [_generator, _random, _function, _fill, CellType, MethodType]  # also by place
+_MAKERS += [_bare, _set_attributes]
 
 
 def _versions(function: FunctionType, name: str) -> list[CodeType]:
@@ -67,11 +82,17 @@ def _versions(function: FunctionType, name: str) -> list[CodeType]:
 
 class _Writer(cloudpickle.Pickler):
     def __init__(
-        self, file: io.BytesIO, known: list[Any], grow: bool, originals: Sequence["Original"]
+        self,
+        file: io.BytesIO,
+        known: list[Any],
+        home: str | None,
+        grow: bool,
+        originals: Sequence["Original"],
     ) -> None:
         super().__init__(file, protocol=4)
+        self._home = home
         self._known, self._grow, self._originals = known, grow, originals
-        self._original_types = {original.kind for original in originals}
+        self._original_types = {one.kind for one in originals}
         self._met: dict[int, tuple[int, Any]] = {}
 
     def persistent_id(self, item: Any) -> Any:
@@ -89,10 +110,10 @@ class _Writer(cloudpickle.Pickler):
                     if thing is item:
                         return kind, number
         if type(item) in self._original_types:
-            for number, original in enumerate(self._originals):
-                if original.matches(item):
+            for number, one in enumerate(self._originals):
+                if one.matches(item):
                     return "original", number, self._number(item)
-        if not isinstance(item, _CODE):
+        if not (isinstance(item, _CODE) and is_code(item)):  # a method goes with its object
             return None
         if isinstance(item, FunctionType) and "<locals>" in item.__code__.co_qualname:
             self._known += [item] * self._grow  # it may hold the learner, so it is copied with it
@@ -133,10 +154,12 @@ class _Writer(cloudpickle.Pickler):
         if kind is MethodType:
             return MethodType, (item.__func__, item.__self__)
         if kind is FunctionType:
-            parts = item.__code__, item.__closure__, item.__defaults__, item.__kwdefaults__
-            return _function, parts
+            held = item.__code__, item.__closure__, item.__defaults__, item.__kwdefaults__
+            return _function, held
         if kind is CellType and (value := contents(item)) is not item:
             return CellType, (), [value], None, None, _fill
+        if self._home and kind is not SimpleNamespace and slots(kind, self._home) is not None:
+            return _bare, (kind,), dict(parts(item, self._home) or {}), None, None, _set_attributes
         return super().reducer_override(item)
 
 
@@ -182,23 +205,33 @@ class _Reader(pickle.Unpickler):
 class Original:
     """Something as it was at the start. Its like can be written as a reference to it."""
 
-    def __init__(self, item: Any) -> None:
+    def __init__(self, item: Any, home: str | None = None) -> None:
         self.kind, self._known = type(item), list[Any]()
-        self._text = written(item, self._known, grow=True)
+        self._home = home
+        self._text = written(item, self._known, self._home, grow=True)
 
     def matches(self, item: Any) -> bool:
-        return type(item) is self.kind and written(item, [*self._known], grow=True) == self._text
+        alike = type(item) is self.kind
+        return alike and written(item, [*self._known], self._home, grow=True) == self._text
 
     def copy(self) -> Any:
         return read(self._text, self._known, trusted=True)
 
 
 def written(
-    item: Any, known: list[Any], grow: bool = False, originals: Sequence[Original] = ()
+    item: Any,
+    known: list[Any],
+    home: str | None,
+    grow: bool = False,
+    originals: Sequence[Original] = (),
 ) -> bytes:
-    """With `grow`, whatever code it holds is added to `known`. Otherwise that raises."""
+    """With `grow`, whatever code it holds is added to `known`. Otherwise that raises.
+
+    With the `home` of the user's class, their objects are written whole, whatever their own
+    `__getstate__` would leave out.
+    """
     file = io.BytesIO()
-    _Writer(file, known, grow, originals).dump(item)
+    _Writer(file, known, home, grow, originals).dump(item)
     return file.getvalue()
 
 
@@ -210,8 +243,21 @@ def read(
 
 
 def copier(item: Any) -> Callable[[], Any] | None:
-    """A function that makes copies of it as it is now, if it can be copied."""
+    """A function that makes copies of a learner as it is now, if it can be copied."""
     try:
-        return Original(item).copy
+        return Original(item, type(item).__module__).copy
     except Exception:
         return None
+
+
+def original(item: Any) -> Original | None:
+    try:
+        return Original(item)
+    except Exception:
+        return None
+
+
+def are_alike(first: Any, second: Any) -> bool:
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.array_equal(first, second)
+    return bool((found := original(second)) and found.matches(first))

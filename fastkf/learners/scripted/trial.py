@@ -22,6 +22,7 @@ _PATIENCE = 1.4  # the factor by which each strike lengthens its rest
 _FORGIVEN = 2048  # labels, for each strike
 _HASTY = 4  # strikes, before which a form may be judged on a step without a label
 _LONG_REST = 1000
+_APART = "two objects that were given the same differ by step {:,}"
 
 
 @dataclass
@@ -69,7 +70,7 @@ class Trial:
         if len(self.objects) > 1:
             take_step(self.objects[1], given, again := np.empty(len(prediction)))
             if again.tobytes() != prediction.tobytes():
-                raise script.source.unrepeatable(f", at step {step:,}")
+                raise script.source.unrepeatable(_APART.format(step))
 
     def leave(self, vector: np.ndarray) -> None:
         assert self.form
@@ -147,7 +148,7 @@ class Trial:
         for twin in surveys[1:]:
             its = form.vector(twin) if twin.outline == form.outline else None
             if its is None or not form.reads_alike(vector, its):
-                raise script.source.unrepeatable(f", at step {step:,}")
+                raise script.source.unrepeatable(_APART.format(step))
         self.surveys = surveys
         return vector
 

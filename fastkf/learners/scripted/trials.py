@@ -169,7 +169,7 @@ class Trials(Native):
         room.run(tile, block.wires, 1 << trial.lane, row, row + 1)
         after = state[:, trial.lane].copy()
         state[...], room.exits[tile] = before, exits
-        copy = storing.copier(trial.objects[0]) if trial.objects else self.script.fresh
+        copy = storing.copier(trial.objects[0]) if trial.objects else self.script.copy
         given, prediction = next(block.rows(trial.lane, row)), block.predictions[row, :, trial.lane]
         if not copy or checks.agrees(copy, form, given, before[:, trial.lane], after, prediction):
             return True

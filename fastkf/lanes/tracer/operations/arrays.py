@@ -94,7 +94,8 @@ class StandIn(Value):
 
     def __bool__(self) -> bool:
         bool(self.shadow)  # for its errors
-        return current.get().branch(self.over(()))
+        recorder = current.get()
+        return recorder.branch(self.over(()), self.place.storage not in recorder.unlikely)
 
     def __index__(self) -> int:
         """Each small index of a list is a way of its own."""
@@ -242,6 +243,24 @@ def _arithmetic(function: np.ufunc, python: Callable[..., Any], swap: bool = Fal
     return method
 
 
+def _comparison(function: np.ufunc, python: Callable[..., Any]) -> Any:
+    """A float is seldom equal to a number, or below a tiny one."""
+    compare = _arithmetic(function, python)
+
+    def method(self: StandIn, other: Any) -> Any:
+        result = compare(self, other)
+        below = python in (operator.lt, operator.le) and type(other) is float and other < 1e-6
+        if (
+            result is not NotImplemented
+            and self.dtype == float
+            and (python is operator.eq or below)
+        ):
+            current.get().unlikely.add(result.place.storage)
+        return result
+
+    return method
+
+
 def _in_place(function: np.ufunc, plain: Any) -> Any:
     def method(self: StandIn, other: Any) -> Any:
         if not self.is_array:
@@ -258,6 +277,7 @@ def _refusal(reason: str, kind: type[Untraceable]) -> Any:
     return method
 
 
+_UNARY = {"neg": "negative", "pos": "positive", "abs": "absolute", "invert": "invert"}
 _BINARY = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide}
 _OTHERS = {"floordiv": np.floor_divide, "mod": np.remainder, "pow": np.power, "matmul": np.matmul}
 _BITS = {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
@@ -270,8 +290,9 @@ for _name, _function in (*_BINARY.items(), *_OTHERS.items(), *_BITS.items(), *_S
 for _name, _word in {
     **{"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"},
     **{"eq": "equal", "ne": "not_equal"},
-    **{"neg": "negative", "pos": "positive", "abs": "absolute", "invert": "invert"},
 }.items():
+    setattr(StandIn, f"__{_name}__", _comparison(getattr(np, _word), getattr(operator, _name)))
+for _name, _word in _UNARY.items():
     _python = getattr(operator, f"__{_name}__")
     setattr(StandIn, f"__{_name}__", _arithmetic(getattr(np, _word), _python))
 for _name in ("int", "float", "trunc", "floor", "ceil", "hash"):

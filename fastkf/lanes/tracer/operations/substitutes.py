@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from fastkf.lanes.tracer.errors import DependsOnData
+from fastkf.lanes.tracer.errors import DependsOnData, Draws, Unsupported, Untraceable
 from fastkf.lanes.tracer.operations import functions, scientific, ufuncs
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import operation
@@ -37,13 +37,14 @@ _OPERATORS = ("add", "sub", "mul", "truediv", "matmul", "pow")
 class Forbidden:
     """Takes the place of something whose use would be missed, or could not be repeated."""
 
-    what: tuple[str, tuple[int, ...]]
+    what: tuple[str, type[Untraceable], tuple[int, ...]]
 
-    def __init__(self, name: str, blame: tuple[int, ...] = ()) -> None:
-        object.__setattr__(self, "what", (name, blame))
+    def __init__(self, name: str, real: Any = None, blame: tuple[int, ...] = ()) -> None:
+        draws = "random" in type(real).__module__.split(".")
+        object.__setattr__(self, "what", (f"uses {name}", Draws if draws else Unsupported, blame))
 
     def _use(self, *_: Any, **__: Any) -> NoReturn:
-        refuse(f"uses {self.what[0]}", blame=self.what[1])
+        refuse(*self.what)
 
     __getattr__ = __setattr__ = __call__ = __bool__ = __eq__ = __hash__ = __repr__ = _use
     __getitem__ = __setitem__ = __iter__ = __len__ = __contains__ = __array__ = _use
@@ -224,7 +225,7 @@ _SUBSTITUTES: dict[Any, Any] = {
     max: _extreme(max, "greater"),
     **{getattr(builtins, name): Forbidden(name) for name in _UNSEEN},
     **{real: Forbidden(real.__name__) for real in (operator.is_, operator.is_not)},
-    **{real: Forbidden(f"np.{real.__name__}") for real in (np.load, np.loadtxt, np.genfromtxt)},
+    **{real: Forbidden(f"np.{real.__name__}") for real in (np.load, np.loadtxt, np.seterr)},
 }
 _BY_IDENTITY = {id(real): found for real, found in _SUBSTITUTES.items()}
 BUILTINS = {
@@ -242,7 +243,7 @@ def substitute(item: Any, name: str, module: str = "") -> Any:
     if id(item) in _BY_IDENTITY:
         return _BY_IDENTITY[id(item)]
     if not is_pure(module):
-        return Forbidden(name or type(item).__name__)
+        return Forbidden(name or type(item).__name__, item)
     if isinstance(item, np.ufunc):
         return _Ufunc(item)
     direct = isinstance(item, type) or isinstance(getattr(item, "__self__", 0), np.ufunc)
