@@ -8,9 +8,11 @@ import re
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from unittest import mock
 
 import numpy as np
 
+from fastkf.lanes.tracer.codegen import emit
 from traced import compare
 
 STEPS = 12
@@ -280,9 +282,10 @@ def kind_of(source):
 
 
 def check(seed):
-    """Returns the share of its steps that the lanes took."""
+    """Returns the share of its steps that the lanes took. Some are compiled as long steps are."""
     try:
-        return compare(kind_of(drawn(seed)), STEPS, seed)
+        with mock.patch.object(emit, "_LONG", emit._LONG * bool(seed % 8)):
+            return compare(kind_of(drawn(seed)), STEPS, seed)
     except BaseException as error:
         raise AssertionError(f"program {seed}: {error!r}\n{drawn(seed)}") from error
 

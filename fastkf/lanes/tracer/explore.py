@@ -175,17 +175,19 @@ class Explorer:
                 nodes[way.taken] = self._end(way)
 
         def tree(choices: tuple[bool, ...]) -> Node:
-            node, ways = nodes[choices], ((*choices, choice) for choice in (True, False))
-            return node._replace(ways=tuple(map(tree, ways))) if node.test else node
+            if not (node := nodes[choices]).test:
+                return node
+            ways = tree((*choices, True)), tree((*choices, False))
+            if all(way.leaves and len(way.statements) == 1 for way in ways):  # in vain to branch
+                return Node((*_signalling(node.statements), *ways[0].statements), leaves=True)
+            return node._replace(ways=ways)
 
         return tree(())
 
     def _exit(self, error: Untraceable, statements: Sequence[Statement] = ()) -> Node:
-        """Of its last statements, only those up to a write to a signal matter."""
-        ends = [k + 1 for k, s in enumerate(statements) if any(w.role == SIGNAL for w in s.writes)]
         number = self.recorder((), self._exits).number(error)
         leave = Assign(Place(EXIT, 0, ()), str(number), ())
-        return Node((*statements[: max(ends, default=0)], leave), leaves=True)
+        return Node((*_signalling(statements), leave), leaves=True)
 
     def _end(self, way: Recorder) -> Node:
         """A lane stops for a doubt of its own, or else if the way is being watched."""
@@ -289,6 +291,12 @@ class Explorer:
         if min(kinds_of(new)) % NUMPYS > max(kind % NUMPYS for kind in known):
             _refuse_change(self.survey, at, "changes the type of {}")
         return known | kinds_of(new)
+
+
+def _signalling(statements: Sequence[Statement]) -> Sequence[Statement]:
+    """Those that matter before an exit: up to any write to a signal."""
+    ends = [k + 1 for k, s in enumerate(statements) if any(w.role == SIGNAL for w in s.writes)]
+    return statements[: max(ends, default=0)]
 
 
 def _moves(at: int, new: Any) -> list[tuple[Value, Any]]:

@@ -27,6 +27,7 @@ from fastkf.lanes.tracer.statements import (
     Node,
     Operation,
     Place,
+    Statement,
     Storage,
     places,
     replaced,
@@ -34,6 +35,8 @@ from fastkf.lanes.tracer.statements import (
 
 _I64, _DOUBLE = ir.IntType(64), ir.DoubleType()
 _EMPTY = {"add": 0.0, "cumsum": 0.0, "multiply": 1.0, "maximum": -math.inf, "minimum": math.inf}
+_UNROLLED = 4  # terms of a sum
+_LONG, _PIECE = 300, 24  # statements
 _names = itertools.count()
 
 CONSTANTS, TEMPORARIES, STATES, EXITS, ACTIVE, OTHERS, REACHED = range(7)
@@ -83,17 +86,19 @@ def compile_body(body: Node, state: tuple[Storage, ...], width: int) -> Any:
     library = cpu_target.target_context.codegen().create_library(name)
     module = library.create_ir_module(name)
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_I64] * 4), name)
-    _Emitter(function, body, lay_out(body, state), width)
+    _Emitter(function, body, lay_out(body, state), width).emit_body()
     library.add_ir_module(module)
     return library.get_pointer_to_function(name), library
 
 
 class _Emitter:
+    """Of one function, whose first arguments are the words and the signals."""
+
     def __init__(self, function: ir.Function, body: Node, layout: Layout, width: int) -> None:
         self._builder = builder = ir.IRBuilder(function.append_basic_block())
-        self._width, self._maths = width, Arithmetic(builder, width)
+        self._body, self._width, self._maths = body, width, Arithmetic(builder, width)
         self._vector, self._layout = self._maths.vector, layout
-        control, signals, first, last = function.args
+        control = function.args[0]
         self._memories = {
             CONSTANT: builder.inttoptr(self._word(control, CONSTANTS), _DOUBLE.as_pointer()),
             TEMPORARY: self._vectors(self._word(control, TEMPORARIES)),
@@ -102,24 +107,21 @@ class _Emitter:
         }
         self._active = self._maths.from_flags(self._word(control, ACTIVE))
         self._others = self._maths.from_flags(self._word(control, OTHERS))
-        reached = builder.gep(builder.inttoptr(control, _I64.as_pointer()), [_I64(REACHED)])
+        self._locals: dict[Storage, Any] = {}  # which LLVM keeps in registers
+        self._in_pieces = False
+
+    def emit_body(self) -> None:
+        builder, body = self._builder, self._body
+        control, _, first, last = builder.function.args
+        self._in_pieces = len(list(body.all_statements())) > _LONG
+        scalars = (s for s in self._layout.at if s.role == TEMPORARY and s.size == 1)
         called = body.called()
-        self._locals = {  # which LLVM keeps in registers
-            storage: builder.alloca(self._vector)
-            for storage in (*self._layout.at, EXIT)
-            if storage.role in (TEMPORARY, CONTROL) and storage.size == 1 and storage not in called
-        }
-        used = {s for s in body.reads() | body.writes() if s.role in (SIGNAL, FLAGS)}
-        words = {s: [self._word(signals, 2 * s.name + k) for k in (0, 1)] for s in sorted(used)}
+        for storage in (EXIT, *(s for s in scalars if not (self._in_pieces or s in called))):
+            self._locals[storage] = builder.alloca(self._vector)
+        reached = builder.gep(builder.inttoptr(control, _I64.as_pointer()), [_I64(REACHED)])
+        words = self._signal_words(body)
         with cgutils.for_range(builder, last, start=first) as loop:
-            self._rows = {}
-            for storage, (address, stride) in words.items():
-                if storage.role == FLAGS:
-                    address = builder.add(address, builder.mul(loop.index, _I64(8)))
-                    self._rows[storage] = self._maths.from_flags(self._word(address, 0))
-                else:
-                    offset = builder.mul(loop.index, stride)
-                    self._rows[storage] = builder.gep(self._vectors(address), [offset])
+            self._go_to(loop.index, words)
             builder.store(self._maths.number(0.0), self._locals[EXIT])
             self._node(body, (), None)
             exits = builder.load(self._locals[EXIT])
@@ -131,6 +133,35 @@ class _Emitter:
         builder.store(last, reached)
         builder.ret_void()
 
+    def _signal_words(self, node: Node) -> dict[Storage, list[Any]]:
+        used = sorted(s for s in node.reads() | node.writes() if s.role in (SIGNAL, FLAGS))
+        signals = self._builder.function.args[1]
+        return {s: [self._word(signals, 2 * s.name + k) for k in (0, 1)] for s in used}
+
+    def _go_to(self, row: Any, words: dict[Storage, list[Any]]) -> None:
+        builder, self._row, self._rows = self._builder, row, {}
+        for storage, (address, stride) in words.items():
+            if storage.role == FLAGS:
+                address = builder.add(address, builder.mul(row, _I64(8)))
+                self._rows[storage] = self._maths.from_flags(self._word(address, 0))
+            else:
+                offset = builder.mul(row, stride)
+                self._rows[storage] = builder.gep(self._vectors(address), [offset])
+
+    def _piece(self, statements: tuple[Statement, ...], way: tuple[bool, ...], mask: Any) -> None:
+        """In a function of their own, as LLVM's time grows as the square of a function's size."""
+        outer = self._builder.function
+        function = ir.Function(outer.module, outer.ftype, outer.module.get_unique_name("piece"))
+        function.linkage = "internal"
+        for attribute in ("noinline", "optsize"):
+            function.attributes.add(attribute)
+        inner = _Emitter(function, self._body, self._layout, self._width)
+        inner._go_to(function.args[2], inner._signal_words(Node(statements)))
+        inner._statements(statements, way, mask and inner._maths.from_flags(function.args[3]))
+        inner._builder.ret_void()
+        flags = _I64(-1) if mask is None else self._maths.flags(mask)
+        self._builder.call(function, [*outer.args[:2], self._row, flags])
+
     def _word(self, address: Any, index: int) -> Any:
         words = self._builder.inttoptr(address, _I64.as_pointer())
         return self._builder.load(self._builder.gep(words, [_I64(index)]))
@@ -138,10 +169,10 @@ class _Emitter:
     def _vectors(self, address: Any) -> Any:
         return self._builder.inttoptr(address, self._vector.as_pointer())
 
-    def _node(self, node: Node, way: tuple[bool, ...], mask: Any) -> None:
-        """`mask` has the lanes that come this way, and is None for all."""
-        builder = self._builder
-        for statement in node.statements:
+    def _statements(
+        self, statements: Sequence[Statement], way: tuple[bool, ...], mask: Any
+    ) -> None:
+        for statement in statements:
             if isinstance(statement, Call):
                 self._call(statement, mask)
                 continue
@@ -149,6 +180,14 @@ class _Emitter:
             others = storage.role != TEMPORARY or storage.name[0] != way  # may need what it holds
             statement = _tidy(statement)
             (self._fold if statement.fold else self._fill)(statement, mask if others else None)
+
+    def _node(self, node: Node, way: tuple[bool, ...], mask: Any) -> None:
+        """`mask` has the lanes that come this way, and is None for all."""
+        builder, statements = self._builder, node.statements
+        apart = len(statements) - (not node.test) if self._in_pieces else 0  # the last sets EXIT
+        for first in range(0, apart, _PIECE):
+            self._piece(statements[first : min(first + _PIECE, apart)], way, mask)
+        self._statements(statements[apart:], way, mask)
         if node.test:
             test = self._maths.truth(self._load(node.test, []))
             for choice, inner in zip((True, False), node.ways, strict=True):
@@ -170,6 +209,10 @@ class _Emitter:
 
     @contextmanager
     def _loop(self, count: int) -> Iterator[Any]:
+        """LLVM's time grows faster than the number of loops, so none is written for one turn."""
+        if count == 1:
+            yield _I64(0)
+            return
         with cgutils.for_range(self._builder, _I64(count)) as loop:
             yield loop.index
 
@@ -225,10 +268,13 @@ class _Emitter:
 
         with ExitStack() as stack:
             index = [stack.enter_context(self._loop(n)) for n in middle]
-            with self._loop(length // parts) as number:
-                for part in range(parts):
-                    take([*index, builder.add(builder.mul(number, _I64(parts)), _I64(part))], part)
-            for k in range(length - length % parts, length):
+            looped = length - length % parts if length > _UNROLLED else 0
+            if looped:
+                with self._loop(length // parts) as number:
+                    first = builder.mul(number, _I64(parts))
+                    for part in range(parts):
+                        take([*index, builder.add(first, _I64(part))], part)
+            for k in range(looped, length):
                 take([*index, _I64(k)], k % parts)
         for row, totals in zip(rows, sums if statement.fold != "cumsum" else (), strict=False):
             total = functools.reduce(combine, map(builder.load, totals))
