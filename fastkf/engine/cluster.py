@@ -44,7 +44,12 @@ def _classes(sweep: Sweep) -> bytes:
 
 
 def _piece(
-    resolved: str, classes: bytes, source: str, plain: tuple[str, ...], unit: Unit, seconds: float
+    resolved: str,
+    classes: bytes,
+    source: str,
+    unit: Unit,
+    seconds: float,
+    plain: tuple[str, ...] = (),
 ) -> tuple[Unit, list[Record], str]:
     """Runs on one of a worker's threads, and starts no other. Also returns its build."""
     if identity.source_digest() != source:
@@ -118,7 +123,7 @@ class Cluster:
 
     def _submit(self, unit: Unit, seconds: float) -> Any:
         # Dask would take a named tuple in the arguments apart.
-        piece = functools.partial(self._piece, self._work.plain, unit, min(seconds, _PIECE_SECONDS))
+        piece = functools.partial(self._piece, unit, min(seconds, _PIECE_SECONDS), self._work.plain)
         try:
             return self._client.submit(piece, key=f"fastkf-{id(self)}-{time.time_ns()}", pure=False)
         except Exception as error:

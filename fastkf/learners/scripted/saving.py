@@ -70,7 +70,10 @@ def from_row(script: Script, row: np.ndarray) -> Record:
 
 
 def _known(script: Script) -> list[Any]:
-    return [*storing.DATA, Sizes, *script.source.parts]
+    """Stored states know these by their places."""
+    kinds = map(type, Survey(script.prototype).items if script.source.trusted else ())
+    own = (kind for kind in kinds if kind.__module__.startswith("fastkf."))
+    return [*storing.DATA, Sizes, *script.source.parts, *dict.fromkeys(own)]
 
 
 def written(script: Script, records: list[Record]) -> bytes | None:
