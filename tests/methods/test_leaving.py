@@ -250,13 +250,21 @@ def test_a_redo_trusts_the_class_again(monkeypatch):
 
 @pytest.mark.usefixtures("_faulty_tracer")
 def test_a_filter_that_fails_a_check_goes_on_in_python(caplog):
+    class Predicting(learners.Linear):
+        def predict(self, z):
+            return self.w @ z + (np.median(z) if self.t >= 300 else 0.0)
+
     y = np.random.default_rng(0).normal(size=(500, 2))
-    found, plain = (
-        fastkf.OnlineFilter(2, method=Late, lags=3, horizon=500, **keys).run(y)
-        for keys in ({}, {"compile": False})
-    )
-    np.testing.assert_allclose(found, plain, 1e-9, 1e-12)
-    assert "gives other numbers when compiled, at step 300" in caplog.text
+    for kind in (Late, Predicting):
+        whole, stepped, plain = (
+            fastkf.OnlineFilter(2, method=kind, lags=3, horizon=500, **keys)
+            for keys in ({}, {}, {"compile": False})
+        )
+        np.testing.assert_allclose(whole.run(y), expected := plain.run(y), 1e-9, 1e-12)
+        for row, prediction in zip(y, expected, strict=True):
+            np.testing.assert_allclose(stepped.predict(), prediction, 1e-9, 1e-12)
+            stepped.update(row)
+    assert caplog.text.count("gives other numbers when compiled, at step 300") == 4
 
 
 @pytest.mark.usefixtures("_faulty_tracer")

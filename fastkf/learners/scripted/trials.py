@@ -7,6 +7,7 @@ when a lane stops or a check is due. `block` then takes the tile through the res
 import ctypes
 import functools
 import time
+import weakref
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -65,7 +66,9 @@ class Trials(Native):
         self._mismatch: str | None = None
         self._label, self._is_shared = "", not self._source.trusted and batch.width > 1
         """Whether the user's class runs beside other trials of it."""
-        self._callback, self._words = _CALLBACK(self._take), batch.integers(_WORDS)
+        itself = weakref.proxy(self)  # so that its memory goes as soon as its unit is done
+        self._callback = _CALLBACK(lambda *arguments: itself._take(*arguments))
+        self._words = batch.integers(_WORDS)
         self.address, words = _driver().address, self._words.data
         words[:, _TILE], words[:, _DUE] = np.arange(batch.tiles), FOREVER
         words[:, _PYTHON] = ctypes.cast(self._callback, ctypes.c_void_p).value
@@ -207,7 +210,10 @@ class Trials(Native):
         return saving.for_pickle(self.script, self.records(0)[0])
 
     def paste(self, fields: dict[str, Any]) -> None:
-        self._restore(0, [saving.from_pickle(self.script, fields)])
+        record = saving.from_pickle(self.script, fields)
+        if self._mismatch:  # which may have been found on the step that is being undone
+            record = {"object": saving.learner(self.script, record), "history": {"rest": FOREVER}}
+        self._restore(0, [record])
 
     def records(self, tile: int) -> list[saving.Record]:
         """They hold the trials' own objects."""
