@@ -94,7 +94,8 @@ def owner_of(array: Any) -> Any:
     """The array that has all the memory of which this one is a view."""
     owner = array
     while (array := getattr(array, "base", None)) is not None:
-        owner = array if isinstance(array, np.ndarray) else owner
+        if isinstance(array, np.ndarray):
+            owner = array
     return owner
 
 
@@ -211,11 +212,11 @@ class Survey:
                 view.flags.writeable = False
             self.put(at, wrap(view) if wrap else view)
 
-    def revisit(self) -> bool:
-        """Catch up with a step that has only set numbers, and put dense arrays in the places of
-        others that share nothing. That is quicker than a new survey. False if one is needed.
+    def revisit(self, any_order: bool) -> bool:
+        """Catch up with a step that has only set numbers, and put their like in the places of
+        arrays that share nothing. That is quicker than a new survey. False if one is needed.
         """
-        items, outline, replaced = self.items, self.outline, False
+        items, outline, replaced = self.items, self.outline, []
         for holder, first in self._children.items():
             held = parts(items[holder], self.home)
             if held is None or tuple(held) != outline[holder][2:]:
@@ -227,11 +228,21 @@ class Survey:
                 elif outline[at] is NUMBER and type(item) in _NUMBERS:
                     items[at] = item
                 elif type(item) is np.ndarray and self.blocks.get(at) == [at] and item.flags.forc:
-                    items[at], outline[at], replaced = item, (*_layout(item), at, at, 0), True
+                    items[at] = item
+                    replaced.append(at)
                 else:
                     return False
-        owners = {id(owner_of(items[at])) for at in self.blocks} if replaced else self.blocks
-        return len(owners) == len(self.blocks)
+        if replaced and len({id(owner_of(items[at])) for at in self.blocks}) < len(self.blocks):
+            return False
+        for at in replaced:
+            if (layout := _layout(items[at])) != (wanted := outline[at][:4]):
+                alike = layout[:2] == wanted[:2] and layout[3] and wanted[3]
+                if not (alike and any_order and not self.unseen):
+                    return False
+                self.put(at, items[at].copy())
+                if items[at].strides != wanted[2]:
+                    return False
+        return True
 
     def reordered(self, outline: list[Any]) -> list[int]:
         """The arrays that share nothing, and that differ from this outline only in strides."""

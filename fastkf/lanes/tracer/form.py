@@ -19,6 +19,8 @@ from fastkf.lanes.tracer.values import LARGEST, NUMBERS, NUMPYS
 Values = dict[int, Any]
 """By place in a survey: numbers of their own types, and the flat memory of blocks."""
 
+_FLOAT = np.dtype(float)
+
 
 class Form:
     """An object has this form if it has the outline and the fixed values of the surveyed one.
@@ -48,6 +50,9 @@ class Form:
         self._read = [self._at[storage.name] for storage in body.reads() & state]
         self._replaced = {k for k, some in survey.blocks.items() if traced.replaced & set(some)}
         self._types = {at: self.outline[at][0] for at in survey.blocks}
+        pieces = [(at, place) for at, place in self._at.items() if isinstance(at, int)]
+        self._floats = [piece for piece in pieces if self._types.get(piece[0]) is _FLOAT]
+        self._others = [piece for piece in pieces if self._types.get(piece[0]) is not _FLOAT]
         self.names = names(survey)
         self.start = self.vector(survey)
         self.constants = traced.constants | {
@@ -73,12 +78,13 @@ class Form:
 
     def vector(self, survey: Survey) -> np.ndarray | None:
         """Of an object with this outline. None if the lanes cannot hold one of its values."""
-        vector = np.zeros(self.size)
-        for at, place in self._at.items():
-            if isinstance(at, int):
-                value = survey.memory(at) if at in self._types else survey.items[at]
-                if not self._set(vector, at, place, value):
-                    return None
+        vector = np.empty(self.size)
+        for at, place in self._floats:
+            vector[place] = survey.memory(at)
+        for at, place in self._others:
+            value = survey.memory(at) if at in self._types else survey.items[at]
+            if not self._set(vector, at, place, value):
+                return None
         return vector
 
     def _set(self, vector: np.ndarray, at: int, place: slice, value: Any) -> bool:
@@ -98,7 +104,8 @@ class Form:
         if survey.outline != self.outline:
             return None
         for at, value in self.fixed.items():
-            if not same(value, survey.memory(at) if at in self._types else survey.items[at]):
+            now = survey.memory(at) if at in self._types else survey.items[at]
+            if now is not value and not same(value, now):
                 return None
         if survey.unseen and self.step.replaced and survey.unseen_holds(self.step.replaced):
             return None  # it would not follow what becomes of them in the lanes

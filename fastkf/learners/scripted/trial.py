@@ -107,7 +107,7 @@ class Trial:
         if not form or step < history.rest:
             return None
         as_traced = history.kept == form.hints.kept
-        has_just_left = as_traced and not before and self.surveys[0].revisit()
+        has_just_left = as_traced and not before and self.surveys[0].revisit(form.hints.any_order)
         after = self.surveys[0] if has_just_left else self.survey()
         if as_traced and (vector := self.enter(script, step, after)) is not None:
             return vector
