@@ -123,6 +123,13 @@ def test_comments_layout_and_a_clock_are_no_edits():
     assert_same_bits(fastkf.run(of(4), "out.h5"), fastkf.run(of(4), "fresh.h5"))
 
 
+def test_a_cache_that_a_new_horizon_adds_to_is_no_edit():
+    write("import sibling", "import sibling; tools.fast.__dict__[sizes.horizon] = 1")
+    fastkf.run(of(), "out.h5")
+    longer = of() | {"horizons": [100, 200]}
+    assert_same_bits(fastkf.run(longer, "out.h5"), fastkf.run(longer, "fresh.h5"))
+
+
 def test_an_installed_library_counts_by_its_version_wherever_it_is(monkeypatch):
     def install(version, text):
         shutil.rmtree(place := Path(f"libraries-{version}"), ignore_errors=True)

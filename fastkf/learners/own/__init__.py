@@ -57,6 +57,8 @@ class Own(Scripted):
         keys = {key: value for key, value in stated.items() if key != "code"}
         if (method := keys.pop("method")) not in loaded:
             loaded[method] = method if isinstance(method, Code) else Code(method, folder)
+            if not (offered or isinstance(method, Code)):
+                _ = loaded[method].meaning  # before `__init__` can fill a cache
         code, shared = loaded[method], {key: keys.pop(key) for key in _SHARED_KEYS if key in keys}
         for name in offered.keys() & list(inspect.signature(code.kind).parameters)[1:]:
             if name != "seed":
@@ -77,7 +79,7 @@ class Own(Scripted):
         """`meaning` is of the class, `inputs` of its keys and files, and `starts` of what
         `__init__` sets, for each of its sizes.
         """
-        meanings, hashes, files = self.code.meaning
+        (meanings, hashes), files = self.code.meaning, self.code.files
         with self.code.running():
             inputs = [each.with_files([files, sorted(self.keys.items())]) for each in meanings]
         scripts = [known for known in self._known.values() if isinstance(known, Script)]

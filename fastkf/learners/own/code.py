@@ -94,11 +94,17 @@ class Code(Source):
         }
 
     @cached_property
-    def meaning(self) -> tuple[list[Meaning], list[str], list[str]]:
-        """Exact, rounded, and portable too; the hash of each; and those of the files it names."""
+    def meaning(self) -> tuple[list[Meaning], list[str]]:
+        """Exact, rounded, and portable too, with the hash of each."""
         with self.running():
             found = self._meaning.levels()
-            return found, [each.hash(each.root) for each in found], found[0].files(found[0].root)
+            return found, [each.hash(each.root) for each in found]
+
+    @cached_property
+    def files(self) -> list[str]:
+        """Hashes of those that it names. `__init__` may have made some of them."""
+        with self.running():
+            return self._meaning.files(self._meaning.root)
 
     def running(self) -> AbstractContextManager[Any]:
         return loading.imported(self._modules | self._imports) if self._imports else PYTHON
