@@ -3,10 +3,10 @@
 python -m fuzz.programs FIRST COUNT    # from tests/. With no COUNT, it shows and checks one
 """
 
+import multiprocessing
 import random
 import re
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from unittest import mock
 
@@ -303,8 +303,8 @@ def main(first, count=None):
         print(drawn(first))
         print(f"{check(first):.0%} of its steps were compiled.")
         return
-    with ProcessPoolExecutor(max_tasks_per_child=4) as pool:  # compiled code is never freed
-        shares = np.array(list(pool.map(_verdict, range(first, first + count), chunksize=50)))
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=4) as pool:  # code is not freed
+        shares = np.array(pool.map(_verdict, range(first, first + count), chunksize=50))
     failed = int(np.isnan(shares).sum())
     print(f"{failed} of {count} failed. {np.nanmean(shares):.0%} of the steps were compiled.")
     sys.exit(bool(failed))
