@@ -223,7 +223,7 @@ class Seeded(Linear):
         self.rng = np.random.default_rng(0)
 
     def update(self, z, label):
-        super().update(z, label + 0.1 * self.rng.normal() * (self.t > 140))
+        super().update(z, label + 0.1 * self.rng.laplace() * (self.t > 140))
 
 
 class Congruent(Linear):
@@ -483,6 +483,9 @@ class Window(Refitting):
         self.w[...] = np.linalg.solve(self.gram, self.cross).T
 
 
+# Growing lists and generators.
+
+
 class Logs(Paced):
     def start(self):
         self.sizes_seen = []
@@ -500,10 +503,41 @@ class Dithers(Paced):
         return 0.2 * self.rng.random()
 
 
+class Skewed(Dithers):
+    def rate(self, z):
+        return 0.1 * self.rng.gamma(2)
+
+
+class Rereads(Logs):
+    def rate(self, z):
+        return super().rate(z) / (1 + self.sizes_seen[len(self.sizes_seen) // 2])
+
+
+class Replays(Linear):
+    """It learns from a batch, in reverse and with dither. Now and then it looks over its log."""
+
+    def __init__(self, sizes):
+        super().__init__(sizes)
+        self.batch, self.log, self.rng = [], [], np.random.RandomState(0)
+
+    def update(self, z, label):
+        self.batch.append((z.copy(), label + self.rng.normal(0, 0.01 + abs(z[0]), len(label))))
+        self.log.append({"size": max(0.1, z @ z), "taps": self.w.copy()})
+        if len(self.batch) == 7:
+            for pair in reversed(self.batch):
+                super().update(*pair)
+            self.batch = self.batch[-2:]
+        if len(self.log) % 300 == 0:
+            self.w = np.mean([entry["taps"] for entry in self.log[-100:]], axis=0)
+            self.step = 1 / (2 + np.mean([entry["size"] for entry in self.log]))
+
+
 REFITTING = [Eigen, LowRank, Scipy, Doubles, Guarded]
 SETTLING = [StartsAsNone, FillsUp, Median, KnowsHorizon, Slots]
+QUEUEING = [Logs, Dithers, Replays]
 
 COMPILED = [Projected, Textbook, Refit, Late, Views, Recursive, Adam, Experts, Swap, Window]
 COMPILED += [Hypot, Truths, FollowsValue, TwoNames, Lazy, SometimesShared, Catching, Doubles]
-LEAVING = [Eigen, LowRank, Moody, Growing, FillsUp, StartsAsNone]
-PLAIN = [Seeded, Congruent, Single, IsTrue, TypeOf, HasAttr, Outgrows, Logs, Dithers]
+COMPILED += [Dithers]
+LEAVING = [Eigen, LowRank, Moody, Growing, FillsUp, StartsAsNone, Logs, Replays]
+PLAIN = [Seeded, Congruent, Single, IsTrue, TypeOf, HasAttr, Outgrows, Rereads]

@@ -1,6 +1,7 @@
 """Run a class in the lanes on made-up rows, beside the same class in plain Python."""
 
 import collections
+import copy
 import itertools
 import warnings
 from pathlib import Path
@@ -69,14 +70,18 @@ def contents(item, arrays):
     if isinstance(item, int | float | np.generic):
         exact = item if isinstance(item, int) else None
         return [(type(item), exact)], [float(min(max(item, -1e300), 1e300))]
+    if isinstance(item, np.random.Generator | np.random.RandomState):
+        return [copy.deepcopy(item).normal(size=2).tolist()], []
     if isinstance(item, dict | list | tuple | collections.deque):
         held = item.values() if isinstance(item, dict) else item
-    elif type(item).__module__ in ("program", "learners"):
+    elif type(item).__module__ in ("program", "learners") or hasattr(item, "predict"):
         held = [getattr(item, name) for name in getattr(item, "__slots__", None) or vars(item)]
     else:
         return [type(item)], []
     inner = [contents(part, arrays) for part in held]
-    return [[kinds for kinds, _ in inner]], [value for _, values in inner for value in values]
+    return [[*(kinds for kinds, _ in inner), type(item).__name__]], [
+        value for _, values in inner for value in values
+    ]
 
 
 def differences(first, second):
@@ -91,13 +96,13 @@ def differences(first, second):
     return list(zip(np.flatnonzero(apart), ours[apart], theirs[apart], strict=True))
 
 
-def compare(kind, steps, seed=0):
+def compare(kind, steps, seed=0, script=None):
     """Each lane has its own data and labelled steps, and so takes its own branches.
 
     Returns the share of steps that were compiled. A lane is excused only if the plain class itself
     comes out otherwise when its input changes in the last digits.
     """
-    rng, script = np.random.default_rng(seed), script_of(kind)
+    rng, script = np.random.default_rng(seed), script or script_of(kind)
     z, labels = rng.normal(size=(LANES, steps, 6)), rng.normal(size=(LANES, steps, 2))
     asked = rng.random((LANES, steps)) < 0.8
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):

@@ -150,8 +150,8 @@ class Backlog:
         if self._idle or len(unit.trials) <= _NARROW:
             return _NARROW
         leaders = [chain[0] for chain in self._setups.chains(unit.jobs)]
-        work = {job: costs.demand(job).operations * costs.steps(job) for job in leaders}
-        long = sum(work[job] for job in leaders if costs.demand(job).operations > _LONG_FILTER)
+        work = {job: costs.demand(job).operations - costs.demand(job).in_python for job in leaders}
+        long = sum(work[job] * costs.steps(job) for job in leaders if work[job] > _LONG_FILTER)
         if long > 0.6 * costs.seconds(unit.jobs) / SECONDS_PER_OPERATION:
             return WIDTH if has_avx512() else _NARROW
         small = not long and costs.rollout(unit.jobs[0]).operations < _SMALL_PLANT

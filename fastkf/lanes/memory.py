@@ -58,6 +58,11 @@ class Batch:
         self._arena = _Arena(self.tiles)
         self._scratch: dict[tuple[object, ...], Buffer] = {}
 
+    @property
+    def is_series(self) -> bool:
+        """Whether it is for a measured series. A sweep has wider tiles, even for one trial."""
+        return self.width == 1
+
     def size(self, value: int) -> int:
         """A size of the plant, compiled in if this batch specialises."""
         return Fixed(value) if self.specialise else int(value)

@@ -271,6 +271,16 @@ def shifted(_: Any, row: Any, offset: Any) -> Any:
     return row(row, types.int64), emit
 
 
+@intrinsic
+def as_matrix(_: Any, row: Any, columns: Any) -> Any:
+    kind = ArrayType(row.item, matrix=True)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _array(context, builder, kind, builder.extract_value(args[0], 0), args[1])
+
+    return kind(row, types.int64), emit
+
+
 def _indexed(array: types.Type, index: types.Type) -> tuple[types.Type, types.Type] | None:
     """The type of `array[index]`, and the type that the index is converted to."""
     if not isinstance(array, ArrayType):

@@ -51,7 +51,7 @@ def parse_method(
     if is_own(keys.get("method")):
         from fastkf.learners.own import Own
 
-        method = Own.given(keys, folder, {} if loaded is None else loaded, offered or {})
+        method = Own.given(keys, folder, {} if loaded is None else loaded, offered)
     else:
         name = checked("method", keys.get("method", "ogd"), choice(*LEARNERS, *FILTERS, _OWN))
         method = _kind(name).parse({**keys, "method": name}, f"the method '{name}'")

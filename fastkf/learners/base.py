@@ -49,6 +49,7 @@ class Demand(NamedTuple):
     operations: float  # multiply-adds a step
     numbers: int  # in memory
     compiled: bool = True
+    in_python: float = 0  # of those operations, the ones that stand for steps outside the lanes
 
 
 class Needs(NamedTuple):

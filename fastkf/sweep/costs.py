@@ -23,14 +23,16 @@ class Costs:
         """Of its method and score, without the rollout. Raises if its settings cannot be met."""
         if job not in self._demands:
             setup = self._setups[job]
-            line, compiled = setup.timeline, True
+            line, compiled, in_python = setup.timeline, True, 0.0
             operations, numbers = 4.0 * setup.belief.rows, 4 * setup.checkpoints
             for epoch, end in zip(line.epochs, line.ends, strict=True):
                 demand = setup.case.method.demand(setup.belief, epoch)
                 operations += demand.operations * (end - epoch.begin) / line.steps
+                in_python += demand.in_python * (end - epoch.begin) / line.steps
                 numbers += demand.numbers
                 compiled &= demand.compiled
-            self._demands[job] = Demand(operations * min(self._sweep.ahead, 2), numbers, compiled)
+            twice = min(self._sweep.ahead, 2)
+            self._demands[job] = Demand(operations * twice, numbers, compiled, in_python * twice)
         return self._demands[job]
 
     def rollout(self, job: Job) -> Demand:

@@ -7,15 +7,16 @@ import multiprocessing
 import random
 import re
 import sys
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from unittest import mock
 
 import numpy as np
 
 from fastkf.lanes.tracer.codegen import emit
+from fastkf.lanes.tracer.queues import draws, lists
 from traced import compare
 
-STEPS = 12
+STEPS, LONGER = 12, 60
 
 # F stands for a float, J for a whole number, B for a truth, N for any of those, V for a vector of
 # 3, K for one of whole numbers, and M for a 3×3 matrix. PLACES can be written to.
@@ -70,6 +71,9 @@ FORMS = {
             "0.9 ** self.count",
         ),
         *("(1 + abs(F)) ** F", "[0.3, F, F][self.count % 3]", "math.exp(-abs(N))", "V.tolist()[1]"),
+        *("np.linalg.norm(M, 2)", "np.linalg.norm(M[:, 1:], 2)", "stats.norm.logpdf(F, N, 2)"),
+        *("stats.multivariate_normal.logpdf(V, V, np.tanh(M) + 4 * np.eye(3))", "special.expit(F)"),
+        *("self.old.randn()", "self.old.normal(F, 1 + z[0] ** 2)", "self.rng.uniform(-1, 2)"),
     ],
     "J": [
         *("self.count", "self.whole", "3", "self.count % 3", "J // 2", "J + J", "J * J", "-J"),
@@ -104,6 +108,8 @@ FORMS = {
         *("z[3:] % 0.7", "V[[2, 0, 0]]", "V[self.order]", "np.cumsum(V)", "np.array([F, 1, N])"),
         *("np.maximum(V, V)", "np.einsum('ij,j,i->i', M, V, V)", "np.sort(V)", "np.nan_to_num(V)"),
         *("np.linalg.solve(np.tanh(M)[::-1] + 4 * np.eye(3)[::-1], V)", "np.mean(self.recent, 0)"),
+        *("stats.norm.pdf(V, scale=1 + z[3:] ** 2)", "distance.cdist(M, V[None])[:, 0]"),
+        *("self.old.standard_normal(3)", "self.old.normal(V, 0.1)", "self.rng.random(3)"),
         *("np.diff(np.r_[V, F])", "np.tensordot(M, V, 1)", "special.softmax(V)", "fft.dct(V)"),
         *("signal.lfilter([1, 0.5], [1, -0.3], V)", "np.abs([F, F, F])", "np.median(M, 1)"),
         *("linalg.solve_triangular(np.tanh(M) + 2 * np.eye(3), V)", "np.round(3 * z[3:])"),
@@ -148,7 +154,7 @@ HAZARDS = {  # which leave the lanes, always or on some numbers
             "np.linalg.cond(np.eye(3) + M @ M.T * 0)",
         ),
         *("(0.1 if N is True else 0.2)", "(0.1 if type(N) == int else 0.2)", "10.0 ** (99 * J)"),
-        *("(0.1 if hasattr(N, 'shape') else 0.2)", "self.rng.random()", "sum(self.log)", "F / J"),
+        *("(0.1 if hasattr(N, 'shape') else 0.2)", "self.rng.normal()", "sum(self.log)", "F / J"),
         *("self.long[: self.count % 5].sum()", "self.long[: self.whole].sum()", "caught(N, J)"),
     ],
     "J": [
@@ -179,11 +185,35 @@ ACTIONS = [
     *("self.k = self.scale(F)", "self.late = None", "np.add(V, V, out=self.b)", "self.added = N"),
     *("self.s = getattr(self, 'added', 0.2) * 1.0", "self.a = [self.a, *self.kept][0] + 0.1"),
 ]
+QUEUED = [  # at every step, or in a branch
+    *(
+        "self.log.append(N)",
+        "self.log.append(F); self.k = 1 / len(self.log)",
+        "self.kept.append(V)",
+    ),
+    *("self.kept.append((V).copy())", "u = V + 1; self.kept.append(u); u[0] = F", "self.s = F"),
+    *("self.more.append((N, (M).copy(), [B, K + 1]))", "self.more.append(dict(a=V * 2, b=J))"),
+    *("u = V + 1; self.more.append(u); self.kept.append(u)", "self.k = 0.5 if self.log else F"),
+    *(
+        "self.kept.append(self.b); self.b = np.tanh(V)",
+        "self.same.append(J)",
+        "self.more.append(M)",
+    ),
+    *("self.b = np.tanh(V); self.kept.append(self.b)", "self.s = self.old.normal(0, abs(F))"),
+    "self.batch.append((np.tanh(V), float(F)))\nif len(self.batch) == 4:\n"
+    "    self.b = sum(u * x for u, x in self.batch); self.batch.clear()",
+    "self.batch.append((np.tanh(V), float(F)))\nif len(self.batch) >= 5:\n"
+    "    self.b = self.batch.pop()[0]; self.batch[-1][0][1] = F; self.batch = self.batch[2:]",
+    "self.log.append(z[0])\nif len(self.log) > 2:\n    self.s = np.mean(self.log); self.log = []",
+    "self.kept.append(z[:3])\nif self.count % 3 == 0:\n"
+    "    self.more.append(self.kept[0]); self.b = np.mean(self.kept, 0); del self.kept[:]",
+]
 PROGRAM = """
 import math, statistics
 from collections import deque
 import numpy as np
-from scipy import fft, linalg, signal, special
+from scipy import fft, linalg, signal, special, stats
+from scipy.spatial import distance
 
 def caught(a, b):
     try:
@@ -210,7 +240,9 @@ class Random:
         self.recent = self.also = deque({recent}, 2)
         self.box, self.part = dict(v=np.ones(3), n=1), Part(0.1, np.ones(3))
         self.pair, self.scale = (0.2, np.zeros(3)), lambda x: x * self.k
-        self.rng = np.random.default_rng(0)
+        self.rng, self.old = np.random.default_rng(0), np.random.RandomState(0)
+        self.batch, self.more = [], []
+        self.same = self.more
 
     def predict(self, z):
         v, w = np.zeros(3), np.ones((3, 3))
@@ -260,6 +292,18 @@ def statements(rng, count, indent=2):
             yield f"{pad}{place}{'[...]' * (kind in 'VKM' and rng.random() < 0.8)} {sign} {value}"
 
 
+def queued(rng):
+    for form in rng.sample(QUEUED, 2):
+        lines = filled(form, lambda inner: expression(rng, inner, 0)).split("\n")
+        if rng.random() < 0.3:
+            lines = ["if z[0] > -0.8:", *(f"    {line}" for line in lines)]
+        yield from (f"        {line}" for line in lines)
+
+
+def has_queues(seed):
+    return seed % 3 == 2
+
+
 def text(predict="", update="", row="np.zeros(3)", start="0.5", recent="[np.ones(3), np.ones(3)]"):
     return PROGRAM.format(predict=predict, update=update, row=row, start=start, recent=recent)
 
@@ -268,6 +312,8 @@ def drawn(seed):
     rng = random.Random(seed)
     while True:
         predict, update = ("\n".join(statements(rng, count)) for count in (1, 3))
+        if has_queues(seed):
+            predict, update = "", "\n".join([*queued(rng), *statements(rng, 1)])
         row = rng.choice(["self.n[0]", "self.long[2:5]", "np.zeros(3)", "self.a"])
         start = rng.choice(["0", "0.5", "True", "np.float64(1)", "np.int64(2)"])
         recent = rng.choice(["[np.ones(3), np.zeros(3)]", "[np.ones(3)] * 2", "[self.b]"])
@@ -281,11 +327,20 @@ def kind_of(source):
     return names["Random"]
 
 
+@contextmanager
+def short_queues():
+    with (
+        mock.patch.multiple(draws, _STEPS=4, _FEWEST=8),
+        mock.patch.multiple(lists, _NUMBERS=1, _MOST_ADDED=6),
+    ):
+        yield
+
+
 def check(seed):
     """Returns the share of its steps that the lanes took. Some are compiled as long steps are."""
     try:
-        with mock.patch.object(emit, "_LONG", emit._LONG * bool(seed % 8)):
-            return compare(kind_of(drawn(seed)), STEPS, seed)
+        with mock.patch.object(emit, "_LONG", emit._LONG * bool(seed % 8)), short_queues():
+            return compare(kind_of(drawn(seed)), LONGER if has_queues(seed) else STEPS, seed)
     except BaseException as error:
         raise AssertionError(f"program {seed}: {error!r}\n{drawn(seed)}") from error
 

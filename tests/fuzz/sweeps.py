@@ -8,7 +8,8 @@ from fuzz.plants import pick
 
 _OWN = (learners.Linear, learners.Textbook)
 _IDLE = ("ogd", "rls", "auto", "vaw", "ons", "truncated", "kalman", "zero", *_OWN)
-_EVERY = (*_IDLE, "ogd", "rls", "epochs", "slip", "subspace")
+_LEAVING = (learners.Moody, learners.FillsUp, learners.Replays)
+_EVERY = (*_IDLE, *_LEAVING, "ogd", "rls", "epochs", "slip", "subspace")
 
 
 def _some(rng, chance=0.4, **choices):

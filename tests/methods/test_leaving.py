@@ -16,11 +16,13 @@ import naive
 from fastkf.engine import backlog
 from fastkf.engine.runner import run_sweep
 from fastkf.lanes.tracer.operations import functions
+from fastkf.learners.scripted import trial
 from fastkf.learners.scripted.sizes import Sizes
 from fastkf.learners.scripted.trial import Trial
 from fastkf.store.writer import Shard
 from fastkf.sweep.schema import load_sweep
 from helpers import RANDOM, assert_same_bits, assert_same_numbers, read, stop_midway, sweep
+from traced import compare, script_of
 
 
 def of(kind, horizon=700, trials=9, task="output", **keys):
@@ -50,7 +52,7 @@ def python_steps(monkeypatch):
     [
         *(learners.IsTrue, learners.TypeOf, learners.HasAttr, learners.Hypot, learners.TwoNames),
         *(learners.Truths, learners.Outgrows, learners.FollowsValue, learners.Moody),
-        *(*learners.REFITTING, *learners.SETTLING, learners.Logs, learners.Dithers),
+        *(*learners.REFITTING, *learners.SETTLING, *learners.QUEUEING, learners.Rereads),
     ],
 )
 def test_a_sweep_has_the_numbers_of_the_plain_class(kind, caplog):
@@ -132,7 +134,7 @@ def test_a_cache_a_log_and_a_stored_method_are_no_sharing(line):
 
 
 def test_a_stopped_trial_keeps_what_its_own_pickling_would_drop(monkeypatch):
-    class Forgetful(learners.Logs):
+    class Forgetful(learners.Rereads):
         def __getstate__(self):
             return vars(self) | {"w": 0 * self.w}
 
@@ -166,7 +168,9 @@ def test_compiled_and_plain_agree_on_which_trials_diverge_and_when(name):
 
 
 @pytest.mark.parametrize("task", ["output", "state"])
-@pytest.mark.parametrize("kind", [learners.Moody, learners.FillsUp, learners.Outgrows])
+@pytest.mark.parametrize(
+    "kind", [learners.Moody, learners.FillsUp, learners.Outgrows, learners.Replays]
+)
 def test_a_trials_bits_do_not_depend_on_how_it_is_run(kind, task, monkeypatch):
     table = of(kind, 1000, 19, task)
     fastkf.run(table, "whole.h5", threads=1)
@@ -183,7 +187,7 @@ def test_a_trials_bits_do_not_depend_on_how_it_is_run(kind, task, monkeypatch):
     np.testing.assert_array_equal(trace["regret"], read("whole.h5")["regret"][0, 0, 11])
 
 
-@pytest.mark.parametrize("kind", [learners.Moody, learners.FillsUp, learners.Dithers])
+@pytest.mark.parametrize("kind", [learners.Moody, learners.FillsUp, *learners.QUEUEING])
 def test_a_filter_has_the_same_bits_stepped_pickled_or_in_a_sweep(kind):
     trace = fastkf.trace(fastkf.run(table := of(kind, 400), "out.h5"), sweep=table)
     keys = {"lags": 3, "method": kind, "scale": False, "intercept": False, "horizon": 400}
@@ -274,6 +278,7 @@ def test_workers_leave_the_lanes_and_check_as_this_machine_does(monkeypatch):
     monkeypatch.setenv("FASTKF_SAVE_SECONDS", "0.01")  # so that trials travel in mid-run
     table = of(learners.Moody, 1500)
     table["learners"] |= {"late": {"method": Late, "lags": 3}}
+    table["learners"] |= {"queues": {"method": learners.Replays, "lags": 3}}
     local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
     with distributed.Client(**local) as client:
         fastkf.run(table, "out.h5", scheduler=client)
@@ -285,8 +290,10 @@ def test_workers_leave_the_lanes_and_check_as_this_machine_does(monkeypatch):
     [
         (learners.Slots, ["Slots is compiled."], None),
         (learners.Eigen, ["compiled, but for", "uses np.linalg.eigh"], "np.linalg.eigh"),
-        (learners.Logs, ["plain Python, at about", "self.sizes_seen longer", "maxlen"], ".append("),
-        (learners.Dithers, ["uses self.rng", "a few hundred at a time"], "self.rng.random()"),
+        (learners.Logs, ["Logs is compiled."], None),
+        (learners.Dithers, ["Dithers is compiled."], None),
+        (learners.Rereads, ["plain Python, at about", "self.sizes_seen", "maxlen"], "sizes_seen"),
+        (learners.Skewed, ["uses self.rng", "hundreds at once"], "self.rng.gamma("),
         (learners.IsTrue, ["where == would compile"], "is True"),
     ],
 )
@@ -298,6 +305,50 @@ def test_plan_and_the_notice_say_how_a_class_runs(kind, words, line, caplog):
         if line:
             number = int(text.partition("learners.py, line ")[2].partition(":")[0])
             assert line in Path(learners.__file__).read_text().splitlines()[number - 1]
+
+
+class Alternates(learners.Swap):
+    """Its two arrays are one after every other step."""
+
+    def update(self, z, label):
+        super().update(z, label)
+        self.t += 1
+        if self.t % 2:
+            self.before = self.w
+
+
+def test_compile_true_still_runs_what_the_last_release_compiled(caplog):
+    fastkf.run(of(Alternates, compile=True), "out.h5")
+    assert "runs as plain Python" in caplog.text
+    assert_same_numbers("out.h5", fastkf.run(of(Alternates, compile=False), "plain.h5"))
+    for kind in (learners.Rereads, learners.Skewed):
+        with pytest.raises(ValueError, match="compile is true"):
+            fastkf.run(of(kind, compile=True), "refused.h5")
+
+
+class Resizes(learners.Linear):
+    """It has another number of lags after every 40 steps."""
+
+    def predict(self, z):
+        return self.w @ z[: self.w.shape[1]]
+
+    def update(self, z, label):
+        super().update(z[: self.w.shape[1]], label)
+        if self.t % 40 == 0:
+            self.w = np.pad(self.w[:, :2], ((0, 0), (0, self.t // 40 % 3)))
+
+
+def test_an_array_that_keeps_changing_shape_has_one_form_for_each():
+    script = script_of(Resizes)
+    assert compare(Resizes, 2000, script=script) > 0.9
+    assert len(script.examples) < 8
+
+
+def test_compiling_new_forms_stops_once_it_has_outweighed_the_steps(monkeypatch):
+    monkeypatch.setattr(trial, "_FREE_EFFORT", 0)
+    script = script_of(Resizes)
+    assert compare(Resizes, 500, script=script) < 0.5
+    assert len(script.examples) == 1
 
 
 def test_a_class_that_stays_in_python_late_in_a_run_says_so(caplog):

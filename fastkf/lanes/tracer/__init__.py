@@ -6,9 +6,11 @@
 2. `explore` calls the step once for each way through its branches. It does so on a `mirror`: a copy
    of the object, and of the code that it reaches, so that nothing real changes.
 3. There every array is a stand-in, which does no arithmetic. What is done to it goes through
-   `operations`, which are written with `values`, and give `statements` to the `recorder`.
-4. The ways become one tree, which `codegen` fuses into loops and compiles with LLVM.
-5. A `form` holds that for all objects that differ only in what varies, and copies such an object
+   `operations`, which are written with `values`, and give `statements` to the `recorder`. A growing
+   list or a random generator stays in Python, behind one of the `queues`.
+4. `changes` finds what each way did to the object.
+5. The ways become one tree, which `codegen` fuses into loops and compiles with LLVM.
+6. A `form` holds that for all objects that differ only in what varies, and copies such an object
    into a lane and out again. A `room` is its memory.
 
 One rule keeps it right: what is not understood is not compiled. A way that meets one of the

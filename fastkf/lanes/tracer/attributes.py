@@ -267,8 +267,12 @@ class Survey:
     def unseen_holds(self, places: Collection[int], among: Collection[int] | None = None) -> bool:
         """Whether an unseen thing holds one of these items, or an array in the memory of one."""
         wanted = {id(owner_of(x) if type(x) is np.ndarray else x) for x in self.at(places)}
-        level, met = self.at(among or self.unseen), set(map(id, self.at(self._children)))
-        while level:
+        return self.reaches(among or self.unseen, wanted)
+
+    def reaches(self, places: Collection[int], wanted: set[int]) -> bool:
+        """Whether these unseen items lead to something, or to memory, with one of those `id`s."""
+        level, met = self.at(places), set(map(id, self.at(self._children)))
+        while not _NUMBERS.issuperset(map(type, level)):
             owners = [owner_of(item) for item in level if type(item) is np.ndarray]
             if not wanted.isdisjoint(map(id, level + owners)):
                 return True

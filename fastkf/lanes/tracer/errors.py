@@ -49,3 +49,11 @@ class BadIndex(Raises):
 
 class Doubtful(Untraceable):
     """The way is traced, but on some numbers Python may do otherwise, as on a division by zero."""
+
+
+class Waits(Doubtful):
+    """A queue has run short. The lane takes the step once the real object has caught up."""
+
+
+class Learned(BaseException):
+    """No failure: what the tracer had assumed of the object has changed, so it starts again."""

@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 
 from fastkf.lanes.tracer.attributes import Path, Survey, same_number
+from fastkf.lanes.tracer.changes import ARRAY, Changes, Hints
 from fastkf.lanes.tracer.errors import Doubtful, Untraceable
-from fastkf.lanes.tracer.explore import ARRAY, Explorer, Hints, Step
+from fastkf.lanes.tracer.explore import Explorer, Step
+from fastkf.lanes.tracer.queues import candidates
+from fastkf.lanes.tracer.queues.base import Queue
 from fastkf.lanes.tracer.statements import STATE, Storage
 from fastkf.lanes.tracer.values import LARGEST, NUMBERS, NUMPYS
 
@@ -30,15 +33,22 @@ class Form:
 
     def __init__(self, survey: Survey, step: Step, hints: Hints) -> None:
         self.hints, self.outline, self.paths = hints, survey.outline, survey.paths
-        self.step = traced = Explorer(survey, step, hints).trace()
+        self.step = traced = Explorer(Changes(survey, hints), step).trace()
+        self.queues, self._candidates = traced.queues, candidates(survey)
+        self.lists = [queue.at for queue in self.queues if type(survey.items[queue.at]) is list]
         self.lengths = lengths(survey)
         self.fixed = {at: value for at, value in _values(survey) if at not in traced.kinds}
         self.fixed |= {at: self.fixed[at].copy() for at in self.fixed.keys() & survey.blocks.keys()}
         body, size = traced.body, {at: np.size(value) for at, value in _values(survey)}
-        held = [*traced.kinds, *(s.name for s in body.called() if s.role == STATE)]
+        held = [
+            *traced.kinds,
+            *(s.name for s in body.called() if s.role == STATE and s.name in size),
+        ]
         state = {Storage(STATE, at, size[at]) for at in held}
         state |= {Storage(STATE, (at,), 1) for at, kinds in traced.kinds.items() if len(kinds) > 1}
-        written, unflagged = body.writes() & state, body.without_flags().writes() & state
+        state |= {storage for queue in self.queues for storage in (queue.rows, queue.counts)}
+        wound_back = state - {queue.rows for queue in self.queues if not queue.overwrites}
+        written, unflagged = (way.writes() & wound_back for way in (body, body.without_flags()))
         order = {s: (s not in unflagged, s not in written, str(s.name)) for s in state}
         self.state = tuple(sorted(state, key=order.__getitem__))
         self.changing = [sum(s.size for s in some) for some in (unflagged, written)]
@@ -74,18 +84,36 @@ class Form:
         return hashlib.sha256(ascii([outline, kept]).encode()).hexdigest()[:16]
 
     def survey(self, root: Any) -> Survey:
-        return Survey(root, self.hints.unseen)
+        return Survey(root, self.hints.aside)
 
     def vector(self, survey: Survey) -> np.ndarray | None:
         """Of an object with this outline. None if the lanes cannot hold one of its values."""
-        vector = np.empty(self.size)
+        vector = np.zeros(self.size)
         for at, place in self._floats:
             vector[place] = survey.memory(at)
         for at, place in self._others:
             value = survey.memory(at) if at in self._types else survey.items[at]
             if not self._set(vector, at, place, value):
                 return None
-        return vector
+        return vector if self.load_queues(vector, survey) else None
+
+    def has_queues_of(self, survey: Survey) -> bool:
+        return not self.queues or candidates(survey) == self._candidates
+
+    def load_queues(self, vector: np.ndarray, survey: Survey) -> bool:
+        for queue in self.queues:
+            rows, counts = self._queued(vector, queue)
+            counts[:] = 0
+            if not queue.load(survey, rows, counts):
+                return False
+        return True
+
+    def store_queues(self, vector: np.ndarray, survey: Survey) -> None:
+        for queue in self.queues:
+            queue.store(survey.items[queue.at], *self._queued(vector, queue))
+
+    def _queued(self, vector: np.ndarray, queue: Queue) -> tuple[np.ndarray, np.ndarray]:
+        return vector[self._at[queue.rows.name]], vector[self._at[queue.counts.name]]
 
     def _set(self, vector: np.ndarray, at: int, place: slice, value: Any) -> bool:
         if at in self._types:
@@ -101,7 +129,7 @@ class Form:
 
     def fit(self, survey: Survey) -> np.ndarray | None:
         """Its vector, if the object has this form."""
-        if survey.outline != self.outline:
+        if survey.outline != self.outline or not self.has_queues_of(survey):
             return None
         for at, value in self.fixed.items():
             now = survey.memory(at) if at in self._types else survey.items[at]
@@ -136,7 +164,8 @@ class Form:
         return found
 
     def write(self, vector: np.ndarray, survey: Survey) -> None:
-        """Into the object that the lane came from. An array that the ways replace is made anew."""
+        """Into the object as the lane came from it. An array that the ways replace is made anew."""
+        self.store_queues(vector, survey)
         for at, value in self.values(vector).items():
             if at in self._replaced:
                 survey.rehouse(at, value)
@@ -203,12 +232,29 @@ def lengths(survey: Survey) -> dict[Path, Any]:
     }
 
 
+def grown(before: Survey, after: Survey) -> set[Path]:
+    """The lists that hold more than they did."""
+    now, then = (
+        {
+            path: len(entry)
+            for path, entry in zip(s.paths, s.outline, strict=True)
+            if _is_list(entry)
+        }
+        for s in (after, before)
+    )
+    return {path for path in now.keys() & then.keys() if now[path] > then[path]}
+
+
+def _is_list(entry: Any) -> bool:
+    return type(entry) is tuple and isinstance(entry[0], str) and entry[0] == "list"
+
+
 def identity(survey: Survey, hints: Hints) -> Any:
     """Equal for objects that give the same form."""
     varying = {path for path, _ in hints.varying} - hints.kept
     fixed = (value for at, value in _values(survey) if survey.paths[at] not in varying)
     values = [x.tobytes() if isinstance(x, np.ndarray) else (type(x), repr(x)) for x in fixed]
-    return hints, *survey.outline, *values
+    return hints, candidates(survey), *survey.outline, *values
 
 
 def varying(earlier: Form, survey: Survey) -> frozenset[tuple[Path, int]]:

@@ -66,6 +66,10 @@ class Mirror:
                 return False
         return True
 
+    def is_reached(self, item: Any) -> bool:
+        """Whether the code has a way to something unseen other than through the object."""
+        return not self._is_new(item)
+
     def _parts(self, item: Any) -> dict[Any, Any] | None:
         if isinstance(item, type) and item in self._classes:
             return {name: member for name, member in vars(item).items() if name[:2] != "__"}
@@ -135,7 +139,7 @@ class Mirror:
         module = getattr(item, "__name__" if isinstance(item, ModuleType) else "__module__", None)
         module = module or type(getattr(item, "__self__", item)).__module__
         users = is_users(module, self._home)
-        if isinstance(item, ModuleType) and (users or is_pure(module)):
+        if isinstance(item, ModuleType) and (users or is_pure(module) or module == "scipy.stats"):
             return _Module(item, self._reflect)
         if isinstance(item, type) and users:
             if attributes.slots(item, self._home) is not None:

@@ -5,13 +5,16 @@ the class as those releases did: with one type for each number, with no array sh
 never replaced, and with a piece that marks a fault.
 """
 
+from collections import deque
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastkf.lanes.tracer.attributes import Path, Survey, owner_of, parts, same_number, slots
-from fastkf.lanes.tracer.explore import Explorer, Hints, Learned, SignalRows, Step
+from fastkf.lanes.tracer.changes import Changes, Hints
+from fastkf.lanes.tracer.errors import Doubtful, Learned, Raises
+from fastkf.lanes.tracer.explore import Explorer, SignalRows, Step
 from fastkf.lanes.tracer.form import stored_name
 from fastkf.lanes.tracer.operations.arrays import StandIn
 from fastkf.lanes.tracer.recorder import Recorder, current
@@ -26,6 +29,12 @@ class Piece(NamedTuple):
     size: int
     at: int = 0  # in a survey of the object. 0 for the fault and for the spare entry at the end
     kind: Any = None  # of a number
+
+
+class Layout(NamedTuple):
+    pieces: list[Piece]
+    ready: Any  # an object, into copies of which such state can be poured
+    compiled: bool  # whether those releases could trace every way
 
 
 class _Recorder(Recorder):
@@ -47,13 +56,16 @@ class _Signals(SignalRows):
 
 
 class _Explorer(Explorer):
-    """It changes the object, until no array that a way replaces is shared."""
-
     recorder = _Recorder
     signals = _Signals()
 
-    def __init__(self, root: Any, step: Step) -> None:
-        super().__init__(Survey(root), step, Hints())
+
+class _Changes(Changes):
+    """It changes the object, until no array that a way replaces is shared."""
+
+    def __init__(self, root: Any) -> None:
+        super().__init__(Survey(root), Hints())
+        self.queues, self.grows = [], False
         self._unset: set[Path] = set()  # attributes that each step sets before it reads them
 
     def compare(self, before: Survey, after: Survey) -> list[tuple[Value, Any]]:
@@ -62,6 +74,8 @@ class _Explorer(Explorer):
             if any(path[:end] in self._unset for end in range(len(path) + 1)):
                 continue
             new = after.items[places[path]] if path in places else None
+            if old is new and isinstance(old, list | deque | dict):
+                self.grows |= before.outline[at] != after.outline[places[path]]
             if at in before.numbers or isinstance(old, Value):
                 if old is not new and not _is_same(old, new):
                     self._learn(at, old, new)
@@ -111,8 +125,8 @@ def _keys(item: Any, survey: Survey) -> Any:
     return None if (held := parts(item, survey.home)) is None else list(held)
 
 
-def pieces(root: Any, step: Step) -> list[Piece]:
-    """`root` is a new object. It is made ready for `pour`."""
+def layout(root: Any, step: Step) -> Layout:
+    """`root` is a new object."""
     survey = Survey(root)
     for item in survey.items:
         if slots(type(item), survey.home) == ():  # numbers on the class may become its own
@@ -121,8 +135,8 @@ def pieces(root: Any, step: Step) -> list[Piece]:
             own |= vars(item)
             vars(item).clear()
             vars(item).update(own)
-    explorer = _Explorer(root, step)
-    body, survey = explorer.trace().body, explorer.survey
+    traced = _Explorer(changes := _Changes(root), step).trace()
+    body, survey = traced.body, changes.survey
     in_lanes, row = body.writes() | body.called(), dict[str, Piece]()
     for storage in dict.fromkeys(s for node in body.walk() for s in node.storages()):
         if storage == _FAULT and storage in in_lanes:
@@ -134,14 +148,16 @@ def pieces(root: Any, step: Step) -> list[Piece]:
             if at in survey.blocks:
                 row[name] = Piece(name, owner_of(survey.items[at]).size, at)
             else:
-                row[name] = Piece(name, 1, at, NUMBERS[min(explorer.kinds[at])])
-    return [*row.values(), Piece("(spare)", 1)]
+                row[name] = Piece(name, 1, at, NUMBERS[min(changes.kinds[at])])
+    whole = all(isinstance(exit, Doubtful | Raises) for exit in traced.exits)
+    whole = whole and not changes.grows
+    return Layout([*row.values(), Piece("(spare)", 1)], root, whole)
 
 
-def pour(row: np.ndarray, layout: list[Piece], root: Any) -> bool:
-    """Into a copy of the object that `pieces` was given. Returns False if the lane had failed."""
-    survey, ends = Survey(root), np.cumsum([piece.size for piece in layout])
-    for piece, values in zip(layout, np.split(row, ends[:-1]), strict=True):
+def pour(row: np.ndarray, pieces: list[Piece], root: Any) -> bool:
+    """Into a copy of a layout's object. Returns False if the lane had failed."""
+    survey, ends = Survey(root), np.cumsum([piece.size for piece in pieces])
+    for piece, values in zip(pieces, np.split(row, ends[:-1]), strict=True):
         exact = not piece.at or (piece.kind and not issubclass(piece.kind, float))
         if exact and not np.isfinite(values[0]):
             return False

@@ -61,6 +61,12 @@ class Value:
         return self.place._replace(strides=strides[len(strides) - len(shape) :])
 
 
+def fits(real: Any) -> bool:
+    """Whether a float64 can hold each entry of a number or an array."""
+    array = np.asarray(real)
+    return array.dtype in TYPES and (array.dtype != int or abs(array * 1.0).max() <= LARGEST)
+
+
 def blank(like: Any) -> Any:
     """A shadow with memory of its own."""
     if isinstance(like, np.ndarray):

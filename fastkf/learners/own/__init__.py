@@ -19,11 +19,10 @@ from pydantic import Field
 
 from fastkf.common.errors import InputError, log, nearest
 from fastkf.common.settings import FLAG
-from fastkf.lanes.tracer.errors import Raises, Untraceable
 from fastkf.learners.base import Demand, Epoch, Needs
 from fastkf.learners.own.code import Code
 from fastkf.learners.own.fingerprint import Walk
-from fastkf.learners.own.rehearsal import MOSTLY, Findings, Rehearsal
+from fastkf.learners.own.rehearsal import Findings, Rehearsal
 from fastkf.learners.scripted import Scripted
 from fastkf.learners.scripted.script import Script
 from fastkf.learners.scripted.sizes import Sizes
@@ -49,17 +48,19 @@ class Own(Scripted):
         stated: Mapping[str, Any],
         folder: Path,
         loaded: dict[Any, Code],
-        offered: Mapping[str, Any],
+        offered: Mapping[str, Any] | None,
     ) -> "Own":
         """`loaded` has the classes that this sweep has named so far. `offered` are the arguments
-        that `OnlineFilter` has taken for itself. Of those, the class shares a stated `seed`.
+        that `OnlineFilter` has taken for itself, or None in a sweep.
+        Of those, the class shares a stated `seed`.
         """
         keys = {key: value for key, value in stated.items() if key != "code"}
         if (method := keys.pop("method")) not in loaded:
             loaded[method] = method if isinstance(method, Code) else Code(method, folder)
-            if not (offered or isinstance(method, Code)):
+            if offered is None and not isinstance(method, Code):
                 _ = loaded[method].meaning  # before `__init__` can fill a cache
         code, shared = loaded[method], {key: keys.pop(key) for key in _SHARED_KEYS if key in keys}
+        offered = offered or {}
         for name in offered.keys() & list(inspect.signature(code.kind).parameters)[1:]:
             if name != "seed":
                 log.warning(
@@ -92,7 +93,7 @@ class Own(Scripted):
         with code.running():
             found = [meaning.attributes(script.prototype) for meaning in (exact, rounded)]
             if code.volatile is None:  # a time of day, say
-                again = exact.attributes(script.instance())
+                again = exact.attributes(script.second.items[0])
                 code.volatile = {name for name, _ in again.items() ^ found[0].items()}
         steady = (
             [pair for pair in sorted(x.items()) if pair[0] not in code.volatile] for x in found
@@ -138,12 +139,12 @@ class Own(Scripted):
         if (seen := (seen, Rehearsal.length(script))) not in code.rehearsed:
             code.rehearsed[seen] = Rehearsal(code, script).findings()
         found = code.rehearsed[seen]
-        if found.in_python >= MOSTLY and found.exit:
-            if self.compile:
+        if found.is_plain and found.exit:
+            if self.compile and not script.released.compiled:  # what ran in 1.1 must still run
                 why = code.why(found.exit)
                 raise InputError(f"compile is true, but {code.name} cannot be compiled. {why}")
             code.tell("plain", f"{self._manner(found)} compile = false silences this.")
-        elif _rare_exits(found) and self.compile is None:
+        elif found.rare_exits and self.compile is None:
             code.tell("partly", self._manner(found), logging.INFO)
         return found
 
@@ -152,11 +153,11 @@ class Own(Scripted):
 
     def _manner(self, found: Findings) -> str:
         code = self.code
-        if not found.form or (found.in_python >= MOSTLY and found.exit):
+        if found.is_plain:
             why = code.why(found.exit) if found.exit else ""
             pace = f"at about {float(f'{found.seconds * 1e6:.1g}'):,.0f} µs a step"
             return f"{code.name} runs as plain Python, {pace}. {why}".strip()
-        if places := list(dict.fromkeys(map(code.where, _rare_exits(found)))):
+        if places := list(dict.fromkeys(map(code.where, found.rare_exits))):
             some = "; ".join(places[:_PLACES]) + "; and so on" * (len(places) > _PLACES)
             return f"{code.name} is compiled, but for the steps that Python must take. {some}."
         return f"{code.name} is compiled."
@@ -177,17 +178,14 @@ class Own(Scripted):
 
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         found, count = self._findings(problem, epoch), self.sizes(problem, epoch).features
-        if not found.form or found.in_python >= MOSTLY:
+        if found.is_plain or not (form := found.form):
             return Demand(_PLAIN_OPERATIONS, count * min(count, 100), compiled=False)
-        body, share = found.form.step.body, max(found.in_python, _RARE * bool(_rare_exits(found)))
+        body, share = form.step.body, max(found.in_python, _RARE * bool(found.rare_exits))
         leaving = _LEAVING * _PLAIN_OPERATIONS * share / epoch.period
-        objects = sum(map(np.size, found.form.fixed.values())) + 500 if found.exit or share else 0
-        return Demand(body.operations(epoch.labelled) + leaving, body.numbers + objects)
-
-
-def _rare_exits(found: Findings) -> list[Untraceable]:
-    """Without those on which it would fail."""
-    return [e for e in found.form.obstacles if not isinstance(e, Raises)] if found.form else []
+        objects = sum(map(np.size, form.fixed.values())) + 500 if found.exit or share else 0
+        queued = sum(queue.rows.size + queue.numbers * epoch.length for queue in form.queues)
+        operations = body.operations(epoch.labelled) + leaving
+        return Demand(operations, body.numbers + objects + queued, in_python=leaving)
 
 
 def _require_keys(code: Code, keys: dict[str, Any]) -> None:

@@ -35,11 +35,11 @@ from fastkf.learners.scripted.script import PYTHON, Source
 
 _MAX_SOURCE = 2**16  # characters that a result keeps
 _ADVICE = {
-    Reshapes: "Give it a fixed size: a running sum, a deque with maxlen, or an array.",
+    Reshapes: "Append only copies to a list, or use a running sum, a deque with maxlen or a ring.",
     DependsOnData: "Keep sizes fixed, and choose with np.where.",
     HiddenState: "Keep all state on self.",
     TooLarge: "Work on whole arrays, and choose with np.where.",
-    Draws: "Draw a few hundred at a time into an array, and take one at each step.",
+    Draws: "Use a NumPy generator for each of normal and uniform draws, or draw hundreds at once.",
 }
 _RARELY = "Write that with what compiles, or do it only every few hundred steps."
 _BY_ORDER = re.compile(r"'(reshape|ravel|resize|view|flags|\w*stride\w*|nditer|overwrite\w*|[AK])'")

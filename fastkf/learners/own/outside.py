@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastkf.learners.own.fingerprint import ATOMS, Walk, attribute_names
-
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+from fastkf.learners.scripted.storing import GENERATORS
 
 
 class Outside:
@@ -41,7 +40,7 @@ class Outside:
     def _generators(self) -> Iterator[Any]:
         """The global ones that it may draw from. Other threads may be using the rest."""
         for item in self._reached:
-            if isinstance(owner := getattr(item, "__self__", None), _GENERATORS):
+            if isinstance(owner := getattr(item, "__self__", None), GENERATORS):
                 yield owner
             elif item is random:
                 yield random.random.__self__  # type: ignore[attr-defined]
@@ -70,7 +69,7 @@ class Outside:
             for name, value in (vars(holder) if isinstance(holder, type) else names).items():
                 if value is item:
                     return name
-        return "a global generator" if isinstance(item, _GENERATORS) else f"a {type(item).__name__}"
+        return "a global generator" if isinstance(item, GENERATORS) else f"a {type(item).__name__}"
 
 
 def _may_draw(function: FunctionType) -> bool:

@@ -10,16 +10,14 @@ import numpy as np
 from fastkf.common.errors import InputError, Mismatch
 from fastkf.lanes.memory import WIDTH, Batch
 from fastkf.lanes.program import Program
-from fastkf.lanes.tracer.errors import Untraceable
+from fastkf.lanes.tracer.errors import Raises, Untraceable
 from fastkf.lanes.tracer.form import Form
 from fastkf.learners.own.code import Code
 from fastkf.learners.own.fingerprint import Walk
 from fastkf.learners.scripted.script import Failure, Row, Script, StepSignals, take_step
 from fastkf.learners.scripted.trials import Trials
 
-MOSTLY = 0.25
-"""A class that takes this share of its steps in Python gains nothing from the lanes."""
-
+_MOSTLY = 0.25  # a class that takes this share of its steps in Python gains nothing from the lanes
 _STEPS = 128
 _STRETCH, _LONGEST = 64, 2048  # steps, while it is seen whether a class settles
 _HELD = 0.05  # of a label: far more than an intercept takes from one, after that many
@@ -31,6 +29,16 @@ class Findings(NamedTuple):
     form: Form | None  # the one that it settles in
     in_python: float  # the share of steps, by then
     exit: Untraceable | None  # the last that it took
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it runs as Python: because it was told to, or for the `exit` that it takes."""
+        return not self.form or (self.in_python >= _MOSTLY and self.exit is not None)
+
+    @property
+    def rare_exits(self) -> list[Untraceable]:
+        """Without those on which it would fail."""
+        return [e for e in self.form.obstacles if not isinstance(e, Raises)] if self.form else []
 
 
 class Rehearsal:
@@ -101,7 +109,7 @@ class Rehearsal:
                 program.call(0, start, 0, _STRETCH)
                 share = (trial.steps_in_python - before) / _STRETCH
                 program.check()
-                if start and share < MOSTLY:
+                if start and share < _MOSTLY:
                     break
         return trial.form, share, trial.exit
 

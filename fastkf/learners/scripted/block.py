@@ -1,6 +1,5 @@
 """Take one tile through the steps of a block that the lanes cannot take alone."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -10,6 +9,8 @@ import numpy as np
 
 from fastkf.lanes.memory import Buffer
 from fastkf.lanes.program import FOREVER
+from fastkf.lanes.tracer.attributes import Survey
+from fastkf.lanes.tracer.errors import Waits
 from fastkf.lanes.tracer.form import Form
 from fastkf.lanes.tracer.room import Room
 from fastkf.learners.scripted.script import Failure, Row, Script, StepSignals
@@ -63,6 +64,10 @@ class Block:
         asked = flags >> np.arange(len(now))[:, None] & 1 > 0
         return now, past, entries(signals.label, np.arange(script.sizes.rows)), asked
 
+    def row(self, lane: int, row: int) -> Row:
+        (now, past, label, asked), at = self._given, (lane, row - self._first)
+        return Row(now[at], past[at], label[at], asked[at])
+
     def rows(self, lane: int, first: int) -> Iterator[Row]:
         at = lane, slice(first - self._first, None)
         now, past, label, asked = self._given
@@ -73,28 +78,34 @@ class Block:
         assert trial.form
         self._arrivals.setdefault(trial.form, defaultdict(list))[row].append((trial, vector))
 
-    def _in_python(self, trial: Trial, first: int, left: bool = False) -> None:
-        """Until it can go into the lanes. If it has just `left`, that may be after one step.
+    def _in_python(self, trial: Trial, first: int) -> None:
+        """Until it can go into the lanes."""
+        for row, given in enumerate(self.rows(trial.lane, first), first):
+            before = trial.survey() if trial.looks(self.start + row, given.asked) else None
+            if not self._take(trial, row, given) or (
+                before and self._goes_back(trial, row, before)
+            ):
+                return
 
-        A trial whose learner fails on its numbers has diverged.
-        """
-        script, predictions = self._script, self.predictions[:, :, trial.lane]
+    def _take(self, trial: Trial, row: int, given: Row) -> bool:
+        """One step. Returns False if its learner fails on its numbers, and so has diverged."""
+        source, step = self._script.source, self.start + row
         try:
-            for row, given in enumerate(self.rows(trial.lane, first), first):
-                step = self.start + row
-                before = trial.survey() if not left and trial.looks(step, given.asked) else None
-                trial.take(script, step, given, predictions[row])
-                vector = trial.go_back(script, step, before) if left or before else None
-                if vector is not None:
-                    self._arrive(trial, row + 1, vector)
-                    return
-                left = False
+            trial.take(self._script, step, given, self.predictions[row, :, trial.lane])
         except Failure as failure:
-            mistake = script.source.mistake(failure.error, failure.method, f", at step {step:,}")
+            mistake = source.mistake(failure.error, failure.method, f", at step {step:,}")
             if not failure.is_numerical:
                 raise mistake from failure.error
-            script.source.tell("diverged", f"{mistake} Such trials count as diverged.")
+            source.tell("diverged", f"{mistake} Such trials count as diverged.")
             trial.fail()
+            return False
+        return True
+
+    def _goes_back(self, trial: Trial, row: int, before: Survey | None) -> bool:
+        vector = trial.go_back(self._script, self.start + row, before)
+        if vector is not None:
+            self._arrive(trial, row + 1, vector)
+        return vector is not None
 
     def _in_lanes(self, room: Room, trials: list[Trial]) -> None:
         """All that arrive in one form, whose other lanes may be at the end of the block already."""
@@ -121,22 +132,37 @@ class Block:
             state[:, done] = kept
 
     def _stopped(self, room: Room, lanes: dict[int, Trial], row: int) -> None:
-        """A lane has stopped either at a way that is being watched, or to leave."""
-        exits, sound = room.exits[self.tile].tolist(), True
-        if watched := {lane: trial for lane, trial in lanes.items() if exits[lane] < 0}:
+        """Lanes have stopped at a way that is being watched, to wait for a queue, or to leave."""
+        numbers, sound, leaving = room.exits[self.tile].tolist(), True, []
+        if watched := {lane: trial for lane, trial in lanes.items() if numbers[lane] < 0}:
             sound = self._stage.look_at(self, room, watched, row)
-        for lane in [lane for lane in lanes if exits[lane] > 0 or not sound]:
-            self._stage.prepare(self.tile, trial := lanes.pop(lane))
-            trial.leave(room.state[self.tile, :, lane])
-            predicted = self.predictions[row, :, lane].tolist()
-            if sound:
-                exit = room.form.step.exits[int(exits[lane]) - 1]
+        for lane in [lane for lane in lanes if numbers[lane] > 0 or not sound]:
+            self._stage.prepare(self.tile, trial := lanes[lane])
+            vector = room.state[self.tile, :, lane]
+            exit = room.form.step.exits[int(numbers[lane]) - 1] if sound else None
+            if isinstance(exit, Waits):
+                trial.catch_up(vector)
+                self.predictions[row, :, lane] = np.nan  # it may rest on draws that were not there
+                continue
+            leaving.append(lanes.pop(lane))
+            trial.leave(vector)
+            if exit:
                 trial.note(self._script, self.start + row, exit)
             else:
                 trial.history.rest, self.predictions[row, :, lane] = FOREVER, np.nan
-            self._in_python(trial, row, left=True)
-            if sound and not any(map(math.isnan, predicted)):  # so no label changes even a bit
-                self.predictions[row, :, lane] = predicted
+        if leaving:
+            self._leave(leaving, row)
+
+    def _leave(self, trials: list[Trial], row: int) -> None:
+        """Each thing is done for all the trials in turn, as Python is then a third faster.
+
+        A prediction that the lanes have made stands, so that no label changes even a bit of it.
+        """
+        predicted = self.predictions[row].copy()
+        living = [t for t in trials if self._take(t, row, self.row(t.lane, row))]
+        np.copyto(self.predictions[row], predicted, where=~np.isnan(predicted).any(axis=0))
+        for trial in [trial for trial in living if not self._goes_back(trial, row, None)]:
+            self._in_python(trial, row + 1)
 
 
 def flags_of(lanes: Iterable[int]) -> int:

@@ -35,7 +35,7 @@ def agrees(
     if not all((np.abs(values) < _HUGE).all() for values in row[:3]):
         return True
     form.write(after, survey := form.survey(copy()))
-    compiled, real = _outcome(survey, prediction), _play(survey, form, row, before)
+    compiled, real = _outcome(survey, form, prediction), _play(copy(), form, row, before)
     size = max(np.abs(values).max() for values in row[:3])
     allowed = [_ROUNDING * _largest(values) + 1e-13 * size * (1 + size) for values in real.values]
     rng = np.random.default_rng(0)
@@ -43,7 +43,7 @@ def agrees(
         if compiled.outline == real.outline and all(map(_within, compiled[1], real[1], allowed)):
             return True
         now, past, label, state = (_nudged(values, rng) for values in (*row[:3], before))
-        other = _play(form.survey(copy()), form, Row(now, past, label, row.asked), state)
+        other = _play(copy(), form, Row(now, past, label, row.asked), state)
         if other.outline != real.outline:
             return True
         for k, pair in enumerate(zip(other.values, real.values, strict=True)):
@@ -51,16 +51,16 @@ def agrees(
     return False
 
 
-def _play(survey: Survey, form: Form, row: Row, vector: np.ndarray) -> _Outcome:
-    form.write(vector, survey)
+def _play(learner: Any, form: Form, row: Row, vector: np.ndarray) -> _Outcome:
+    form.write(vector, form.survey(learner))
     try:
-        take_step(survey.items[0], row, prediction := np.empty(len(row.label)))
+        take_step(learner, row, prediction := np.empty(len(row.label)))
     except Failure:
         return _Outcome(None, [])
-    return _outcome(form.survey(survey.items[0]), prediction)
+    return _outcome(form.survey(learner), form, prediction)
 
 
-def _outcome(survey: Survey, prediction: np.ndarray) -> _Outcome:
+def _outcome(survey: Survey, form: Form, prediction: np.ndarray) -> _Outcome:
     outline, values = list(survey.outline), [prediction.copy()]
     for at in survey.numbers:
         outline[at] = type(number := survey.items[at])
@@ -69,6 +69,9 @@ def _outcome(survey: Survey, prediction: np.ndarray) -> _Outcome:
         dtype, shape, _, writeable, first, *_ = outline[at]
         outline[at] = dtype, shape, writeable, first
         values += [survey.items[at].astype(float)] if dtype.kind in "bif" else []
+    for queue in form.queues if form.has_queues_of(survey) else ():
+        outline[queue.at], near = queue.ending(survey.items[queue.at])
+        values += [np.array(value, float) for value in near]
     return _Outcome(outline, values)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from fastkf.common.errors import InputError
 from fastkf.lanes.tracer import released
 from fastkf.lanes.tracer.attributes import Survey
-from fastkf.lanes.tracer.explore import Hints
+from fastkf.lanes.tracer.changes import Hints
 from fastkf.lanes.tracer.form import assign
 from fastkf.learners.scripted import storing
 from fastkf.learners.scripted.script import Script
@@ -27,6 +27,7 @@ def record(script: Script, trial: Trial, vector: np.ndarray | None) -> Record:
     if form and vector is not None:
         if not trial.objects:
             return {"state": form.named(vector)}
+        trial.catch_up(vector)
         form.write(vector, trial.surveys[0])
     found = {"object": [*trial.objects, None][0], "history": asdict(trial.history)}
     if form in script.examples:
@@ -63,7 +64,7 @@ def trial(script: Script, lane: int, record: Record, twin: bool) -> tuple[Trial,
 
 def from_row(script: Script, row: np.ndarray) -> Record:
     """Of a lane's memory in a release up to 1.1."""
-    layout, ready = script.released
+    layout, ready, _ = script.released
     if len(row) != sum(piece.size for piece in layout) or not (copier := storing.copier(ready)):
         raise InputError(f"The state that was saved of {script.source.name} does not fit it.")
     return {"object": real if released.pour(row, layout, real := copier()) else None}
@@ -71,7 +72,7 @@ def from_row(script: Script, row: np.ndarray) -> Record:
 
 def _known(script: Script) -> list[Any]:
     """Stored states know these by their places."""
-    kinds = map(type, Survey(script.prototype).items if script.source.trusted else ())
+    kinds = map(type, script.survey.items if script.source.trusted else ())
     own = (kind for kind in kinds if kind.__module__.startswith("fastkf."))
     return [*storing.DATA, Sizes, *script.source.parts, *dict.fromkeys(own)]
 

@@ -14,8 +14,9 @@ from fastkf.common.errors import InputError, log
 from fastkf.lanes.memory import Buffer
 from fastkf.lanes.tracer import released
 from fastkf.lanes.tracer.attributes import Survey, is_code, owner_of, parts
+from fastkf.lanes.tracer.changes import Hints
 from fastkf.lanes.tracer.errors import Untraceable
-from fastkf.lanes.tracer.explore import Hints, SignalRows
+from fastkf.lanes.tracer.explore import SignalRows
 from fastkf.lanes.tracer.form import Form, identity
 from fastkf.lanes.tracer.values import shadow
 from fastkf.learners.scripted import storing
@@ -117,19 +118,24 @@ class Script:
         return type(self.prototype).__module__
 
     @cached_property
-    def _pair(self) -> tuple[Survey, Survey]:
-        """Of the prototype, and of a second new object."""
-        return Survey(self.prototype), Survey(self.instance())
+    def survey(self) -> Survey:
+        """Of the prototype."""
+        return Survey(self.prototype)
+
+    @cached_property
+    def second(self) -> Survey:
+        """Of another new object."""
+        return Survey(self.instance())
 
     @property
     def is_uniform(self) -> bool:
         """Whether its new objects are of one outline, as they are not with `id`s for keys."""
-        return self._pair[0].outline == self._pair[1].outline
+        return self.survey.outline == self.second.outline
 
     @cached_property
     def _shared(self) -> list[int]:
         """The places at which new objects hold the same container or memory, such as a global's."""
-        first, second = self._pair
+        first, second = self.survey, self.second
         mutable = [at for at, item in enumerate(first.items) if isinstance(item, _MUTABLE)]
         return [
             at
@@ -140,7 +146,7 @@ class Script:
     def reattach(self, learner: Any) -> None:
         """Give a copy those things back, where it has their like."""
         for at in self._shared:
-            survey, new = Survey(learner), self._pair[0]
+            survey, new = Survey(learner), self.survey
             if new.paths[at] in survey.paths:
                 there = survey.paths.index(new.paths[at])
                 if storing.are_alike(survey.items[there], new.items[at]):
@@ -156,14 +162,14 @@ class Script:
 
     def fresh(self) -> Any:
         """A copy where that is sure to be what `__init__` would make, as that may be slow."""
-        survey = self._pair[0]
+        survey = self.survey
         known = all(isinstance(item, storing.GENERATORS) for item in survey.at(survey.unseen))
         return self.copy() if known and not (self.plain or self._shared) else self.instance()
 
     @cached_property
     def originals(self) -> list[storing.Original]:
         """The objects and functions of libraries that the prototype holds, apart from the rest."""
-        survey = self._pair[0]
+        survey = self.survey
         seen = {*survey.holders, *survey.blocks}
         apart = survey.at([at for at in survey.unseen if not survey.unseen_holds(seen, [at])])
         code = [item for item in survey.items if is_code(item) and not parts(item, self.home)]
@@ -173,10 +179,10 @@ class Script:
     def first(self) -> Form:
         hints = Hints(any_order=not self.source.sees_order)
         with self.source.running():
-            return Form(Survey(self.prototype), self._traced_step, hints)
+            return Form(self.survey, self._traced_step, hints)
 
     def form(self, learner: Any, hints: Hints) -> Form:
-        survey = Survey(learner, hints.unseen)
+        survey = Survey(learner, hints.aside)
         if (key := identity(survey, hints)) not in self._forms:
             self._forms[key] = form = Form(survey, self._traced_step, hints)
             copier = storing.copier(learner)
@@ -184,10 +190,9 @@ class Script:
         return self._forms[key]
 
     @cached_property
-    def released(self) -> tuple[list[released.Piece], Any]:
-        """How earlier releases laid out its state, and an object that is ready for such state."""
+    def released(self) -> released.Layout:
         with self.source.running():
-            return released.pieces(learner := self.instance(), self._traced_step), learner
+            return released.layout(self.instance(), self._traced_step)
 
     def _traced_step(self, learner: Any, signals: SignalRows) -> None:
         sizes = self.sizes

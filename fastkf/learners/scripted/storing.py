@@ -5,10 +5,12 @@ brings. So a part on disk can make only data and the user's own objects.
 """
 
 import io
+import operator
 import pickle
 import random
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import (
     BuiltinFunctionType,
     CellType,
@@ -26,11 +28,12 @@ import numpy as np
 
 from fastkf.common.libraries import codes
 from fastkf.lanes.tracer.attributes import contents, is_code, owner_of, parts, slots
+from fastkf.lanes.tracer.queues import draws
 
 DATA: list[type] = [deque, OrderedDict, defaultdict, SimpleNamespace, complex, range, slice]
 DATA += [list, dict, float, int]  # stored states know these by their places
 
-GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+GENERATORS = (*draws.GENERATORS, random.Random)
 _CODE = type | FunctionType | BuiltinFunctionType | ModuleType
 _BITS = {name: getattr(np.random, name) for name in ("PCG64", "PCG64DXSM", "MT19937", "Philox")}
 _BITS["SFC64"] = np.random.SFC64
@@ -205,17 +208,26 @@ class _Reader(pickle.Unpickler):
 class Original:
     """Something as it was at the start. Its like can be written as a reference to it."""
 
-    def __init__(self, item: Any, home: str | None = None) -> None:
+    def __init__(self, item: Any, home: str | None = None, within: Sequence[Any] = ()) -> None:
         self.kind, self._known = type(item), list[Any]()
-        self._home = home
-        self._text = written(item, self._known, self._home, grow=True)
+        self._home, self._within = home, within
+        self._text = written(item, self._known, self._home, grow=True, originals=within)
 
     def matches(self, item: Any) -> bool:
         alike = type(item) is self.kind
         return alike and written(item, [*self._known], self._home, grow=True) == self._text
 
     def copy(self) -> Any:
-        return read(self._text, self._known, trusted=True)
+        return read(self._text, self._known, self._within, trusted=True)
+
+
+class _Shallow:
+    """Takes the place of an `Original`, for a list whose copies share its items."""
+
+    kind = list
+
+    def __init__(self, items: list[Any]) -> None:
+        self.matches, self.copy = partial(operator.is_, items), items.copy
 
 
 def written(
@@ -242,10 +254,13 @@ def read(
     return _Reader(text, known, originals, trusted).load()
 
 
-def copier(item: Any) -> Callable[[], Any] | None:
-    """A function that makes copies of a learner as it is now, if it can be copied."""
+def copier(item: Any, unread: Sequence[list[Any]] = ()) -> Callable[[], Any] | None:
+    """A function that makes copies of a learner as it is now, if it can be copied.
+
+    They share the items of its `unread` lists, which may be very many.
+    """
     try:
-        return Original(item, type(item).__module__).copy
+        return Original(item, type(item).__module__, list(map(_Shallow, unread))).copy
     except Exception:
         return None
 

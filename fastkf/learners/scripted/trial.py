@@ -10,14 +10,17 @@ import numpy as np
 
 from fastkf.lanes.tracer import form as forms
 from fastkf.lanes.tracer.attributes import Path, Survey
+from fastkf.lanes.tracer.changes import Hints
 from fastkf.lanes.tracer.errors import Untraceable
-from fastkf.lanes.tracer.explore import Hints
 from fastkf.lanes.tracer.form import Form
 from fastkf.learners.scripted.script import Row, Script, take_step
 
 _STREAK, _SOON = 4, 6  # a trial that leaves this many times, each within so many steps, stays out
 _ITEMS_A_STEP = 4  # that take as long to copy out and in as a step of Python takes
 _MOST_ITEMS = 1000  # in a later form: more would take longer to compile than it is likely to save
+_UNSEEN_A_STEP = 200  # a list's items, that take as long to look through
+_CUTS, _LONGEST_BATCH = 3, 256
+_FREE_EFFORT = 200_000  # about ten seconds. Past that, compiling may take as long as the steps
 _PATIENCE = 1.4  # the factor by which each strike lengthens its rest
 _FORGIVEN = 2048  # labels, for each strike
 _HASTY = 4  # strikes, before which a form may be judged on a step without a label
@@ -33,10 +36,19 @@ class History:
     strikes: int = 0  # attempts to find a form that lasts
     left: int = 0  # the last step at which it left the lanes
     streak: int = 0
+    effort: int = 0  # that its later forms took to compile, in steps of Python
     had: frozenset[str] = frozenset()  # the signatures of its forms, to which it may return freely
     resized: frozenset[Path] = frozenset()  # once
     aside: frozenset[Path] = frozenset()  # twice
-    kept: frozenset[Path] = frozenset()  # whose values or contents the usual way needs
+    needed: frozenset[Path] = frozenset()  # by the usual way, so that they cannot be set aside
+    kept: frozenset[Path] = frozenset()  # whose values the usual way needs
+    cuts: tuple[tuple[Path, int], ...] = ()  # the first few lengths from which lists were shortened
+    batches: frozenset[tuple[Path, int]] = frozenset()  # the first of those that came twice
+
+    @property
+    def hints(self) -> Hints:
+        """Those that follow from its past alone."""
+        return Hints(kept=self.kept, aside=self.aside - self.needed, batches=self.batches)
 
 
 @dataclass
@@ -55,6 +67,7 @@ class Trial:
     history: History = field(default_factory=History)
     exit: Untraceable | None = None  # the last that it took
     steps_in_python: int = 0
+    lists: dict[Path, int] = field(default_factory=dict)  # the lengths of queued ones, as it left
 
     def fail(self) -> None:
         self.inside, self.objects, self.surveys = False, [], []
@@ -72,11 +85,19 @@ class Trial:
             if again.tobytes() != prediction.tobytes():
                 raise script.source.unrepeatable(_APART.format(step))
 
+    def catch_up(self, vector: np.ndarray) -> None:
+        """Bring its objects' lists and generators up to date, and give it fresh queues."""
+        assert self.form
+        for survey in self.surveys:
+            self.form.store_queues(vector, survey)
+        self.form.load_queues(vector, self.surveys[0])
+
     def leave(self, vector: np.ndarray) -> None:
         assert self.form
         self.inside = False
         for survey in self.surveys:
             self.form.write(vector, survey)
+        self.lists = {survey.paths[at]: len(survey.items[at]) for at in self.form.lists}
 
     def note(self, script: Script, step: int, exit: Untraceable) -> None:
         """If it leaves at nearly every step or label, it tries another form, or else rests."""
@@ -84,13 +105,16 @@ class Trial:
         history, since = self.history, step - self.history.left
         self.exit, history.left = exit, step
         soon = _SOON + len(self.form.outline) // _ITEMS_A_STEP
+        soon += sum(self.lists.values()) // _UNSEEN_A_STEP if self.form.step.replaced else 0
         history.streak = history.streak + 1 if since <= soon * script.sizes.period else 1
         if history.streak > _STREAK:
-            needed = {self.form.paths[at] for at in exit.blame}
-            if not all(_can_be_kept(self.surveys[0], at) for at in exit.blame):
-                needed = set()
-            if needed - history.kept or since <= soon:
-                history.kept, history.streak = history.kept | needed, 0
+            survey, known = self.surveys[0], history.hints
+            if all(at in survey.unseen for at in exit.blame):
+                history.needed |= {survey.paths[at] for at in exit.blame}
+            elif all(_can_be_kept(survey.items[at]) for at in exit.blame):
+                history.kept |= {survey.paths[at] for at in exit.blame}
+            if history.hints != known or since <= soon:
+                history.streak = 0
                 self._strike(script, step)
 
     def looks(self, step: int, asked: bool) -> bool:
@@ -106,7 +130,9 @@ class Trial:
         form, history = self.form, self.history
         if not form or step < history.rest:
             return None
-        as_traced = history.kept == form.hints.kept
+        if not before and min(self.lists.values(), default=_LONGEST_BATCH) < _LONGEST_BATCH:
+            self._note_cuts()
+        as_traced = history.hints == form.hints._replace(varying=frozenset(), any_order=False)
         has_just_left = as_traced and not before and self.surveys[0].revisit(form.hints.any_order)
         after = self.surveys[0] if has_just_left else self.survey()
         if as_traced and (vector := self.enter(script, step, after)) is not None:
@@ -114,8 +140,11 @@ class Trial:
         if not before:
             return None
         vector, history.had = None, history.had | {form.signature}
-        if before.outline == after.outline and len(after.items) <= _MOST_ITEMS:
+        if before.outline != after.outline:
+            self._note_resizing(forms.grown(before, after))
+        elif len(after.items) <= _MOST_ITEMS and history.effort <= _FREE_EFFORT + step:
             self.form = form = script.form(self.objects[0], self._hints(form, before, after))
+            history.effort += form.step.effort * (form.signature not in history.had)
             vector = self.enter(script, step, self.survey())
         if vector is None or form.signature not in history.had:
             self._strike(script, step)
@@ -128,14 +157,27 @@ class Trial:
         moved = (at for at in after.numbers if not forms.same(before.items[at], after.items[at]))
         history.kept -= {after.paths[at] for at in moved}
         now, then = forms.lengths(after), earlier.lengths
-        resized = {path for path in now.keys() & then.keys() if now[path] != then[path]}
-        history.aside |= resized & history.resized
-        history.resized |= resized
-        varying = forms.varying(earlier, self.survey())
-        return Hints(varying, history.kept, history.aside, earlier.hints.any_order)
+        self._note_resizing({path for path in now.keys() & then.keys() if now[path] != then[path]})
+        varying, any_order = forms.varying(earlier, self.survey()), earlier.hints.any_order
+        return history.hints._replace(varying=varying, any_order=any_order)
+
+    def _note_resizing(self, paths: set[Path]) -> None:
+        self.history.aside |= paths & self.history.resized
+        self.history.resized |= paths
+
+    def _note_cuts(self) -> None:
+        """Of the step for which it has just left."""
+        history, now = self.history, forms.lengths(self.survey())
+        for path, length in self.lists.items():
+            earlier = [was for other, was in history.cuts if other == path]
+            shorter = now.get(path) in range(length) and length < _LONGEST_BATCH
+            if shorter and len(earlier) < _CUTS:
+                history.cuts += ((path, length),)
+                if length in earlier and path not in dict(history.batches):
+                    history.batches, history.streak = history.batches | {(path, length)}, 0
 
     def survey(self) -> Survey:
-        return Survey(self.objects[0], self.history.aside - self.history.kept)
+        return Survey(self.objects[0], self.history.hints.aside)
 
     def enter(self, script: Script, step: int, survey: Survey) -> np.ndarray | None:
         """The vector of its surveyed object, if that has its form."""
@@ -162,6 +204,6 @@ class Trial:
             source.tell("plain", f"{source.name} runs as plain Python. {source.why(self.exit)}")
 
 
-def _can_be_kept(survey: Survey, at: int) -> bool:
+def _can_be_kept(item: Any) -> bool:
     """Other numbers would give each trial a form of its own."""
-    return at in survey.unseen or np.asarray(survey.items[at]).dtype.kind in "ib"
+    return np.asarray(item).dtype.kind in "ib"

@@ -53,7 +53,7 @@ def _driver() -> Any:
 
 
 class Trials(Native):
-    """`signals` has those of `StepSignals`. A batch of one lane is a measured series."""
+    """`signals` has those of `StepSignals`."""
 
     def __init__(self, batch: Batch, script: Script, signals: Any) -> None:
         self._batch, self.script, self._source = batch, script, script.source
@@ -64,7 +64,7 @@ class Trials(Native):
         self._unchecked: dict[Form, set[int]] = {}  # the ways that no lane has taken yet
         self._error: BaseException | None = None
         self._mismatch: str | None = None
-        self._label, self._is_shared = "", not self._source.trusted and batch.width > 1
+        self._label, self._is_shared = "", not self._source.trusted and not batch.is_series
         """Whether the user's class runs beside other trials of it."""
         itself = weakref.proxy(self)  # so that its memory goes as soon as its unit is done
         self._callback = _CALLBACK(lambda *arguments: itself._take(*arguments))
@@ -132,7 +132,9 @@ class Trials(Native):
         if trial.inside and (form := trial.form):
             trial.surveys = list(map(form.survey, trial.objects))
             if any(survey.outline != form.outline for survey in trial.surveys):
-                raise self._source.unrepeatable()
+                unlike = f"{self._source.name} makes objects that change as the run goes on"
+                series = self._batch.is_series
+                raise self._source.unrepeatable() if series else Mismatch(unlike, self._label)
 
     def _take(self, tile: int, wires: int, start: int, first: int, last: int) -> None:
         began = time.perf_counter()
@@ -172,8 +174,10 @@ class Trials(Native):
         room.run(tile, block.wires, 1 << trial.lane, row, row + 1)
         after = state[:, trial.lane].copy()
         state[...], room.exits[tile] = before, exits
-        copy = storing.copier(trial.objects[0]) if trial.objects else self.script.copy
-        given, prediction = next(block.rows(trial.lane, row)), block.predictions[row, :, trial.lane]
+        copy: Any = self.script.copy
+        if trial.objects:
+            copy = storing.copier(trial.objects[0], trial.surveys[0].at(form.lists))
+        given, prediction = block.row(trial.lane, row), block.predictions[row, :, trial.lane]
         if not copy or checks.agrees(copy, form, given, before[:, trial.lane], after, prediction):
             return True
         self._mismatch = self._mismatch or f"gives other numbers when compiled, at step {step:,}"
@@ -183,7 +187,7 @@ class Trials(Native):
         if self._error:
             raise self._error
         self._source.check()
-        if self._mismatch and self._batch.width == 1:  # a series cannot start again
+        if self._mismatch and self._batch.is_series:  # which cannot start again
             notice = f"{self._source.name} {self._mismatch}, so it runs as plain Python from there."
             self._source.tell("mismatch", f"{notice} Some earlier steps may be wrong.")
         elif self._mismatch:
@@ -199,7 +203,7 @@ class Trials(Native):
         self._restore(tile, saving.read(self.script, saved))
 
     def released_sizes(self) -> dict[str, int]:
-        layout = [] if self.script.plain else self.script.released[0]
+        layout = [] if self.script.plain else self.script.released.pieces
         return {piece.name: piece.size * self._batch.width for piece in layout}
 
     def converted(self, tile: int, words: np.ndarray) -> bytes | None:
@@ -218,6 +222,9 @@ class Trials(Native):
     def records(self, tile: int) -> list[saving.Record]:
         """They hold the trials' own objects."""
         with self._source.running():
+            for trial in self.trials(tile):
+                if trial.inside and trial.form and trial.form.queues and not trial.objects:
+                    self._give_objects(tile, trial)
             return [
                 saving.record(self.script, trial, self._vector(tile, trial))
                 for trial in self.trials(tile)

@@ -48,7 +48,7 @@ class Subspace(Ridge):
 
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         order, _, window = self.sizes(problem, epoch)
-        operations, numbers, _ = super().demand(problem, epoch)
+        operations, numbers, *_ = super().demand(problem, epoch)
         per_label = window * (window + 3 * order + order * problem.states) + 4 * order**3
         operations += window * problem.channels + per_label * epoch.labelled
         return Demand(operations, numbers + 3 * window**2)

@@ -102,7 +102,7 @@ class StandIn(Value):
         frame, recorder = next(traced_frames(), None), current.get()
         if frame and self.dtype == int and not self.is_array and _is_indexing(frame):
             for k in range(_MAX_INDEX):
-                if self == k:
+                if np.equal(self, k):
                     recorder.counting = len(recorder.tests) - 1
                     return k
         refuse(_NEEDS_NUMBER, DependsOnData, blame(self))
@@ -244,17 +244,13 @@ def _arithmetic(function: np.ufunc, python: Callable[..., Any], swap: bool = Fal
 
 
 def _comparison(function: np.ufunc, python: Callable[..., Any]) -> Any:
-    """A float is seldom equal to a number, or below a tiny one."""
+    """A number is seldom equal to another, or below a tiny one."""
     compare = _arithmetic(function, python)
 
     def method(self: StandIn, other: Any) -> Any:
         result = compare(self, other)
         below = python in (operator.lt, operator.le) and type(other) is float and other < 1e-6
-        if (
-            result is not NotImplemented
-            and self.dtype == float
-            and (python is operator.eq or below)
-        ):
+        if result is not NotImplemented and (python is operator.eq or below):
             current.get().unlikely.add(result.place.storage)
         return result
 

@@ -58,12 +58,17 @@ def name_of(function: Any) -> str:
     return f"{function.__module__.replace('numpy', 'np', 1)}.{function.__name__}"
 
 
-def _for(*functions: Any) -> Callable[[Any], Any]:
+def listed(table: dict[Any, Any], *keys: Any) -> Callable[[Any], Any]:
+    """A decorator that puts a handler in the table."""
+
     def register(handler: Any) -> Any:
-        FUNCTIONS.update(dict.fromkeys(functions, handler))
+        table.update(dict.fromkeys(keys, handler))
         return handler
 
     return register
+
+
+_for = partial(listed, FUNCTIONS)
 
 
 def traced(item: Any) -> Any:
@@ -279,10 +284,21 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     axes = np.ndim(x) if axis is None else np.size(axis)
     if axes == 1 and ord in (1, np.inf):
         return (np.sum if ord == 1 else np.max)(np.abs(x * 1.0), axis, keepdims=keepdims)
+    if ord == 2 and np.ndim(x) == 2 and axis is None:
+        return copied(_spectral_norm(traced(x)), np.linalg.norm(shadow(x), ord, axis, keepdims))
     if ord not in (None, 2 if axes == 1 else "fro"):
         refuse(f"uses the norm {ord!r}")
     like = np.linalg.norm(shadow(x), ord, axis, keepdims)
     return np.sqrt(traced(folded(like, "add", x, axis, lambda v: operation("multiply", v, v))))
+
+
+def _spectral_norm(a: Any) -> Any:
+    a = a if a.shape[0] <= a.shape[1] else a.T
+    size = np.max(np.abs(a * 1.0))
+    leave_where("meets NaN", ufuncs.is_not_finite, size)
+    rows = traced(copied(a / np.where(size > 0, size, 1.0), np.ones(a.shape)))
+    routines.rotate(rows, n=a.shape[0], k=a.shape[1])
+    return size * np.sqrt(np.max(np.sum(rows * rows, 1)))
 
 
 def _square(a: Any) -> Value:

@@ -7,9 +7,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fastkf.lanes.linalg import add_multiple, inner
+from fastkf.lanes.linalg import add_multiple, inner, orthogonalise
 from fastkf.lanes.program import compiled_routine
-from fastkf.lanes.simd import Vector, fma, inline, shifted, sqrt, to_flags, to_mask, where
+from fastkf.lanes.simd import (
+    Vector,
+    as_matrix,
+    fma,
+    inline,
+    shifted,
+    sqrt,
+    to_flags,
+    to_mask,
+    where,
+)
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import Assign, Call, Place
 from fastkf.lanes.tracer.values import Value, copied, has_values, lift
@@ -118,8 +128,9 @@ def _substitute(arrays: Any, n: int, k: int, flags: int) -> None:
 
 
 @inline
-def _move_rows(rows: Any, row: Any, index: Vector, n: int, k: int, flags: int, put: bool) -> None:
+def _move_rows(arrays: Any, n: int, k: int, stride: int, flags: int, put: bool) -> None:
     """Between `row` and each lane's own of n `rows`. Lanes that have the same index go together."""
+    rows, row, index = arrays.rows, arrays.row, arrays.index[0]
     left = to_mask(flags, row) & (index >= 0.0) & (index < n)
     while to_flags(left):
         low, high = 0, n - 1
@@ -132,18 +143,23 @@ def _move_rows(rows: Any, row: Any, index: Vector, n: int, k: int, flags: int, p
         here = left & (index <= low)
         for j in range(k):
             if put:
-                rows[low * k + j] = where(here, row[j], rows[low * k + j])
+                rows[low * stride + j] = where(here, row[j], rows[low * stride + j])
             else:
-                row[j] = where(here, rows[low * k + j], row[j])
+                row[j] = where(here, rows[low * stride + j], row[j])
         left = left & ~here
 
 
 def _get_row(arrays: Any, n: int, k: int, flags: int) -> None:
-    _move_rows(arrays.rows, arrays.row, arrays.index[0], n, k, flags, False)
+    _move_rows(arrays, n, k, k, flags, False)
+
+
+def _get_run(arrays: Any, n: int, k: int, flags: int) -> None:
+    """k entries in a row, which may begin at any of the first n."""
+    _move_rows(arrays, n, k, 1, flags, False)
 
 
 def _put_row(arrays: Any, n: int, k: int, flags: int) -> None:
-    _move_rows(arrays.rows, arrays.row, arrays.index[0], n, k, flags, True)
+    _move_rows(arrays, n, k, k, flags, True)
 
 
 def _factor(arrays: Any, n: int, k: int, flags: int) -> None:
@@ -156,6 +172,11 @@ def _factor(arrays: Any, n: int, k: int, flags: int) -> None:
                 a[i * n + j] = rest / a[j * n + j]
             else:
                 a[i * n + j] = sqrt(where(rest > 0.0, rest, -1.0)) if j == i else 0.0
+
+
+def _rotate(arrays: Any, n: int, k: int, flags: int) -> None:
+    """n rows of k, until they are orthogonal. Their lengths are then the singular values."""
+    orthogonalise(as_matrix(arrays.a, k), n, k, k)
 
 
 def _sort(arrays: Any, n: int, k: int, flags: int) -> None:
@@ -174,8 +195,10 @@ def _sort(arrays: Any, n: int, k: int, flags: int) -> None:
         run *= 2
 
 
+rotate = Routine(_rotate, ("a",), 1, lambda n, k: 20 * n * n * (k + 10))
 sort = Routine(_sort, ("a",), 1, lambda n, k: 2 * n * k * n.bit_length() ** 2)
 get_row = Routine(_get_row, ("row", "rows", "index"), 1, lambda n, k: 4 * (k + n.bit_length()))
+get_run = Routine(_get_run, get_row.names, 1, get_row.operations)
 put_row = Routine(_put_row, ("rows", "row", "index"), 1, get_row.operations)
 substitute = Routine(_substitute, ("b", "a"), 1, lambda n, k: n * n * k // 2)
 determine = Routine(_determine, ("a", "sign"), 2, lambda n, k: n**3)

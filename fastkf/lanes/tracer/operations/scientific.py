@@ -5,15 +5,15 @@ has only the parameters that it supports.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fastkf.lanes.tracer.errors import DependsOnData
-from fastkf.lanes.tracer.operations import routines
-from fastkf.lanes.tracer.operations.functions import traced
+from fastkf.lanes.tracer.operations import routines, ufuncs
+from fastkf.lanes.tracer.operations.functions import listed, traced
 from fastkf.lanes.tracer.recorder import refuse
-from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (
     blame,
     copied,
@@ -26,6 +26,9 @@ from fastkf.lanes.tracer.values import (
 )
 
 HANDLERS: dict[str, Callable[..., Any]] = {}
+METHODS: dict[str, dict[str, Callable[..., Any]]] = {}
+"""Those of objects that have others which draw, by the name of their class."""
+_for = partial(listed, HANDLERS)
 _MOST_PROBED = 512  # entries of a linear function's data
 
 
@@ -34,20 +37,10 @@ def name_of(function: Any) -> str:
     return f"{package}.{getattr(function, '__name__', '')}"
 
 
-def _for(*names: str) -> Callable[[Any], Any]:
-    def register(handler: Any) -> Any:
-        HANDLERS.update(dict.fromkeys(names, handler))
-        return handler
-
-    return register
-
-
 def _finite(*arrays: Any) -> list[Any]:
     """SciPy may raise on any others."""
     for array in arrays:
-        leave_where(
-            "meets NaN", lambda x: operation("logical_not", operation("isfinite", x)), array
-        )
+        leave_where("meets NaN", ufuncs.is_not_finite, array)
     return [traced(array) * 1.0 for array in arrays]
 
 
@@ -135,6 +128,39 @@ def _logsumexp(real: Any, a: Any, axis: Any = None, *, keepdims: bool = False) -
     total = np.log(np.sum(np.exp(values - _finite(top)[0]), axis, keepdims=True)) + top
     like = real(shadow(a), axis, keepdims=keepdims)
     return copied(total.reshape(np.shape(like)), like)
+
+
+@_for("scipy.spatial.cdist")
+def _cdist(real: Any, first: Any, second: Any, /, metric: Any = "euclidean") -> Any:
+    if metric not in ("euclidean", "sqeuclidean"):
+        refuse(f"uses the distance {metric!r}")
+    like, (first, second) = real(shadow(first), shadow(second), metric), _finite(first, second)
+    squares = np.sum((first[:, None] - second) ** 2, 2)
+    return copied(np.sqrt(squares) if metric == "euclidean" else squares, like)
+
+
+def _normal(log: bool, real: Any, x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
+    like, (x, loc, scale) = real(*shadow((x, loc, scale))), _finite(x, loc, scale)
+    leave_where("has a scale that is not positive", ufuncs.is_not_positive, scale)
+    found = -(((x - loc) / scale) ** 2) / 2 - np.log(scale * np.sqrt(2 * np.pi))
+    return copied(found if log else np.exp(found), like)
+
+
+def _joint_normal(log: bool, real: Any, x: Any, mean: Any = None, cov: Any = None) -> Any:
+    shape = np.shape(shadow(x))
+    if len(shape) != 1 or np.shape(shadow(cov)) != shape * 2:
+        refuse("asks for a density of other than one vector, with a matrix of covariances")
+    like = real(shadow(x), shadow(mean), _identity(cov))
+    x, mean, cov = _finite(x, 0.0 if mean is None else mean, cov)
+    root = _substituted(_lower_factor(cov, True), traced(np.eye(len(x))), True)
+    nearly_singular = np.sum(root**2) * np.trace(cov) > 1e8  # SciPy refuses from 4.5e9
+    leave_where("has a covariance that is nearly singular", lambda test: test, nearly_singular)
+    found = np.sum(np.log(np.diagonal(root) / np.sqrt(2 * np.pi)) - (root @ (x - mean)) ** 2 / 2)
+    return copied(found if log else np.exp(found), like)
+
+
+for _kind, _density in (("norm_gen", _normal), ("multivariate_normal_gen", _joint_normal)):
+    METHODS[_kind] = {"logpdf": partial(_density, True), "pdf": partial(_density, False)}
 
 
 @_for("scipy.linalg.block_diag", "scipy.linalg.toeplitz", "scipy.linalg.hankel")

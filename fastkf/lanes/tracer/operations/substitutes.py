@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from fastkf.lanes.tracer.errors import DependsOnData, Draws, Unsupported, Untraceable
+from fastkf.lanes.tracer.errors import DependsOnData, Draws, Reshapes, Unsupported, Untraceable
 from fastkf.lanes.tracer.operations import functions, scientific, ufuncs
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import operation
@@ -40,14 +40,17 @@ class Forbidden:
     what: tuple[str, type[Untraceable], tuple[int, ...]]
 
     def __init__(self, name: str, real: Any = None, blame: tuple[int, ...] = ()) -> None:
-        draws = "random" in type(real).__module__.split(".")
-        object.__setattr__(self, "what", (f"uses {name}", Draws if draws else Unsupported, blame))
+        """Only something that is set aside has `blame`."""
+        kind = Draws if "random" in type(real).__module__.split(".") else Unsupported
+        reason = f"uses {name}" + ", whose shape changes" * bool(blame)
+        object.__setattr__(self, "what", (reason, Reshapes if blame else kind, blame))
 
     def _use(self, *_: Any, **__: Any) -> NoReturn:
         refuse(*self.what)
 
     __getattr__ = __setattr__ = __call__ = __bool__ = __eq__ = __hash__ = __repr__ = _use
     __getitem__ = __setitem__ = __iter__ = __len__ = __contains__ = __array__ = _use
+    _length: Any = _use  # what `len` gives, which `__len__` could not: a stand-in
 
 
 for _name in (f"__{side}{name}__" for name in _OPERATORS for side in ("", "r")):
@@ -190,14 +193,14 @@ class _Ufunc:
         return getattr(self._real, name)
 
 
-def _library(real: Any, name: str) -> Any:
+def _library(real: Any, name: str, handler: Any = None) -> Any:
     """What it does to constants is a constant. On data, it is traced only if it is understood."""
 
     def call(*arguments: Any, **options: Any) -> Any:
         if not has_values([arguments, options]):
             return real(*arguments, **options)
-        if handler := scientific.HANDLERS.get(scientific.name_of(real)):
-            return functions.fitted(handler, name, real, *arguments, **options)
+        if found := handler or scientific.HANDLERS.get(scientific.name_of(real)):
+            return functions.fitted(found, name, real, *arguments, **options)
         if real not in functions.FUNCTIONS:
             refuse(f"uses {name}", blame=blame([arguments, options]))
         return functions.call(real, *arguments, **options)
@@ -221,6 +224,7 @@ _SUBSTITUTES: dict[Any, Any] = {
     np.r_: _Joiner(np.r_, np.concatenate),
     np.c_: _Joiner(np.c_, np.column_stack),
     isinstance: _isinstance,
+    len: lambda item: item._length() if isinstance(item, Forbidden) else len(item),
     min: _extreme(min, "less"),
     max: _extreme(max, "greater"),
     **{getattr(builtins, name): Forbidden(name) for name in _UNSEEN},
@@ -243,7 +247,10 @@ def substitute(item: Any, name: str, module: str = "") -> Any:
     if id(item) in _BY_IDENTITY:
         return _BY_IDENTITY[id(item)]
     if not is_pure(module):
-        return Forbidden(name or type(item).__name__, item)
+        found, kind = Forbidden(name or type(item).__name__, item), type(item)
+        methods = scientific.METHODS.get(kind.__name__, {}) if "scipy" in kind.__module__ else {}
+        vars(found).update({k: _library(getattr(item, k), name, f) for k, f in methods.items()})
+        return found
     if isinstance(item, np.ufunc):
         return _Ufunc(item)
     direct = isinstance(item, type) or isinstance(getattr(item, "__self__", 0), np.ufunc)

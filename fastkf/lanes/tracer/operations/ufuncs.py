@@ -62,6 +62,9 @@ _DERIVED: dict[str, Callable[..., Expression]] = {
     "isnan": lambda x: operation("not_equal", x, x),
     "isinf": lambda x: operation("equal", operation("absolute", x), "inf"),
     "sign": _sign,
+    "expit": lambda x: operation(
+        "divide", "1", operation("add", "1", operation("exp", operation("negative", x)))
+    ),
     "floor_divide": _floor_divide,
     "invert": lambda x: operation("subtract", "-1", x),
     "left_shift": lambda x, k: operation("multiply", x, operation("exp2", k)),
@@ -100,7 +103,7 @@ def _entrywise(name: str, like: Any, *operands: Any) -> Value:
     if name in _PLAIN:
         return elementwise(like, lambda *places: operation(name, *places), *operands)
     if name not in _DERIVED:
-        refuse(f"uses np.{name}", blame=blame(operands))
+        refuse(f"uses {'np.' * hasattr(np, name)}{name}", blame=blame(operands))
     return elementwise(like, _DERIVED[name], *operands)
 
 
@@ -121,6 +124,15 @@ def _is_at_least(item: Any, least: int) -> bool:
 
 def is_zero(x: Expression) -> Expression:
     return operation("equal", x, "0")
+
+
+def is_not_finite(x: Expression) -> Expression:
+    return operation("logical_not", operation("isfinite", x))
+
+
+def is_not_positive(x: Expression) -> Expression:
+    """Or is not finite."""
+    return operation("logical_or", operation("less_equal", x, "0"), is_not_finite(x))
 
 
 def _is_tiny(x: Expression) -> Expression:

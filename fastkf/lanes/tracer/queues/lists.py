@@ -1,0 +1,197 @@
+"""A list that steps append to, and whose length they may ask for.
+
+Each row of its queue is one item: the number of its outline, and then its values. A list that is
+always cut down at one length, as a batch is, lies wholly in the queue, and that step can read it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastkf.lanes.tracer.attributes import Survey, owner_of
+from fastkf.lanes.tracer.errors import Doubtful, Learned, Reshapes, Untraceable
+from fastkf.lanes.tracer.operations import routines
+from fastkf.lanes.tracer.operations.functions import traced
+from fastkf.lanes.tracer.operations.substitutes import Forbidden
+from fastkf.lanes.tracer.queues.base import Queue
+from fastkf.lanes.tracer.recorder import failure
+from fastkf.lanes.tracer.values import NUMBERS, Value, copied, fits, settled, shadow
+
+_NUMBERS, _WIDEST = 4096, 1024  # in a queue, and in one item
+_MOST_ADDED = 16  # items, by one step
+_FOREIGN = "something other than numbers and arrays"
+_NUMBER_WORDS, _ARRAY_WORDS = 4, 16  # that Python takes for one, besides an array's entries
+
+
+class _Outline(NamedTuple):
+    """All about an item but its values."""
+
+    kind: Any  # a type, or an array's dtype
+    shape: tuple[int, ...] = ()
+    keys: tuple[Any, ...] = ()
+    inner: tuple["_Outline", ...] = ()
+
+    @property
+    def leaves(self) -> list["_Outline"]:
+        return [leaf for one in self.inner for leaf in one.leaves] or [self]
+
+    def built(self, leaf: Callable[["_Outline"], list[Any]]) -> list[Any]:
+        """Several items at once. `leaf` gives each of their numbers or arrays in turn."""
+        if not self.inner:
+            return leaf(self)
+        rows = zip(*(one.built(leaf) for one in self.inner), strict=True)
+        if self.kind is dict:
+            return [dict(zip(self.keys, row, strict=True)) for row in rows]
+        return [list(row) if self.kind is list else tuple.__new__(self.kind, row) for row in rows]
+
+
+class _StandIn(Forbidden):
+    added: list[tuple[Any, Any]]  # with the error for each, should it not be fit to queue
+
+    def __bool__(self) -> bool:  # type: ignore[override]
+        return bool(self._length() > 0)
+
+
+class Appended(Queue):
+    """`batch` is the length of the list at the start of a step that shortens it, or 0."""
+
+    def __init__(self, places: tuple[int, ...], batch: int, any_order: bool) -> None:
+        super().__init__(places)
+        self._batch, self._any_order = batch, any_order
+        self._outlines: list[_Outline] = []
+
+    @property
+    def batch(self) -> int:
+        return self._batch if len(self._outlines) == 1 else 0
+
+    @property
+    def capacity(self) -> int:
+        return _MOST_ADDED + (self.batch or _NUMBERS // self.width)
+
+    @property
+    def overwrites(self) -> bool:
+        return bool(self.batch)
+
+    @property
+    def numbers(self) -> int:
+        leaves = max((one.leaves for one in self._outlines), key=len, default=[])
+        words = sum(_ARRAY_WORDS if leaf.shape else _NUMBER_WORDS for leaf in leaves) + self.width
+        return 0 if self._batch else self.most * words
+
+    def stand_in(self, name: str, real: Any) -> Any:
+        rows, counts = self.traced()
+        if self.batch and (counts[0] == self.batch) & (counts[1] == 0):
+            return self._items(self._outlines[0], rows[: self.batch])
+
+        def append(item: Any) -> None:
+            found.added.append((item, failure(Reshapes, f"appends {{}} to {name}")))
+
+        def length() -> Any:
+            return copied(np.sum(counts) + len(found.added), 0)
+
+        found = _StandIn(name, real, self.places)
+        if self.batch:  # so the step that reads it is another way
+            vars(found).update(what=(found.what[0], Doubtful, self.places))
+        vars(found).update(added=[], append=append, _length=length)
+        return found
+
+    def finish(self, stand_in: Any, after: Survey, held: set[Any]) -> None:
+        (rows, counts), left = self.traced(), after.items[self.at]
+        if type(stand_in) is list:  # what is left of a batch is queued anew
+            error = Reshapes(f"leaves {{}} in {after.name(self.at)}")
+            if type(left) is not list or sum(item is left for item in after.items) > 1:
+                raise self._refusal(error, _FOREIGN)
+            added, room, counts[0] = [(item, error) for item in left], self.capacity, 0
+        else:
+            added, room = stand_in.added, _MOST_ADDED
+            self.most = max(self.most, min(len(added), room))
+        for number, (item, error) in enumerate(added):
+            outline, values = self._taken_apart(item, held)
+            width = 1 + sum(np.size(shadow(value)) for value in values)
+            if isinstance(outline, str) or width > _WIDEST or number >= room:
+                raise self._refusal(error, outline if isinstance(outline, str) else "too much")
+            if outline not in self._outlines:
+                self._outlines.append(outline)
+                self.width = max(self.width, width)
+                raise Learned
+            entries = [self._outlines.index(outline), *values, np.zeros(self.width - width)]
+            row = np.concatenate([np.ravel(traced(entry)) for entry in entries])
+            routines.put_row(rows, row, counts[0], n=self.capacity, k=self.width)
+            counts[0] += 1
+
+    def _refusal(self, error: Untraceable, what: str) -> Untraceable:
+        return Reshapes(error.reason.replace("{}", what, 1), error.line, self.places)
+
+    def _taken_apart(self, item: Any, held: set[Any]) -> tuple[_Outline | str, list[Any]]:
+        """Its outline, or else why it has none, and its values. What could change joins `held`."""
+        kind, like = type(item), item.shadow if isinstance(item, Value) else item
+        if type(like) in NUMBERS and fits(like):
+            return _Outline(type(shadow(item := settled(item)))), [item]
+        array = type(like) is np.ndarray and like.ndim and like.size and fits(like)
+        if array and like.flags.writeable and (like.flags.c_contiguous or self._any_order):
+            key = item.place.storage if like is not item else id(owner_of(item))
+            outline, values = _Outline(like.dtype, like.shape), [item]
+        elif (kind in (list, dict) or isinstance(item, tuple)) and item:
+            keys = tuple(item) if kind is dict else ()
+            if not all(type(key) is str for key in keys) or getattr(item, "__dict__", None):
+                return _FOREIGN, []
+            inner = [self._taken_apart(one, held) for one in (item.values() if keys else item)]
+            if reasons := [found for found, _ in inner if isinstance(found, str)]:
+                return reasons[0], []
+            key = object() if isinstance(item, tuple) else id(item)
+            outline = _Outline(kind, (), keys, tuple(found for found, _ in inner))  # type: ignore[misc]
+            values = [value for _, some in inner for value in some]
+        else:
+            return _FOREIGN, []
+        if key in held:
+            return "something that it also keeps, and not a copy,", []
+        held.add(key)
+        return outline, values
+
+    def _items(self, outline: _Outline, rows: Any) -> list[Any]:
+        """Of real rows, or of a stand-in for them."""
+        ends = [1]
+
+        def leaf(one: _Outline) -> list[Any]:
+            ends.append(ends[-1] + math.prod(one.shape))
+            columns = rows[:, ends[-2] : ends[-1]].reshape(len(rows), *one.shape)
+            if isinstance(rows, Value):
+                like = np.ones(one.shape, one.kind) if one.shape else one.kind(1)
+                return [copied(entry, like) for entry in columns]
+            columns = columns.astype(one.kind)
+            if one.shape:
+                return list(map(np.ndarray.copy, columns))
+            return list(columns) if issubclass(one.kind, np.generic) else columns.tolist()
+
+        return outline.built(leaf)
+
+    def load(self, survey: Survey, rows: np.ndarray, counts: np.ndarray) -> bool:
+        real = survey.items[self.at]
+        if len(real) > self.batch or not self.batch:
+            counts[1] = len(real)
+            return True
+        held, table = {id(real)}, rows.reshape(-1, self.width)
+        for row, item in zip(table, real, strict=False):
+            outline, values = self._taken_apart(item, held)
+            if outline != self._outlines[0]:
+                return False
+            row[:] = np.concatenate([0, *values], axis=None)
+        counts[0] = len(real)
+        others = [at for at in survey.unseen if at != self.at]
+        seen = {id(owner_of(item)) for item in survey.at([*survey.holders, *survey.blocks])}
+        return held.isdisjoint(seen) and not survey.reaches(others, held)
+
+    def store(self, real: Any, rows: np.ndarray, counts: np.ndarray) -> None:
+        table, held = rows.reshape(-1, self.width)[: int(counts[0])], int(counts[1])
+        if len(self._outlines) == 1:
+            real[held:] = self._items(self._outlines[0], table)
+            return
+        numbers = table[:, 0].astype(int)
+        made = [iter(self._items(one, table[numbers == k])) for k, one in enumerate(self._outlines)]
+        real[held:] = map(next, map(made.__getitem__, numbers.tolist()))
+
+    def ending(self, real: Any) -> tuple[Any, list[Any]]:
+        last = [self._taken_apart(item, set()) for item in real[-self.batch - _MOST_ADDED :]]
+        return (len(real), [found for found, _ in last]), [x for _, values in last for x in values]
