@@ -402,6 +402,14 @@ class Guarded(Refitting):
             return self.w.T
 
 
+class Rooted(Refitting):
+    """Its refit needs Python."""
+
+    def fit(self):
+        root = scipy.linalg.sqrtm(self.gram)
+        return np.linalg.solve(root @ root, self.cross)
+
+
 class Moody(Eigen):
     """Each trial refits when its own data say so, to its own number of lags, and keeps a log."""
 
@@ -532,12 +540,12 @@ class Replays(Linear):
             self.step = 1 / (2 + np.mean([entry["size"] for entry in self.log]))
 
 
-REFITTING = [Eigen, LowRank, Scipy, Doubles, Guarded]
+REFITTING = [Eigen, LowRank, Scipy, Doubles, Guarded, Rooted]
 SETTLING = [StartsAsNone, FillsUp, Median, KnowsHorizon, Slots]
 QUEUEING = [Logs, Dithers, Replays]
 
 COMPILED = [Projected, Textbook, Refit, Late, Views, Recursive, Adam, Experts, Swap, Window]
 COMPILED += [Hypot, Truths, FollowsValue, TwoNames, Lazy, SometimesShared, Catching, Doubles]
-COMPILED += [Dithers]
-LEAVING = [Eigen, LowRank, Moody, Growing, FillsUp, StartsAsNone, Logs, Replays]
+COMPILED += [Dithers, Eigen, LowRank]
+LEAVING = [Rooted, Moody, Growing, FillsUp, StartsAsNone, Logs, Replays]
 PLAIN = [Seeded, Congruent, Single, IsTrue, TypeOf, HasAttr, Outgrows, Rereads]

@@ -272,13 +272,15 @@ def shifted(_: Any, row: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def as_matrix(_: Any, row: Any, columns: Any) -> Any:
-    kind = ArrayType(row.item, matrix=True)
+def by_lane(_: Any, row: Any) -> Any:
+    """A row of vectors as a matrix of numbers: [entry, lane]."""
+    kind = ArrayType(row.item.element, matrix=True)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _array(context, builder, kind, builder.extract_value(args[0], 0), args[1])
+        items = builder.bitcast(builder.extract_value(args[0], 0), ir.DoubleType().as_pointer())
+        return _array(context, builder, kind, items, _I64(row.item.width))
 
-    return kind(row, types.int64), emit
+    return kind(row), emit
 
 
 def _indexed(array: types.Type, index: types.Type) -> tuple[types.Type, types.Type] | None:

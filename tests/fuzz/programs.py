@@ -73,6 +73,7 @@ FORMS = {
         *("(1 + abs(F)) ** F", "[0.3, F, F][self.count % 3]", "math.exp(-abs(N))", "V.tolist()[1]"),
         *("np.linalg.norm(M, 2)", "np.linalg.norm(M[:, 1:], 2)", "stats.norm.logpdf(F, N, 2)"),
         *("stats.multivariate_normal.logpdf(V, V, np.tanh(M) + 4 * np.eye(3))", "special.expit(F)"),
+        *("max(abs(np.linalg.eigvals(np.tanh(M) + self.n)))", "np.abs(np.roots([2, F, 1])).min()"),
         *("self.old.randn()", "self.old.normal(F, 1 + z[0] ** 2)", "self.rng.uniform(-1, 2)"),
     ],
     "J": [
@@ -109,6 +110,9 @@ FORMS = {
         *("np.maximum(V, V)", "np.einsum('ij,j,i->i', M, V, V)", "np.sort(V)", "np.nan_to_num(V)"),
         *("np.linalg.solve(np.tanh(M)[::-1] + 4 * np.eye(3)[::-1], V)", "np.mean(self.recent, 0)"),
         *("stats.norm.pdf(V, scale=1 + z[3:] ** 2)", "distance.cdist(M, V[None])[:, 0]"),
+        *("np.linalg.eigvalsh(np.tanh(M), 'U')", "np.linalg.svd(M, compute_uv=False)"),
+        *("np.linalg.lstsq(np.tanh(M) + 4 * np.eye(3), V, rcond=None)[0]",),
+        *("np.linalg.lstsq(np.tanh(M)[:, :2] + 4 * np.eye(3, 2), M)[1]",),
         *("self.old.standard_normal(3)", "self.old.normal(V, 0.1)", "self.rng.random(3)"),
         *("np.diff(np.r_[V, F])", "np.tensordot(M, V, 1)", "special.softmax(V)", "fft.dct(V)"),
         *("signal.lfilter([1, 0.5], [1, -0.3], V)", "np.abs([F, F, F])", "np.median(M, 1)"),
@@ -132,6 +136,12 @@ FORMS = {
         *("np.diag(V)", "np.roll(M, 1, axis=1)", "np.vstack([V, M[:2]])", "np.triu(M)", "M.copy()"),
         *("np.linalg.inv(np.tanh(M) + 4 * np.eye(3))", "M.reshape(9)[::-1].reshape(3, 3)"),
         *("np.linalg.cholesky(np.tanh(M + 1) * 0.1 + np.eye(3))", "M.cumsum(0)", "np.sort(M)"),
+        *("np.linalg.eigh(np.tanh(M) + z[3:] * z[:3, None]).eigenvectors",),
+        *(
+            "np.linalg.svd(np.tanh(M)[:2] + z.reshape(2, 3))[2]",
+            "linalg.svd(np.diag(z[:3]) + 1)[0]",
+        ),
+        *("np.linalg.pinv(np.tanh(M)[:2] + 4 * np.eye(2, 3)) @ (M)[1:]",),
         *("np.zeros((3, 3))", "np.kron(V[:, None], V)", "linalg.toeplitz(V)"),
         *("linalg.solve(np.tanh(M) + 4 * np.eye(3), M)", "linalg.inv(np.tanh(M) + 4 * np.eye(3))"),
         *(
@@ -165,7 +175,7 @@ HAZARDS = {  # which leave the lanes, always or on some numbers
         "len(self.log)",
     ],
     "V": [
-        *("np.linalg.eigvalsh(np.tanh(M))", "(V if self.late is None else self.late)"),
+        *("linalg.expm(np.tanh(M))[0]", "(V if self.late is None else self.late)"),
         *("np.linalg.solve(np.outer(self.order, self.order + 1), V)", "V.astype(np.float32) * 1.0"),
         *("np.array([N, N, N]) * 1", "np.full(3, N) * 1"),
     ],

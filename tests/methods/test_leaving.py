@@ -289,7 +289,7 @@ def test_workers_leave_the_lanes_and_check_as_this_machine_does(monkeypatch):
     ("kind", "words", "line"),
     [
         (learners.Slots, ["Slots is compiled."], None),
-        (learners.Eigen, ["compiled, but for", "uses np.linalg.eigh"], "np.linalg.eigh"),
+        (learners.Rooted, ["compiled, but for", "uses scipy.linalg.sqrtm"], "linalg.sqrtm"),
         (learners.Logs, ["Logs is compiled."], None),
         (learners.Dithers, ["Dithers is compiled."], None),
         (learners.Rereads, ["plain Python, at about", "self.sizes_seen", "maxlen"], "sizes_seen"),

@@ -11,7 +11,7 @@ from fastkf.lanes.tracer.attributes import UNSEEN, Path, Survey, is_constant, ow
 from fastkf.lanes.tracer.errors import HiddenState, Learned, Reshapes, Untraceable
 from fastkf.lanes.tracer.mirror import Mirror
 from fastkf.lanes.tracer.operations.arrays import StandIn
-from fastkf.lanes.tracer.operations.substitutes import Forbidden
+from fastkf.lanes.tracer.operations.forbidden import Forbidden
 from fastkf.lanes.tracer.queues import queues_of
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import (

@@ -204,7 +204,7 @@ class _Emitter:
             builder.store(address, builder.gep(words, [_I64(2 * k)]))
         shape = ir.FunctionType(ir.VoidType(), [_I64] * 4)
         routine = builder.inttoptr(_I64(call.routine.address(self._width)), shape.as_pointer())
-        flags = _I64(-1) if mask is None else self._maths.flags(mask)
+        flags = self._maths.flags(self._active if mask is None else mask)
         builder.call(routine, [builder.ptrtoint(words, _I64), *map(_I64, call.sizes), flags])
 
     @contextmanager

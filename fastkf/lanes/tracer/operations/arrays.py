@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from fastkf.lanes.tracer.errors import DependsOnData, Unsupported, Untraceable
-from fastkf.lanes.tracer.operations import functions, routines, ufuncs
+from fastkf.lanes.tracer.operations import algebra, functions, routines, ufuncs  # noqa: F401 (it adds handlers)
 from fastkf.lanes.tracer.recorder import current, refuse, traced_frames
 from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (

@@ -14,18 +14,15 @@ import numpy as np
 from fastkf.lanes.tracer.errors import DependsOnData
 from fastkf.lanes.tracer.operations import routines, ufuncs
 from fastkf.lanes.tracer.recorder import refuse
-from fastkf.lanes.tracer.statements import Expression, operation
+from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (
     Value,
     blame,
     computed,
     copied,
     elementwise,
-    fallible,
-    folded,
     has_values,
     leave_where,
-    lift,
     rearranged,
     shadow,
     store,
@@ -277,87 +274,3 @@ def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Value:
         return viewed(lambda array: np.einsum(subscripts, array), traced(operands[0]))
     like = np.einsum(subscripts, *shadow(operands), optimize=optimize)
     return ufuncs.contract(like, operands, given.split(","), kept)
-
-
-@_for(np.linalg.norm)
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    axes = np.ndim(x) if axis is None else np.size(axis)
-    if axes == 1 and ord in (1, np.inf):
-        return (np.sum if ord == 1 else np.max)(np.abs(x * 1.0), axis, keepdims=keepdims)
-    if ord == 2 and np.ndim(x) == 2 and axis is None:
-        return copied(_spectral_norm(traced(x)), np.linalg.norm(shadow(x), ord, axis, keepdims))
-    if ord not in (None, 2 if axes == 1 else "fro"):
-        refuse(f"uses the norm {ord!r}")
-    like = np.linalg.norm(shadow(x), ord, axis, keepdims)
-    return np.sqrt(traced(folded(like, "add", x, axis, lambda v: operation("multiply", v, v))))
-
-
-def _spectral_norm(a: Any) -> Any:
-    a = a if a.shape[0] <= a.shape[1] else a.T
-    size = np.max(np.abs(a * 1.0))
-    leave_where("meets NaN", ufuncs.is_not_finite, size)
-    rows = traced(copied(a / np.where(size > 0, size, 1.0), np.ones(a.shape)))
-    routines.rotate(rows, n=a.shape[0], k=a.shape[1])
-    return size * np.sqrt(np.max(np.sum(rows * rows, 1)))
-
-
-def _square(a: Any) -> Value:
-    """A copy to work in."""
-    if len(shape := lift(a).shape) != 2:
-        refuse("factors a stack of matrices")
-    return copied(a, np.ones(shape))
-
-
-def _leave_unless_regular(ratios: Any) -> None:
-    """Rounding decides whether LAPACK finds such a matrix singular."""
-    leave_where("factors a matrix that is nearly singular", _is_nearly_zero, ratios)
-
-
-def _is_nearly_zero(x: Expression) -> Expression:
-    return operation("less", x, "1e-13")
-
-
-@_for(np.linalg.solve)
-def _solve(a: Any, b: Any) -> Value:
-    matrix = _square(a)
-    result = copied(b, np.ascontiguousarray(np.linalg.solve(np.triu(matrix.owner), shadow(b))))
-    if len(result.shape) > 2:
-        refuse("factors a stack of matrices")
-    routines.eliminate(matrix, result, n=matrix.shape[0], k=np.size(result.shadow[0]))
-    _pivots(matrix)
-    return fallible(result, a, b)
-
-
-def _pivots(eliminated: Value) -> Any:
-    sizes = np.abs(pivots := np.diagonal(traced(eliminated)))
-    _leave_unless_regular(np.min(sizes) / np.max(sizes))
-    leave_where("factors a singular matrix", ufuncs.is_zero, sizes)
-    return pivots
-
-
-@_for(np.linalg.slogdet)
-def _slogdet(a: Any) -> Any:
-    like, matrix, sign = np.linalg.slogdet(shadow(a)), _square(a), copied(np.ones(1))
-    routines.determine(matrix, sign, n=matrix.shape[0])
-    pivots = _pivots(matrix)
-    return type(like)(np.prod(np.sign(pivots)) * traced(sign)[0], np.sum(np.log(np.abs(pivots))))
-
-
-@_for(np.linalg.det)
-def _det(a: Any) -> Any:
-    sign, size = _slogdet(a)
-    return sign * np.exp(size)
-
-
-@_for(np.linalg.inv)
-def _inv(a: Any) -> Value:
-    return _solve(a, np.eye(len(a)))
-
-
-@_for(np.linalg.cholesky)
-def _cholesky(a: Any) -> Value:
-    result = _square(a)
-    np.linalg.cholesky(np.eye(result.shape[0], result.shape[1]))  # for its errors
-    routines.factor(result, n=result.shape[0])
-    _leave_unless_regular(np.diagonal(traced(result)) ** 2 / np.diagonal(traced(a)))
-    return fallible(result, a)

@@ -7,11 +7,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fastkf.lanes.linalg import add_multiple, inner, orthogonalise
+from fastkf.lanes.linalg import add_multiple, inner
 from fastkf.lanes.program import compiled_routine
 from fastkf.lanes.simd import (
     Vector,
-    as_matrix,
     fma,
     inline,
     shifted,
@@ -174,11 +173,6 @@ def _factor(arrays: Any, n: int, k: int, flags: int) -> None:
                 a[i * n + j] = sqrt(where(rest > 0.0, rest, -1.0)) if j == i else 0.0
 
 
-def _rotate(arrays: Any, n: int, k: int, flags: int) -> None:
-    """n rows of k, until they are orthogonal. Their lengths are then the singular values."""
-    orthogonalise(as_matrix(arrays.a, k), n, k, k)
-
-
 def _sort(arrays: Any, n: int, k: int, flags: int) -> None:
     """Each of k columns, with NaN last, by Batcher's network of comparisons."""
     a, run = arrays.a, 1
@@ -195,7 +189,6 @@ def _sort(arrays: Any, n: int, k: int, flags: int) -> None:
         run *= 2
 
 
-rotate = Routine(_rotate, ("a",), 1, lambda n, k: 20 * n * n * (k + 10))
 sort = Routine(_sort, ("a",), 1, lambda n, k: 2 * n * k * n.bit_length() ** 2)
 get_row = Routine(_get_row, ("row", "rows", "index"), 1, lambda n, k: 4 * (k + n.bit_length()))
 get_run = Routine(_get_run, get_row.names, 1, get_row.operations)

@@ -115,6 +115,12 @@ def _solve_triangular(
     return copied(_substituted(a.T if turned else a, b, bool(lower) != turned), like)
 
 
+@_for("scipy.linalg.svd")
+def _svd(real: Any, a: Any, full_matrices: bool = True) -> Any:
+    found = np.linalg.svd(traced(a), full_matrices)
+    return tuple(map(copied, found, real(_identity(a), full_matrices)))
+
+
 @_for("scipy.special.softmax")
 def _softmax(real: Any, x: Any, axis: Any = None) -> Any:
     (finite,) = _finite(x)

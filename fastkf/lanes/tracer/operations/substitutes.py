@@ -5,12 +5,13 @@ import functools
 import math
 import operator
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
-from fastkf.lanes.tracer.errors import DependsOnData, Draws, Reshapes, Unsupported, Untraceable
+from fastkf.lanes.tracer.errors import DependsOnData
 from fastkf.lanes.tracer.operations import functions, scientific, ufuncs
+from fastkf.lanes.tracer.operations.forbidden import Forbidden
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (
@@ -31,30 +32,6 @@ _PURE = {"numpy", "scipy", "math", "operator", "_operator", "itertools", "collec
 _PURE |= {"functools", "_functools", "copy", "typing", "abc", "builtins", "statistics"}
 _IMPURE = ("numpy.random", "scipy.stats", "scipy.io")
 _TRANSPARENT = ("operator", "_operator", "_functools", "copy")  # they only use their arguments
-_OPERATORS = ("add", "sub", "mul", "truediv", "matmul", "pow")
-
-
-class Forbidden:
-    """Takes the place of something whose use would be missed, or could not be repeated."""
-
-    what: tuple[str, type[Untraceable], tuple[int, ...]]
-
-    def __init__(self, name: str, real: Any = None, blame: tuple[int, ...] = ()) -> None:
-        """Only something that is set aside has `blame`."""
-        kind = Draws if "random" in type(real).__module__.split(".") else Unsupported
-        reason = f"uses {name}" + ", whose shape changes" * bool(blame)
-        object.__setattr__(self, "what", (reason, Reshapes if blame else kind, blame))
-
-    def _use(self, *_: Any, **__: Any) -> NoReturn:
-        refuse(*self.what)
-
-    __getattr__ = __setattr__ = __call__ = __bool__ = __eq__ = __hash__ = __repr__ = _use
-    __getitem__ = __setitem__ = __iter__ = __len__ = __contains__ = __array__ = _use
-    _length: Any = _use  # what `len` gives, which `__len__` could not: a stand-in
-
-
-for _name in (f"__{side}{name}__" for name in _OPERATORS for side in ("", "r")):
-    setattr(Forbidden, _name, Forbidden._use)
 
 
 def _conversion(kind: Any) -> Any:

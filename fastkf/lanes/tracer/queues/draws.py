@@ -13,8 +13,8 @@ import numpy as np
 from fastkf.lanes.tracer import errors
 from fastkf.lanes.tracer.attributes import Survey
 from fastkf.lanes.tracer.operations import routines, ufuncs
+from fastkf.lanes.tracer.operations.forbidden import Forbidden
 from fastkf.lanes.tracer.operations.functions import fitted, traced
-from fastkf.lanes.tracer.operations.substitutes import Forbidden
 from fastkf.lanes.tracer.queues.base import Queue
 from fastkf.lanes.tracer.recorder import refuse
 from fastkf.lanes.tracer.values import copied, has_values, leave_where, shadow

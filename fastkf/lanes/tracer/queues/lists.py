@@ -13,8 +13,8 @@ import numpy as np
 from fastkf.lanes.tracer.attributes import Survey, owner_of
 from fastkf.lanes.tracer.errors import Doubtful, Learned, Reshapes, Untraceable
 from fastkf.lanes.tracer.operations import routines
+from fastkf.lanes.tracer.operations.forbidden import Forbidden
 from fastkf.lanes.tracer.operations.functions import traced
-from fastkf.lanes.tracer.operations.substitutes import Forbidden
 from fastkf.lanes.tracer.queues.base import Queue
 from fastkf.lanes.tracer.recorder import failure
 from fastkf.lanes.tracer.values import NUMBERS, Value, copied, fits, settled, shadow
