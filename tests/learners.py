@@ -425,7 +425,7 @@ class Moody(Eigen):
         return self.t % 10 == 0 and self.cross[0, 0] % 1 < 0.15
 
     def fit(self):
-        self.count = 2 + 2 * int(self.cross[1, 1] % 2)
+        self.count = 2 + 2 * int(self.cross[-1, -1] % 2)
         self.fits.append(self.w)
         return super().fit() * self.shrink() + 0.01 * self.fits[len(self.fits) // 2].T
 

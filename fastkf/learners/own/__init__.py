@@ -183,7 +183,8 @@ class Own(Scripted):
         body, share = form.step.body, max(found.in_python, _RARE * bool(found.rare_exits))
         leaving = _LEAVING * _PLAIN_OPERATIONS * share / epoch.period
         objects = sum(map(np.size, form.fixed.values())) + 500 if found.exit or share else 0
-        queued = sum(queue.rows.size + queue.numbers * epoch.length for queue in form.queues)
+        growing = epoch.length * (1 if found.predict_changes else epoch.labelled)
+        queued = sum(queue.rows.size for queue in form.queues) + int(found.growth * growing)
         operations = body.operations(epoch.labelled) + leaving
         return Demand(operations, body.numbers + objects + queued, in_python=leaving)
 

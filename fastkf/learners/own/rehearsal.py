@@ -29,6 +29,7 @@ class Findings(NamedTuple):
     form: Form | None  # the one that it settles in
     in_python: float  # the share of steps, by then
     exit: Untraceable | None  # the last that it took
+    growth: float = 0  # words of memory that its lists gain at each step
 
     @property
     def is_plain(self) -> bool:
@@ -92,14 +93,14 @@ class Rehearsal:
         before, after = (self._play(labels)[0][-1] for labels in (self._labels, changed))
         return bool(np.abs(after - before).max() > _HELD)
 
-    def _settle(self) -> tuple[Form | None, float, Untraceable | None]:
+    def _settle(self) -> tuple[Form | None, float, Untraceable | None, float]:
         """Run it as a sweep would, until it stays in the lanes. The run itself reports failures."""
         batch, sizes, share = Batch(1, WIDTH), self._script.sizes, 0.0
         now, past = (batch.lanes(_STRETCH, sizes.features) for _ in range(2))
         label, prediction = (batch.lanes(_STRETCH, sizes.rows) for _ in range(2))
         signals = StepSignals(now, past, batch.integers(_STRETCH), label, prediction)
         program = Program(batch, [(stage := Trials(batch, self._script, signals)).stage()])
-        (trial,) = stage.trials(0)
+        (trial,), growth = stage.trials(0), 0.0
         with suppress(InputError, Mismatch):
             for start in range(0, min(max(sizes.horizon, _STEPS), _LONGEST), _STRETCH):
                 rows, before = slice(start, start + _STRETCH), trial.steps_in_python
@@ -111,7 +112,10 @@ class Rehearsal:
                 program.check()
                 if start and share < _MOSTLY:
                     break
-        return trial.form, share, trial.exit
+            stage.records(0)  # which brings its lists up to date
+            for queue in trial.form.queues if trial.form and trial.inside else ():
+                growth += queue.words(trial.surveys[0].items[queue.at]) / rows.stop
+        return trial.form, share, trial.exit, growth
 
     def _play(self, labels: np.ndarray, changes: list[bool] | None = None) -> tuple[Any, bool]:
         """A new learner's predictions, and whether its steps have moved the global generators.

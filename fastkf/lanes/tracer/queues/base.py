@@ -34,9 +34,8 @@ class Queue:
         """Whether a step may write to a row that an earlier one has used."""
         return False
 
-    @property
-    def numbers(self) -> int:
-        """Roughly the words of memory that each step adds to the real object."""
+    def words(self, real: Any) -> int:
+        """Roughly the memory that the real thing has gained for good."""
         return 0
 
     def is_short(self) -> Expression:

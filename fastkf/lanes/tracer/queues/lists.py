@@ -74,11 +74,10 @@ class Appended(Queue):
     def overwrites(self) -> bool:
         return bool(self.batch)
 
-    @property
-    def numbers(self) -> int:
+    def words(self, real: Any) -> int:
         leaves = max((one.leaves for one in self._outlines), key=len, default=[])
         words = sum(_ARRAY_WORDS if leaf.shape else _NUMBER_WORDS for leaf in leaves) + self.width
-        return 0 if self._batch else self.most * words
+        return 0 if self._batch else len(real) * words
 
     def stand_in(self, name: str, real: Any) -> Any:
         rows, counts = self.traced()
@@ -124,7 +123,7 @@ class Appended(Queue):
     def _refusal(self, error: Untraceable, what: str) -> Untraceable:
         return Reshapes(error.reason.replace("{}", what, 1), error.line, self.places)
 
-    def _taken_apart(self, item: Any, held: set[Any]) -> tuple[_Outline | str, list[Any]]:
+    def _taken_apart(self, item: Any, held: set[Any]) -> tuple[Any, list[Any]]:
         """Its outline, or else why it has none, and its values. What could change joins `held`."""
         kind, like = type(item), item.shadow if isinstance(item, Value) else item
         if type(like) in NUMBERS and fits(like):
@@ -141,7 +140,7 @@ class Appended(Queue):
             if reasons := [found for found, _ in inner if isinstance(found, str)]:
                 return reasons[0], []
             key = object() if isinstance(item, tuple) else id(item)
-            outline = _Outline(kind, (), keys, tuple(found for found, _ in inner))  # type: ignore[misc]
+            outline = _Outline(kind, (), keys, tuple(found for found, _ in inner))
             values = [value for _, some in inner for value in some]
         else:
             return _FOREIGN, []
