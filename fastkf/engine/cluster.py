@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from fastkf.common import identity
+from fastkf.common import identity, unpickling
 from fastkf.common.blas import one_blas_thread
 from fastkf.common.errors import Mismatch, RunError, log
 from fastkf.engine.backlog import Backlog
@@ -30,8 +30,9 @@ _ATTEMPTS = 3  # each of which Dask itself has tried on several workers
 @functools.lru_cache(maxsize=4)
 def _workload(resolved: str, classes: bytes, plain: tuple[str, ...]) -> Workload:
     keys = json.loads(resolved)
-    for case, (code, pickled) in pickle.loads(classes).items():
-        keys["learners"][case] |= pickle.loads(pickled) | {"method": code}
+    with unpickling.together():
+        for case, (code, pickled) in pickle.loads(classes).items():
+            keys["learners"][case] |= unpickling.loads(pickled) | {"method": code}
     (work := load_sweep(keys)).run_plain(plain)
     return work
 

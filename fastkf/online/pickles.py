@@ -1,10 +1,10 @@
 """Bring the state of a pickled `OnlineFilter` up to date."""
 
-import pickle
 from typing import Any
 
 import numpy as np
 
+from fastkf.common import unpickling
 from fastkf.common.errors import InputError
 from fastkf.lanes import weights
 from fastkf.online.channels import CHANNEL
@@ -17,7 +17,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     if state["version"] > VERSION:
         raise InputError("This filter was pickled by a newer fastkf. Upgrade to load it.")
     if "whole" in state:  # which wraps that of a user's class
-        state = pickle.loads(state["whole"])
+        state = unpickling.loads(state["whole"])
         if state["arguments"].get("compile"):  # it must load, however the class now runs
             del state["arguments"]["compile"]
         return state

@@ -113,6 +113,7 @@ FORMS = {
         *("np.linalg.eigvalsh(np.tanh(M), 'U')", "np.linalg.svd(M, compute_uv=False)"),
         *("np.linalg.lstsq(np.tanh(M) + 4 * np.eye(3), V, rcond=None)[0]",),
         *("np.linalg.lstsq(np.tanh(M)[:, :2] + 4 * np.eye(3, 2), M)[1]",),
+        *("self.single * z[:3]", "self.narrow * V", "V + z[3:][self.mask].sum()", "self.wave"),
         *("self.old.standard_normal(3)", "self.old.normal(V, 0.1)", "self.rng.random(3)"),
         *("np.diff(np.r_[V, F])", "np.tensordot(M, V, 1)", "special.softmax(V)", "fft.dct(V)"),
         *("signal.lfilter([1, 0.5], [1, -0.3], V)", "np.abs([F, F, F])", "np.median(M, 1)"),
@@ -192,6 +193,9 @@ ACTIONS = [
     *("self.log = [*self.log[-1:], F]", "self.kept.append(V)", "self.b = [self.b, *self.kept][-1]"),
     *("u = np.array([N, N, N]); u[0] = 0.5; self.s = u[0] * 1.0", "self.a[self.a > 0.3] = F"),
     *("self.box = {**self.box, 'n': J}", "self.scale = (lambda c: lambda x: c * x)(F)"),
+    *("self.mask = np.argsort(z[:3]) > 0", "self.single = z[:3].astype(np.float32)"),
+    *("self.narrow = np.argsort(z[3:]).astype(np.int32)", "self.order = np.argsort(z[:3])"),
+    *("self.wave = np.fft.fft(V).real", "self.added = np.fft.fft(V); self.wave = self.added.imag"),
     *("self.k = self.scale(F)", "self.late = None", "np.add(V, V, out=self.b)", "self.added = N"),
     *("self.s = getattr(self, 'added', 0.2) * 1.0", "self.a = [self.a, *self.kept][0] + 0.1"),
 ]
@@ -241,11 +245,12 @@ class Random:
     flag = False
 
     def __init__(self, sizes):
+        {first}
         self.a, self.b, self.long = np.arange(3.0), np.ones(3), np.linspace(-1, 1, 6)
         self.m, self.n = np.eye(3), np.asfortranarray(np.arange(9.0).reshape(3, 3) / 9)
         self.row, self.s, self.k, self.count = {row}, 0.5, -0.3, 0
         self.whole, self.any, self.items, self.late = 2, {start}, [0.25, 1], None
-        self.tally, self.order, self.marks = np.arange(3), np.array([2, 0, 1]), np.zeros(2, bool)
+        self.tally, self.marks = np.arange(3), np.zeros(2, bool)
         self.ring, self.log, self.kept = np.ones((20, 3)), [], []
         self.recent = self.also = deque({recent}, 2)
         self.box, self.part = dict(v=np.ones(3), n=1), Part(0.1, np.ones(3))
@@ -314,8 +319,24 @@ def has_queues(seed):
     return seed % 3 == 2
 
 
-def text(predict="", update="", row="np.zeros(3)", start="0.5", recent="[np.ones(3), np.ones(3)]"):
-    return PROGRAM.format(predict=predict, update=update, row=row, start=start, recent=recent)
+FIXED = [  # until a step in Python replaces them
+    "self.mask = np.array([True, False, True])",
+    "self.single = np.ones(3, np.float32)",
+    "self.narrow = np.ones(3, np.int32)",
+    "self.order = np.array([2, 0, 1])",
+    "self.wave = np.zeros(3)",
+]
+
+
+def text(
+    predict="",
+    update="",
+    row="np.zeros(3)",
+    start="0.5",
+    recent="[np.ones(3), np.ones(3)]",
+    first="; ".join(FIXED),  # noqa: B008
+):
+    return PROGRAM.format(**locals())
 
 
 def drawn(seed):
@@ -328,7 +349,8 @@ def drawn(seed):
         start = rng.choice(["0", "0.5", "True", "np.float64(1)", "np.int64(2)"])
         recent = rng.choice(["[np.ones(3), np.zeros(3)]", "[np.ones(3)] * 2", "[self.b]"])
         with suppress(SyntaxError):  # a call cannot be assigned to
-            compile(source := text(predict, update, row, start, recent), "program", "exec")
+            first = "; ".join(rng.sample(FIXED, len(FIXED)))
+            compile(source := text(predict, update, row, start, recent, first), "program", "exec")
             return source
 
 

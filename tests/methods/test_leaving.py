@@ -200,6 +200,51 @@ def test_a_filter_has_the_same_bits_stepped_pickled_or_in_a_sweep(kind):
     np.testing.assert_array_equal(found, trace["prediction"])
 
 
+class Spawns(learners.Paced):
+    """Its generators share their bits, and one is replaced by its child."""
+
+    def start(self):
+        self.bits = np.random.PCG64(1)
+        self.rng, self.other = np.random.Generator(self.bits), np.random.Generator(self.bits)
+
+    def rate(self, z):
+        if self.t % 100 == 0:
+            self.bits.advance(3)
+            self.rng = self.rng.spawn(1)[0] if self.t > 200 else self.rng
+        return 0.1 * (self.rng.random() + self.other.random())
+
+
+class RealPart(learners.Rooted):
+    def is_due(self):
+        return self.t % 100 == 0
+
+    def fit(self):
+        return np.fft.ifft(np.fft.fft(super().fit())).real
+
+
+@pytest.mark.parametrize("kind", [Spawns, RealPart])
+def test_a_copy_of_an_object_does_what_it_would_have(kind, monkeypatch, caplog):
+    stop_midway(table := of(kind), "stopped.h5", monkeypatch)
+    assert_same_bits(fastkf.run(table, "stopped.h5"), fastkf.run(table, "whole.h5"))
+    trace = fastkf.trace("whole.h5", trial=3, sweep=table)
+    expected = plain_predictions(kind, trace["y"], trace["label"])
+    np.testing.assert_allclose(trace["prediction"], expected, 1e-7, 1e-8)
+    assert ("plain Python" in caplog.text) == (kind is Spawns) and "starts again" not in caplog.text
+    test_a_filter_has_the_same_bits_stepped_pickled_or_in_a_sweep(kind)
+
+
+def test_loading_a_filter_leaves_the_live_class_alone():
+    class Live(learners.Linear):
+        def predict(self, z):
+            return super().predict(z)
+
+    saved = pickle.dumps(fastkf.OnlineFilter(1, method=Live))
+    Live.predict = edited = lambda self, z: np.ones(1)
+    before = learners.Linear.update
+    assert not pickle.loads(saved).predict().any()
+    assert Live.predict is edited and learners.Linear.update is before
+
+
 class Late(learners.Paced):
     def rate(self, z):
         return 0.1 / (1 + np.median(z**2)) if self.t > 300 else 0.1

@@ -89,6 +89,24 @@ def test_an_array_of_whole_numbers_is_state_once_it_is_written_to(step):
     assert compare(acting(count), 50) == 1
 
 
+@pytest.mark.parametrize("place", range(7))
+def test_a_constant_array_that_python_replaces_is_followed_wherever_it_stands(place):
+    class Masked(learners.Linear):
+        def __init__(self, sizes):
+            vars(self).update(dict.fromkeys("abcdef"[:place], 0), mask=np.ones(6, bool))
+            super().__init__(sizes)
+
+        def predict(self, z):
+            return self.w[:, self.mask] @ z[self.mask]
+
+        def update(self, z, label):
+            super().update(z, label)
+            if self.t == 20:
+                self.mask = np.argsort(np.arange(6)) < 2
+
+    assert compare(Masked, 100) > 0.8
+
+
 FORMS = [(kind, form) for kind, forms in programs.FORMS.items() for form in forms]
 
 

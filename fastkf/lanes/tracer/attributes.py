@@ -136,8 +136,12 @@ class Survey:
             if entry is UNSEEN:
                 self.unseen.append(at)
             self.outline.append(entry)
-        for first, members in self.blocks.items():
-            if len(members) > 1 or min(self.outline[first][2], default=0) < 0:
+        for first, members in list(self.blocks.items()):
+            if len(members) > 1 and len({self.outline[at][0] for at in members}) > 1:
+                self.unseen = sorted(self.unseen + self.blocks.pop(first))  # of several types
+                for at in members:
+                    self.outline[at] = UNSEEN
+            elif len(members) > 1 or min(self.outline[first][2], default=0) < 0:
                 low = self._bounds(first)[0]
                 for at in members:
                     offset = _shadow(self.items[at]).ctypes.data - low
@@ -146,7 +150,7 @@ class Survey:
     def _array(self, at: int, item: Any) -> Any:
         array = _shadow(item)
         owner = item.owner if array is not item else array if array.base is None else owner_of(item)
-        whole = owner is array or (owner.dtype == array.dtype and _is_dense(owner))
+        whole = owner is array or (_is_made_of(owner, array.dtype) and _is_dense(owner))
         if array.dtype.hasobject or not whole:
             return UNSEEN
         if not array.size:
@@ -194,7 +198,7 @@ class Survey:
         item = self.items[first]
         if (array := _shadow(item)).flags.forc and len(self.blocks[first]) == 1:
             return array.ravel("K")
-        whole = (item.owner if array is not item else owner_of(array)).ravel("K")
+        whole = (item.owner if array is not item else owner_of(array)).ravel("K").view(array.dtype)
         low, high = ((end - whole.ctypes.data) // whole.itemsize for end in self._bounds(first))
         return whole[low:high]
 
@@ -298,6 +302,11 @@ def _layout(array: np.ndarray) -> tuple[Any, ...]:
     if 1 in shape:
         strides = tuple(stride * (n > 1) for n, stride in zip(shape, strides, strict=True))
     return array.dtype, shape, strides, array.flags.writeable
+
+
+def _is_made_of(owner: np.ndarray, dtype: np.dtype) -> bool:
+    """A complex array is of floats too, as its `.real` is a view."""
+    return owner.dtype == dtype or (owner.dtype.kind == "c" and owner.real.dtype == dtype)
 
 
 def _is_dense(owner: np.ndarray) -> bool:

@@ -69,7 +69,7 @@ class Changes:
 
     def varying(self, body: Node, exits: list[Untraceable]) -> dict[int, set[int]]:
         """The kinds of each number and block that does, once all the ways are known."""
-        written = {storage.name for storage in body.writes()}
+        written = {storage.name for storage in body.writes() if storage.role == STATE}
         found = {at: {ARRAY} for at in self.survey.blocks if at in written} | self.kinds
         steady = self.survey.blocks.keys() - found.keys()
         if wanted := {at for exit in exits if steady >= set(exit.blame) for at in exit.blame}:

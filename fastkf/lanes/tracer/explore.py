@@ -22,6 +22,7 @@ from fastkf.lanes.tracer.statements import (
     EXIT,
     FLAGS,
     SIGNAL,
+    STATE,
     TEMPORARY,
     WATCHED,
     Assign,
@@ -201,8 +202,8 @@ class Explorer:
         self._step(mirror.root, self.signals)
         if current.get().refusal:  # which was caught
             return
-        changed = [s.name for s in current.get().changed if s.name in survey.blocks]
-        shared = (survey.memory(at) for at in changed)
+        changed = {s.name for s in current.get().changed if s.role == STATE}
+        shared = map(survey.memory, changed & survey.blocks.keys())
         if any(np.may_share_memory(a, b) for a in shared for b in mirror.outside_arrays):
             refuse(OUTSIDE, HiddenState)
         if not mirror.outside_is_unchanged():

@@ -4,7 +4,6 @@ import dis
 import inspect
 import itertools
 import os
-import pickle
 import re
 import sys
 import traceback
@@ -16,6 +15,7 @@ from typing import Any
 
 import cloudpickle
 
+from fastkf.common import unpickling
 from fastkf.common.errors import InputError
 from fastkf.common.libraries import codes, is_users
 from fastkf.lanes.tracer.errors import (
@@ -191,7 +191,7 @@ class Code(Source):
 
 
 def restored(name: str, files: str, pickled: bytes) -> Code:
-    kind, imports, parts = pickle.loads(pickled)
+    kind, imports, parts = unpickling.loads(pickled)
     (code := object.__new__(Code))._open(name, kind, {}, imports, parts)
     code._renamed = {file: files for file in code._files if file.startswith("<")}
     code.digest = code.source = ""  # only a sweep that has been loaded from its files needs them

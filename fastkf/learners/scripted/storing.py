@@ -40,12 +40,29 @@ _BITS["SFC64"] = np.random.SFC64
 
 
 def _generator(state: dict[str, Any], legacy: bool) -> Any:
+    """As older states have one: without its seeds."""
     bits = _BITS[state["bit_generator"]](0)
     if legacy:
         (generator := np.random.RandomState(bits)).set_state(state)
         return generator
     bits.state = state
     return np.random.Generator(bits)
+
+
+def _seeds(state: dict[str, Any]) -> np.random.SeedSequence:
+    return np.random.SeedSequence(**state)
+
+
+def _bits(state: dict[str, Any], seeds: Any) -> Any:
+    (bits := _BITS[state["bit_generator"]](seeds or 0)).state = state
+    return bits
+
+
+def _drawing(bits: Any, legacy_state: Any) -> Any:
+    if legacy_state is None:
+        return np.random.Generator(bits)
+    (generator := np.random.RandomState(bits)).set_state(legacy_state)
+    return generator
 
 
 def _random(state: Any) -> random.Random:
@@ -76,7 +93,7 @@ def _set_attributes(item: Any, attributes: dict[str, Any]) -> None:
 
 
 _MAKERS: list[Any] = [_generator, _random, _function, _fill, CellType, MethodType]  # also by place
-_MAKERS += [_bare, _set_attributes]
+_MAKERS += [_bare, _set_attributes, _seeds, _bits, _drawing]
 
 
 def _versions(function: FunctionType, name: str) -> list[CodeType]:
@@ -136,7 +153,8 @@ class _Writer(cloudpickle.Pickler):
         raw = b"" if id(base) in self._met else base.ravel("K").tobytes()
         numbers = self._number(base), self._number(item)
         offset = item.ctypes.data - base.ctypes.data if base is not item else 0
-        return "array", item.dtype.str, raw, *numbers, item.shape, offset, item.strides, writeable
+        layout = item.shape, offset, item.strides, writeable, base.dtype.str
+        return "array", item.dtype.str, raw, *numbers, *layout
 
     def _code(self, code: CodeType) -> Any:
         for number, thing in enumerate(self._known):
@@ -148,10 +166,13 @@ class _Writer(cloudpickle.Pickler):
 
     def reducer_override(self, item: Any) -> Any:
         kind = type(item)
-        if kind is np.random.Generator:
-            return _generator, (item.bit_generator.state, False)
-        if kind is np.random.RandomState:
-            return _generator, (item.get_state(legacy=False), True)
+        if kind in draws.GENERATORS:
+            legacy_state = item.get_state(legacy=False) if kind is np.random.RandomState else None
+            return _drawing, (draws.bits_of(item), legacy_state)
+        if kind in _BITS.values():
+            return _bits, (item.state, item.seed_seq)
+        if kind is np.random.SeedSequence:
+            return _seeds, (item.state,)
         if kind is random.Random:
             return _random, (item.getstate(),)
         if kind is MethodType:
@@ -196,12 +217,14 @@ class _Reader(pickle.Unpickler):
             return np.frombuffer(rest[0], dtype)[0]
         if kind != "array":
             return np.empty(rest[0], dtype)
-        raw, base, number, shape, offset, strides, *writeable = rest
+        raw, base, number, shape, offset, strides, *later = rest  # which older states lack
+        writeable, stored = *later, *(True, dtype)[len(later) :]
         if raw:
-            stored = np.uint8 if len(raw) % dtype.itemsize else dtype
+            plain = np.dtype(stored).kind in "biufc" and not len(raw) % np.dtype(stored).itemsize
+            stored = stored if plain else np.uint8
             self._memory[base] = np.frombuffer(raw, stored).copy()
         view: np.ndarray = np.ndarray(shape, dtype, self._memory[base], offset, strides)
-        view.flags.writeable = all(writeable)
+        view.flags.writeable = writeable
         return self._made.setdefault(number, view)
 
 

@@ -68,13 +68,13 @@ class Draws(Queue):
         stream, shift, scale, size = fitted(law, name, *given, **keys)
         if has_values(size):
             refuse(f"gives {name} a size that changes", errors.DependsOnData)
-        like = self._spare.normal(shadow(shift), shadow(scale), size)
+        like = self._spare.normal(shadow(shift), np.ones(np.shape(shadow(scale))), size)
         taken.append(count := np.size(like))
         if self._stream not in ("", stream):
             refuse(f"uses {name}, and another kind of draw too", errors.Draws)
         if sum(taken) > _MOST // 2 or not count:
             refuse(f"draws {sum(taken):,} numbers", errors.Draws)
-        if has_values(scale) or not np.isfinite(scale).all():
+        if has_values(scale) or np.any(np.signbit(scale) | ~np.isfinite(scale)):
             leave_where("draws with a scale that is not positive", ufuncs.is_not_positive, scale)
         capacity, self._stream, self.most = self.capacity, stream, max(self.most, sum(taken))
         if capacity != self.capacity:
