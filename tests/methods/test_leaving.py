@@ -86,11 +86,13 @@ import numpy as np
 from learners import Paced
 
 FIRST, CACHE, LOG, TOTAL, RNG = [True], {}, [], np.zeros(2), np.random.default_rng(0)
+HELPER = Paced.__new__(Paced)
+HELPER.size = 0.0
 
 
 class Mine(Paced):
     def start(self):
-        self.level, self.total = 0, TOTAL[:1]
+        self.level, self.total, self.helper = 0, TOTAL[:1], HELPER
         self.mean, self.past = self.w.mean, []
         self.push = self.past.append
 
@@ -108,6 +110,7 @@ class Mine(Paced):
         ("if rare: self.level = CACHE.setdefault(0, z[1])", "CACHE"),
         ("self.level = CACHE.setdefault(self.t, z[1])", "a dict that trials share"),
         ("if rare: self.total += 1; self.level = TOTAL[0]", "TOTAL"),
+        ("if rare: self.helper.size += 1; self.level = self.helper.size", "HELPER"),
         ("if rare: self.level = RNG.random()", "RNG"),
         ("if rare: self.level = np.random.rand()", "a global generator"),
     ],

@@ -8,7 +8,7 @@ import enum
 import functools
 import gc
 from abc import ABCMeta
-from collections import deque
+from collections import deque, namedtuple
 from collections.abc import Callable, Collection
 from types import CellType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from types import SimpleNamespace as Namespace
@@ -28,6 +28,7 @@ CONSTANTS += (np.generic, np.dtype)  # type: ignore[assignment]
 _NUMBERS = frozenset(NUMBERS)
 _LEAVES, _CODE = _NUMBERS | {np.ndarray, str}, (type, ModuleType, FunctionType)
 _KEYS = (*NUMBERS, *CONSTANTS)
+_BY_TEXT = (slice, complex, np.number)  # which have no hash, or a zero with two signs
 _FUNCTION_PARTS = ("__closure__", "__defaults__", "__kwdefaults__")
 
 
@@ -47,6 +48,8 @@ slots: Callable[[type, str], tuple[str, ...] | None] = functools.lru_cache(maxsi
 
 def is_constant(item: Any) -> bool:
     """A class of fastkf's says so of its instances with `is_constant`."""
+    if isinstance(item, np.void):  # a view of a record
+        return False
     return isinstance(item, CONSTANTS) or getattr(type(item), "is_constant", False) is True
 
 
@@ -73,7 +76,8 @@ def parts(item: Any, home: str) -> dict[Any, Any] | None:
     if kind is MethodType and is_users(type(item.__self__).__module__, home):
         return {"__self__": item.__self__}
     if kind is FunctionType and is_users(item.__module__, home):
-        return {name: getattr(item, name) for name in _FUNCTION_PARTS}
+        names = (*_FUNCTION_PARTS, *["__dict__"] * bool(vars(item)))
+        return {name: getattr(item, name) for name in names}
     return None
 
 
@@ -130,9 +134,9 @@ class Survey:
             elif (held := parts(item, home)) is not None:
                 entry = self._container(at, item, held)
             elif is_constant(item):
-                entry = kind, repr(item) if kind is slice else item  # which has no hash
+                entry = kind, repr(item) if isinstance(item, _BY_TEXT) else item
             elif is_code(item):
-                entry = getattr(item, "__module__", None), item.__name__
+                entry = item.__name__, _identity(item)
             if entry is UNSEEN:
                 self.unseen.append(at)
             self.outline.append(entry)
@@ -168,8 +172,10 @@ class Survey:
         self.paths += [(*path, key) for key in held]
         self.holders += [at] * len(held)
         function = item.__func__ if kind is MethodType else item if kind is FunctionType else None
-        detail = item.maxlen if kind is deque else function and getattr(function, "__code__", None)
-        return kind.__qualname__, detail, *held
+        detail = (
+            (item.maxlen,) if kind is deque else function and getattr(function, "__code__", None)
+        )
+        return kind.__qualname__, detail or _identity(kind), *held
 
     def name(self, at: int) -> str:
         """As the user would write it."""
@@ -291,6 +297,18 @@ class Survey:
     def _bounds(self, first: int) -> tuple[int, int]:
         lows, highs = zip(*map(byte_bounds, map(_shadow, self.at(self.blocks[first]))), strict=True)
         return min(lows), max(highs)
+
+
+def _identity(code: Any) -> Any:
+    """Names may be alike. Only a plain named tuple is known by them, as `__init__` may make one."""
+    return vars(code)["_fields"] if isinstance(code, type) and _is_plain_tuple(code) else code
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_plain_tuple(kind: type) -> bool:
+    """Whether `namedtuple` made it, and nothing has been added."""
+    fields = vars(kind).get("_fields")
+    return fields is not None and vars(kind).keys() == {*fields, *vars(namedtuple("Plain", ()))}
 
 
 def _shadow(item: Any) -> np.ndarray:

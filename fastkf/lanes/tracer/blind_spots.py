@@ -10,13 +10,12 @@ import sys
 from types import CodeType, FrameType, FunctionType
 from typing import Any
 
-import numpy as np
-
 from fastkf.common.libraries import codes
+from fastkf.lanes.tracer.attributes import is_constant
 from fastkf.lanes.tracer.recorder import refuse
 from fastkf.lanes.tracer.values import NUMBERS
 
-_IS = "compares with `is`, where == would compile"
+_IS = "compares with `is`, where == would compile, as would `is` with None or an enum"
 
 
 class Watch:
@@ -76,6 +75,6 @@ def _spots(code: CodeType) -> list[tuple[int | None, str, list[str]]]:
 
 
 def _is_no_value(names: dict[str, Any], first: str, *attributes: str) -> bool:
-    """Whether a global is something, such as a member of an enum, that nothing stands in for."""
+    """Whether a global is a constant, such as a member of an enum, which nothing stands in for."""
     item = functools.reduce(lambda x, name: getattr(x, name, 0), attributes, names.get(first, 0))
-    return not (isinstance(item, (*NUMBERS, np.ndarray)) or callable(item))
+    return is_constant(item) and not isinstance(item, NUMBERS)

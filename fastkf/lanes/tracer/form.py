@@ -79,7 +79,9 @@ class Form:
     @cached_property
     def signature(self) -> str:
         """What tells it from a trial's other forms, in any process."""
-        outline = re.sub(r"<code object .*?line \d+>|<(class|enum) .*?>", "", repr(self.outline))
+        outline = re.sub(
+            r"<code object .*?line \d+>|<(class|enum|module) .*?>| at 0x\w+", "", repr(self.outline)
+        )
         kept = [value for at, value in self.fixed.items() if self.paths[at] in self.hints.kept]
         return hashlib.sha256(ascii([outline, kept]).encode()).hexdigest()[:16]
 

@@ -30,7 +30,7 @@ from fastkf.learners.own import loading
 from fastkf.learners.own.fingerprint import Walk
 from fastkf.learners.own.loading import Modules
 from fastkf.learners.own.meaning import Meaning
-from fastkf.learners.own.outside import Outside
+from fastkf.learners.own.outside import Outside, named_objects
 from fastkf.learners.scripted.script import PYTHON, Source
 
 _MAX_SOURCE = 2**16  # characters that a result keeps
@@ -74,6 +74,7 @@ class Code(Source):
         found = [*Walk(self.home).code(kind), *self._meaning.reached]  # in a stored order
         self.parts = parts or list(dict.fromkeys(found))
         functions = [part for part in self.parts if isinstance(part, FunctionType)]
+        self.named = named_objects(self.parts, self.home)
         self._files = {function.__code__.co_filename for function in functions}
         self.sees_order = any(map(_sees_order, functions))
         self._renamed: dict[str, str] = {}  # pickling gives its files another name

@@ -1,12 +1,16 @@
-"""Notice when a class changes something outside its objects, which its trials would share."""
+"""What a class reaches outside its objects, which its trials share, and whether that changes."""
 
 import random
+from collections import deque
 from collections.abc import Iterator
-from types import CodeType, FunctionType, ModuleType
+from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
+from fastkf.common.libraries import global_names, is_users
+from fastkf.lanes.tracer.attributes import is_code, parts, slots
+from fastkf.lanes.tracer.mirror import MAX_ITEMS
 from fastkf.learners.own.fingerprint import ATOMS, Walk, attribute_names
 from fastkf.learners.scripted.storing import GENERATORS
 
@@ -67,9 +71,38 @@ class Outside:
         for holder in self._reached:
             names = holder.__globals__ if isinstance(holder, FunctionType) else {}
             for name, value in (vars(holder) if isinstance(holder, type) else names).items():
-                if value is item:
+                if value is item or getattr(value, "__dict__", None) is item:
                     return name
         return "a global generator" if isinstance(item, GENERATORS) else f"a {type(item).__name__}"
+
+
+def named_objects(code: list[Any], home: str) -> dict[str, Any]:
+    """The objects that these classes and functions hold or name, and that a copy could not stand
+    for, as `is` would tell. Each is known by the way to it, which is the same in every process.
+    """
+    found, seen = {}, set[int]()
+    pending = deque((str(number), item) for number, item in enumerate(code))
+    while pending and len(seen) < MAX_ITEMS:
+        path, item = pending.popleft()
+        if isinstance(item, ATOMS) or id(item) in seen:
+            continue
+        seen.add(id(item))
+        held = parts(item, home) or {}
+        if isinstance(item, FunctionType) and is_users(item.__module__, home):
+            names = global_names(item.__code__)
+            held |= {name: item.__globals__[name] for name in names if name in item.__globals__}
+        elif isinstance(item, type | ModuleType):
+            if is_users(item.__module__ if isinstance(item, type) else item.__name__, home):
+                held = {name: x for name, x in vars(item).items() if name[:2] != "__"}
+        elif type(item) is object or slots(type(item), home) is not None or _is_wrapper(item):
+            found[path] = item
+        pending += ((f"{path}.{key!r}", inner) for key, inner in held.items())
+    return found
+
+
+def _is_wrapper(item: Any) -> bool:
+    """Such as `np.vectorize` makes."""
+    return is_code(item) and not isinstance(item, FunctionType | BuiltinFunctionType | np.ufunc)
 
 
 def _may_draw(function: FunctionType) -> bool:

@@ -5,6 +5,7 @@ None if it has failed, with its `history` and what it takes to trace its form ag
 """
 
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ def trial(script: Script, lane: int, record: Record, twin: bool) -> tuple[Trial,
     found = Trial(lane, form, False, history=History(**record.get("history", {})))
     if (real := learner(script, record)) is None:
         return found, None
-    copier = storing.copier(real) if twin else None
+    copier = script.copier(real) if twin else None
     found.objects = [real, copier()] if copier else [real]
     for one in found.objects:
         script.reattach(one)
@@ -65,7 +66,7 @@ def trial(script: Script, lane: int, record: Record, twin: bool) -> tuple[Trial,
 def from_row(script: Script, row: np.ndarray) -> Record:
     """Of a lane's memory in a release up to 1.1."""
     layout, ready, _ = script.released
-    if len(row) != sum(piece.size for piece in layout) or not (copier := storing.copier(ready)):
+    if len(row) != sum(piece.size for piece in layout) or not (copier := script.copier(ready)):
         raise InputError(f"The state that was saved of {script.source.name} does not fit it.")
     return {"object": real if released.pour(row, layout, real := copier()) else None}
 
@@ -81,7 +82,9 @@ def written(script: Script, records: list[Record]) -> bytes | None:
     """For a part on disk. None if they hold something that it cannot."""
     try:
         known, originals = _known(script), script.originals
-        return storing.written({"trials": records}, known, script.home, originals=originals)
+        return storing.written(
+            {"trials": records}, known, script.home, False, originals, script.source.named
+        )
     except Exception:
         script.source.tell(
             "unsaved",
@@ -94,7 +97,7 @@ def written(script: Script, records: list[Record]) -> bytes | None:
 def read(script: Script, saved: bytes) -> list[Record]:
     """Releases up to 1.1 wrote a list of objects."""
     try:
-        found = storing.read(saved, _known(script), script.originals)
+        found = storing.read(saved, _known(script), script.originals, named=script.source.named)
     except Exception as error:
         raise InputError(
             f"A saved state of {script.source.name} cannot be read: {error}. "
@@ -104,27 +107,27 @@ def read(script: Script, saved: bytes) -> list[Record]:
 
 
 def for_pickle(script: Script, record: Record) -> dict[str, Any]:
-    """A copy, whatever it holds."""
+    """A copy, whatever it holds. The class's own code goes by its place, as it is pickled apart."""
     if "state" in record:
         return record
-    failure = None
+    failure, source = None, script.source
     for home in (script.home, None):  # its own way to be pickled is the last resort
-        known: list[Any] = []
+        known = [*source.parts]
         try:
-            return {"record": (storing.written(record, known, home, grow=True), known)}
+            text = storing.written(record, known, home, grow=True, named=source.named)
+            return {"text": text, "more": known[len(source.parts) :]}
         except Exception as error:
             failure = error
-    raise InputError(f"{script.source.name} holds something that cannot be copied: {failure}.")
+    raise InputError(f"{source.name} holds something that cannot be copied: {failure}.")
 
 
 def from_pickle(script: Script, fields: dict[str, Any]) -> Record:
     """Versions up to 3 have a lane's `memory`, or a list of `objects`."""
+    read = partial(storing.read, trusted=True, named=script.source.named)
     if "memory" in fields:
         return from_row(script, fields["memory"].ravel())
     if "objects" in fields:
-        return {"object": _from_copy(*fields["objects"])[0]}
-    return _from_copy(*fields["record"]) if "record" in fields else fields
-
-
-def _from_copy(text: bytes, known: list[Any]) -> Any:
-    return storing.read(text, known, trusted=True)
+        return {"object": read(*fields["objects"])[0]}
+    if "text" in fields:
+        return read(fields["text"], [*script.source.parts, *fields["more"]])
+    return read(*fields["record"]) if "record" in fields else fields

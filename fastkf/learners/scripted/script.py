@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -48,6 +48,7 @@ class Source:
     def __init__(self, name: str) -> None:
         self.name, self._told, self._quiet = name, set[str](), False
         self.parts: list[Any] = []  # the classes and functions that its objects may hold
+        self.named: storing.Named = {}
 
     def running(self) -> AbstractContextManager[Any]:
         """Its code runs inside this, on one thread at a time."""
@@ -152,9 +153,12 @@ class Script:
                 if storing.are_alike(survey.items[there], new.items[at]):
                     survey.put(there, new.items[at])
 
+    def copier(self, learner: Any, unread: Sequence[list[Any]] = ()) -> Callable[[], Any] | None:
+        return storing.copier(learner, self.source.named, unread)
+
     @cached_property
     def _copier(self) -> Callable[[], Any] | None:
-        return storing.copier(self.prototype)
+        return self.copier(self.prototype)
 
     def copy(self) -> Any:
         """Of the prototype, to be thrown away. A new object, if there can be none."""
@@ -173,7 +177,8 @@ class Script:
         seen = {*survey.holders, *survey.blocks}
         apart = survey.at([at for at in survey.unseen if not survey.unseen_holds(seen, [at])])
         code = [item for item in survey.items if is_code(item) and not parts(item, self.home)]
-        return [found for found in map(storing.original, apart + code) if found]
+        found = (storing.original(item, self.source.named) for item in apart + code)
+        return list(filter(None, found))
 
     @cached_property
     def first(self) -> Form:
@@ -185,7 +190,7 @@ class Script:
         survey = Survey(learner, hints.aside)
         if (key := identity(survey, hints)) not in self._forms:
             self._forms[key] = form = Form(survey, self._traced_step, hints)
-            copier = storing.copier(learner)
+            copier = self.copier(learner)
             self.examples[form] = copier() if copier else learner  # which cannot then be saved
         return self._forms[key]
 

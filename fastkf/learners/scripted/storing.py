@@ -9,7 +9,7 @@ import operator
 import pickle
 import random
 from collections import OrderedDict, defaultdict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from types import (
     BuiltinFunctionType,
@@ -29,6 +29,10 @@ import numpy as np
 from fastkf.common.libraries import codes
 from fastkf.lanes.tracer.attributes import contents, is_code, owner_of, parts, slots
 from fastkf.lanes.tracer.queues import draws
+
+Named = Mapping[str, Any]
+"""Objects that belong to the code, such as a global sentinel. They are written as their names."""
+_NONE: Named = {}
 
 DATA: list[type] = [deque, OrderedDict, defaultdict, SimpleNamespace, complex, range, slice]
 DATA += [list, dict, float, int]  # stored states know these by their places
@@ -100,6 +104,16 @@ def _versions(function: FunctionType, name: str) -> list[CodeType]:
     return [code for code in codes(function.__code__) if code.co_qualname == name]
 
 
+def _described(array: np.ndarray) -> Any:
+    return np.lib.format.dtype_to_descr(array.dtype)
+
+
+def _dtype(described: Any) -> np.dtype:
+    if (dtype := np.lib.format.descr_to_dtype(described)).hasobject:
+        raise pickle.UnpicklingError(f"it holds {dtype}")
+    return dtype
+
+
 class _Writer(cloudpickle.Pickler):
     def __init__(
         self,
@@ -108,23 +122,32 @@ class _Writer(cloudpickle.Pickler):
         home: str | None,
         grow: bool,
         originals: Sequence["Original"],
+        named: Named,
     ) -> None:
         super().__init__(file, protocol=4)
+        self._named = {id(item): name for name, item in named.items()}
         self._home = home
         self._known, self._grow, self._originals = known, grow, originals
         self._original_types = {one.kind for one in originals}
         self._met: dict[int, tuple[int, Any]] = {}
+        self._copied: set[int] = set()  # functions that are known only for their code
 
     def persistent_id(self, item: Any) -> Any:
+        if id(item) in self._named:
+            return "named", self._named[id(item)]
+        if type(item) is np.void and item.dtype.names and not item.dtype.hasobject:
+            return "record", np.asarray(item)
         if isinstance(item, np.generic) and item.dtype.kind in "biufc":
             return "number", item.dtype.str, item.tobytes()
-        if type(item) is np.ndarray and item.dtype.kind in "biufc":
-            return self._array(item) if item.size else ("empty", item.dtype.str, item.shape)
+        if type(item) is np.ndarray and not item.dtype.hasobject:
+            return self._array(item) if item.size else ("empty", _described(item), item.shape)
         if isinstance(item, np.ufunc) and vars(np).get(name := item.__name__) is item:
             return "ufunc", name
         if isinstance(item, CodeType):
-            return self._code(item)
-        if isinstance(item, _CODE):
+            if not (found := self._code(item)):
+                raise pickle.PicklingError(item)
+            return found
+        if isinstance(item, _CODE) and id(item) not in self._copied:
             for kind, things in (("known", self._known), ("maker", _MAKERS)):
                 for number, thing in enumerate(things):
                     if thing is item:
@@ -136,8 +159,10 @@ class _Writer(cloudpickle.Pickler):
         if not (isinstance(item, _CODE) and is_code(item)):  # a method goes with its object
             return None
         if isinstance(item, FunctionType) and "<locals>" in item.__code__.co_qualname:
-            self._known += [item] * self._grow  # it may hold the learner, so it is copied with it
-            return None
+            if self._grow and not self._code(item.__code__):
+                self._known.append(item)
+                self._copied.add(id(item))
+            return None  # it may hold the learner, so it is copied with it
         if not self._grow:
             raise pickle.PicklingError(item)
         self._known.append(item)
@@ -153,8 +178,8 @@ class _Writer(cloudpickle.Pickler):
         raw = b"" if id(base) in self._met else base.ravel("K").tobytes()
         numbers = self._number(base), self._number(item)
         offset = item.ctypes.data - base.ctypes.data if base is not item else 0
-        layout = item.shape, offset, item.strides, writeable, base.dtype.str
-        return "array", item.dtype.str, raw, *numbers, *layout
+        layout = item.shape, offset, item.strides, writeable, _described(base)
+        return "array", _described(item), raw, *numbers, *layout
 
     def _code(self, code: CodeType) -> Any:
         for number, thing in enumerate(self._known):
@@ -162,7 +187,7 @@ class _Writer(cloudpickle.Pickler):
                 for version, found in enumerate(_versions(thing, code.co_qualname)):
                     if found == code:
                         return "code", number, code.co_qualname, version
-        raise pickle.PicklingError(code)
+        return None
 
     def reducer_override(self, item: Any) -> Any:
         kind = type(item)
@@ -179,7 +204,7 @@ class _Writer(cloudpickle.Pickler):
             return MethodType, (item.__func__, item.__self__)
         if kind is FunctionType:
             held = item.__code__, item.__closure__, item.__defaults__, item.__kwdefaults__
-            return _function, held
+            return _function, held, dict(vars(item)) or None, None, None, _set_attributes
         if kind is CellType and (value := contents(item)) is not item:
             return CellType, (), [value], None, None, _fill
         if self._home and kind is not SimpleNamespace and slots(kind, self._home) is not None:
@@ -189,9 +214,15 @@ class _Writer(cloudpickle.Pickler):
 
 class _Reader(pickle.Unpickler):
     def __init__(
-        self, written: bytes, known: list[Any], originals: Sequence["Original"], trusted: bool
+        self,
+        written: bytes,
+        known: list[Any],
+        originals: Sequence["Original"],
+        trusted: bool,
+        named: Named,
     ) -> None:
         super().__init__(io.BytesIO(written))
+        self._named = named
         self._known, self._originals, self._trusted = known, originals, trusted
         self._memory: dict[int, np.ndarray] = {}
         self._made: dict[int, Any] = {}
@@ -211,37 +242,43 @@ class _Reader(pickle.Unpickler):
             return self._made.setdefault(rest[0], self._originals[what].copy())
         if kind == "ufunc" and isinstance(found := vars(np).get(what), np.ufunc):
             return found
-        if (dtype := np.dtype(what)).kind not in "biufc":
-            raise pickle.UnpicklingError(f"it holds {dtype}")
+        if kind in ("named", "record"):
+            return self._named[what] if kind == "named" else what[()]
+        dtype = _dtype(what)
         if kind == "number":
             return np.frombuffer(rest[0], dtype)[0]
         if kind != "array":
             return np.empty(rest[0], dtype)
         raw, base, number, shape, offset, strides, *later = rest  # which older states lack
-        writeable, stored = *later, *(True, dtype)[len(later) :]
         if raw:
-            plain = np.dtype(stored).kind in "biufc" and not len(raw) % np.dtype(stored).itemsize
-            stored = stored if plain else np.uint8
-            self._memory[base] = np.frombuffer(raw, stored).copy()
+            stored = _dtype(later[1]) if later[1:] else dtype
+            self._memory[base] = np.frombuffer(
+                raw, "B" if len(raw) % stored.itemsize else stored
+            ).copy()
         view: np.ndarray = np.ndarray(shape, dtype, self._memory[base], offset, strides)
-        view.flags.writeable = writeable
+        view.flags.writeable = all(later[:1])
         return self._made.setdefault(number, view)
 
 
 class Original:
     """Something as it was at the start. Its like can be written as a reference to it."""
 
-    def __init__(self, item: Any, home: str | None = None, within: Sequence[Any] = ()) -> None:
+    def __init__(
+        self, item: Any, home: str | None = None, within: Sequence[Any] = (), named: Named = _NONE
+    ) -> None:
         self.kind, self._known = type(item), list[Any]()
-        self._home, self._within = home, within
-        self._text = written(item, self._known, self._home, grow=True, originals=within)
+        self._home, self._within, self._named = home, within, named
+        self._text = self._written(item, self._known)
+
+    def _written(self, item: Any, known: list[Any]) -> bytes:
+        return written(item, known, self._home, True, self._within, self._named)
 
     def matches(self, item: Any) -> bool:
         alike = type(item) is self.kind
-        return alike and written(item, [*self._known], self._home, grow=True) == self._text
+        return alike and self._written(item, [*self._known]) == self._text
 
     def copy(self) -> Any:
-        return read(self._text, self._known, self._within, trusted=True)
+        return read(self._text, self._known, self._within, True, self._named)
 
 
 class _Shallow:
@@ -259,6 +296,7 @@ def written(
     home: str | None,
     grow: bool = False,
     originals: Sequence[Original] = (),
+    named: Named = _NONE,
 ) -> bytes:
     """With `grow`, whatever code it holds is added to `known`. Otherwise that raises.
 
@@ -266,31 +304,35 @@ def written(
     `__getstate__` would leave out.
     """
     file = io.BytesIO()
-    _Writer(file, known, home, grow, originals).dump(item)
+    _Writer(file, known, home, grow, originals, named).dump(item)
     return file.getvalue()
 
 
 def read(
-    text: bytes, known: list[Any], originals: Sequence[Original] = (), trusted: bool = False
+    text: bytes,
+    known: list[Any],
+    originals: Sequence[Original] = (),
+    trusted: bool = False,
+    named: Named = _NONE,
 ) -> Any:
     """Only what is `trusted` may name code."""
-    return _Reader(text, known, originals, trusted).load()
+    return _Reader(text, known, originals, trusted, named).load()
 
 
-def copier(item: Any, unread: Sequence[list[Any]] = ()) -> Callable[[], Any] | None:
+def copier(item: Any, named: Named, unread: Sequence[list[Any]] = ()) -> Callable[[], Any] | None:
     """A function that makes copies of a learner as it is now, if it can be copied.
 
     They share the items of its `unread` lists, which may be very many.
     """
     try:
-        return Original(item, type(item).__module__, list(map(_Shallow, unread))).copy
+        return Original(item, type(item).__module__, list(map(_Shallow, unread)), named).copy
     except Exception:
         return None
 
 
-def original(item: Any) -> Original | None:
+def original(item: Any, named: Named = _NONE) -> Original | None:
     try:
-        return Original(item)
+        return Original(item, named=named)
     except Exception:
         return None
 

@@ -23,7 +23,7 @@ from fastkf.lanes.tracer.codegen.emit import REACHED
 from fastkf.lanes.tracer.form import Form
 from fastkf.lanes.tracer.room import Room, runner
 from fastkf.lanes.tracer.statements import STATE
-from fastkf.learners.scripted import checks, saving, storing
+from fastkf.learners.scripted import checks, saving
 from fastkf.learners.scripted.block import Block, flags_of
 from fastkf.learners.scripted.script import Script, StepSignals
 from fastkf.learners.scripted.trial import Trial
@@ -174,9 +174,11 @@ class Trials(Native):
         room.run(tile, block.wires, 1 << trial.lane, row, row + 1)
         after = state[:, trial.lane].copy()
         state[...], room.exits[tile] = before, exits
+        if self._is_shared and self._source.named:  # which its copies share
+            self._source.watch()
         copy: Any = self.script.copy
         if trial.objects:
-            copy = storing.copier(trial.objects[0], trial.surveys[0].at(form.lists))
+            copy = self.script.copier(trial.objects[0], trial.surveys[0].at(form.lists))
         given, prediction = block.row(trial.lane, row), block.predictions[row, :, trial.lane]
         if not copy or checks.agrees(copy, form, given, before[:, trial.lane], after, prediction):
             return True
