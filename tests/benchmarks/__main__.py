@@ -117,10 +117,11 @@ def report(names, folder):
     for name, shape in SHAPES.items():
         if name in names:
             yield row(name, *compare(shape, folder, peak))
-    yield f"\n{row('ratio of times', 'measured', 'aim')}\n{row('---', '---:', '---')}"
-    for name, group in claims.GROUPS.items():
-        if name in names:
-            yield from (claim(title, *terms) for title, terms in group(folder))
+    for own, caption in ((False, ""), (True, f"\nYour own classes, on {machine()}:\n")):
+        yield f"{caption}\n{row('ratio of times', 'measured', 'aim')}\n{row('---', '---:', '---')}"
+        for name, group in claims.GROUPS.items():
+            if name in names and own == (group in (claims.own_learners, claims.leaving)):
+                yield from (claim(title, *terms) for title, terms in group(folder))
     if "jobs" in names:
         yield from whole_jobs([name[8:] for name in names if name.startswith("against=")])
 

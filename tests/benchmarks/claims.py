@@ -43,7 +43,8 @@ def own_learners(folder):
 
 def leaving(folder):
     """With 3 lags and T = 20,000, for each trial: of 1,024 in the lanes, and 16 in Python."""
-    for kinds, least in ((learners.REFITTING, 40), (learners.SETTLING, 100)):
+    queueing = [learners.Logs, learners.Dithers]
+    for kinds, least in ((learners.REFITTING, 40), (learners.SETTLING, 100), (queueing, 40)):
         for kind in kinds:
             keys = {"method": kind, "lags": 3}
             plain = _run(_learner(keys | {"compile": False}, trials=16), folder)

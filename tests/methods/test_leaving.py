@@ -399,6 +399,18 @@ def test_compiling_new_forms_stops_once_it_has_outweighed_the_steps(monkeypatch)
     assert len(script.examples) == 1
 
 
+def test_a_class_whose_objects_are_all_unlike_says_so(caplog):
+    class Nested(learners.Paced):
+        def start(self):
+            self.helper = type("Helper", (), {"rate": 0.1})()
+
+        def rate(self, z):
+            return self.helper.rate
+
+    fastkf.run(of(Nested, 50, 1), "out.h5")
+    assert caplog.text.count("no two of its objects are alike") == 1
+
+
 def test_a_class_that_stays_in_python_late_in_a_run_says_so(caplog):
     fastkf.run(of(learners.HasAttr, 6000, 1), "out.h5")
     assert caplog.text.count("runs as plain Python") == 1 and "uses hasattr" in caplog.text

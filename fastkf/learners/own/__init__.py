@@ -33,6 +33,7 @@ _PLAIN_OPERATIONS = 4e5  # as long as a step of Python takes
 _LEAVING = 5  # such steps, for one that is taken from the lanes
 _RARE = 1 / 500  # the share of steps that is guessed for a way that the rehearsal did not take
 _PLACES = 3
+_UNLIKE = "no two of its objects are alike. Define helper classes outside __init__."
 
 
 class Own(Scripted):
@@ -139,7 +140,9 @@ class Own(Scripted):
         if (seen := (seen, Rehearsal.length(script))) not in code.rehearsed:
             code.rehearsed[seen] = Rehearsal(code, script).findings()
         found = code.rehearsed[seen]
-        if found.is_plain and found.exit:
+        if self.compile is not False and not script.is_uniform:
+            code.tell("plain", f"{code.name} runs as plain Python, as {_UNLIKE}")
+        elif found.is_plain and found.exit:
             if self.compile and not script.released.compiled:  # what ran in 1.1 must still run
                 why = code.why(found.exit)
                 raise InputError(f"compile is true, but {code.name} cannot be compiled. {why}")

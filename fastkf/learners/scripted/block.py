@@ -154,7 +154,7 @@ class Block:
             self._leave(leaving, row)
 
     def _leave(self, trials: list[Trial], row: int) -> None:
-        """Each thing is done for all the trials in turn, as Python is then a third faster.
+        """Each thing is done for all the trials in turn, which keeps its code in cache.
 
         A prediction that the lanes have made stands, so that no label changes even a bit of it.
         """
