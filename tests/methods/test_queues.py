@@ -58,6 +58,16 @@ def test_what_a_queue_could_not_hold_is_left_to_python(lines):
     assert share_compiled(lines) < 0.5
 
 
+def test_plan_names_a_line_that_trims_a_log():
+    class Trims(learners.Logs):
+        def rate(self, z):
+            if self.t % 400 == 0:
+                del self.sizes_seen[:-10]
+            return super().rate(z)
+
+    assert "uses self.sizes_seen" in str(fastkf.plan(of(Trims)))
+
+
 def test_a_scale_below_zero_raises_as_in_python():
     assert share_compiled("self.s = self.rng.normal(0, 2 + z[0])") == 0
 

@@ -6,7 +6,7 @@ from fastkf.lanes.tracer.errors import Draws, Reshapes, Unsupported, Untraceable
 from fastkf.lanes.tracer.recorder import refuse
 
 _OPERATORS = ("add", "sub", "mul", "truediv", "matmul", "pow", "floordiv", "mod")
-_OTHERS = ("neg", "abs", "float", "int", "lt", "le", "gt", "ge")
+_OTHERS = ("neg", "abs", "float", "int", "lt", "le", "gt", "ge", "delitem", "delattr")
 
 
 class Forbidden:
