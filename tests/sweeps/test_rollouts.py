@@ -6,6 +6,7 @@ import pytest
 
 import fastkf
 import learners
+from fastkf.learners.scripted.trials import Trials
 from helpers import BOEING, RANDOM, SCALAR, assert_same_bits, read, save, stop_midway, sweep
 
 THINNED = {"rollout": "thinned", "gap": 64}
@@ -112,6 +113,46 @@ def test_where_no_period_passes_the_gap_thinned_is_the_full_rollout():
 def test_a_rollout_that_does_not_apply_is_refused(change, named):
     with pytest.raises(ValueError, match=named):
         fastkf.run(sweep("state", SCALAR) | change, "out.h5")
+
+
+class Refits(learners.Linear):
+    """It stashes each prediction, and takes one step in Python."""
+
+    def __init__(self, sizes, when=20):
+        super().__init__(sizes)
+        self.when, self.pole, self.last = when, None, np.zeros(sizes.rows)
+
+    def predict(self, z):
+        self.last = self.w @ z
+        return self.last
+
+    def update(self, z, label):
+        super().update(z, label)
+        if self.t == self.when:
+            self.pole = abs(np.fft.fft(z)[0]) % 0.5
+
+
+class RemembersLate(Refits):
+    def predict(self, z):
+        if self.pole is not None:
+            self.last = self.pole * self.last + (1 - self.pole) * self.w @ z
+        return self.w @ z if self.pole is None else self.last
+
+
+@pytest.mark.parametrize("keys", [{"when": 200}, {"when": 298}, {"when": 200, "compile": False}])
+def test_thinning_is_refused_for_a_class_that_begins_to_remember(keys):
+    learner = {"method": RemembersLate, "lags": 2, "period": 100} | keys
+    table = sweep("state", SCALAR, [30_000], 9, {"a": learner}) | THINNED | {"gap": 4}
+    with pytest.raises(ValueError, match="RemembersLate has begun to learn or remember"):
+        fastkf.run(table, "out.h5")
+
+
+def test_a_class_that_only_stashes_is_thinned_after_its_steps_in_python(monkeypatch):
+    learner = {"method": Refits, "lags": 2, "period": 100}
+    table = sweep("state", SCALAR, [30_000], 9, {"a": learner}) | THINNED | {"gap": 4}
+    fastkf.run(table, "checked.h5")
+    monkeypatch.setattr(Trials, "_require_idle", lambda *_: None)
+    assert_same_bits(fastkf.run(table, "unchecked.h5"), "checked.h5")
 
 
 def test_a_result_is_not_extended_with_another_rollout():

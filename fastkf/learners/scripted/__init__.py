@@ -59,4 +59,4 @@ class Scripted(Learner):
         return Demand(body.operations(epoch.labelled), body.numbers)
 
     def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
-        return [Trials(batch, self.script(problem, epoch), signals).stage()]
+        return [Trials(batch, self.script(problem, epoch), signals, bool(epoch.gap)).stage()]

@@ -1,4 +1,4 @@
-"""Take one step with a real object, from a lane's state, and compare it with the lane's."""
+"""Checks along a run, which take a few steps with copies of a trial's object."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,11 +8,14 @@ import numpy as np
 from fastkf.lanes.tracer.attributes import Survey
 from fastkf.lanes.tracer.form import Form
 from fastkf.learners.scripted.script import Failure, Row, take_step
+from fastkf.learners.scripted.sizes import Sizes
+from fastkf.learners.scripted.storing import are_alike
 
 _ROUNDING = 1e-9  # of an array's largest entry
 _NUDGE, _NUDGES = 1e-15, 32
 _MAGNIFIED = 1e3  # rounding may do this many times what a nudge does
 _HUGE = 1e150  # near an overflow, any two numbers agree
+_IDLE = 7  # steps without a label
 
 
 class _Outcome(NamedTuple):
@@ -28,9 +31,10 @@ def agrees(
     after: np.ndarray,
     prediction: np.ndarray,
 ) -> bool:
-    """`copy` makes objects of the form. `before` and `after` are the lane's vectors.
+    """Whether a real object takes the step that took a lane's vector from `before` to `after`.
 
-    A step may magnify rounding, or turn on a tie. It is allowed what it makes of small nudges.
+    `copy` makes objects of the form. A step may magnify rounding, or turn on a tie, so it is
+    allowed what it makes of small nudges.
     """
     if not all((np.abs(values) < _HUGE).all() for values in row[:3]):
         return True
@@ -49,6 +53,26 @@ def agrees(
         for k, pair in enumerate(zip(other.values, real.values, strict=True)):
             allowed[k] = max(allowed[k], _MAGNIFIED * _largest(pair[0] - pair[1]))
     return False
+
+
+def remembers(copy: Callable[[], Any], sizes: Sizes) -> bool:
+    """Whether a few steps without a label change what the next one with a label leaves."""
+    rng = np.random.default_rng(0)
+    z, label = rng.normal(size=(1 + _IDLE, sizes.features)), rng.normal(size=sizes.rows)
+
+    def after(idle: int) -> Any:
+        learner, prediction = copy(), np.empty(sizes.rows)
+        try:
+            for t in range(idle, -1, -1):
+                take_step(learner, Row(z[t], z[t], label, not t), prediction)
+        except Failure:
+            return None
+        return learner
+
+    first, again, later = map(after, (0, 0, _IDLE))  # a clock's reading differs in any case
+    if first is None or later is None:
+        return False
+    return are_alike(first, again) and not are_alike(first, later)
 
 
 def _play(learner: Any, form: Form, row: Row, vector: np.ndarray) -> _Outcome:

@@ -53,10 +53,11 @@ def _driver() -> Any:
 
 
 class Trials(Native):
-    """`signals` has those of `StepSignals`."""
+    """`signals` has those of `StepSignals`. If `thinned`, steps without a label are left out."""
 
-    def __init__(self, batch: Batch, script: Script, signals: Any) -> None:
+    def __init__(self, batch: Batch, script: Script, signals: Any, thinned: bool = False) -> None:
         self._batch, self.script, self._source = batch, script, script.source
+        self._thinned = thinned and not script.source.trusted
         self.signals = StepSignals._make(getattr(signals, name) for name in StepSignals._fields)
         self._rooms: dict[Form, Room] = {}
         self._tiles: dict[int, list[Trial]] = {}  # made when Python first sees them
@@ -89,11 +90,12 @@ class Trials(Native):
         return Stage(self, Settings(self._words), (), self.signals, rests_on=constants)
 
     def bind(self, stage: Stage, end: int) -> None:
-        """The tiles take turns at the checks."""
+        """The tiles take turns at the checks. If thinned, all have the last."""
         self._label, last = stage.label, min(stage.end, end) - 1
-        if not (self._source.trusted or self.script.plain):
+        if self._thinned or not (self._source.trusted or self.script.plain):
             times = [stage.begin + _CHECKS_GROW**k for k in range(2, 24)]
-            for k, step in enumerate([*(step for step in times if step < last), last]):
+            lasts = [last] * (self._batch.tiles if self._thinned else 1)
+            for k, step in enumerate([*(step for step in times if step < last), *lasts]):
                 self._due.setdefault(tile := k % self._batch.tiles, []).append(step)
                 self._words.data[tile, _DUE] = self._due[tile][0]
 
@@ -146,6 +148,8 @@ class Trials(Native):
                         due[:] = [step for step in due if step > start + first]
                         for room in self._rooms.values():
                             room.watch(tile)
+                        if self._thinned:
+                            self._require_idle(tile)
                     stop = min([last, *(step - start for step in due[:1])])
                     Block(self, tile, wires, start, first, stop).take(trials)
                     first = stop
@@ -153,6 +157,18 @@ class Trials(Native):
                 self.serial_seconds += time.perf_counter() - began
         except BaseException as error:  # nothing can pass through the driver
             self._error = error
+
+    def _require_idle(self, tile: int) -> None:
+        """The rehearsal has seen to that only until a trial's first step in Python."""
+        for trial in self._tiles[tile]:
+            if trial.objects:
+                real = saving.record(self.script, trial, self._vector(tile, trial))["object"]
+                copy = self.script.copier(real)
+                if copy and checks.remembers(copy, self.script.sizes):
+                    raise InputError(
+                        f"rollout = 'thinned' does not apply: {self._source.name} has begun to "
+                        "learn or remember something between queries. Remove it."
+                    )
 
     def _hand_over(self, tile: int) -> None:
         """To compiled code, if the trials that have not failed are all in one room."""
