@@ -34,6 +34,7 @@ Progress = Callable[[float, float], object]
 
 _WARNINGS = 5  # the most that a run gives; `plan` has them all
 _FIRST_SAVE = 2.0  # seconds; the intervals double from here
+_SAVING = 0.1  # the most of the time that snapshots may take, as those of long lists are slow
 
 
 Engine = Local | Cluster
@@ -165,17 +166,21 @@ def _in_turn(attempt: Callable[[], bool], stop: Stop) -> bool:
 def _run_and_save(
     engine: Engine, backlog: Backlog, writer: Writer, stop: Stop, most: float, progress: Progress
 ) -> None:
-    """`most` is the longest time between saves."""
-    interval, saved = min(_FIRST_SAVE, most), time.monotonic()
+    """`most` is the longest time between saves, unless they are slow."""
+    interval = min(_FIRST_SAVE, most)
+    due = time.monotonic() + interval
     while True:
         progress(min(backlog.steps_done + engine.steps, backlog.steps), backlog.steps)
         with stop.at_once():
             if not (engine.busy or backlog.has()):
                 return
-        if time.monotonic() - saved >= interval and engine.steps:
-            writer.save(engine.snapshots() + backlog.snapshots())
+        if (began := time.monotonic()) >= due and engine.steps:
+            snapshots = engine.snapshots() + backlog.snapshots()
+            interval, took = min(2 * interval, most), time.monotonic() - began
+            writer.save(snapshots)
+            del snapshots  # which may be large
             writer.refresh(give_up=lambda: bool(stop.asked))
-            interval, saved = min(2 * interval, most), time.monotonic()
+            due = time.monotonic() + max(interval, took / _SAVING)
         for record in engine.advance(backlog, interval):
             writer.add(record)
         writer.joined_by(engine.builds)

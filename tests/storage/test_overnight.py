@@ -7,12 +7,14 @@ import resource
 import signal
 import time
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
 import pytest
 
 import fastkf
+from fastkf.engine import runner
 from fastkf.engine.local import Local
 from helpers import (
     BOEING,
@@ -194,3 +196,24 @@ def test_memory_does_not_grow_with_the_sweep(key, small, undisturbed):
     options = ("--no-report", "--overwrite", "--set")
     peaks = [peak_memory("run", path, *options, f"{key}={size}") for size in (small, 10 * small)]
     assert peaks[1] < 1.15 * peaks[0]
+
+
+@pytest.mark.parametrize(("took", "saves"), [(0, [2, 6, 14, 30, 60, 90]), (4, [2, 46, 90])])
+def test_slow_snapshots_are_taken_less_often(took, saves, monkeypatch):
+    clock, times, engine, backlog = [0], [], mock.MagicMock(steps=1), mock.MagicMock(steps=2)
+
+    def advance(*_):
+        clock[0] += 1
+        engine.busy = clock[0] < 100
+        return []
+
+    def snapshots():
+        times.append(clock[0])
+        clock[0] += took
+        return []
+
+    monkeypatch.setattr(runner, "time", mock.Mock(monotonic=lambda: clock[0]))
+    engine.configure_mock(advance=advance, snapshots=snapshots)
+    backlog.configure_mock(steps_done=0, has=bool, snapshots=list)
+    runner._run_and_save(engine, backlog, mock.Mock(), mock.MagicMock(), 30, lambda *_: None)
+    assert times == saves
