@@ -74,6 +74,8 @@ FORMS = {
         *("np.linalg.norm(M, 2)", "np.linalg.norm(M[:, 1:], 2)", "stats.norm.logpdf(F, N, 2)"),
         *("stats.multivariate_normal.logpdf(V, V, np.tanh(M) + 4 * np.eye(3))", "special.expit(F)"),
         *("max(abs(np.linalg.eigvals(np.tanh(M) + self.n)))", "np.abs(np.roots([2, F, 1])).min()"),
+        *("z[z > F].sum()", "np.sum(np.abs(z[z > 0]) * N - z[::-1][z > 0] ** 2)", "linalg.norm(M)"),
+        *("np.mean((V)[z[:3] >= z[:3].mean()])", "abs(linalg.eigvals(np.tanh(M) + self.n)).max()"),
         *("self.old.randn()", "self.old.normal(F, 1 + z[0] ** 2)", "self.rng.uniform(-1, 2)"),
     ],
     "J": [
@@ -86,6 +88,7 @@ FORMS = {
         *("self.flag", "z[0] > 0", "float(z[1]) > 0", "z[2] > F", "self.count > 6", "J == 1"),
         *("self.count % 4 == 0", "not B", "(B and B)", "B & B", "B | B", "B ^ B", "bool(J)"),
         *("(z[:3] > V).any()", "np.isfinite(M).all()", "isinstance(N, float)", "True"),
+        *("np.allclose(z[:3], V, atol=1.5)", "np.isclose(N, z[0], 0.9)"),
     ],
     "N": [
         *("self.any", "self.items[1]", "F", "J", "B", "max(0, F)", "min(1, F)", "B + B", "N * N"),
@@ -113,6 +116,8 @@ FORMS = {
         *("np.linalg.eigvalsh(np.tanh(M), 'U')", "np.linalg.svd(M, compute_uv=False)"),
         *("np.linalg.lstsq(np.tanh(M) + 4 * np.eye(3), V, rcond=None)[0]",),
         *("np.linalg.lstsq(np.tanh(M)[:, :2] + 4 * np.eye(3, 2), M)[1]",),
+        *("np.split(z, 2)[1]", "np.hsplit(M, [1, 2])[1][:, 0]", "linalg.eigvalsh(np.tanh(M))"),
+        *("(M)[np.triu_indices_from(w, 1)]", "(M)[np.diag_indices_from(w)]"),
         *("self.single * z[:3]", "self.narrow * V", "V + z[3:][self.mask].sum()", "self.wave"),
         *("self.old.standard_normal(3)", "self.old.normal(V, 0.1)", "self.rng.random(3)"),
         *("np.diff(np.r_[V, F])", "np.tensordot(M, V, 1)", "special.softmax(V)", "fft.dct(V)"),
@@ -196,6 +201,10 @@ ACTIONS = [
     *("self.mask = np.argsort(z[:3]) > 0", "self.single = z[:3].astype(np.float32)"),
     *("self.narrow = np.argsort(z[3:]).astype(np.int32)", "self.order = np.argsort(z[:3])"),
     *("self.wave = np.fft.fft(V).real", "self.added = np.fft.fft(V); self.wave = self.added.imag"),
+    *("u = z[3:] > F; self.a[u] *= (V)[u] - N", "u = self.m > 0.3; self.n.T[u] = F / self.m[u]"),
+    *("u = self.b > 0; x = y = self.b[u]; x += N; self.b[0] = F; self.a[u] = np.tanh(y)",),
+    *("u = z[:3] > 0; x = self.a[u]; u[:] = u[::-1]; self.b[u] = x", "self.added = z[z > 1]"),
+    *("u = z[:3] > 0; self.tally[u] = 3 * z[3:][u]", "np.split(self.long, 3)[1][0] = F"),
     *("self.k = self.scale(F)", "self.late = None", "np.add(V, V, out=self.b)", "self.added = N"),
     *("self.s = getattr(self, 'added', 0.2) * 1.0", "self.a = [self.a, *self.kept][0] + 0.1"),
 ]

@@ -107,6 +107,26 @@ def test_a_constant_array_that_python_replaces_is_followed_wherever_it_stands(pl
     assert compare(Masked, 100) > 0.8
 
 
+@pytest.mark.parametrize(
+    ("line", "compiles"),
+    [
+        ("u = z[3:] > 0; self.b[u] *= z[:3][u] - z[0]", True),
+        ("self.b[z[3:] > 0] = np.sqrt(z[3:][z[3:] > 0])", True),
+        ("u = z[:3] > 0; x = y = self.b[u]; x += z[4]; self.b[0] = 1; self.a[u] = y", True),
+        ("self.s = z[z > 1].mean()", True),
+        ("self.pair = (0.1, z[:3][self.mask]); self.s = len(self.pair[1]) * z[0]", True),
+        ("u = z[:3] > 0; x = self.a[u]; u[:] = u[::-1]; self.b[u] = x", False),
+        ("self.s = (z[z > 0] * z[::-1][z[::-1] > 0]).sum()", False),
+        ("u = z > np.median(z); self.b = z[u] + self.a", False),
+        ("self.s = z[z > 0] @ z[z > 0]", False),
+        ("self.added = z[z > 0]", False),
+    ],
+)
+def test_what_a_mask_picks(line, compiles):
+    share = compare(programs.kind_of(programs.text(update=f"        {line}")), 60)
+    assert share > 0.9 if compiles else share < 0.5
+
+
 FORMS = [(kind, form) for kind, forms in programs.FORMS.items() for form in forms]
 
 

@@ -37,6 +37,7 @@ _I64, _DOUBLE = ir.IntType(64), ir.DoubleType()
 _EMPTY = {"add": 0.0, "cumsum": 0.0, "multiply": 1.0, "maximum": -math.inf, "minimum": math.inf}
 _UNROLLED = 4  # terms of a sum
 _LONG, _PIECE = 300, 24  # statements
+_LOOP = 6  # statements without loops, that LLVM compiles as fast as one with them
 _names = itertools.count()
 
 CONSTANTS, TEMPORARIES, STATES, EXITS, ACTIVE, OTHERS, REACHED = range(7)
@@ -113,7 +114,8 @@ class _Emitter:
     def emit_body(self) -> None:
         builder, body = self._builder, self._body
         control, _, first, last = builder.function.args
-        self._in_pieces = len(list(body.all_statements())) > _LONG
+        loops = [isinstance(s, Assign) and math.prod(s.shape) > 1 for s in body.all_statements()]
+        self._in_pieces = sum(_LOOP if has_loops else 1 for has_loops in loops) > _LONG
         scalars = (s for s in self._layout.at if s.role == TEMPORARY and s.size == 1)
         called = body.called()
         for storage in (EXIT, *(s for s in scalars if not (self._in_pieces or s in called))):

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastkf.lanes.tracer.errors import DependsOnData, Unsupported, Untraceable
 from fastkf.lanes.tracer.operations import algebra, functions, routines, ufuncs  # noqa: F401 (it adds handlers)
+from fastkf.lanes.tracer.operations.masks import Selected, is_mask, select
 from fastkf.lanes.tracer.recorder import current, refuse, traced_frames
 from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (
@@ -45,6 +46,8 @@ class StandIn(Value):
     __slots__ = ()
 
     def __array_ufunc__(self, *arguments: Any, **options: Any) -> Any:
+        if any(isinstance(item, Selected) for item in arguments):
+            return NotImplemented
         return ufuncs.ufunc(*arguments, **options)
 
     def __array_function__(self, function: Any, kinds: Any, arguments: Any, options: Any) -> Any:
@@ -119,6 +122,8 @@ class StandIn(Value):
         _require_fixed_slices(index)
         if not has_values(index):
             return viewed(lambda array: array[index], self)
+        if is_mask(index, self) and self.shape and self.dtype == float:
+            return select(self, index)
         if turned := _by_one_number(self, index):
             return turned[0][turned[1]]
         if self._is_long(index):
@@ -138,8 +143,10 @@ class StandIn(Value):
             turned[0][turned[1]] = value
             return
         if has_values(index):
-            mask = isinstance(index, Value) and index.dtype == bool and index.shape == self.shape
-            if mask and np.ndim(shadow(value)):
+            mask = is_mask(index, self)
+            if mask and isinstance(value, Selected):
+                value = value.under(index)
+            elif mask and np.ndim(shadow(value)):
                 refuse("assigns an array to entries that depend on the data", DependsOnData)
             self.shadow[... if mask else 0] = shadow(value)
             if not mask and self._is_long(index):

@@ -88,6 +88,22 @@ def _join(function: Any, count: int, /, *arguments: Any, **options: Any) -> Valu
     return rearranged(lambda *tags: function(*tags, *rest, **options), data, like)
 
 
+def _of_shape(function: Any, value: Any, *rest: Any) -> Any:
+    if has_values(rest):
+        refuse(f"gives np.{function.__name__} a number that changes", DependsOnData, blame(rest))
+    return function(shadow(value), *rest)
+
+
+def _split(function: Any, value: Any, *rest: Any, **options: Any) -> list[Value]:
+    def piece(k: int, *given: Any, **named: Any) -> Any:
+        return function(*given, **named)[k]
+
+    count = len(function(shadow(value), *shadow(rest), **options))
+    return [restructure(partial(piece, k), value, *rest, **options) for k in range(count)]
+
+
+for _name in ("split", "array_split", "hsplit", "vsplit"):
+    FUNCTIONS[getattr(np, _name)] = partial(_split, getattr(np, _name))
 for _name in (
     *("reshape", "ravel", "transpose", "swapaxes", "moveaxis", "squeeze", "expand_dims"),
     *("atleast_1d", "atleast_2d", "flip", "fliplr", "flipud", "broadcast_to", "diagonal"),
@@ -99,8 +115,9 @@ for _name in ("concatenate", "stack", "hstack", "vstack", "column_stack", "block
 _FOLDS = {"sum": "add", "prod": "multiply"} | dict.fromkeys(("max", "amax", "any"), "maximum")
 for _name, _fold in (_FOLDS | dict.fromkeys(("min", "amin", "all"), "minimum")).items():
     FUNCTIONS[getattr(np, _name)] = partial(ufuncs.reduce, _fold, getattr(np, _name))
-for _function in (np.shape, np.ndim, np.size):
-    FUNCTIONS[_function] = partial(lambda f, a, *rest: f(shadow(a), *rest), _function)
+for _name in ("shape", "ndim", "size", "diag_indices_from", "triu_indices_from"):
+    _function = getattr(np, _name)
+    FUNCTIONS[_function] = partial(_of_shape, _function)
 FUNCTIONS[np.cumsum] = ufuncs.cumsum
 
 
@@ -154,6 +171,17 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **bound
     a = np.positive(traced(a)) if low is None else np.maximum(traced(a), low)
     a = a if high is None else np.minimum(a, high)
     return a if out is None else np.positive(a, out=out)
+
+
+@_for(np.isclose)
+def _isclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
+    like, a, b = np.isclose(*shadow((a, b, rtol, atol))), traced(a) * 1.0, traced(b) * 1.0
+    return copied((np.abs(a - b) <= atol + rtol * np.abs(b)) & np.isfinite(b) | (a == b), like)
+
+
+@_for(np.allclose)
+def _allclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
+    return copied(np.all(_isclose(a, b, rtol, atol)), True)
 
 
 @_for(np.mean)

@@ -121,6 +121,18 @@ def _svd(real: Any, a: Any, full_matrices: bool = True) -> Any:
     return tuple(map(copied, found, real(_identity(a), full_matrices)))
 
 
+@_for("scipy.linalg.eigvals", "scipy.linalg.eigvalsh")
+def _eigenvalues(real: Any, a: Any) -> Any:
+    return getattr(np.linalg, real.__name__)(*_finite(a))
+
+
+@_for("scipy.linalg.norm")
+def _norm(real: Any, a: Any, ord: Any = None, axis: Any = None) -> Any:
+    """SciPy's does not overflow with the squares."""
+    (found,) = _finite(np.linalg.norm(_finite(a)[0], ord, axis))
+    return copied(found, real(shadow(a), ord, axis))
+
+
 @_for("scipy.special.softmax")
 def _softmax(real: Any, x: Any, axis: Any = None) -> Any:
     (finite,) = _finite(x)
