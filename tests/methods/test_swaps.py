@@ -1,5 +1,6 @@
 """A step in Python swaps an attribute for its look-alike, and a later one swaps it back."""
 
+import copy
 import pickle
 from pathlib import Path
 
@@ -7,6 +8,9 @@ import numpy as np
 import pytest
 
 import fastkf
+import learners
+import naive
+from fastkf.learners.scripted.sizes import Sizes
 from helpers import RANDOM, assert_same_bits, assert_same_numbers, stop_midway, sweep
 
 SOURCE = """
@@ -33,6 +37,7 @@ def records(value):
 
 UNSET, ONE, TWO = object(), helper(1.0), helper(2.0)
 MODES = [ONE(), ONE()]
+TEXT, PAIR, START = "not yet set", (0.0, 1.0), np.zeros(2)
 FIRST, SECOND = namedtuple("Pair", "a b"), namedtuple("Pair", "b a")
 DOUBLE, TRIPLE = np.vectorize(lambda x: 2 * x), np.vectorize(lambda x: 3 * x)
 
@@ -49,6 +54,10 @@ class Mine(Paced):
 SWAPS = {
     "sentinel": ("UNSET", "None", "self.it is UNSET"),
     "equal objects": ("MODES[0]", "MODES[1]", "self.it is MODES[1]"),
+    "nan": ("np.nan", "float('nan')", "self.it is np.nan"),
+    "text": ("TEXT", "TEXT[:3] + TEXT[3:]", "self.it is TEXT"),
+    "pair": ("PAIR", "(*PAIR,)", "self.it is PAIR"),
+    "array": ("START", "START.copy()", "self.it is START"),
     "keys": ("{MODES[0]: 1}", "{MODES[1]: 2}", "self.it.get(MODES[0], 5)"),
     "methods": ("np.add.reduce", "np.maximum.reduce", "self.it(z)"),
     "wrappers": ("DOUBLE", "TRIPLE", "self.it(1.0)"),
@@ -89,3 +98,46 @@ def test_a_filter_follows_it_through_pickles():
         learner = pickle.loads(pickle.dumps(learner))
     expected = fastkf.OnlineFilter(1, compile=False, **keys).run(y)
     np.testing.assert_allclose(np.vstack(found), expected, 1e-9, 1e-12)
+
+
+START = np.zeros((1, 2))
+
+
+class Resets(learners.Linear):
+    """The test is rare, and the lanes could take every other step."""
+
+    level = 0.0
+
+    def update(self, z, label):
+        self.level = np.nan if label[0] > 0 else label[0]
+        super().update(z, label)
+        if self.t % 50 == 0:
+            self.step = 0.1 if self.level is np.nan else 0.5
+
+
+class Detaches(learners.Linear):
+    def __init__(self, sizes):
+        super().__init__(sizes)
+        self.w = START
+
+    def predict(self, z):
+        return (self.w + START) @ z
+
+    def update(self, z, label):
+        if not self.t:
+            self.t, self.w = 1, START.copy()
+        else:
+            super().update(z, label)
+
+
+@pytest.mark.parametrize("kind", [Resets, Detaches])
+def test_a_copy_is_not_taken_for_its_original(kind):
+    y = np.random.default_rng(0).normal(size=(400, 1))
+    keys = {"method": kind, "lags": 2, "scale": False, "intercept": False}
+    learner = fastkf.OnlineFilter(1, **keys)
+    learner.run(y[:1])
+    plain, expected = kind(Sizes(1, 2, 1, 0, 2, 1, 400, 1)), []
+    for z, label in zip(naive.lagged(y, 2), y, strict=True):
+        expected.append(plain.predict(z))
+        plain.update(z, label)
+    np.testing.assert_allclose(copy.deepcopy(learner).run(y[1:]), expected[1:], 1e-9, 1e-12)

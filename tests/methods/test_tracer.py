@@ -1,5 +1,6 @@
 """Compiled classes against the same classes in NumPy."""
 
+import copy
 import itertools
 
 import numpy as np
@@ -73,6 +74,9 @@ def catch(self, z):
         (lambda self, z: getattr(z[0], "shape", 0), errors.Unsupported),
         (lambda self, z: np.isscalar(z[0]), errors.Unsupported),
         (lambda self, z: id(z), errors.Unsupported),
+        (lambda self, z: copy.copy(z[z > 0]), errors.DependsOnData),
+        (lambda self, z: z[z > 0].sum(keepdims=True), errors.DependsOnData),
+        (lambda self, z: np.split(z, indices_or_sections=int(z[0])), errors.DependsOnData),
         (match, errors.Unsupported),
         (catch, errors.Unsupported),
     ],
@@ -120,9 +124,11 @@ def test_a_constant_array_that_python_replaces_is_followed_wherever_it_stands(pl
         ("u = z > np.median(z); self.b = z[u] + self.a", False),
         ("self.s = z[z > 0] @ z[z > 0]", False),
         ("self.added = z[z > 0]", False),
+        ("self.s = linalg.norm(z * 1e-170) * 1e170", False),
+        ("self.b = linalg.eigvalsh(w > 0) * np.ones(3)", False),
     ],
 )
-def test_what_a_mask_picks(line, compiles):
+def test_masks_and_where_scipy_differs_from_numpy(line, compiles):
     share = compare(programs.kind_of(programs.text(update=f"        {line}")), 60)
     assert share > 0.9 if compiles else share < 0.5
 

@@ -139,11 +139,19 @@ class RemembersLate(Refits):
         return self.w @ z if self.pole is None else self.last
 
 
-@pytest.mark.parametrize("keys", [{"when": 200}, {"when": 298}, {"when": 200, "compile": False}])
+class ForgetsAtQueries(RemembersLate):
+    def update(self, z, label):
+        super().update(z, label)
+        self.last = label
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"when": 298}, {"compile": False}, {"method": ForgetsAtQueries}]
+)
 def test_thinning_is_refused_for_a_class_that_begins_to_remember(keys):
-    learner = {"method": RemembersLate, "lags": 2, "period": 100} | keys
+    learner = {"method": RemembersLate, "lags": 2, "period": 100, "when": 200} | keys
     table = sweep("state", SCALAR, [30_000], 9, {"a": learner}) | THINNED | {"gap": 4}
-    with pytest.raises(ValueError, match="RemembersLate has begun to learn or remember"):
+    with pytest.raises(ValueError, match="has begun to learn or remember"):
         fastkf.run(table, "out.h5")
 
 

@@ -4,14 +4,16 @@ Functions such as `type` have substitutes that do so. This is for what the langu
 `is`, `match`, `.__class__`, and catching an exception, which only a stand-in might have raised.
 """
 
+import builtins
 import dis
+import enum
 import functools
 import sys
 from types import CodeType, FrameType, FunctionType
 from typing import Any
 
 from fastkf.common.libraries import codes
-from fastkf.lanes.tracer.attributes import is_constant
+from fastkf.lanes.tracer.attributes import is_code, is_constant
 from fastkf.lanes.tracer.recorder import refuse
 from fastkf.lanes.tracer.values import NUMBERS
 
@@ -35,7 +37,7 @@ class Watch:
     def add(self, function: FunctionType) -> None:
         for code in codes(function.__code__):
             for line, reason, operand in _spots(code):
-                if not (operand and _is_no_value(function.__globals__, *operand)):
+                if not _is_no_value(_operand(function, operand)):
                     self._spots.setdefault(code, {})[line] = reason
                     sys.settrace(self._see)
 
@@ -71,10 +73,33 @@ def _spots(code: CodeType) -> list[tuple[int | None, str, list[str]]]:
         is_none = name == "LOAD_CONST" and not isinstance(step.argval, NUMBERS)
         goes_on = name == "LOAD_ATTR" and bool(operand)
         operand = [*operand * goes_on, step.argval] if goes_on or name == "LOAD_GLOBAL" else []
+        if name == "LOAD_CONST" and isinstance(step.argval, bool):
+            operand = [str(step.argval)]
     return found
 
 
-def _is_no_value(names: dict[str, Any], first: str, *attributes: str) -> bool:
-    """Whether a global is a constant, such as a member of an enum, which nothing stands in for."""
-    item = functools.reduce(lambda x, name: getattr(x, name, 0), attributes, names.get(first, 0))
+def _operand(function: FunctionType, names: list[str]) -> Any:
+    """0 if it is not known."""
+    first, *attributes = names or [""]
+    item = function.__globals__.get(first, vars(builtins).get(first, 0))
+    return functools.reduce(lambda x, name: getattr(x, name, 0), attributes, item)
+
+
+def _is_no_value(item: Any) -> bool:
+    """Whether it is a constant, such as a member of an enum, which nothing stands in for."""
     return is_constant(item) and not isinstance(item, NUMBERS)
+
+
+def identity_test(function: FunctionType) -> tuple[str, int] | None:
+    """A line whose `is` may tell a number, an array or a container from its copy.
+
+    `__init__` sees no copies, and the other special methods of a dataclass compare only classes.
+    """
+    for code in codes(function.__code__):
+        special = code.co_name.startswith("__") and code.co_name != "__call__"
+        for line, reason, operand in () if special else _spots(code):
+            item = _operand(function, operand)
+            unique = isinstance(item, bool | enum.Enum) or type(item) is object or is_code(item)
+            if reason is _IS and not (unique or item is None):
+                return code.co_filename, line or 0
+    return None

@@ -33,7 +33,6 @@ _PLAIN_OPERATIONS = 4e5  # as long as a step of Python takes
 _LEAVING = 5  # such steps, for one that is taken from the lanes
 _RARE = 1 / 500  # the share of steps that is guessed for a way that the rehearsal did not take
 _PLACES = 3
-_UNLIKE = "no two of its objects are alike. Define helper classes outside __init__."
 
 
 class Own(Scripted):
@@ -119,8 +118,17 @@ class Own(Scripted):
     def script(self, problem: BareProblem, epoch: Epoch) -> Script:
         script = super().script(problem, epoch)
         script.plain = self.compile is False or self._known.get("distrusted", False)
-        script.plain = script.plain or not script.is_uniform
+        script.plain = script.plain or bool(self._never_compiled(script))
         return script
+
+    def _never_compiled(self, script: Script) -> str | None:
+        """Why no copy can stand for its object, if none can."""
+        if line := self.code.identity_test:
+            advice = "Use ==, or None for a value that is not yet there."
+            return f"`is` may tell a value from its copy ({self.code.place(line)}). {advice}"
+        if not script.is_uniform:
+            return "no two of its objects are alike. Define helper classes outside __init__."
+        return None
 
     def _script(self, sizes: Sizes, dense: bool) -> Script:
         return Script(self.code, self.instance, sizes, dense)
@@ -140,8 +148,8 @@ class Own(Scripted):
         if (seen := (seen, Rehearsal.length(script))) not in code.rehearsed:
             code.rehearsed[seen] = Rehearsal(code, script).findings()
         found = code.rehearsed[seen]
-        if self.compile is not False and not script.is_uniform:
-            code.tell("plain", f"{code.name} runs as plain Python, as {_UNLIKE}")
+        if self.compile is not False and (reason := self._never_compiled(script)):
+            code.tell("plain", f"{code.name} runs as plain Python, as {reason}")
         elif found.is_plain and found.exit:
             if self.compile and not script.released.compiled:  # what ran in 1.1 must still run
                 why = code.why(found.exit)

@@ -18,6 +18,7 @@ import cloudpickle
 from fastkf.common import unpickling
 from fastkf.common.errors import InputError
 from fastkf.common.libraries import codes, is_users
+from fastkf.lanes.tracer.blind_spots import identity_test
 from fastkf.lanes.tracer.errors import (
     DependsOnData,
     Draws,
@@ -35,7 +36,8 @@ from fastkf.learners.scripted.script import PYTHON, Source
 
 _MAX_SOURCE = 2**16  # characters that a result keeps
 _ADVICE = {
-    Reshapes: "Append only copies to a list, or use a running sum, a deque with maxlen or a ring.",
+    Reshapes: "Keep arrays' shapes fixed. Append only copies to a list, or use a running sum, "
+    "a deque with maxlen or a ring.",
     DependsOnData: "Keep sizes fixed, and choose with np.where.",
     HiddenState: "Keep all state on self.",
     TooLarge: "Work on whole arrays, and choose with np.where.",
@@ -74,7 +76,8 @@ class Code(Source):
         found = [*Walk(self.home).code(kind), *self._meaning.reached]  # in a stored order
         self.parts = parts or list(dict.fromkeys(found))
         functions = [part for part in self.parts if isinstance(part, FunctionType)]
-        self.named = named_objects(self.parts, self.home)
+        self.identity_test = next(filter(None, map(identity_test, functions)), None)
+        self.named = named_objects(self.parts, self.home, values=bool(self.identity_test))
         self._files = {function.__code__.co_filename for function in functions}
         self.sees_order = any(map(_sees_order, functions))
         self._renamed: dict[str, str] = {}  # pickling gives its files another name

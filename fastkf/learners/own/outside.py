@@ -1,5 +1,6 @@
 """What a class reaches outside its objects, which its trials share, and whether that changes."""
 
+import math
 import random
 from collections import deque
 from collections.abc import Iterator
@@ -13,6 +14,9 @@ from fastkf.lanes.tracer.attributes import is_code, parts, slots
 from fastkf.lanes.tracer.mirror import MAX_ITEMS
 from fastkf.learners.own.fingerprint import ATOMS, Walk, attribute_names
 from fastkf.learners.scripted.storing import GENERATORS
+
+_VALUES = (float, str, tuple, list, dict, set, deque, np.ndarray)
+_SPECIAL = {"np.nan": np.nan, "np.inf": np.inf, "math.nan": math.nan, "math.inf": math.inf}
 
 
 class Outside:
@@ -76,14 +80,18 @@ class Outside:
         return "a global generator" if isinstance(item, GENERATORS) else f"a {type(item).__name__}"
 
 
-def named_objects(code: list[Any], home: str) -> dict[str, Any]:
+def named_objects(code: list[Any], home: str, values: bool) -> dict[str, Any]:
     """The objects that these classes and functions hold or name, and that a copy could not stand
     for, as `is` would tell. Each is known by the way to it, which is the same in every process.
+
+    With `values`, so are floats, strings, arrays and containers.
     """
-    found, seen = {}, set[int]()
+    found, seen = dict[str, Any](_SPECIAL if values else {}), set[int]()
     pending = deque((str(number), item) for number, item in enumerate(code))
     while pending and len(seen) < MAX_ITEMS:
         path, item = pending.popleft()
+        if values and isinstance(item, _VALUES):
+            found[path] = item
         if isinstance(item, ATOMS) or id(item) in seen:
             continue
         seen.add(id(item))

@@ -56,7 +56,7 @@ def agrees(
 
 
 def remembers(copy: Callable[[], Any], sizes: Sizes) -> bool:
-    """Whether a few steps without a label change what the next one with a label leaves."""
+    """Whether a few steps without a label change what the next one with a label gives."""
     rng = np.random.default_rng(0)
     z, label = rng.normal(size=(1 + _IDLE, sizes.features)), rng.normal(size=sizes.rows)
 
@@ -67,7 +67,7 @@ def remembers(copy: Callable[[], Any], sizes: Sizes) -> bool:
                 take_step(learner, Row(z[t], z[t], label, not t), prediction)
         except Failure:
             return None
-        return learner
+        return learner, prediction
 
     first, again, later = map(after, (0, 0, _IDLE))  # a clock's reading differs in any case
     if first is None or later is None:

@@ -33,7 +33,7 @@ def record(script: Script, trial: Trial, vector: np.ndarray | None) -> Record:
     found = {"object": [*trial.objects, None][0], "history": asdict(trial.history)}
     if form in script.examples:
         found["form"] = script.examples[form], *form.hints
-    return found | {"inside": trial.inside}
+    return found | {"inside": trial.inside, "detached": script.detached(found["object"])}
 
 
 def learner(script: Script, record: Record) -> Any:
@@ -57,7 +57,7 @@ def trial(script: Script, lane: int, record: Record, twin: bool) -> tuple[Trial,
     copier = script.copier(real) if twin else None
     found.objects = [real, copier()] if copier else [real]
     for one in found.objects:
-        script.reattach(one)
+        script.reattach(one, record.get("detached", ()))
     vector = found.enter(script, 0, found.survey()) if record.get("inside") else None
     found.inside = vector is not None
     return found, vector

@@ -144,14 +144,26 @@ class Script:
             if owner_of(first.items[at]) is owner_of(second.items[at])
         ]
 
-    def reattach(self, learner: Any) -> None:
-        """Give a copy those things back, where it has their like."""
+    def _held(self, learner: Any) -> Iterator[tuple[int, Survey, int]]:
+        """Each of those places that an object still has, and where it is in a survey of that."""
         for at in self._shared:
-            survey, new = Survey(learner), self.survey
-            if new.paths[at] in survey.paths:
-                there = survey.paths.index(new.paths[at])
-                if storing.are_alike(survey.items[there], new.items[at]):
-                    survey.put(there, new.items[at])
+            if (path := self.survey.paths[at]) in (survey := Survey(learner)).paths:
+                yield at, survey, survey.paths.index(path)
+
+    def detached(self, learner: Any) -> list[int]:
+        """Those at which it has something of its own by now."""
+        return [
+            at
+            for at, survey, there in self._held(learner)
+            if owner_of(survey.items[there]) is not owner_of(self.survey.items[at])
+        ]
+
+    def reattach(self, learner: Any, detached: Sequence[int]) -> None:
+        """Give a copy the others back, where it has their like."""
+        for at, survey, there in self._held(learner):
+            shared = self.survey.items[at]
+            if at not in detached and storing.are_alike(survey.items[there], shared):
+                survey.put(there, shared)
 
     def copier(self, learner: Any, unread: Sequence[list[Any]] = ()) -> Callable[[], Any] | None:
         return storing.copier(learner, self.source.named, unread)

@@ -134,7 +134,7 @@ class _Writer(cloudpickle.Pickler):
 
     def persistent_id(self, item: Any) -> Any:
         if id(item) in self._named:
-            return "named", self._named[id(item)]
+            return self._named[id(item)]
         if type(item) is np.void and item.dtype.names and not item.dtype.hasobject:
             return "record", np.asarray(item)
         if isinstance(item, np.generic) and item.dtype.kind in "biufc":
@@ -233,6 +233,8 @@ class _Reader(pickle.Unpickler):
         return super().find_class(module, name)
 
     def persistent_load(self, entry: Any) -> Any:
+        if isinstance(entry, str):
+            return self._named[entry]
         kind, what, *rest = entry
         if kind in ("known", "maker"):
             return (self._known if kind == "known" else _MAKERS)[what]
@@ -242,8 +244,8 @@ class _Reader(pickle.Unpickler):
             return self._made.setdefault(rest[0], self._originals[what].copy())
         if kind == "ufunc" and isinstance(found := vars(np).get(what), np.ufunc):
             return found
-        if kind in ("named", "record"):
-            return self._named[what] if kind == "named" else what[()]
+        if kind == "record":
+            return what[()]
         dtype = _dtype(what)
         if kind == "number":
             return np.frombuffer(rest[0], dtype)[0]

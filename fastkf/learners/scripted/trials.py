@@ -167,7 +167,7 @@ class Trials(Native):
                 if copy and checks.remembers(copy, self.script.sizes):
                     raise InputError(
                         f"rollout = 'thinned' does not apply: {self._source.name} has begun to "
-                        "learn or remember something between queries. Remove it."
+                        "learn or remember something between queries. Use the full rollout."
                     )
 
     def _hand_over(self, tile: int) -> None:

@@ -6,7 +6,7 @@ from fastkf.lanes.tracer.errors import Draws, Reshapes, Unsupported, Untraceable
 from fastkf.lanes.tracer.recorder import refuse
 
 _OPERATORS = ("add", "sub", "mul", "truediv", "matmul", "pow", "floordiv", "mod")
-_OTHERS = ("neg", "abs", "float", "int", "lt", "le", "gt", "ge", "delitem", "delattr")
+_OTHERS = ("neg", "abs", "float", "int", "lt", "le", "gt", "ge", "delitem", "delattr", "next")
 
 
 class Forbidden:
@@ -30,5 +30,5 @@ class Forbidden:
 
 for _name in (f"__{side}{name}__" for name in _OPERATORS for side in ("", "r")):
     setattr(Forbidden, _name, Forbidden._use)
-for _name in _OTHERS:
+for _name in (*_OTHERS, "reduce_ex"):
     setattr(Forbidden, f"__{_name}__", Forbidden._use)

@@ -88,17 +88,17 @@ def _join(function: Any, count: int, /, *arguments: Any, **options: Any) -> Valu
     return rearranged(lambda *tags: function(*tags, *rest, **options), data, like)
 
 
-def _of_shape(function: Any, value: Any, *rest: Any) -> Any:
-    if has_values(rest):
-        refuse(f"gives np.{function.__name__} a number that changes", DependsOnData, blame(rest))
-    return function(shadow(value), *rest)
+def _of_shape(function: Any, value: Any, *rest: Any, **options: Any) -> Any:
+    if has_values(given := [rest, options]):
+        refuse(f"gives np.{function.__name__} a number that changes", DependsOnData, blame(given))
+    return function(shadow(value), *rest, **options)
 
 
 def _split(function: Any, value: Any, *rest: Any, **options: Any) -> list[Value]:
     def piece(k: int, *given: Any, **named: Any) -> Any:
         return function(*given, **named)[k]
 
-    count = len(function(shadow(value), *shadow(rest), **options))
+    count = len(_of_shape(function, value, *rest, **options))
     return [restructure(partial(piece, k), value, *rest, **options) for k in range(count)]
 
 

@@ -61,10 +61,10 @@ class Selected(NDArrayOperatorsMixin, Forbidden):
         found = function(*map(entries, operands))
         return Selected(found, self._mask, self.what[2]) if found.dtype == float else self._use()
 
-    def sum(self, axis: None = None, dtype: None = None, out: None = None) -> Any:
-        if not (axis is dtype is out is None):
+    def sum(self, *given: Any, **options: Any) -> Any:
+        if any(item is not None for item in (*given, *options.values())):
             self._use()
         return np.sum(np.where(self._mask, self.entries, 0.0))
 
-    def mean(self, axis: None = None, dtype: None = None, out: None = None) -> Any:
-        return self.sum(axis, dtype, out) / np.sum(self._mask)
+    def mean(self, *given: Any, **options: Any) -> Any:
+        return self.sum(*given, **options) / np.sum(self._mask)

@@ -123,14 +123,18 @@ def _svd(real: Any, a: Any, full_matrices: bool = True) -> Any:
 
 @_for("scipy.linalg.eigvals", "scipy.linalg.eigvalsh")
 def _eigenvalues(real: Any, a: Any) -> Any:
+    if traced(a).dtype != float:
+        refuse(f"gives scipy.linalg.{real.__name__} something other than floats")
     return getattr(np.linalg, real.__name__)(*_finite(a))
 
 
 @_for("scipy.linalg.norm")
 def _norm(real: Any, a: Any, ord: Any = None, axis: Any = None) -> Any:
-    """SciPy's does not overflow with the squares."""
-    (found,) = _finite(np.linalg.norm(_finite(a)[0], ord, axis))
-    return copied(found, real(shadow(a), ord, axis))
+    """SciPy's does not overflow or underflow with the squares."""
+    (entries,) = _finite(a)
+    top = np.max(np.abs(entries))
+    leave_where("takes an extreme norm", lambda x: x, (top > 1e140) | ((top > 0) & (top < 1e-140)))
+    return copied(np.linalg.norm(entries, ord, axis), real(shadow(a), ord, axis))
 
 
 @_for("scipy.special.softmax")
