@@ -124,7 +124,7 @@ class Own(Scripted):
     def _never_compiled(self, script: Script) -> str | None:
         """Why no copy can stand for its object, if none can."""
         if line := self.code.identity_test:
-            advice = "Use ==, or None for a value that is not yet there."
+            advice = "Compare values, or use None for one that is not there yet."
             return f"`is` may tell a value from its copy ({self.code.place(line)}). {advice}"
         if not script.is_uniform:
             return "no two of its objects are alike. Define helper classes outside __init__."
