@@ -135,7 +135,7 @@ FORMS = {
         "K % 3",
         "(3 * z[:3]).astype(int)",
         "np.array([J, 1, J])",
-        "K + (V > 0)",
+        "K + (V > 0.123)",  # many entries are 0 but for rounding
     ],
     "M": [
         *("np.outer(V, V)", "M + M", "M * V", "M - V[:, None]", "M @ M", "M.T", "F * np.eye(3)"),

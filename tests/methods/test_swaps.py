@@ -130,11 +130,10 @@ class Detaches(learners.Linear):
             super().update(z, label)
 
 
-@pytest.mark.parametrize("kind", [Resets, Detaches])
-def test_a_copy_is_not_taken_for_its_original(kind):
+@pytest.mark.parametrize(("kind", "keys"), [(Resets, {}), (Detaches, {"compile": False})])
+def test_a_copy_is_not_taken_for_its_original(kind, keys):
     y = np.random.default_rng(0).normal(size=(400, 1))
-    keys = {"method": kind, "lags": 2, "scale": False, "intercept": False}
-    learner = fastkf.OnlineFilter(1, **keys)
+    learner = fastkf.OnlineFilter(1, method=kind, lags=2, scale=False, intercept=False, **keys)
     learner.run(y[:1])
     plain, expected = kind(Sizes(1, 2, 1, 0, 2, 1, 400, 1)), []
     for z, label in zip(naive.lagged(y, 2), y, strict=True):

@@ -124,11 +124,22 @@ def test_a_constant_array_that_python_replaces_is_followed_wherever_it_stands(pl
         ("u = z > np.median(z); self.b = z[u] + self.a", False),
         ("self.s = z[z > 0] @ z[z > 0]", False),
         ("self.added = z[z > 0]", False),
+        ("self.long += z; self.long[1:] = self.long[:-1]", True),
+        ("self.m += w; self.m[1] = self.m[:, 1]", True),
+        ("self.m[:, self.count % 3] += v; self.m[:, 0] = self.m[:, self.count % 3]", True),
+        ("self.ring[self.count % 20] += v; self.ring[3] = self.ring[-self.count % 20]", True),
+        ("self.long += z; self.long[::2] = self.long[:3]", False),
+        ("self.long += z; self.long[np.arange(6) % 2 == 0] = self.long[:3]", False),
+        ("self.long += z; np.copyto(self.long[::2], self.long[:3])", False),
+        ("self.m += w; np.fill_diagonal(self.m, self.m.ravel()[2:5])", False),
+        ("self.m += w; self.m[1] = self.m[:, self.count % 3]", False),
+        ("self.m += w; self.m[self.count % 3] = self.m[:, 2]", False),
+        ("self.m += w; self.m[self.count % 3][:] = self.m[:, 2]", False),
         ("self.s = linalg.norm(z * 1e-170) * 1e170", False),
         ("self.b = linalg.eigvalsh(w > 0) * np.ones(3)", False),
     ],
 )
-def test_masks_and_where_scipy_differs_from_numpy(line, compiles):
+def test_masks_overlaps_and_extremes(line, compiles):
     share = compare(programs.kind_of(programs.text(update=f"        {line}")), 60)
     assert share > 0.9 if compiles else share < 0.5
 

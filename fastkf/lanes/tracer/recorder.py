@@ -79,6 +79,7 @@ class Recorder:
         self.rows: dict[Storage, tuple[Storage, Callable[[], None]]] = {}
         """Copies of rows that were picked by a varying index, each with the storage that it is
         from, and what puts it back there."""
+        self.scales: dict[Storage, float] = {}  # NumPy's strides in each of those, over its own
         self._stale: set[Storage] = set()  # those that may no longer be what that has
         self.doubt: Place | None = None  # 0, or the number of an exit
         self.unlikely: set[Storage] = set()  # tests that seldom hold

@@ -11,6 +11,7 @@ import numpy as np
 from fastkf.lanes.tracer.errors import DependsOnData, Unsupported, Untraceable
 from fastkf.lanes.tracer.operations import algebra, functions, routines, ufuncs  # noqa: F401 (it adds handlers)
 from fastkf.lanes.tracer.operations.masks import Selected, is_mask, select
+from fastkf.lanes.tracer.operations.overlaps import note_row, require_same_as_copy
 from fastkf.lanes.tracer.recorder import current, refuse, traced_frames
 from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (
@@ -135,6 +136,7 @@ class StandIn(Value):
         if picked.is_array:  # NumPy's would be a view
             write_back = partial(self.__setitem__, index, picked)
             current.get().rows[picked.place.storage] = self.place.storage, write_back
+            note_row(self, picked)
         return picked
 
     def __setitem__(self, index: Any, value: Any) -> None:
@@ -149,6 +151,8 @@ class StandIn(Value):
             elif mask and np.ndim(shadow(value)):
                 refuse("assigns an array to entries that depend on the data", DependsOnData)
             self.shadow[... if mask else 0] = shadow(value)
+            if not mask and len(self.shape) > 1:
+                require_same_as_copy(self, value, None, self[0])
             if not mask and self._is_long(index):
                 row = copied(value, np.ones(self.shape[1:], self.dtype))
                 routines.put_row(self, row, self._position(index), n=len(self), k=row.owner.size)
@@ -158,8 +162,11 @@ class StandIn(Value):
         self.shadow[index] = shadow(value)
         parts = index if isinstance(index, tuple) else (index,)
         part = self.shadow[parts if any(p is ... for p in parts) else (*parts, ...)]
-        if np.may_share_memory(part, self.owner):
-            store(StandIn(part, self.place.storage, self.owner), value)
+        is_view = np.may_share_memory(part, self.owner)
+        target = StandIn(part, self.place.storage, self.owner) if is_view else None
+        require_same_as_copy(self, value, lambda a, b: operator.setitem(a, index, b), target)
+        if target is not None:
+            store(target, value)
             return
         tags, found = Tags(), np.zeros(self.shape, np.int64)
         found[index] = tags.of(copied(value, np.ones(np.shape(shadow(value)), self.dtype)))

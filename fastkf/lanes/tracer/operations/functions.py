@@ -13,6 +13,7 @@ import numpy as np
 
 from fastkf.lanes.tracer.errors import DependsOnData
 from fastkf.lanes.tracer.operations import routines, ufuncs
+from fastkf.lanes.tracer.operations.overlaps import require_same_as_copy
 from fastkf.lanes.tracer.recorder import refuse
 from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (
@@ -146,6 +147,7 @@ def _copyto(dst: Any, src: Any) -> None:
     if not isinstance(dst, Value):
         refuse("writes into an array that is not its own")
     np.copyto(dst.shadow, shadow(src))
+    require_same_as_copy(dst, src, np.copyto, dst)
     store(dst, src)
 
 
@@ -153,6 +155,7 @@ def _copyto(dst: Any, src: Any) -> None:
 def _fill_diagonal(a: Any, val: Any) -> None:
     if not isinstance(a, Value) or len(a.shape) != 2 or np.ndim(shadow(val)) > 1:
         refuse("uses np.fill_diagonal on something other than its own matrix")
+    require_same_as_copy(a, val, np.fill_diagonal)
     traced(a)[np.diag_indices(min(a.shape))] = val
 
 
