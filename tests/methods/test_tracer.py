@@ -167,4 +167,6 @@ def test_each_form_compiles(kind, form):
 
 @pytest.mark.parametrize("seeds", [range(20), slow(range(20, 120))], ids=["some", "more"])
 def test_generated_programs(seeds):
-    assert np.mean([programs.check(seed) for seed in seeds]) > 0.5
+    """Over thousands of programs, the lanes take 60% of the steps."""
+    shares = np.array([programs.check(seed) for seed in seeds])
+    assert shares.mean() > 0.6 - 3 * shares.std() / np.sqrt(len(shares))
