@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils
 
+from fastkf.lanes.cache import has_avx512
 from fastkf.lanes.simd import splat
 from fastkf.lanes.tracer.operations.ufuncs import LIBRARY
 
@@ -45,6 +46,13 @@ class Arithmetic:
     def from_flags(self, flags: Any) -> Any:
         bits = self._builder.trunc(flags, ir.IntType(self._width))
         return self._builder.bitcast(bits, ir.VectorType(ir.IntType(1), self._width))
+
+    def blend(self, mask: Any, new: Any, old: Any) -> Any:
+        """For a store. A newer LLVM would make that a masked one, which is slow without AVX-512."""
+        found = self._builder.select(mask, new, old)
+        if self._width == 1 or binding.llvm_version_info < (21,) or has_avx512():
+            return found
+        return self._call(f"llvm.arithmetic.fence.v{self._width}f64", [found])
 
     def apply(self, name: str, *arguments: Any) -> Any:
         builder = self._builder

@@ -316,7 +316,7 @@ class _Emitter:
         builder, pointer = self._builder, self._pointer(place, index)
         value = self._maths.real(value)
         if mask is not None:
-            value = builder.select(mask, value, builder.load(pointer, align=8))
+            value = self._maths.blend(mask, value, builder.load(pointer, align=8))
         if place.storage.role == SIGNAL:
             old, nan = builder.load(pointer, align=8), self._maths.number(math.nan)
             value = builder.select(self._active, value, builder.select(self._others, old, nan))
