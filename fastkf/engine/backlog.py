@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastkf.lanes.cache import has_avx512, processor
+from fastkf.lanes.crew import Crew
 from fastkf.lanes.memory import WIDTH
 from fastkf.learners.base import Tapped
 from fastkf.simulation.simulation import Simulation
@@ -77,7 +78,7 @@ class Backlog:
             count += unit.tiles
         return count >= tiles
 
-    def next_simulation(self) -> Simulation:
+    def next_simulation(self, crew: Crew) -> Simulation:
         """Of the next unit, once `has` has said that there is one. It stays until `pop`.
 
         Where each trial has its own plant, NumPy works on the coming units' beside the kernels.
@@ -89,7 +90,8 @@ class Backlog:
                 drawn = work.sweep.per_trial(unit.jobs[0])
                 self._prepared.append(_in_background(work.prepared, unit) if drawn else None)
         prepared = self._prepared[0] if self._prepared else None
-        return work.simulation(self._next[0], setups=prepared.result() if prepared else None)
+        setups = prepared.result() if prepared else None
+        return work.simulation(self._next[0], setups=setups, crew=crew)
 
     def pop(self) -> Unit:
         if self._prepared:

@@ -8,6 +8,7 @@ import numpy as np
 from fastkf.engine.backlog import UNIT_BYTES, Backlog
 from fastkf.engine.stopping import Stop
 from fastkf.lanes import driver
+from fastkf.lanes.crew import Crew
 from fastkf.simulation.simulation import Simulation
 from fastkf.simulation.units import Record, Unit
 from fastkf.sweep.workload import Workload
@@ -25,6 +26,7 @@ class Local:
         self.steps, self.builds = 0.0, set[str]()
         self._work, self._stop = work, stop
         self._active: list[Simulation] = []
+        self._crew = Crew(threads, [driver.order(threads)])
 
     @property
     def busy(self) -> bool:
@@ -65,8 +67,6 @@ class Local:
 
     def _admit(self, backlog: Backlog, tiles: int) -> None:
         """A wave of tiles, which end together. A tail too thin for all threads joins it."""
-        with self._stop.at_once():
-            driver.prepare(self.slots)
         seconds = size = 0.0
         while True:
             with self._stop.at_once():
@@ -74,7 +74,8 @@ class Local:
                 full = enough and tiles >= 2 * self.slots
                 if not backlog.has() or (full and backlog.has(self.slots)):
                     return
-                simulation = backlog.next_simulation()
+                simulation = backlog.next_simulation(self._crew)
+                driver.prepare(self.slots)
             self._active.append(simulation)
             tiles += (unit := backlog.pop()).tiles
             seconds += self._work.costs.seconds(unit.jobs) * len(unit.trials)

@@ -6,6 +6,7 @@ named after all kernel sources and the processor, in the user's cache folder.
 """
 
 import functools
+import gc
 import hashlib
 import os
 import shutil
@@ -13,7 +14,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite.binding
 import numba
@@ -21,6 +22,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from fastkf.common.errors import InputError, log
 from fastkf.common.identity import source_digest
+from fastkf.lanes.compiler import Kernel
 
 
 @functools.cache
@@ -38,7 +40,7 @@ def has_avx512() -> bool:
 
 
 @functools.cache
-def _root() -> Path | None:
+def cache_folder() -> Path | None:
     """The first writable cache folder, or None: every process then compiles for itself."""
     named = os.environ.get("FASTKF_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
     user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -55,40 +57,57 @@ def _root() -> Path | None:
 
 
 @functools.cache
-def _announce() -> None:
+def announce() -> None:
     log.info("Compiling kernels for this shape of plant. Later runs reuse them.")
 
 
+class Order(NamedTuple):
+    """A function to compile. Without `options` for `njit`, it is a kernel with a C address."""
+
+    function: Callable[..., Any]
+    signature: Any
+    options: dict[str, Any] | None = None
+
+    @property
+    def folder(self) -> Path | None:
+        if (root := cache_folder()) is None:
+            return None
+        function, versions = self.function, (numba.__version__, sys.version)
+        key = str(self.signature), function.__code__.co_filename, processor(), versions
+        return root / f"{function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}"
+
+    def build(self, cache: bool) -> Any:
+        if self.options is None:
+            jit = functools.partial(numba.cfunc, _nrt=False, pipeline_class=Kernel)
+        else:
+            jit = functools.partial(numba.njit, nogil=True, **self.options)
+        return jit(self.signature, cache=cache, error_model="numpy")(self.function)
+
+
 @global_compiler_lock
-def compiled(function: Callable[..., Any], signature: Any, jit: Any, **options: Any) -> Any:
-    """`jit(signature, **options)(function)`, through the cache."""
+def compiled(order: Order) -> Any:
     if numba.config.DISABLE_JIT:
         raise InputError(
             "NUMBA_DISABLE_JIT is set, but fastkf's kernels are vector code that runs only when "
             "compiled. Unset it."
         )
-
-    def build(cache: bool) -> Any:
-        return jit(signature, cache=cache, error_model="numpy", **options)(function)
-
-    if (root := _root()) is None:
-        _announce()
-        return build(cache=False)
-    key = (str(signature), function.__code__.co_filename, processor(), numba.__version__)
-    digest = hashlib.sha256(repr((key, sys.version)).encode()).hexdigest()[:20]
-    folder = root / f"{function.__name__}-{digest}"
-    if not folder.exists():
-        _announce()
+    if not ((folder := order.folder) and folder.exists()):
+        announce()
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    collecting = gc.isenabled()
+    gc.disable()  # it would take a fifth of the time
     try:
-        return build(cache=True)
+        return order.build(cache=bool(folder))
     except numba.core.errors.NumbaError:
         raise
     except Exception:  # A damaged entry can fail to unpickle in any way; a full disk, to save.
-        shutil.rmtree(folder, ignore_errors=True)
-        return build(cache=False)
+        if folder:
+            shutil.rmtree(folder, ignore_errors=True)
+        return order.build(cache=False)
     finally:
         numba.config.CACHE_DIR = previous
+        if collecting:
+            gc.enable()
 
 
 def at_first_call(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -101,7 +120,7 @@ def at_first_call(**options: Any) -> Callable[[Callable[..., Any]], Callable[...
             nonlocal kernel
             if kernel is None:
                 signature = tuple(map(numba.typeof, arguments))
-                kernel = compiled(function, signature, numba.njit, nogil=True, **options)
+                kernel = compiled(Order(function, signature, options))
             return kernel(*arguments)
 
         return call

@@ -12,10 +12,10 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
 
 from fastkf.common.settings import checked, whole
-from fastkf.lanes.cache import compiled
+from fastkf.lanes.cache import Order, compiled
+from fastkf.lanes.compiler import inline, outline
 from fastkf.lanes.memory import BLOCK
 from fastkf.lanes.program import ENTRY, FOREVER, Program
 from fastkf.lanes.simd import call, exchange
@@ -34,13 +34,13 @@ _pool = threading.Lock()
 _pool_owner: list[int] = []
 
 
-@register_jitable(inline="always")
+@inline
 def _call(tile: Any, stage: Any, start: int, first: int, last: int) -> None:
     settings, state = tile.structs + stage.settings, tile.structs + stage.state
     call(stage.address, (settings, state, tile.structs + stage.signals, start, first, last))
 
 
-@register_jitable
+@outline
 def _run_slice(tile: Any, stages: np.ndarray, halt: np.ndarray) -> None:
     """A tile far from its end takes a longer slice, as changing cores empties its cache.
 
@@ -64,7 +64,7 @@ def _run_slice(tile: Any, stages: np.ndarray, halt: np.ndarray) -> None:
     tile.clock = stop
 
 
-@register_jitable
+@outline
 def _work(tiles: np.ndarray, stages: np.ndarray, busy: np.ndarray, halt: np.ndarray) -> None:
     """Keep giving a slice of time to the free tile with most left, so that all end together."""
     while True:
@@ -92,11 +92,15 @@ def _parallel(tiles: Any, stages: Any, busy: Any, halt: Any, threads: int) -> No
         _work(tiles, stages, busy, halt)
 
 
-@functools.cache
-def _driver(parallel: bool) -> Any:
+def _order(parallel: bool) -> Order:
     arrays = numba.from_dtype(_TILE)[::1], numba.from_dtype(ENTRY)[::1], _I64[::1], _I64[::1]
     function = _parallel if parallel else _serial
-    return compiled(function, numba.void(*arrays, _I64), numba.njit, parallel=parallel, nogil=True)
+    return Order(function, numba.void(*arrays, _I64), {"parallel": parallel})
+
+
+@functools.cache
+def _driver(parallel: bool) -> Any:
+    return compiled(_order(parallel))
 
 
 def usable_threads(wanted: Any = None) -> int:
@@ -113,6 +117,11 @@ def _owns_pool(threads: int) -> bool:
         except ValueError:  # nobody has started it
             _pool_owner.append(os.getpid())
     return threads > 1 and _pool_owner[:1] == [os.getpid()]
+
+
+def order(threads: int) -> Order:
+    """The driver, for a crew to compile beside the kernels."""
+    return _order(_owns_pool(threads))
 
 
 def prepare(threads: int) -> None:

@@ -2,7 +2,8 @@
 
 import math
 
-from fastkf.lanes.simd import Vector, floor, fma, inline, reinterpret, where
+from fastkf.lanes.compiler import inline
+from fastkf.lanes.simd import Vector, floor, fma, reinterpret, where
 
 ONE = 0x3FF0000000000000
 _ROOT_HALF = 0x3FE6A09E667F3BCD

@@ -1,6 +1,7 @@
 """Small dense linear algebra, one matrix in each lane. No lane's result depends on another's."""
 
-from fastkf.lanes.simd import Array, Vector, fma, inline, outline, sqrt, to_flags, where
+from fastkf.lanes.compiler import inline, outline
+from fastkf.lanes.simd import Array, Vector, fma, sqrt, to_flags, where
 
 _SWEEPS = 30  # Jacobi's method needs fewer than ten
 

@@ -4,8 +4,9 @@ A Gram matrix squares its data's condition number. Where outputs grow without bo
 digits than one float has.
 """
 
+from fastkf.lanes.compiler import inline, outline
 from fastkf.lanes.linalg import inner
-from fastkf.lanes.simd import Array, Vector, fma, inline, outline, shifted, sqrt, where
+from fastkf.lanes.simd import Array, Vector, fma, shifted, sqrt, where
 
 
 @inline

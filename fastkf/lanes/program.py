@@ -3,14 +3,14 @@
 import ctypes
 import functools
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numba import types
 
-from fastkf.lanes.cache import compiled
+from fastkf.lanes.cache import Order, compiled
+from fastkf.lanes.crew import Crew
 from fastkf.lanes.memory import Batch, Buffer, Fixed
 from fastkf.lanes.simd import ArrayType, StructType, VectorType
 
@@ -21,6 +21,8 @@ ENTRY = np.dtype([(name, np.int64) for name in _COLUMNS])
 """A stage as the driver sees it. Its named tuples are given as offsets within a tile's structs."""
 
 STAGE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
+
+_KERNELS: dict[tuple[Any, ...], Any] = {}
 
 
 class Native:
@@ -58,6 +60,14 @@ class Native:
         raise NotImplementedError
 
 
+class Callee(NamedTuple):
+    """Among a stage's settings: the address of a kernel without signals, which the stage calls
+    with its own settings and state. That is compiled apart, and for every size of plant at once.
+    """
+
+    kernel: Callable[..., None]
+
+
 class Stage(NamedTuple):
     """`kernel(settings, state, signals, start, first, last)` at steps `begin` ≤ t < `end`.
 
@@ -79,33 +89,53 @@ class Stage(NamedTuple):
     rests_on: dict[str, np.ndarray] | None = None
     label: str = ""
 
+    @property
+    def parts(self) -> tuple[Any, Any, Any]:
+        return self.settings, self.state, self.signals
+
 
 class Program:
     """Stages, compiled and laid out for the driver, and the step that each tile has reached.
 
-    It stops at step `end`. `cost` is roughly the seconds that one step of one tile takes.
+    It stops at step `end`. `cost` is roughly the seconds that one step of one tile takes. A `crew`
+    helps to compile it.
     """
 
     def __init__(
-        self, batch: Batch, stages: Sequence[Stage], end: int = FOREVER, cost: float = 1e-7
+        self,
+        batch: Batch,
+        stages: Sequence[Stage],
+        end: int = FOREVER,
+        cost: float = 1e-7,
+        crew: Crew | None = None,
     ) -> None:
         self.stages, self.end, self.cost = stages, end, cost
         self.clock = np.zeros(batch.tiles, np.int64)
+        parts = {id(part): part for stage in stages for part in stage.parts}  # many are shared
+        kinds = {key: _describe(part) for key, part in parts.items()}
+        kernels = [(stage.kernel, *(kinds[id(part)] for part in stage.parts)) for stage in stages]
+        callees = {
+            id(value): (value.kernel, kinds[id(stage.settings)], kinds[id(stage.state)], ())
+            for stage in stages
+            for value in fields(stage.settings).values()
+            if isinstance(value, Callee)
+        }
+        _compile([*callees.values(), *reversed(kernels)], crew)  # roughly the longest first
+
         words: list[tuple[int, int]] = []
-        laid: dict[int, tuple[int, tuple[Any, ...]]] = {}  # stages share many of their tuples
+        offsets = {}
+        for key, part in parts.items():
+            offsets[key] = 8 * len(words)
+            for value in fields(part).values():
+                words += _words(
+                    _KERNELS[callees[id(value)]].address if id(value) in callees else value
+                )
         entries = []
-        for stage in stages:
-            parts = (stage.settings, stage.state, stage.signals)
-            for part in parts:
-                if id(part) not in laid:
-                    laid[id(part)] = 8 * len(words), _describe(part)
-                    words += [word for value in fields(part).values() for word in _words(value)]
-            offsets, kinds = zip(*(laid[id(part)] for part in parts), strict=True)
-            kernel = stage.kernel
-            address = (kernel if isinstance(kernel, Native) else _compile(kernel, kinds)).address
-            if isinstance(kernel, Native):
-                kernel.bind(stage, end)
-            entries.append((address, *offsets, stage.begin, stage.end, stage.paired))
+        for stage, kernel in zip(stages, kernels, strict=True):
+            if isinstance(code := _KERNELS.get(kernel, stage.kernel), Native):
+                code.bind(stage, end)
+            places = (offsets[id(part)] for part in stage.parts)
+            entries.append((code.address, *places, stage.begin, stage.end, stage.paired))
         self._natives = [stage.kernel for stage in stages if isinstance(stage.kernel, Native)]
         first, step = np.array(words, np.int64).T
         self.entries = np.array(entries, ENTRY)
@@ -134,11 +164,6 @@ class Program:
 def fields(part: Any) -> dict[str, Any]:
     """Of a stage's settings, state or signals, which may be ()."""
     return part._asdict() if hasattr(part, "_fields") else getattr(part, "__dict__", {})
-
-
-def kernel_address(kernel: Callable[..., None], settings: Any, state: Any) -> int:
-    """Of a kernel without signals that a stage calls itself, so that it is compiled apart."""
-    return _compile(kernel, tuple(map(_describe, (settings, state, ())))).address
 
 
 def unspecialised(part: Any, *kept: str) -> Any:
@@ -181,14 +206,20 @@ def _numba_type(element: str, width: int | None, matrix: bool | None) -> types.T
     return item if matrix is None else ArrayType(item, matrix)
 
 
-@functools.cache
-def _compile(kernel: Callable[..., None], parts: tuple[Any, ...]) -> Any:
+def _order(kernel: Callable[..., None], *parts: Any) -> Order:
     structs = [
         StructType(tuple((name, _numba_type(*kind), fixed) for name, kind, fixed in part))
         for part in parts
     ]
-    signature = types.void(*structs, types.int64, types.int64, types.int64)
-    return compiled(kernel, signature, numba.cfunc, _nrt=False)
+    return Order(kernel, types.void(*structs, types.int64, types.int64, types.int64))
+
+
+def _compile(kernels: Iterable[tuple[Any, ...]], crew: Crew | None) -> None:
+    """Each is a function, and the descriptions of its three named tuples."""
+    wanted = (key for key in kernels if key not in _KERNELS and not isinstance(key[0], Native))
+    orders = {key: _order(*key) for key in wanted}
+    for key, code in zip(orders, (crew or Crew(1)).compile(orders.values()), strict=True):
+        _KERNELS.setdefault(key, code)  # another thread's may be in use already
 
 
 @functools.cache
@@ -196,4 +227,4 @@ def compiled_routine(kernel: Callable[..., None], names: tuple[str, ...], width:
     """`kernel(arrays, a, b, c)`, of a named tuple of rows and three integers."""
     row = _numba_type("float64", width, matrix=False)
     arrays = StructType(tuple((name, row, None) for name in names))
-    return compiled(kernel, types.void(arrays, *[types.int64] * 3), numba.cfunc, _nrt=False)
+    return compiled(Order(kernel, types.void(arrays, *[types.int64] * 3)))

@@ -3,8 +3,9 @@
 The polynomials are Chebyshev fits, highest power first, good to the last bit or two.
 """
 
+from fastkf.lanes.compiler import inline
 from fastkf.lanes.elementary import ONE, minus_two_log, polynomial
-from fastkf.lanes.simd import Array, Vector, inline, reinterpret, sqrt, where
+from fastkf.lanes.simd import Array, Vector, reinterpret, sqrt, where
 
 Generator = tuple[Vector, Vector, Vector, Vector]
 

@@ -7,23 +7,23 @@ rounded, so neither the width nor the processor changes a result.
 import hashlib
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
-from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
-from numba.core.typing.templates import infer_global as declare
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import (
     intrinsic,
     lower_builtin,
     lower_cast,
     lower_getattr_generic,
     models,
-    overload,
     register_model,
 )
+
+from fastkf.lanes.compiler import typed
 
 Vector = Any
 """One number for each trial of a tile. Scalars mix in freely."""
@@ -33,26 +33,9 @@ Array = Any
 REGISTERS = 16
 """The length of the array that `registers` returns."""
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _ELEMENTS = {types.float64: ir.DoubleType(), types.uint64: _I64, types.boolean: ir.IntType(1)}
 _SCALARS = (types.Integer, types.Float)
-
-
-def _helper(**options: bool) -> Callable[[_Function], _Function]:
-    """Helpers are compiled for each value of a literal argument. LLVM optimises them before it
-    inlines them, and would never again unroll a loop whose length it did not know by then.
-    """
-
-    def register(function: _Function) -> _Function:
-        flags = {"error_model": "numpy", "_nrt": False, **options}
-        overload(function, flags, strict=False, prefer_literal=True)(lambda *_: function)
-        return function
-
-    return register
-
-
-inline, outline = _helper(forceinline=True), _helper()
 
 
 class VectorType(types.Type):
@@ -131,22 +114,13 @@ def _vector_among(kinds: tuple[types.Type, ...]) -> VectorType | None:
     return next((kind for kind in kinds if isinstance(kind, VectorType)), None)
 
 
-def _typed(function: Any, rule: Callable[..., Any]) -> None:
-    """Tell Numba that `rule` gives the signature of `function`, or None where it has none."""
-
-    @declare(function)
-    class Template(AbstractTemplate):
-        def generic(self, args: tuple[types.Type, ...], keywords: Any) -> Any:
-            return rule(*args)
-
-
 def _operator(function: Any, emit: Callable[..., Any], arity: int = 2, test: bool = False) -> None:
     def rule(*kinds: types.Type) -> Any:
         if vector := _vector_among(kinds):
             return (VectorType(types.boolean, vector.width) if test else vector)(*[vector] * arity)
         return None
 
-    _typed(function, rule)
+    typed(function, rule)
     lower_builtin(function, *[VectorType] * arity)(lambda _, builder, __, a: emit(builder, *a))
 
 
@@ -302,8 +276,8 @@ def _address(builder: Any, kind: ArrayType, array: Any, index: Any) -> Any:
     return builder.gep(items, [index], inbounds=True)
 
 
-_typed(operator.getitem, lambda a, i: (f := _indexed(a, i)) and f[0](a, f[1]))
-_typed(operator.setitem, lambda a, i, _: (f := _indexed(a, i)) and types.none(a, f[1], f[0]))
+typed(operator.getitem, lambda a, i: (f := _indexed(a, i)) and f[0](a, f[1]))
+typed(operator.setitem, lambda a, i, _: (f := _indexed(a, i)) and types.none(a, f[1], f[0]))
 
 
 @lower_builtin(operator.getitem, ArrayType, types.Any)

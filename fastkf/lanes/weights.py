@@ -6,7 +6,8 @@ weight is exactly 0. The first rival is the usual one, and the others must be cl
 overtake it. These functions take vectors of trials or plain numbers.
 """
 
-from fastkf.lanes.simd import Array, Vector, inline, where
+from fastkf.lanes.compiler import inline
+from fastkf.lanes.simd import Array, Vector, where
 
 OUT = 24.0
 """The deficit of a rival that has no weight."""

@@ -9,10 +9,11 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from fastkf.common.settings import FLAG
+from fastkf.lanes.compiler import inline
 from fastkf.lanes.linalg import add_product, copy
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.lanes.simd import Array, fma, inline, registers
+from fastkf.lanes.simd import Array, fma, registers
 from fastkf.learners.base import Demand, Epoch, Method
 from fastkf.learners.taps import Signals
 from fastkf.model.keys import PLANT

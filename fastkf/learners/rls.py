@@ -10,9 +10,10 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import numpy as np
 
 from fastkf.common.settings import positive
+from fastkf.lanes.compiler import inline, outline
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Stage
-from fastkf.lanes.simd import Array, Vector, fma, inline, outline, where
+from fastkf.lanes.simd import Array, Vector, fma, where
 from fastkf.learners import taps
 from fastkf.learners.base import Constants, Demand, Epoch, Learner, Needs
 from fastkf.learners.taps import Signals

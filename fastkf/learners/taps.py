@@ -7,9 +7,10 @@ order, however many steps are taken together.
 
 from typing import NamedTuple
 
+from fastkf.lanes.compiler import inline, outline
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.lanes.simd import Array, Vector, fma, inline, outline, registers, to_mask, where
+from fastkf.lanes.simd import Array, Vector, fma, registers, to_mask, where
 
 SPAN = 4
 """Steps that share one pass over Θ."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastkf.common.errors import RunError
 from fastkf.common.seeds import generator_states
+from fastkf.lanes.crew import Crew
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import FOREVER, Program, Stage
 from fastkf.learners import kalman
@@ -51,6 +52,7 @@ class Simulation:
         cost: float,
         tape: int = 0,
         nudged: bool = False,
+        crew: Crew | None = None,
     ) -> None:
         self.unit, self._seed = unit, seed
         self.batch = batch = Batch(len(unit.trials), unit.width)
@@ -77,7 +79,7 @@ class Simulation:
         self.tapes: dict[str, Buffer] = {}
         if tape:
             self._add_tapes(problem, estimator, tape)
-        self.program = Program(batch, self._stages, unit.end, cost)
+        self.program = Program(batch, self._stages, unit.end, cost, crew)
         if unit.state:
             self._restore(unit.state)
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fastkf.common.errors import InputError, Mismatch, log
+from fastkf.lanes.crew import Crew
 from fastkf.simulation import theory
 from fastkf.simulation.cases import Setup
 from fastkf.simulation.simulation import Simulation
@@ -63,6 +64,7 @@ class Workload:
         setups: dict[Job, Setup] | None = None,
         owners: Iterable[Owner] = (),
         nudged: bool = False,
+        crew: Crew | None = None,
     ) -> Simulation:
         """Its chains are `owners`, or those that it was stopped with, or else the longest."""
         setups = setups or self.setups.for_trials(unit.jobs, unit.trials)
@@ -71,4 +73,5 @@ class Workload:
         if len(self.setups.truths) > 1 and not self.sweep.per_trial(unit.jobs[0]):
             self.setups.keep_gains(setups[unit.jobs[0]].truth)
         cost = self.costs.seconds(unit.jobs) * unit.width / unit.end
-        return Simulation(unit, chains, self.sweep.seed, self.sweep.rollout, cost, tape, nudged)
+        seed, rollout = self.sweep.seed, self.sweep.rollout
+        return Simulation(unit, chains, seed, rollout, cost, tape, nudged, crew)

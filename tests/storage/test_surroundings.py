@@ -18,7 +18,7 @@ import fastkf_analysis
 from fastkf.common import identity
 from fastkf.common.blas import one_blas_thread
 from fastkf.engine import cluster, runner
-from fastkf.lanes.cache import compiled
+from fastkf.lanes.cache import Order, compiled
 from fastkf.model import problem
 from fastkf.simulation.units import Job, Unit
 from helpers import BOEING, assert_same_bits, files, parts, python, read, save, sweep, traced
@@ -158,7 +158,7 @@ else:
 def test_numba_without_its_compiler_is_one_clear_error(monkeypatch):
     monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
     with pytest.raises(ValueError, match="NUMBA_DISABLE_JIT"):
-        compiled(lambda: None, "void()", numba.njit)
+        compiled(Order(lambda: None, "void()"))
 
 
 def test_progress_is_silent_unless_asked_for(capsys, monkeypatch):

@@ -1,4 +1,3 @@
-import numba
 import numpy as np
 import pytest
 import scipy.stats
@@ -40,10 +39,7 @@ def test_seeding_equals_numpys(seed):
 
 
 def test_raw_words_equal_numpys(monkeypatch):
-    def uncached(function, signature, jit, **options):
-        return numba.cfunc(signature, **options)(function)
-
-    monkeypatch.setattr("fastkf.lanes.program.compiled", uncached)
+    monkeypatch.setattr("fastkf.lanes.cache.cache_folder", lambda: None)  # it is not in the hash
     for lane, found in enumerate(draw(raw_words, 1000, seed=5, stream=2, dtype=np.uint64)):
         np.testing.assert_array_equal(found, naive.words(5, lane, 2, 1000))
 

@@ -11,7 +11,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from fastkf.lanes.cache import compiled
+from fastkf.lanes.cache import Order, compiled
 from fastkf.lanes.memory import Batch, Buffer
 from fastkf.lanes.simd import call, word
 from fastkf.lanes.tracer.codegen import emit
@@ -41,7 +41,7 @@ def _run(words: int, signals: int, first: int, last: int) -> None:
 
 @functools.cache
 def runner() -> Any:
-    return compiled(_run, numba.void(*[numba.int64] * 4), numba.cfunc, _nrt=False)
+    return compiled(Order(_run, numba.void(*[numba.int64] * 4)))
 
 
 class Room:

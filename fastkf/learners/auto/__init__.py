@@ -14,9 +14,10 @@ import numpy as np
 
 from fastkf.common.settings import whole
 from fastkf.lanes import weights
+from fastkf.lanes.compiler import inline
 from fastkf.lanes.memory import BLOCK, Batch
-from fastkf.lanes.program import FOREVER, Stage, kernel_address, unspecialised
-from fastkf.lanes.simd import address_of, call, inline, to_flags
+from fastkf.lanes.program import FOREVER, Callee, Stage, unspecialised
+from fastkf.lanes.simd import address_of, call, to_flags
 from fastkf.learners import taps
 from fastkf.learners.auto import refit, safeguard, search, sums
 from fastkf.learners.auto.memory import FEW, GROUP, WANTED, Settings, State
@@ -117,7 +118,7 @@ class Auto(Learner):
         if problem.task == "state":  # the last label, if there is one among the extras
             anchor = extras - problem.extras if problem.extras > problem.constant else -1
         settings = Settings(
-            refit=0,
+            refit=Callee(refit.refit),
             begin=epoch.begin,
             interval=(epoch.gap or epoch.period) if problem.scheduled else 1,
             lags=epoch.lags,
@@ -177,5 +178,4 @@ class Auto(Learner):
         state.check.data[:] = epoch.begin + settings.interval
         safeguard.trust_the_fit(state)
         state.next_fit.data[:] = 1
-        settings = settings._replace(refit=kernel_address(refit.refit, settings, state))
         return Stage(learn, settings, state, unspecialised(signals, "group", "dense"))

@@ -5,7 +5,7 @@ A target is a label less its anchor, which is its last value where that is known
 keep the digits of a random walk or a tracker. φ is Θ's counterpart for w without its targets.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fastkf.lanes.simd import Array
 
@@ -20,7 +20,7 @@ GROUP = 6
 
 
 class Settings(NamedTuple):
-    refit: int  # its address
+    refit: Any  # its address
     begin: int
     interval: int  # steps between looks at whether a refit is due
     lags: int

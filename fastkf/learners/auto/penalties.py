@@ -8,8 +8,9 @@ last value. Without an anchor, ρ takes the sign of its channel's autocorrelatio
 
 import math
 
+from fastkf.lanes.compiler import inline, outline
 from fastkf.lanes.elementary import exp
-from fastkf.lanes.simd import Array, Vector, fma, inline, outline, sqrt, to_flags, where
+from fastkf.lanes.simd import Array, Vector, fma, sqrt, to_flags, where
 from fastkf.learners.auto.memory import Settings, State
 
 _FIRST_LAGS = 4.0  # the most at the start; each five labels allow two more

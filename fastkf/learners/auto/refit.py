@@ -14,8 +14,9 @@ import math
 
 from fastkf.lanes import linalg
 from fastkf.lanes import precise as twice
+from fastkf.lanes.compiler import inline, outline
 from fastkf.lanes.elementary import exp, minus_two_log
-from fastkf.lanes.simd import Array, Vector, floor, fma, inline, outline, sqrt, to_flags, where
+from fastkf.lanes.simd import Array, Vector, floor, fma, sqrt, to_flags, where
 from fastkf.learners.auto import penalties, safeguard, search
 from fastkf.learners.auto.memory import WANTED, Settings, State
 

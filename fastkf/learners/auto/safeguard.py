@@ -6,8 +6,9 @@ more for as long as the newest fit has a rival.
 """
 
 from fastkf.lanes import weights
+from fastkf.lanes.compiler import inline, outline
 from fastkf.lanes.linalg import inner
-from fastkf.lanes.simd import Array, Vector, fma, inline, outline, registers, to_flags, where
+from fastkf.lanes.simd import Array, Vector, fma, registers, to_flags, where
 from fastkf.learners.auto.memory import Settings, State
 
 FIT, GOOD, LAST, ZERO, RIVALS = range(5)

@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
+from fastkf.lanes.compiler import inline, outline
 from fastkf.lanes.elementary import exp
-from fastkf.lanes.simd import Array, Vector, floor, fma, inline, outline, to_flags, where
+from fastkf.lanes.simd import Array, Vector, floor, fma, to_flags, where
 from fastkf.learners.auto.memory import DECAY, RIDGE, SMOOTH, WANTED, Settings, State
 
 ZERO_ODDS = 2.0

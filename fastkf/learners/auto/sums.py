@@ -3,19 +3,10 @@
 Their high parts are the same whether or not the low parts are kept, so no lane affects another.
 """
 
+from fastkf.lanes.compiler import inline, outline
 from fastkf.lanes.linalg import add_multiple, copy
 from fastkf.lanes.precise import add_product
-from fastkf.lanes.simd import (
-    Array,
-    Vector,
-    fma,
-    inline,
-    outline,
-    registers,
-    shifted,
-    to_flags,
-    where,
-)
+from fastkf.lanes.simd import Array, Vector, fma, registers, shifted, to_flags, where
 from fastkf.learners import taps
 from fastkf.learners.auto.memory import GROUP, Settings, State
 from fastkf.learners.taps import Signals

@@ -7,8 +7,9 @@ They differ only in their labels: y_t at every step, or a noisy x_t at the steps
 import math
 from typing import NamedTuple
 
+from fastkf.lanes.compiler import inline, outline
 from fastkf.lanes.linalg import dot
-from fastkf.lanes.simd import Array, Vector, fma, inline, outline, sqrt, to_flags, where
+from fastkf.lanes.simd import Array, Vector, fma, sqrt, to_flags, where
 from fastkf.learners import taps
 from fastkf.learners.taps import Signals
 

@@ -4,7 +4,8 @@ SPAN steps share one pass over Θ: their pushes wait, and each prediction adds w
 ones would have given it, Σ push_r (z_r · z).
 """
 
-from fastkf.lanes.simd import fma, inline, registers, to_flags
+from fastkf.lanes.compiler import inline
+from fastkf.lanes.simd import fma, registers, to_flags
 from fastkf.learners import taps
 from fastkf.learners.ogd import algorithm
 from fastkf.learners.ogd.algorithm import Settings, State, gradient_step, outside, project

@@ -15,7 +15,7 @@ import numba
 import numpy as np
 
 from fastkf.common.errors import InputError, Mismatch
-from fastkf.lanes.cache import compiled
+from fastkf.lanes.cache import Order, compiled
 from fastkf.lanes.memory import Batch, Buffer
 from fastkf.lanes.program import FOREVER, Native, Stage
 from fastkf.lanes.simd import call, word
@@ -49,7 +49,7 @@ def _drive(settings: int, state: int, signals: int, start: int, first: int, last
 
 @functools.cache
 def _driver() -> Any:
-    return compiled(_drive, numba.void(*[numba.int64] * 6), numba.cfunc, _nrt=False)
+    return compiled(Order(_drive, numba.void(*[numba.int64] * 6)))
 
 
 class Trials(Native):

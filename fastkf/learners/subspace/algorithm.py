@@ -10,8 +10,9 @@ and plain least squares, weighted by how the two predicted labels that they had 
 from typing import NamedTuple
 
 from fastkf.lanes import linalg
+from fastkf.lanes.compiler import inline, outline
 from fastkf.lanes.linalg import add_multiple, inner
-from fastkf.lanes.simd import Array, Vector, fma, inline, outline, registers, sqrt, to_mask, where
+from fastkf.lanes.simd import Array, Vector, fma, registers, sqrt, to_mask, where
 from fastkf.learners import rls, taps
 from fastkf.learners.taps import Signals
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from fastkf.lanes import random
 from fastkf.lanes.cache import has_avx512
+from fastkf.lanes.compiler import inline
 from fastkf.lanes.memory import BLOCK, Batch, Buffer
 from fastkf.lanes.program import Stage
-from fastkf.lanes.simd import Array, floor, fma, inline, reinterpret, sqrt, where
+from fastkf.lanes.simd import Array, floor, fma, reinterpret, sqrt, where
 
 UNIFORM, RADEMACHER, LAPLACE = range(3)
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from fastkf.common.seeds import generator_states
 from fastkf.lanes import random
+from fastkf.lanes.compiler import inline
 from fastkf.lanes.memory import Batch, Buffer
 from fastkf.lanes.program import Stage
-from fastkf.lanes.simd import Array, Vector, floor, fma, inline, to_flags, to_mask, where
+from fastkf.lanes.simd import Array, Vector, floor, fma, to_flags, to_mask, where
 from fastkf.learners.base import SCHEMES, Epoch
 from fastkf.learners.taps import Signals
 

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastkf.lanes.compiler import inline
 from fastkf.lanes.linalg import add_product, copy
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.lanes.simd import Array, fma, inline, registers
+from fastkf.lanes.simd import Array, fma, registers
 from fastkf.learners import taps
 from fastkf.learners.kalman import LoopSettings, loop_settings
 from fastkf.model import matrices, precision

@@ -7,7 +7,8 @@ The comparator's own loss, Σ ‖truth − comparator‖², is what a run checks
 
 from typing import NamedTuple
 
-from fastkf.lanes.simd import Array, Vector, fma, inline, to_mask, where
+from fastkf.lanes.compiler import inline
+from fastkf.lanes.simd import Array, Vector, fma, to_mask, where
 
 REGRET, EXCESS, QUERIES, PROJECTIONS = range(4)
 

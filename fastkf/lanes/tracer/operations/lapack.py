@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from fastkf.lanes.simd import address_of, by_lane, call, inline, word
+from fastkf.lanes.compiler import inline
+from fastkf.lanes.simd import address_of, by_lane, call, word
 from fastkf.lanes.tracer.operations import ufuncs
 from fastkf.lanes.tracer.operations.routines import Routine
 from fastkf.lanes.tracer.recorder import refuse

@@ -7,18 +7,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from fastkf.lanes.compiler import inline
 from fastkf.lanes.linalg import add_multiple, inner
 from fastkf.lanes.program import compiled_routine
-from fastkf.lanes.simd import (
-    Vector,
-    fma,
-    inline,
-    shifted,
-    sqrt,
-    to_flags,
-    to_mask,
-    where,
-)
+from fastkf.lanes.simd import Vector, fma, shifted, sqrt, to_flags, to_mask, where
 from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import Assign, Call, Place
 from fastkf.lanes.tracer.values import Value, copied, has_values, lift
