@@ -63,6 +63,19 @@ class Textbook:
         self.P -= np.outer(gain, Pz)
 
 
+class Weighted(Linear):
+    """A proximal step that shrinks as 1/j, for labels with weights."""
+
+    def update(self, z, label, weight=1):
+        self.t += weight
+        self.w += weight * np.outer(label - self.w @ z, z) / (self.step * self.t + weight * z @ z)
+
+
+class WeightedTextbook(Textbook):
+    def update(self, z, label, weight=1):
+        super().update(math.sqrt(weight) * z, math.sqrt(weight) * label)
+
+
 class Refit(Linear):
     def __init__(self, sizes, every=50):
         super().__init__(sizes)

@@ -41,7 +41,7 @@ def in_lanes(script, z, labels, asked):
     batch, steps = Batch(len(z), LANES), z.shape[1]
     now, flags = batch.each(z), batch.integers(steps)
     flags.data[0] = 2 ** np.arange(len(z)) @ asked
-    signals = StepSignals(now, now, flags, batch.each(labels), batch.lanes(steps, 2))
+    signals = StepSignals(now, now, flags, batch.each(labels), batch.lanes(steps, 2), now)
     stage = Trials(batch, script, signals)
     Program(batch, [stage.stage()], steps).call(0, 0, 0, steps)
     stage.check()

@@ -21,6 +21,7 @@ _COLUMNS = {
     "lags": ("lags", ",.0f"),
     "period": ("period", ",.0f"),
     "gap": ("gap", ",.0f"),
+    "pace": ("pace", ",.0f"),
     "radius": ("radius", ",.6g"),
     "floor_per_step": ("floor/step", ".4e"),
     "floor": ("floor", ".4g"),
@@ -106,13 +107,13 @@ def plan_sweep(source: SweepLike, assignments: Iterable[str], threads: int | Non
     for name, case in sweep.cases.items():
         setup = work.setups[job := Job(name, sweep.horizons[-1])]
         used = {"lags": setup.lags, "period": setup.period, "radius": setup.radius}
-        used |= {"gap": setup.gap} if setup.gap else {}
+        used |= setup.thinning
         row = {"method": case.method.method} | {key: used[key] or math.nan for key in used}
         cases[name] = row | forecast.floors(job) | {"curvature": forecast.curvature(job)}
-    notes = [_FLOOR, *forecast.notes(), *filter(None, [shortcuts.suggestion(work)])]
+    notes = [_FLOOR, *forecast.notes(), *shortcuts.suggestions(work)]
     steps, seconds, memory, disk = work.checked(lambda: estimate(work, origin, threads))
     setups = (work.setups[Job(name, sweep.horizons[-1])] for name in sweep.cases)
-    manners = (setup.case.method.manner(setup.belief, setup.epochs[-1]) for setup in setups)
+    manners = (s.case.method.manner(s.belief, s.timeline.epochs[-1]) for s in setups)
     notes += dict.fromkeys(filter(None, manners))
     needs = threads, steps, seconds + loading, memory, disk
     warnings = list(forecast.warnings())

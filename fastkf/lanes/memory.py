@@ -43,6 +43,10 @@ class Buffer:
         """The same memory, with `row` as its row 0."""
         return Buffer(self.data[:, row:], self.width, self.stride)
 
+    def specialised(self, batch: "Batch") -> "Buffer":
+        """The same memory, with its stride compiled in if the batch does that."""
+        return Buffer(self.data, self.width, batch.size(self.stride or 0))
+
     def by_trial(self) -> np.ndarray:
         """A copy with one leading axis over all the lanes of all the tiles."""
         last = self.data.ndim - 1

@@ -36,6 +36,19 @@ class Epoch(NamedTuple):
     lags: int = 0
     period: int = 0
     gap: int = 0  # the steps that are run for each period, if they are fewer
+    switches: tuple[int, ...] | None = None  # if outputs are thinned: where the weight doubles
+
+    @property
+    def weighted(self) -> bool:
+        """Whether its labels come with weights."""
+        return self.switches is not None
+
+    @property
+    def steps(self) -> float:
+        """Roughly those that are run."""
+        if self.switches:
+            return self.switches[-1] - self.begin + self.length / 2 ** (len(self.switches) + 1)
+        return self.length * (self.gap / self.period if self.gap else 1)
 
     @property
     def labelled(self) -> float:
@@ -50,6 +63,13 @@ class Demand(NamedTuple):
     numbers: int  # in memory
     compiled: bool = True
     in_python: float = 0  # of those operations, the ones that stand for steps outside the lanes
+
+
+class Load(NamedTuple):
+    """After j labels, one more corrects the share `size`/j^`power` of its own error."""
+
+    size: float
+    power: float = 1.0
 
 
 class Needs(NamedTuple):
@@ -94,6 +114,20 @@ class Method(Schema):
     def holds_label(self, problem: BareProblem, epoch: Epoch) -> bool:
         """Whether its last label goes into its predictions, whatever z is."""
         return False
+
+    def cannot_weigh(self) -> str | None:
+        """Why one output cannot stand for many, if it cannot."""
+        return None
+
+    def load(self, problem: Any, epoch: Epoch) -> Load:
+        """On the output task, and on the plant where it is largest."""
+        return Load(0)
+
+    def resting_excess(self, truth: Any, belief: Any, epoch: Epoch) -> np.ndarray:
+        """In one step on stationary outputs: a filter's own, or the least that a learner's lags
+        allow. It is NaN where it cannot be computed well.
+        """
+        return truth.stationary.excess("best", epoch.lags)
 
     def manner(self, problem: BareProblem, epoch: Epoch) -> str | None:
         """How a user's class will run, in words."""
@@ -218,6 +252,7 @@ class Learner(Tapped):
     doubling: Annotated[bool, FLAG] = False
     learns: ClassVar[bool] = True
     uses_taps: ClassVar[bool] = True  # it predicts Θ z, with Θ in its state
+    takes_weights: ClassVar[bool] = False
     needs: ClassVar[Needs] = Needs()
 
     @classmethod
@@ -235,6 +270,13 @@ class Learner(Tapped):
     def with_code(self, item: Any) -> bytes | None:
         """A pickle of `item` that holds this learner's code, if fastkf itself does not have it."""
         return None
+
+    def cannot_weigh(self) -> str | None:
+        return None if self.takes_weights else f"'{self.method}' takes no weights on its labels"
+
+    def load(self, problem: Any, epoch: Epoch) -> Load:
+        """That of least squares."""
+        return Load(problem.features(epoch.lags))
 
     def note_unused(self, stage: Stage, unused: np.ndarray) -> None:
         """These rows are left to other learners, and get no real labels here."""

@@ -6,7 +6,7 @@ once, so an epoch starts from all earlier steps though none is kept.
 """
 
 import math
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
@@ -32,8 +32,11 @@ class GrowingLags:
         self.t += 1
         return self.weights @ np.where(self.lag <= self.lags, self.gram.whiten(z), 0)
 
-    def update(self, z: np.ndarray, label: np.ndarray) -> None:
-        """Each weight learns from what the features up to its own leave of the label."""
+    def update(self, z: np.ndarray, label: np.ndarray, weight: Any = None) -> None:
+        """Each of `weights` learns from what the features up to its own leave of the label."""
+        if weight is not None:
+            z, label = np.sqrt(weight) * z, np.sqrt(weight) * label
+            self.t = np.minimum(self.t + weight - 1, self.next_epoch)
         f = self.gram.whiten(z)
         pull = self.gram.diagonal * f
         errors = label[:, None] - np.cumsum(self.weights * f, axis=1)
@@ -50,6 +53,7 @@ class Keys(Scripted):
     ridge: Annotated[float, positive()] = 1.0
     lag_decay: Annotated[float, positive(most=1)] = 1.0
     max_features: ClassVar[int] = 2000
+    takes_weights: ClassVar[bool] = True
 
     def depends_on_horizon(self, task: str) -> bool:
         return False  # T only says how many lags to make room for

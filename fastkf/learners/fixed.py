@@ -11,11 +11,17 @@ from fastkf.learners.taps import Signals, frozen_stage
 
 
 class Zero(Method):
+    def resting_excess(self, truth: Any, belief: Any, epoch: Epoch) -> np.ndarray:
+        return truth.stationary.excess("truncated", 0) + truth.power_through(truth.forecast[1])
+
     def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
         return [frozen_stage(batch.shared(np.zeros((1, 1))), signals._replace(features=0))]
 
 
 class Truncated(Constants):
+    def resting_excess(self, truth: Any, belief: Any, epoch: Epoch) -> np.ndarray:
+        return truth.stationary.excess("truncated", epoch.lags)
+
     def demand(self, problem: Any, epoch: Epoch) -> Demand:
         problem.taps(1)
         return super().demand(problem, epoch)

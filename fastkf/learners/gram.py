@@ -14,7 +14,7 @@ def _whiten(arrays: Any, n: int, k: int, flags: int) -> None:
 
 
 def _absorb(arrays: Any, n: int, k: int, flags: int) -> None:
-    scale = rls.absorb(arrays, n, to_mask(flags, arrays.gain), arrays.gain)
+    scale = rls.absorb(arrays, n, to_mask(flags, arrays.gain), arrays.gain, 1.0)
     for j in range(n):
         arrays.gain[j] *= scale
 

@@ -16,6 +16,7 @@ from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array, fma, registers
 from fastkf.learners.base import Demand, Epoch, Method
 from fastkf.learners.taps import Signals
+from fastkf.model import matrices
 from fastkf.model.keys import PLANT
 from fastkf.model.problem import BareProblem, Problem
 from fastkf.model.system import Loop
@@ -183,6 +184,14 @@ class Kalman(Method):
             problem.taps(1)
         size = problem.loop.size
         return Demand(size * (size + 2 * problem.outputs), BLOCK * size)
+
+    def resting_excess(self, truth: Any, belief: Any, epoch: Epoch) -> np.ndarray:
+        if belief is truth:
+            return np.zeros(1)
+        reach, newer = belief.forecast
+        gains = matrices.joined([[belief.steady_gain, belief.loop.B]])
+        older = truth.stationary.rival_excess(belief.steady_error, gains, reach)
+        return older + truth.power_through(truth.forecast[1] - newer)
 
     def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
         gains = problem.steady_gain[:, None] if self.steady else problem.gains.by_step

@@ -34,7 +34,7 @@ class State(NamedTuple):
 
 @inline
 def _pivot(state: State, j: int, f: Vector, total: Vector, inverse: Vector) -> tuple[Vector, ...]:
-    """Update D_j from f = (Uᵀz)_j. `total` is 1 + Σ D f² over earlier columns."""
+    """Update D_j from f = (Uᵀz)_j. `total` is 1/weight + Σ D f² over earlier columns."""
     weighted = state.diagonal[j] * f
     updated = fma(weighted, f, total)
     reciprocal = 1.0 / updated
@@ -62,15 +62,15 @@ def whiten(upper: Array, z: Array, count: int, f: Array) -> None:
 
 
 @outline
-def absorb(state: Any, count: int, mask: Vector, gain: Array) -> Vector:
-    """Add z zᵀ to the Gram matrix. `gain` holds Uᵀz; the gain is what it then holds, times the
-    number returned.
+def absorb(state: Any, count: int, mask: Vector, gain: Array, weight: Vector) -> Vector:
+    """Add `weight` · z zᵀ to the Gram matrix. `gain` holds Uᵀz; the gain is what it then holds,
+    times the number returned.
 
     `state` has `upper` and `diagonal`. Columns go in pairs, which halves the traffic in `gain`;
     an odd count leaves column 0 over.
     """
     upper, odd = state.upper, count & 1
-    total = inverse = 1.0
+    total, inverse = 1.0 / weight, weight
     if odd:
         gain[0], _, total, inverse = _pivot(state, 0, where(mask, gain[0], 0.0), total, inverse)
     for pair in range(count >> 1):
@@ -110,7 +110,7 @@ def learn(
         if settings.forgetting < 1.0:
             _forget(settings, state, signals.features, mask)
         whiten(state.upper, signals.past[step], signals.features, settings.gain[0])
-        scale = absorb(state, signals.features, mask, settings.gain[0])
+        scale = absorb(state, signals.features, mask, settings.gain[0], taps.weight(signals))
         taps.set_push(signals, step, 0, mask, scale)
         taps.apply_pushes(state.taps, signals, settings.gain, 0, 1)
         first = step + 1
@@ -155,6 +155,9 @@ class Ridge(Learner, Constants):
 class LeastSquares(Ridge):
     forgetting: Annotated[float, positive(most=1)] = 1.0
     needs: ClassVar[Needs] = Needs(keeps_fit=True)
+
+    def cannot_weigh(self) -> str | None:
+        return "with forgetting, a fit never slows down" if self.forgetting < 1 else None
 
     def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
         prior = batch.each(self.prior(problem, epoch.lags, signals.features))

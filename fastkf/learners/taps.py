@@ -15,6 +15,9 @@ from fastkf.lanes.simd import Array, Vector, fma, registers, to_mask, where
 SPAN = 4
 """Steps that share one pass over Θ."""
 
+NOW, BEFORE = range(2)
+"""This block and the last. A weight changes only between blocks, and then doubles."""
+
 
 class Signals(NamedTuple):
     """All that a learner sees."""
@@ -24,6 +27,7 @@ class Signals(NamedTuple):
     features: int  # columns of Θ
     channels: int  # features in one lag
     dense: int  # 1 if every lane has a label at every step, which is that step's output
+    weighted: int  # 1 if outputs are thinned: a label then stands for many, and has less noise
     now: Array  # now[step] is z_t
     past: Array  # the z that this step's label belongs to: z_t, unless labels come late
     asked: Array  # [step]: the flags of the lanes that have a label
@@ -31,6 +35,7 @@ class Signals(NamedTuple):
     prediction: Array
     projected: Array  # [step]: the flags of the lanes whose Θ was projected
     push: Array  # scratch, [SPAN, row]
+    weight: Array  # [any step, NOW or BEFORE]: the labels that each one stands for
 
 
 class Frozen(NamedTuple):
@@ -83,6 +88,11 @@ def labelled(signals: Signals, step: int) -> Vector:
 
 
 @inline
+def weight(signals: Signals) -> Vector:
+    return signals.weight[0, NOW] if signals.weighted else 1.0
+
+
+@inline
 def set_push(signals: Signals, step: int, slot: int, mask: Vector, scale: Vector) -> None:
     """push[slot] = scale · (label − prediction), and zero in the lanes without a label."""
     for i in range(signals.rows):
@@ -121,13 +131,15 @@ def frozen_stage(taps: Buffer, signals: Signals) -> Stage:
 
 def blank_signals(batch: Batch, rows: int, history: Buffer, steps: int = BLOCK) -> Signals:
     """Room for a learner's labels and predictions. z is still to be filled in."""
-    size = batch.size(rows)
+    size, weight = batch.size(rows), Buffer(batch.lanes(1, 2).data, batch.width, 0)
+    weight.data[:] = 1
     return Signals(
         rows=size,
         group=batch.group(rows, SPAN),
         features=0,
         channels=history.stride or 0,
         dense=Fixed(0),
+        weighted=Fixed(0),
         now=history,
         past=history,
         asked=batch.integers(steps),
@@ -135,4 +147,5 @@ def blank_signals(batch: Batch, rows: int, history: Buffer, steps: int = BLOCK) 
         prediction=batch.lanes(steps, size),
         projected=batch.integers(steps),
         push=batch.lanes(SPAN, size),
+        weight=weight,
     )

@@ -3,7 +3,7 @@
 It is ridge regression that counts z_t in the Gram matrix before it predicts.
 """
 
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
@@ -22,13 +22,16 @@ class Forecaster:
         f = self.gram.whiten(z)
         return self.taps @ z / (1 + f @ (self.gram.diagonal * f))
 
-    def update(self, z: np.ndarray, label: np.ndarray) -> None:
+    def update(self, z: np.ndarray, label: np.ndarray, weight: Any = None) -> None:
+        if weight is not None:
+            z, label = np.sqrt(weight) * z, np.sqrt(weight) * label
         self.taps += np.outer(label - self.taps @ z, self.gram.add(z))
 
 
 class Keys(Scripted):
     ridge: Annotated[float, positive()] = 1.0
     max_features: ClassVar[int] = 2000
+    takes_weights: ClassVar[bool] = True
 
     def instance(self, sizes: Sizes) -> Forecaster:
         return Forecaster(sizes, self.ridge)

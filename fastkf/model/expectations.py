@@ -71,6 +71,10 @@ class Expectations:
             readout = readout @ loop.F
         return np.reshape(terms, (-1, len(self._last)))
 
+    def unforeseen(self) -> np.ndarray:
+        """What a late step's squared error has from noise that comes after the filter's ξ̂."""
+        return sum(self._unseen, 0 * self._last) + self._prediction.noise
+
     def comparator_loss(self, horizon: int) -> np.ndarray:
         """E Σ ‖truth − comparator‖²."""
         steps = np.maximum(horizon - np.arange(1, self._ahead), 0)

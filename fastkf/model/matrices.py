@@ -165,3 +165,9 @@ def whitener(stack: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(scaled)
     weights = np.where(values > 1e-13, 1 / np.sqrt(np.maximum(values, 1e-13)), 0)
     return weights[..., None] * vectors.mT / np.where(deviation > 0, deviation, 1).mT
+
+
+def joined(blocks: list[list[np.ndarray]]) -> np.ndarray:
+    """`np.block` for stacks, of which some may have one matrix for all plants."""
+    count = max(len(block) for row in blocks for block in row)
+    return np.block([[np.broadcast_to(b, (count, *b.shape[1:])) for b in row] for row in blocks])

@@ -119,13 +119,31 @@ class Problem(BareProblem):
 
     def taps(self, lags: int) -> np.ndarray:
         """The steady filter's first taps, (plants, rows, features), oldest first."""
-        loop, gain, (reach, newer) = self.loop, self.steady_gain, self.forecast
-        error, B = loop.F - gain @ loop.H, np.broadcast_to(loop.B, (len(gain), *loop.B.shape[1:]))
-        terms = [np.concatenate([gain, B], axis=-1) if self.inputs else gain]
+        reach, newer = self.forecast
+        terms = [matrices.joined([[self.steady_gain, self.loop.B]])]
         while len(terms) < lags:
-            terms.append(error @ terms[-1])
-        newer = np.broadcast_to(newer, (len(gain), *newer.shape[1:]))
-        return np.concatenate([*(reach @ term for term in reversed(terms)), newer], axis=-1)
+            terms.append(self.steady_error @ terms[-1])
+        return matrices.joined([[*(reach @ term for term in reversed(terms)), newer]])
+
+    def best_taps(self, lags: int) -> np.ndarray:
+        """The same for the best filter with these lags."""
+        return matrices.joined([[self.stationary.best_taps(lags), self.forecast[1]]])
+
+    @cached_property
+    def steady_error(self) -> np.ndarray:
+        """F − L H, by which the steady filter forgets."""
+        return self.loop.F - self.steady_gain @ self.loop.H
+
+    @cached_property
+    def steady_loss(self) -> np.ndarray:
+        """The comparator's, in one step."""
+        reach = self.forecast[0]
+        return (reach @ self.covariance * reach).sum(axis=(1, 2)) + self.expected("unforeseen")
+
+    def power_through(self, newer: np.ndarray) -> np.ndarray:
+        """E‖newer · [η_{t−H+1}; …; η_{t−1}]‖²."""
+        taps = newer.reshape(*newer.shape[:2], self.ahead - 1, self.inputs)
+        return (taps @ self.loop.U[:, None] * taps).sum(axis=(1, 2, 3))
 
     @cached_property
     def alpha0(self) -> np.ndarray:
@@ -140,12 +158,12 @@ class Problem(BareProblem):
         """λ_min(Γ), with Γ = E[z zᵀ]."""
         if not self.loop.stationary:
             raise InputError("a plant of spectral radius 1 has no stationary Γ")
-        if np.isnan(least := self._stationary.figure("curvature", lags)).any():
+        if np.isnan(least := self.stationary.figure("curvature", lags)).any():
             raise InputError("Γ is singular, or too large or ill-conditioned to compute")
         return least
 
     @cached_property
-    def _stationary(self) -> Stationary:
+    def stationary(self) -> Stationary:
         return Stationary(self.loop, self.covariance, self.forecast[0])
 
     def expected(self, figure: str, *arguments: Any) -> np.ndarray:

@@ -16,6 +16,7 @@ MAX_FEATURES = 2000
 """The longest z for which there are figures."""
 
 _FAST = 0.999  # below this, the powers of F die away before their rounding errors can grow
+_NEGLIGIBLE = 1e-14  # of the innovations' variance: over the longest run, a hundredth of one step's
 
 
 class Stationary:
@@ -85,17 +86,7 @@ class Stationary:
     @cached_property
     def _roots(self) -> list[np.ndarray]:
         """Square roots of Cov(ξ̂) after 1, 2, 4, … steps. The last is the stationary one."""
-        power, shocks = self._loop.F, self._shocks[0]
-        roots = [root := _narrow(np.concatenate([shocks, 0 * shocks @ shocks.mT], axis=2))]
-        for _ in range(64):
-            older = power @ root
-            small = np.abs(older) <= 1e-10 * np.abs(root).max(axis=2, keepdims=True)
-            if (done := small.all(axis=(1, 2), keepdims=True)).all():
-                break
-            # Those that are done wait unchanged, so no figure depends on the other plants.
-            roots.append(root := np.where(done, root, _narrow(np.concatenate([root, older], 2))))
-            power = np.where(done, 0, power @ power)
-        return [*roots[:-1], np.where(done, root, np.nan)]
+        return _roots(self._loop.F, self._shocks[0])
 
     @property
     def memory(self) -> int:
@@ -110,21 +101,66 @@ class Stationary:
         missed = self._reach @ np.linalg.matrix_power(self._error, lags) @ root
         return np.where(self._stable, (missed**2).sum(axis=(-2, -1)), np.nan)
 
-    def _best(self, lags: int, root: np.ndarray) -> np.ndarray:
+    def _start(self, lags: int, root: np.ndarray) -> tuple[np.ndarray, ...]:
         """A filter that starts h steps back has to estimate the ξ̂ that it missed, which moves by
         F − L H with no noise, and is seen through H with noise S: a least-squares problem.
+
+        Gives what the h whitened outputs see of ξ̂, a root of the information that they leave about
+        it, that root's inverse times what it adds to the prediction, and whether those are sound.
         """
         views, reach = [matrices.whitener(self._S) @ self._loop.H], self._reach @ self._error
         for _ in range(lags - 1):
             views.append(views[-1] @ self._error)
             reach = reach @ self._error
-        seen = _narrow(np.concatenate(views, axis=1).mT).mT @ root
+        view = np.concatenate(views, axis=1)
+        seen = _narrow(view.mT).mT @ root
         prior = np.broadcast_to(np.eye(self._loop.size), root.shape)
         information = _narrow(np.concatenate([seen, prior], axis=-2).mT)
         sound = np.isfinite(information).all(axis=(-2, -1), keepdims=True)
-        missed = np.linalg.solve(np.where(sound, information, prior), (reach @ root).mT)
-        sound = sound[..., 0, 0] & ~matrices.is_singular(self._S)
+        information = np.where(sound, information, prior)
+        missed = np.linalg.solve(information, (reach @ root).mT)
+        return view, information, missed, sound[..., 0, 0] & ~matrices.is_singular(self._S)
+
+    def _best(self, lags: int, root: np.ndarray) -> np.ndarray:
+        *_, missed, sound = self._start(lags, root)
         return np.where(sound, (missed**2).sum(axis=(-2, -1)), np.nan)
+
+    def best_taps(self, lags: int) -> np.ndarray:
+        """Of the best filter, on (y, η) from the oldest lag on: the steady filter's, and what its
+        innovations tell of the ξ̂ that it missed.
+        """
+        loop, p = self._loop, self._loop.outputs
+        view, information, missed, _ = self._start(lags, self._spread)
+        told = missed.mT @ np.linalg.solve(information, (view @ self._spread).mT)
+        whitener, onward, taps = matrices.whitener(self._S), self._reach, list[np.ndarray]()
+        for lag in reversed(range(lags)):
+            direct = told[..., lag * p : (lag + 1) * p] @ whitener
+            taps[:0] = onward @ self._gain + direct, onward @ loop.B
+            onward = onward @ self._error - direct @ loop.H
+        return matrices.joined([taps])
+
+    def excess(self, name: str, lags: int) -> np.ndarray:
+        """`best` or `truncated`, for any lags, and also where it is too small to matter."""
+        with np.errstate(all="ignore"):
+            value = self._compute(name, lags)
+            doubt = abs(self._twin._compute(name, lags) - value) if self._twin else 0
+        least = _NEGLIGIBLE * np.trace(self._S, axis1=1, axis2=2)
+        return np.where(doubt <= np.maximum(1e-3 * value, least), value, np.nan)
+
+    def rival_excess(self, moves: np.ndarray, gains: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """Of the prediction `reach` s, from a filter s ← `moves` s + `gains` (y, η)."""
+        loop, (driven, direct) = self._loop, self._shocks
+        heard = gains[..., : loop.outputs] @ loop.H
+        F = matrices.joined([[loop.F, 0 * heard.mT], [heard, moves]])
+        spread = _roots(F, matrices.joined([[driven], [gains @ direct]]))[-1]
+        return ((matrices.joined([[self._reach, -reach]]) @ spread) ** 2).sum(axis=(1, 2))
+
+    @cached_property
+    def variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """(plant, channel): of each output and input, and of the part of it that is new."""
+        new = (self._shocks[1] ** 2).sum(axis=2)
+        old = ((self._loop.H @ self._spread) ** 2).sum(axis=2)
+        return new + np.pad(old, ((0, 0), (0, self._loop.inputs))), new
 
     def _curvature(self, lags: int) -> np.ndarray:
         """z is a linear map of ξ̂ at its start and of the draws since: its least singular value."""
@@ -141,6 +177,21 @@ class Stationary:
         values = np.linalg.svd(root, compute_uv=False)
         sound = (values[:, -1] > 1e-13 * values[:, 0]) & np.isfinite(start).all(axis=(1, 2))
         return np.where(sound, values[:, -1] ** 2, np.nan)
+
+
+def _roots(F: np.ndarray, shocks: np.ndarray) -> list[np.ndarray]:
+    """Of the covariance of s ← F s + `shocks` · draws, after 1, 2, 4, … steps."""
+    power = F
+    roots = [root := _narrow(np.concatenate([shocks, 0 * shocks @ shocks.mT], axis=2))]
+    for _ in range(64):
+        older = power @ root
+        small = np.abs(older) <= 1e-10 * np.abs(root).max(axis=2, keepdims=True)
+        if (done := small.all(axis=(1, 2), keepdims=True)).all():
+            break
+        # Those that are done wait unchanged, so no figure depends on the other plants.
+        roots.append(root := np.where(done, root, _narrow(np.concatenate([root, older], 2))))
+        power = np.where(done, 0, power @ power)
+    return [*roots[:-1], np.where(done, root, np.nan)]
 
 
 def _narrow(root: np.ndarray) -> np.ndarray:

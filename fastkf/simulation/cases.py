@@ -8,6 +8,8 @@ import numpy as np
 from fastkf.learners.base import Epoch, Method
 from fastkf.model.keys import SystemKeys
 from fastkf.model.problem import Problem
+from fastkf.simulation import pacing
+from fastkf.simulation.pacing import Pace
 from fastkf.simulation.timeline import Timeline
 from fastkf.simulation.units import checkpoint_times
 
@@ -29,7 +31,8 @@ class Setup:
     truth: Problem
     belief: Problem  # what the method takes the plant to be
     checkpoints: int
-    gap: int = 0  # of a thinned rollout
+    gap: int = 0  # of a thinned rollout for states
+    paces: tuple[Pace, ...] = ()  # of one for outputs: each epoch's
     sample: "Setup | None" = None  # the job on the plants that decide for all, if these are others
 
     @cached_property
@@ -38,7 +41,21 @@ class Setup:
 
     @cached_property
     def timeline(self) -> Timeline:
-        return Timeline(self.epochs, self.horizon, self.gap)
+        return Timeline(self.epochs, self.horizon, self.gap, self.paces)
+
+    @property
+    def thinning(self) -> dict[str, int]:
+        """Its `gap` or `pace`, if it has one. That is of the first epoch to be thinned, if any."""
+        if not self.paces:
+            return {"gap": self.gap} if self.gap else {}
+        first = next((epoch.number for epoch in self.timeline.epochs if epoch.switches), -1)
+        return {"pace": self.paces[first].steps}
+
+    @cached_property
+    def rests(self) -> list[np.ndarray]:
+        """The excess a step that thinned outputs take from theory, in each epoch."""
+        method = self.case.method
+        return [pacing.rest(method, self.truth, self.belief, epoch) for epoch in self.epochs]
 
     @property
     def times(self) -> np.ndarray:

@@ -1,8 +1,7 @@
 """One unit of work as a program: noise, plant and comparator, then each learner and its score."""
 
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,25 +14,17 @@ from fastkf.learners import kalman
 from fastkf.learners.base import Epoch, Learner
 from fastkf.learners.taps import SPAN, Signals, blank_signals
 from fastkf.model.problem import Problem
-from fastkf.simulation import snapshots, theory, units
+from fastkf.simulation import snapshots
 from fastkf.simulation.cases import Setup
-from fastkf.simulation.stages import ahead, innovations, noise, queries, rollout, score
-from fastkf.simulation.units import DIVERGED, DONE, ROLLOUT, Job, Owner, Record, State, Unit
+from fastkf.simulation.stages import ahead, innovations, noise, queries, rollout, score, thinning
+from fastkf.simulation.tally import Tally
+from fastkf.simulation.units import ROLLOUT, Job, Owner, Record, State, Unit
 
 _NOISE_STREAM, _INPUT_STREAM = 0, 16
 _NUDGE = 1 + 2.0**-50
 
 Chain = dict[Job, Setup]
 """Jobs of one case, longest first, whose runs are prefixes of the first. It is run once."""
-
-
-class _Outcome(NamedTuple):
-    """Where a job's results will be."""
-
-    setup: Setup
-    radius: float
-    scores: score.State
-    marks: np.ndarray  # its rows of the curves
 
 
 class Simulation:
@@ -72,7 +63,7 @@ class Simulation:
         if problem.task == "output":
             self._signals = self._signals._replace(dense=Fixed(1), label=self._y)
         self._windows: dict[int, Signals] = {}
-        self._unreported: dict[Job, _Outcome] = {}
+        self._unreported: dict[Job, Tally] = {}
         for chain in chains:
             self._add_chain(chain)
 
@@ -105,41 +96,14 @@ class Simulation:
 
     def excess_so_far(self, job: Job) -> np.ndarray:
         """The first trial's, at the checkpoints that it has passed."""
-        setup, _, scores, marks = self._unreported[job]
-        passed = marks < scores.reached.data[0, 0]
-        with np.errstate(all="ignore"):
-            known = np.isfinite(setup.timeline.weigh(setup.times, np.where([passed], 0, np.nan)))
-            sums = scores.curves.data[:1, marks, score.EXCESS, 0]
-            return setup.timeline.weigh(setup.times, sums)[np.logical_and.accumulate(known, 1)]
+        return self._unreported[job].excess_so_far()
 
     def harvest(self) -> list[Record]:
         """The results of the jobs that have reached their horizon since the last call."""
         self.program.check()
         reached = self.program.clock.min()
         ready = [job for job, at in self._unreported.items() if at.setup.timeline.steps <= reached]
-        return [self._record(job, self._unreported.pop(job)) for job in ready]
-
-    def _record(self, job: Job, outcome: _Outcome) -> Record:
-        trials, (setup, radius, scores, marks) = self.unit.trials, outcome
-        curves = scores.curves.data[:, marks].transpose(2, 0, 3, 1).reshape(4, -1, len(marks))
-        curves = curves[:, : len(trials)]
-        weigh = partial(setup.timeline.weigh, setup.times)
-        with np.errstate(all="ignore"):
-            regret, excess = weigh(curves[score.REGRET]), weigh(curves[score.EXCESS])
-            losses = weigh(scores.losses.by_trial()[: len(trials), marks])
-        more = {"comparator_loss": losses[:, -1].copy()}
-        if setup.truth.per_trial:
-            for name, each in theory.figures(setup).items():
-                more[units.BY_PLANT[name]] = np.broadcast_to(each, len(trials))
-        finite = np.isfinite(regret) & np.isfinite(excess)
-        if not finite.all():
-            finite = np.logical_and.accumulate(finite, axis=1)
-            regret, excess = np.where(finite, regret, np.nan), np.where(finite, excess, np.nan)
-        counts = curves[score.QUERIES :, :, -1].astype(np.int64)
-        status = np.where(finite[:, -1], DONE, DIVERGED).astype(np.int8)
-        used = setup.lags, setup.period, radius
-        sums = regret.copy(), excess.copy()
-        return Record._make([*job, trials, status, *sums, *counts, *used, more])
+        return [self._unreported.pop(job).record(job, self.unit.trials) for job in ready]
 
     def _add(self, owner: Owner, name: str, stage: Stage) -> Stage:
         self._stages.append(stage)
@@ -178,8 +142,9 @@ class Simulation:
         setup = chain[owner[0]]
         method, problem, timeline = setup.case.method, setup.belief, setup.timeline
         asks = isinstance(method, Learner) and problem.task == "state"
+        thinned = self._thinned if timeline.paced and method.learns else None
         for epoch, end in zip(timeline.epochs, timeline.ends, strict=True):
-            stages, signals = self._feed(setup, epoch)
+            stages, signals = self._feed(setup, epoch, thinned)
             learner = method.stages(batch, problem, epoch, signals)
             stages |= {f"learner {k}": stage for k, stage in enumerate(learner)}
             for name, stage in stages.items():
@@ -188,19 +153,31 @@ class Simulation:
 
         marks = [member.timeline.marks(member.times) for member in chain.values()]
         times = np.unique(np.concatenate([*marks, [FOREVER]]))
-        sums = batch.lanes(2), batch.lanes(2), batch.lanes(2), batch.lanes(len(times) - 1, Fixed(4))
-        losses = batch.lanes(2), batch.lanes(len(times) - 1)
-        scores = score.State(batch.integers(1), *sums, *losses)
-        events = self._signals.asked, self._signals.projected
         truth = self._y if problem.task == "output" else self._path
-        prediction = method.prediction(problem, learner)
-        scored = score.Signals(truth, self._comparator, prediction, *events)
+        prediction = method.prediction(problem, learner).specialised(batch)
+        scored = {"score": (truth, self._comparator, prediction)}
+        if thinned:
+            scored = {
+                "score": (thinned.label, thinned.shrunk, prediction),
+                "best score": (truth, self._comparator, thinned.best),
+            }
         settings = score.Settings(self._signals.rows, Fixed(asks), batch.shared(times))
-        self._add(owner, "score", Stage(score.score, settings, scores, scored, end=timeline.steps))
+        scores = []
+        for name, wires in scored.items():
+            scores.append(score.blank_state(batch, len(times) - 1))
+            events = score.Signals(*wires, self._signals.asked, self._signals.projected)
+            stage = Stage(score.score, settings, scores[-1], events, end=timeline.steps)
+            self._add(owner, name, stage)
         for (job, member), at in zip(chain.items(), map(times.searchsorted, marks), strict=True):
-            self._unreported[job] = _Outcome(member, setup.radius, scores, at)
+            self._unreported[job] = Tally(member, setup.radius, scores, at)
 
-    def _feed(self, setup: Setup, epoch: Epoch) -> tuple[dict[str, Stage], Signals]:
+    @cached_property
+    def _thinned(self) -> thinning.Signals:
+        return thinning.blank_signals(self.batch, self._y, self._comparator, self._signals)
+
+    def _feed(
+        self, setup: Setup, epoch: Epoch, thinned: thinning.Signals | None
+    ) -> tuple[dict[str, Stage], Signals]:
         """The stages that make a learner's labels and z, and where they put them."""
         batch, method, problem, stages = self.batch, setup.case.method, setup.belief, {}
         history = self._history.from_row(self._memory - epoch.lags - 2 * (problem.ahead - 1))
@@ -215,9 +192,16 @@ class Simulation:
                 batch, method.queries, self._seed, trials, epoch, signals.asked
             )
             stages["sensor"] = queries.sensor_stage(batch, factor, generator, self._path, signals)
+        if thinned:
+            signals = signals._replace(
+                weighted=Fixed(1), label=thinned.label, weight=thinned.weight
+            )
+        delays: list[Stage] = []
         if problem.ahead > 1:
             delays, signals = ahead.late_signals(batch, problem, epoch.lags, history, signals)
-            stages |= {f"delay {k}": stage for k, stage in enumerate(delays)}
+        if thinned:  # once z is gathered, and before the labels are held back
+            delays[-1:-1] = thinning.stages(batch, problem, epoch, signals, thinned)
+        stages |= {f"delay {k}": stage for k, stage in enumerate(delays)}
         return stages, signals
 
     def _add_tapes(self, problem: Problem, estimator: Stage, length: int) -> None:

@@ -63,5 +63,6 @@ def loss_freedom(setup: Setup) -> float:
     if truth.task == "state":
         lasts = lasts + 2 * truth.states / np.maximum(1 - truth.expected("filter_pole"), 1e-15)
     steps = np.divide(total, last * lasts, out=np.zeros_like(total), where=last > 0).min()
-    freedom = max(steps / setup.timeline.heaviest, 1)
+    line = setup.timeline  # thinned outputs keep the scatter of all their true steps
+    freedom = max(steps / (1 if line.paced else line.heaviest), 1)
     return {"gaussian": freedom, "sinusoid": np.nan}.get(noise, freedom / _HEAVY_TAILS)

@@ -1,18 +1,23 @@
 """From a run's true time to the steps that are simulated, which a thinned rollout makes fewer.
 
-Between queries a learner is frozen and the plant is stationary, so a period of τ steps is run as g,
-each of which counts τ/g times. An epoch starts with g steps that count once, so that what happens
-only at a start is not multiplied; the rest of its first period then has g steps of its own.
+For states: between queries a learner is frozen and the plant is stationary, so a period of τ steps
+is run as g, each of which counts τ/g times. An epoch starts with g steps that count once, so that
+what happens only at a start is not multiplied; the rest of its first period then has g of its own.
+
+For outputs: a step counts k times, and k doubles whenever the epoch's `Pace` allows.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fastkf.learners.base import Epoch
+from fastkf.lanes.memory import BLOCK
+from fastkf.learners.base import MAX_HORIZON, Epoch
 from fastkf.model import matrices
 from fastkf.model.problem import Problem
+from fastkf.simulation.pacing import Pace
 
 _MEMORIES = 8  # in a default gap
 _MEMORIES_HELD = 128  # for a learner that holds its last label, and so gains most while it is fresh
@@ -24,12 +29,15 @@ class _Piece(NamedTuple):
     end: int
     first: int  # the simulated step at which it begins
     weight: float
+    epoch: int
 
 
 class Timeline:
-    """With no `gap`, or no period above it, the two times are the same."""
+    """Unless it is `thinned`, the two times are the same. It is `paced` if outputs are thinned."""
 
-    def __init__(self, epochs: list[Epoch], horizon: int, gap: int = 0) -> None:
+    def __init__(
+        self, epochs: list[Epoch], horizon: int, gap: int = 0, paces: Sequence[Pace] = ()
+    ) -> None:
         self.epochs: list[Epoch] = []
         """Each begins at a simulated step."""
         self.steps = 0
@@ -37,16 +45,24 @@ class Timeline:
         for epoch in epochs:
             begin, end = epoch.begin, min(epoch.begin + epoch.length, horizon)
             period = epoch.period or math.isqrt(horizon)  # a fixed filter has no queries
-            thin = gap * (period > gap)
-            self.epochs.append(epoch._replace(begin=self.steps, gap=thin))
-            edges = [begin, begin + gap, begin + period, end] if thin else [begin, end]
-            weights = [1, (period - gap) / gap, period / gap] if thin else [1]
-            for low, high, weight in zip(edges, edges[1:], weights, strict=False):
-                if (high := min(high, end)) > low:
-                    self._pieces.append(_Piece(low, high, self.steps, weight))
+            epoch = epoch._replace(begin=self.steps, gap=gap * (period > gap))
+            edges, weights = [0], [1.0]
+            if epoch.gap:
+                edges, weights = [0, gap, period], [1, (period - gap) / gap, period / gap]
+            if paces:
+                switches, edges = _switches(epoch, paces[epoch.number])
+                weights = [2.0**level for level in range(len(edges))]
+                epoch = epoch._replace(switches=switches)
+            self.epochs.append(epoch)
+            for low, high, weight in zip(edges, [*edges[1:], end], weights, strict=True):
+                if (high := min(begin + high, end)) > (low := begin + low):
+                    self._pieces.append(_Piece(low, high, self.steps, weight, epoch.number))
                     self.steps += math.ceil((high - low) / weight - 1e-6)
-        self.thinned = any(epoch.gap for epoch in self.epochs)
         self.heaviest = max(piece.weight for piece in self._pieces)
+        self.paced = bool(paces) and self.heaviest > 1
+        self.thinned = self.paced or any(epoch.gap for epoch in self.epochs)
+        if paces and not self.paced:
+            self.epochs = epochs
 
     @property
     def ends(self) -> list[int]:
@@ -61,22 +77,47 @@ class Timeline:
         firsts = [piece.first for piece in self._pieces]
         return np.unique(np.r_[np.floor(reached), np.ceil(reached), firsts, self.steps]).astype(int)
 
-    def weigh(self, times: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        """From sums (trial, mark) over simulated steps, to sums (trial, time) over true ones."""
+    def weigh(
+        self, times: np.ndarray, sums: np.ndarray, factor: Callable[[float], float] = float
+    ) -> np.ndarray:
+        """From sums (…, mark) over simulated steps, to sums (…, time) over true ones.
+
+        A step of weight k counts `factor`(k) times.
+        """
         if not self.thinned:
             return sums
-        marks, total = self.marks(times), np.zeros((len(sums), len(times)))
+        marks, total = self.marks(times), np.zeros((*sums.shape[:-1], len(times)))
         for piece in self._pieces:
             reached = self._reached(piece, times)
             steps = np.floor(reached), np.ceil(reached), [piece.first]
-            below, above, first = (sums[:, np.searchsorted(marks, step)] for step in steps)
+            below, above, first = (sums[..., np.searchsorted(marks, step)] for step in steps)
             part = below - first + reached % 1 * (above - below)
-            total += np.where(times > piece.begin, piece.weight * part, 0)
+            total += np.where(times > piece.begin, factor(piece.weight) * part, 0)
         return total
+
+    def unsampled(self, times: np.ndarray) -> np.ndarray:
+        """(epoch, time): the true steps that are left over, if one of weight k counts √k times."""
+        counts = np.zeros((len(self.epochs), len(times)))
+        for begin, end, _, weight, epoch in self._pieces:
+            counts[epoch] += (np.clip(times, begin, end) - begin) * (1 - weight**-0.5)
+        return counts
 
     def _reached(self, piece: _Piece, times: np.ndarray) -> np.ndarray:
         taken = (np.clip(times, piece.begin, piece.end) - piece.begin) / piece.weight
         return np.minimum(piece.first + taken, self.steps)
+
+
+def _switches(epoch: Epoch, pace: Pace) -> tuple[tuple[int, ...], list[int]]:
+    """The simulated steps at which the weight doubles, each the first of a block, and the epoch's
+    true steps before each weight. They do not depend on where the run stops.
+    """
+    steps, labels, weight = [epoch.begin], [0], 1
+    while (needed := pace.labels_for(2 * weight)) < min(epoch.length, MAX_HORIZON):
+        step = steps[-1] + max(math.ceil((needed - labels[-1]) / weight), 1)
+        steps.append(step + -step % BLOCK)
+        labels.append(labels[-1] + weight * (steps[-1] - steps[-2]))
+        weight *= 2
+    return tuple(steps[1:]), labels
 
 
 def default_gap(problem: Problem, lags: int, holds: bool) -> int:

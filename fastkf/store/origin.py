@@ -96,7 +96,7 @@ class Origin:
             version = earlier.versions.get("fastkf")
             return f"it was made by fastkf {version}, whose kernels give other numbers"
         old, new = earlier.resolved, self.resolved
-        for key in ("task", "seed", "checkpoints", "ahead", "rollout", "gap"):
+        for key in ("task", "seed", "checkpoints", "ahead", "rollout", "gap", "pace"):
             if found := _difference(key, old.get(key), new.get(key)):
                 return found
         if old["trials"] > new["trials"]:

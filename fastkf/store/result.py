@@ -55,7 +55,7 @@ class ResultFile:
         self.file, self._raw = file, raw
         self.written = set(file.attrs.get("fastkf_datasets", _FIRST_DATASETS).split())
         """The datasets that fastkf wrote. Any other, whatever its name, is the owner's."""
-        names = self.written & {*FROM_THEORY, "gap", "suspect"}
+        names = self.written & {*FROM_THEORY, "gap", "pace", "suspect"}
         figures = {name: file[name][()] for name in names if name in file}
         notes = tuple(written_notes(file) or ())
         self.origin = replace(Origin.from_attributes(file.attrs), figures=figures, notes=notes)

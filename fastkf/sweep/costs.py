@@ -30,6 +30,9 @@ class Costs:
                 operations += demand.operations * (end - epoch.begin) / line.steps
                 in_python += demand.in_python * (end - epoch.begin) / line.steps
                 numbers += demand.numbers
+                if line.paced and setup.case.method.learns:  # the best filter, and its score
+                    size = setup.belief.rows * (setup.belief.features(epoch.lags) + 8)
+                    operations += size * (end - epoch.begin) / line.steps
                 compiled &= demand.compiled
             twice = min(self._sweep.ahead, 2)
             self._demands[job] = Demand(operations * twice, numbers, compiled, in_python * twice)

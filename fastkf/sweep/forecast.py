@@ -56,7 +56,7 @@ class Forecast:
             if setup.truth.per_trial and sweep.trials != len(sweep.sample):
                 shared = len(setup.truth.loop.W) == len(setup.truth.loop.V) == 1
                 row |= {"curvature": np.nan} | ({} if shared else {"alpha0": np.nan})
-            rows.append(row | ({"gap": float(setup.gap)} if setup.gap else {}))
+            rows.append(row | {name: float(value) for name, value in setup.thinning.items()})
         return {name: np.reshape([row[name] for row in rows], shape) for name in rows[0]}
 
     def _of_plant(self, job: Job) -> dict[str, float]:
@@ -85,12 +85,23 @@ class Forecast:
                 "Singular noise makes α₀ zero, so default steps and ridges use the curvature "
                 "λ_min(Γ), and there is no ball."
             )
+        if any(setup.timeline.paced for setup in setups):
+            notes.append(
+                "Outputs are thinned, which is an approximation: past 2·pace steps, one step "
+                "stands for many. Its bias is in no interval, and shrinks as the pace grows."
+            )
         return notes
 
     def warnings(self) -> Iterator[str]:
         for name, case in self._sweep.cases.items():
             if isinstance(case.method, Learner):
                 yield from (f"{name}: {text}" for text in self._warnings(name))
+            setup, stated = self._setups[Job(name, self._sweep.horizons[-1])], self._sweep.pace
+            if stated and setup.timeline.paced and stated < (wanted := setup.paces[-1].wanted):
+                yield (
+                    f"{name}: pace = {stated:,} is below the {wanted:,} that keeps its bias near "
+                    "0.5%. The bias grows in proportion, and a learner may diverge. Remove pace."
+                )
 
     def _warnings(self, name: str) -> Iterator[str]:
         sweep = self._sweep

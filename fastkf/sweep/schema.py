@@ -33,6 +33,7 @@ class _Keys(Schema):
     ahead: Annotated[int, whole(1, MAX_AHEAD)] = 1
     rollout: Annotated[str, choice("full", "innovations", "thinned")] = "full"
     gap: Annotated[int | None, whole(2, MAX_HORIZON)] = None
+    pace: Annotated[int | None, whole(1, MAX_HORIZON)] = None
     system: Annotated[dict[str, Any] | None, PLANT] = None
     learners: Annotated[dict[str, Any], MAPPING]
     grid: Annotated[dict[str, Any], MAPPING] = {}  # noqa: RUF012 (pydantic copies defaults)
@@ -52,8 +53,7 @@ def load_sweep(sweep: source.SweepLike, assignments: Iterable[str] = ()) -> Work
 
 def _validate(given: _Keys, folder: Path) -> Workload:
     horizons = _horizons(given.horizons)
-    if given.gap and given.rollout != "thinned":
-        raise InputError("gap is for rollout = 'thinned'. Give both or neither.")
+    _check_thinning(given)
     if not given.learners:
         raise InputError("learners is empty. Add a table such as [learners.mine].")
     for name, keys in given.learners.items():
@@ -88,16 +88,24 @@ def _validate(given: _Keys, folder: Path) -> Workload:
         cases[variant.name] = Case(variant.learner, systems[key], method, belief)
 
     sizes = given.trials, given.seed, given.checkpoints
-    sweep = Sweep(given.task, horizons, *sizes, cases, given.ahead, given.rollout, given.gap)
+    rollout = given.rollout, given.gap, given.pace
+    sweep = Sweep(given.task, horizons, *sizes, cases, given.ahead, *rollout)
     work = Workload(sweep)
     for job in reversed(sweep.jobs):
         with within("system: "):
-            setup = work.setups[job]
+            work.setups.unthinned(job)
         with within(f"learners.{job.case}: "):
-            _ = setup.radius, work.costs.demand(job)  # these raise for a setting that cannot be met
-    if obstacle := shortcuts.obstacle(work, sweep.rollout):
-        raise InputError(f"rollout = '{sweep.rollout}' does not apply: {obstacle}. Remove it.")
+            _ = work.setups[job].radius, work.costs.demand(job)  # a setting may not be met
+    shortcuts.require_suited(work)
     return work
+
+
+def _check_thinning(given: _Keys) -> None:
+    for key, task, other in (("gap", "state", "pace"), ("pace", "output", "gap")):
+        if getattr(given, key) and given.rollout != "thinned":
+            raise InputError(f"{key} is for rollout = 'thinned'. Give both or neither.")
+        if getattr(given, key) and given.task != task:
+            raise InputError(f"{key} is for the {task} task. Give {other}, or neither.")
 
 
 def _horizons(value: Any) -> tuple[int, ...]:

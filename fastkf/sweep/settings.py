@@ -23,6 +23,7 @@ class Sweep:
     ahead: int = 1
     rollout: str = "full"
     gap: int | None = None
+    pace: int | None = None
 
     @cached_property
     def jobs(self) -> list[Job]:
@@ -43,7 +44,7 @@ class Sweep:
                 learners[name]["model"] = case.belief.resolved
             if case.system.key != first.key:
                 learners[name]["system"] = case.system.resolved
-        stated = {"ahead": self.ahead, "rollout": self.rollout, "gap": self.gap}
+        stated = {"ahead": self.ahead, "rollout": self.rollout, "gap": self.gap, "pace": self.pace}
         return {
             "task": self.task,
             "horizons": list(self.horizons),

@@ -12,6 +12,7 @@ from fastkf.learners.kalman import Kalman
 from fastkf.model.keys import SystemKeys
 from fastkf.model.precision import require_precise
 from fastkf.model.problem import Problem, gains_together
+from fastkf.simulation import pacing
 from fastkf.simulation.cases import Setup
 from fastkf.simulation.timeline import default_gap
 from fastkf.simulation.units import Job
@@ -30,19 +31,26 @@ class Setups:
 
     def __getitem__(self, job: Job) -> Setup:
         if job not in self._setups:
-            setup = self._setup(job, self.sweep.sample, self.problems)
-            if self.sweep.rollout == "thinned":
+            setup = self.unthinned(job)
+            if self.sweep.rollout == "thinned" and self.sweep.task == "output":
+                plants, method = (setup.truth, setup.belief), setup.case.method
+                paces = pacing.paces(method, *plants, setup.epochs, self.sweep.pace)
+                setup = replace(setup, paces=paces)
+            elif self.sweep.rollout == "thinned":
                 gap = self.sweep.gap or default_gap(setup.truth, setup.lags, _holds_label(setup))
                 setup = replace(setup, gap=gap)
             self._setups[job] = setup
         return self._setups[job]
+
+    def unthinned(self, job: Job) -> Setup:
+        return self._setup(job, self.sweep.sample, self.problems)
 
     def for_trials(self, jobs: Iterable[Job], trials: np.ndarray) -> dict[Job, Setup]:
         found, problems = {job: self[job] for job in jobs}, dict[Any, Problem]()
         for job, sample in found.items():
             if self.sweep.per_trial(job):
                 setup = self._setup(job, trials, problems)
-                found[job] = replace(setup, gap=sample.gap, sample=sample)
+                found[job] = replace(setup, gap=sample.gap, paces=sample.paces, sample=sample)
         return found
 
     def _setup(self, job: Job, trials: np.ndarray, drawn: dict[Any, Problem]) -> Setup:
@@ -79,7 +87,7 @@ class Setups:
     def revision(self, case: str) -> int:
         """How often a release has corrected its numbers, as by a wider default gap."""
         setup = self[Job(case, self.sweep.horizons[-1])]
-        widened = self.sweep.rollout == "thinned" and not self.sweep.gap and _holds_label(setup)
+        widened = bool(setup.gap) and not self.sweep.gap and _holds_label(setup)
         return setup.case.method.revision + widened
 
     @cached_property
@@ -88,8 +96,9 @@ class Setups:
         leaders, longest = {}, dict[Any, Job]()
         for job in reversed(self.sweep.jobs):
             setup, leaders[job] = self[job], job
-            if not (setup.timeline.thinned or self.sweep.lags_vary(job)):
-                key: Any = job.case, setup.truth, setup.belief
+            line = setup.timeline
+            if line.paced == line.thinned and not self.sweep.lags_vary(job):
+                key: Any = job.case, setup.truth, setup.belief, line.paced
                 for epoch in setup.epochs:
                     key = key, setup.case.method.tuning(setup.belief, epoch)
                     leaders[job] = longest.setdefault(key, job)

@@ -1,52 +1,62 @@
 """Where the faster rollouts apply, and when they would pay."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
+from fastkf.common.errors import InputError
 from fastkf.learners.ogd import GradientDescent
 from fastkf.learners.rls import LeastSquares
-from fastkf.sweep.costs import Costs
+from fastkf.simulation import pacing
 from fastkf.sweep.settings import Sweep
-from fastkf.sweep.setups import Setups
 from fastkf.sweep.workload import Workload
 
 _WORTH = 1.25  # times faster
 
 
-def obstacle(work: Workload, rollout: str) -> str | None:
-    """Why the sweep cannot take this rollout, if it cannot."""
+def require_suited(work: Workload) -> None:
+    """Refuse a rollout that the sweep cannot take."""
+    if obstacle := _obstacle(work):
+        raise InputError(f"rollout = '{work.sweep.rollout}' does not apply: {obstacle}. Remove it.")
+
+
+def _obstacle(work: Workload) -> str | None:
+    """Thinned outputs have met most of theirs in `pacing` by now."""
     sweep = work.sweep
-    if rollout == "innovations":
+    if sweep.rollout == "innovations":
         if sweep.task != "output":
             return "it draws no states, so it is for the output task"
         for case in sweep.cases.values():
             if case.system.noise != "gaussian":
                 return f"it is exact only for Gaussian noise, and this is {case.system.noise}"
-    if rollout == "thinned":
-        if sweep.task != "state":
-            return "the output task has a label at every step, so none can be left out"
-        for job in sweep.jobs:
-            setup = work.setups[job]
-            if setup.case.system.noise == "sinusoid":
-                return "sinusoidal noise never forgets the time"
-            if not setup.truth.loop.stationary:
-                return "a plant of spectral radius 1 is not stationary"
-            if not setup.case.method.idle_between_labels(setup.belief, setup.epochs[-1]):
-                return f"learners.{job.case} learns or remembers something between queries"
+    for job in sweep.jobs if sweep.rollout == "thinned" else ():
+        setup = work.setups[job]
+        if setup.case.system.noise == "sinusoid":
+            return "sinusoidal noise never forgets the time"
+        if not setup.truth.loop.stationary:
+            return pacing.NOT_STATIONARY
+        if setup.gap and not setup.case.method.idle_between_labels(setup.belief, setup.epochs[-1]):
+            return f"learners.{job.case} learns or remembers something between queries"
     return None
 
 
-def suggestion(work: Workload) -> str | None:
+def suggestions(work: Workload) -> Iterator[str]:
+    """An approximation must beat the exact rollouts."""
     sweep = work.sweep
-    rollout = "innovations" if sweep.task == "output" else "thinned"
-    if sweep.rollout != "full" or obstacle(work, rollout):
-        return None
-    faster = Costs(Setups(replace(sweep, rollout=rollout), work.setups.problems))
-    gain = sum(map(work.costs.seconds, sweep.by_plant)) / sum(map(faster.seconds, sweep.by_plant))
-    if gain < _WORTH:
-        return None
-    times = f"{gain:,.{1 if gain < 10 else 0}f}"
-    price = "exact in law" if rollout == "innovations" else _bias(sweep)
-    return f'rollout = "{rollout}" would be about {times} times faster, {price}.'
+    now = best = sum(map(work.costs.seconds, sweep.by_plant))
+    for rollout in {"full": ("innovations", "thinned"), "innovations": ("thinned",)}.get(
+        sweep.rollout, ()
+    ):
+        other = Workload(replace(sweep, rollout=rollout), work.setups.problems)
+        try:
+            require_suited(other)
+            seconds = sum(map(other.costs.seconds, sweep.by_plant))
+        except InputError:
+            continue
+        if _WORTH * seconds <= best:
+            gain, best = now / seconds, seconds
+            times = f"{gain:,.1f}" if gain < 10 else f"{float(f'{gain:.2g}'):,.0f}"
+            price = "exact in law" if rollout == "innovations" else _bias(sweep)
+            yield f'rollout = "{rollout}" would be about {times} times faster, {price}.'
 
 
 def _bias(sweep: Sweep) -> str:

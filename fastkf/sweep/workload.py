@@ -7,6 +7,7 @@ import numpy as np
 
 from fastkf.common.errors import InputError, Mismatch, log
 from fastkf.lanes.crew import Crew
+from fastkf.model.problem import Problem
 from fastkf.simulation import theory
 from fastkf.simulation.cases import Setup
 from fastkf.simulation.simulation import Simulation
@@ -19,8 +20,10 @@ _T = TypeVar("_T")
 
 
 class Workload:
-    def __init__(self, sweep: Sweep) -> None:
-        self.sweep, self.setups = sweep, Setups(sweep)
+    """Its `problems` may be known already."""
+
+    def __init__(self, sweep: Sweep, problems: dict[Any, Problem] | None = None) -> None:
+        self.sweep, self.setups = sweep, Setups(sweep, problems)
         self.costs, self.plain = Costs(self.setups), tuple[str, ...]()
 
     def run_plain(self, cases: Iterable[str]) -> None:
@@ -55,6 +58,7 @@ class Workload:
         setups = self.setups.for_trials(unit.jobs, unit.trials)
         for setup in setups.values():
             _ = setup.truth.gains, setup.truth.factors, setup.radius, theory.figures(setup)
+            _ = setup.timeline.paced and setup.rests
         return setups
 
     def simulation(

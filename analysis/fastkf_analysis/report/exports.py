@@ -14,7 +14,7 @@ from fastkf_analysis.summary.cases import Case
 from fastkf_analysis.summary.rankings import Ranking
 from fastkf_analysis.wording import estimate, plain, tex, with_error
 
-_DEFAULTS = {"rollout": "full", "gap": None, "ahead": 1}
+_DEFAULTS = {"rollout": "full", "gap": None, "pace": None, "ahead": 1}
 _ESCAPES = (
     {sign: f"\\{sign}" for sign in "&%$#_{}"}
     | {sign: f"{{{sign}}}" for sign in "[]*`"}  # a line break would take [ or * as its argument

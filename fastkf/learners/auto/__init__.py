@@ -17,7 +17,7 @@ from fastkf.lanes import weights
 from fastkf.lanes.compiler import inline
 from fastkf.lanes.memory import BLOCK, Batch
 from fastkf.lanes.program import FOREVER, Callee, Stage, unspecialised
-from fastkf.lanes.simd import address_of, call, to_flags
+from fastkf.lanes.simd import address_of, by_lane, call, to_flags
 from fastkf.learners import taps
 from fastkf.learners.auto import refit, safeguard, search, sums
 from fastkf.learners.auto.memory import FEW, GROUP, WANTED, Settings, State
@@ -42,12 +42,23 @@ def _predict(settings: Settings, state: State, signals: Signals, first: int, las
     taps.predict(state.taps, signals, first, last)
 
 
+@inline
+def _until_due(state: State, signals: Signals) -> int:
+    """Steps to the next refit, where every lane has every label."""
+    growth = max(int(by_lane(state.labels)[0, 0]) // refit.GROWTH, 1)
+    weight = int(by_lane(signals.weight[0])[taps.NOW, 0]) if signals.weighted else 1
+    return (growth + weight - 1) // weight
+
+
 def learn(
     settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
 ) -> None:
     at_once = first == last  # which is a call to refit
     if at_once:
         state.next_fit[0], state.since[0] = 0.0, state.labels[0]
+    if signals.dense and signals.weighted and to_flags(sums.has_doubled(signals)):
+        state.check[0] = start + (state.check[0] - start + 1) // 2
+        sums.note_edge(settings, state, signals, first)
     while first < last or at_once:
         stop = min(state.check[0] - start, last)
         eager = not signals.dense and to_flags(state.labels[0] < FEW) != 0
@@ -59,8 +70,7 @@ def learn(
         sums.add(settings, state, signals, start, first, stop)
         looks = start + stop == state.check[0]
         if looks:
-            age = start + stop - settings.begin
-            state.check[0] += max(age // refit.GROWTH, 1) if signals.dense else settings.interval
+            state.check[0] += _until_due(state, signals) if signals.dense else settings.interval
             if signals.dense:
                 sums.complete(settings, state, signals, stop - 1)
             refit.review_shifts(settings, state, start + stop)
@@ -76,6 +86,7 @@ def learn(
 class Auto(Learner):
     lags: Annotated[int | str, whole(1, 100_000, "auto", "log")] = "auto"
     max_features: ClassVar[int] = 1000
+    takes_weights: ClassVar[bool] = True
     revision: ClassVar[int] = 1
     needs: ClassVar[Needs] = Needs("wild values", lags=None, scaled_labels=True, last_labels=True)
 
@@ -104,8 +115,7 @@ class Auto(Learner):
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         m, d = problem.features(epoch.lags), problem.rows
         moments = (d + 2 * problem.channels) * m if problem.dense else m * m * epoch.labelled
-        steps = epoch.length * (epoch.gap / epoch.period or 1)
-        refits = 5 * m**3 * np.log(epoch.length / epoch.period + 1) / steps
+        refits = 5 * m**3 * np.log(epoch.length / epoch.period + 1) / epoch.steps
         return Demand(d * m + moments + refits, 4 * m * (m + d))
 
     def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
@@ -154,7 +164,7 @@ class Auto(Learner):
         state = State(
             taps=lanes(d, m),
             moments=lanes(d + m, max(d + m, lead)),
-            first=lanes(d + m),
+            first=lanes((1 + len(epoch.switches or ())) * (d + m)),
             power=lanes(3, q),
             steps=lanes(q),
             labels=lanes(1),
@@ -178,4 +188,4 @@ class Auto(Learner):
         state.check.data[:] = epoch.begin + settings.interval
         safeguard.trust_the_fit(state)
         state.next_fit.data[:] = 1
-        return Stage(learn, settings, state, unspecialised(signals, "group", "dense"))
+        return Stage(learn, settings, state, unspecialised(signals, "group", "dense", "weighted"))

@@ -58,7 +58,7 @@ class Settings(NamedTuple):
 class State(NamedTuple):
     taps: Array
     moments: Array  # Σ w wᵀ, in its lower triangle
-    first: Array  # the first w
+    first: Array  # the first w, and then the first of each higher weight
     power: Array  # Σ y², Σ (Δy)² and Σ (Δ²y)² of each channel
     steps: Array  # in those sums
     labels: Array

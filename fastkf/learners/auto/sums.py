@@ -40,8 +40,10 @@ def _add_power(settings: Settings, state: State, signals: Signals, first: int, l
             z = signals.past[step]
             y, before = z[newest + c], z[max(newest - q, 0) + c]
             oldest = z[max(newest - 2 * q, 0) + c]
-            if signals.dense and c < signals.rows:  # the label is newer still
-                y, before, oldest = signals.label[step, c], y, before
+            if signals.dense and c < signals.rows:  # the label is newer still, unless it is thinned
+                plain = taps.labelled(signals, step) & (taps.weight(signals) == 1.0)
+                oldest, before = where(plain, before, oldest), where(plain, y, before)
+                y = where(plain, signals.label[step, c], y)
             change = y - before
             turn = change - (before - oldest)
             level, slope, bend = fma(y, y, level), fma(change, change, slope), fma(turn, turn, bend)
@@ -59,20 +61,27 @@ def _add_precisely(
         total_low[k] = where(lanes, low, total_low[k])
 
 
+@outline
+def _add_multiple(
+    total: Array, total_low: Array, scale: Vector, source: Array, count: int, precise: Vector
+) -> None:
+    if to_flags(precise):
+        _add_precisely(total, total_low, scale, source, count, precise)
+    else:
+        add_multiple(total, scale, source, count)
+
+
 @inline
 def _add_labelled(settings: Settings, state: State, signals: Signals, step: int) -> None:
-    mask = taps.labelled(signals, step)
+    mask, weight = taps.labelled(signals, step), taps.weight(signals)
     w, size = settings.w, signals.rows + signals.features
     _set_w(settings, signals, step, w, settings.lags)
     for i in range(size):
         w[i] = where(mask, w[i], 0.0)
     precise = mask & ((state.precise[0] > 0.0) | (state.labels[0] < _ABRUPT))
     for i in range(size):
-        if to_flags(precise):
-            _add_precisely(state.moments[i], state.moments_low[i], w[i], w, i + 1, precise)
-        else:
-            add_multiple(state.moments[i], w[i], w, i + 1)
-    state.labels[0] += where(mask, 1.0, 0.0)
+        _add_multiple(state.moments[i], state.moments_low[i], weight * w[i], w, i + 1, precise)
+    state.labels[0] += where(mask, weight, 0.0)
 
 
 @inline
@@ -85,22 +94,23 @@ def _add_columns(
     stride: int,
     first: int,
     last: int,
+    weight: Vector,
 ) -> None:
     total, precise = shifted(state.moments[row], column), state.precise[0] > 0.0
     if to_flags(precise):
         total_low = shifted(state.moments_low[row], column)
         for step in range(first, last):
-            source = shifted(lead[step], column)
-            _add_precisely(total, total_low, values[step * stride], source, GROUP, precise)
+            source, scale = shifted(lead[step], column), weight * values[step * stride]
+            _add_precisely(total, total_low, scale, source, GROUP, precise)
         return
     sums = registers(total)
     for j in range(GROUP):
-        sums[j] = total[j]
+        sums[j] = total[j] / weight  # which is exact, for a power of 2
     for step in range(first, last):
         for j in range(GROUP):
             sums[j] = fma(lead[step, column + j], values[step * stride], sums[j])
     for j in range(GROUP):
-        total[j] = sums[j]
+        total[j] = sums[j] * weight
 
 
 @inline
@@ -108,6 +118,7 @@ def _add_dense(settings: Settings, state: State, signals: Signals, first: int, l
     """Only the first columns. As the lags slide, `complete` can work out the rest."""
     d, q, lags, lead = signals.rows, signals.channels, settings.lags, settings.lead
     history, columns = signals.past[0], d + min(lags, 2) * q
+    weight = taps.weight(signals)
     for step in range(first, last):
         _set_w(settings, signals, step, lead[step], min(lags, 2))
     for k in range((first + 1) * q, (last + lags - 1) * q):
@@ -115,12 +126,37 @@ def _add_dense(settings: Settings, state: State, signals: Signals, first: int, l
     for column in range(0, columns, GROUP):
         for i in range(column, d + q):
             values = shifted(lead[0], i)
-            _add_columns(state, i, lead, column, values, settings.lead_size, first, last)
+            _add_columns(state, i, lead, column, values, settings.lead_size, first, last, weight)
         for lag in range(1, lags):
             for c in range(q):
                 values = shifted(settings.changes, (lags - lag) * q + c)
-                _add_columns(state, d + lag * q + c, lead, column, values, q, first, last)
-    state.labels[0] += last - first
+                _add_columns(state, d + lag * q + c, lead, column, values, q, first, last, weight)
+    state.labels[0] += weight * (last - first)
+
+
+@inline
+def _add_noise(state: State, signals: Signals, first: int, last: int) -> None:
+    """A label that stands for k has 1/k of one label's noise in its square, where they have k."""
+    k = taps.weight(signals)
+    for step in range(first, last if to_flags(k > 1.0) else first):
+        for i in range(signals.rows):
+            error = signals.label[step, i] - signals.prediction[step, i]
+            error = where(taps.labelled(signals, step), error, 0.0)
+            state.moments[i, i] = fma(k * (k - 1.0) * error, error, state.moments[i, i])
+
+
+@inline
+def has_doubled(signals: Signals) -> Vector:
+    return signals.weight[0, taps.NOW] > signals.weight[0, taps.BEFORE]
+
+
+@inline
+def note_edge(settings: Settings, state: State, signals: Signals, step: int) -> None:
+    """Keep the w of the first step that has this weight."""
+    edge, weight = state.first, 1.0
+    while to_flags(signals.weight[0, taps.NOW] > weight):
+        edge, weight = shifted(edge, signals.rows + signals.features), 2.0 * weight
+    _set_w(settings, signals, step, edge, settings.lags)
 
 
 @inline
@@ -131,26 +167,32 @@ def add(
         _add_power(settings, state, signals, first, last)
     if signals.dense:
         if start + first == settings.begin:
-            _set_w(settings, signals, first, state.first, settings.lags)
+            note_edge(settings, state, signals, first)
         _add_dense(settings, state, signals, first, last)
     else:
         for step in range(first, last):
             if signals.asked[step]:
                 _add_labelled(settings, state, signals, step)
+    if signals.weighted:
+        _add_noise(state, signals, first, last)
 
 
 @outline
 def complete(settings: Settings, state: State, signals: Signals, step: int) -> None:
-    """A lag later, a sum has the same terms, but for the first and the last."""
-    d, q, w, first = signals.rows, signals.channels, settings.w, state.first
+    """A lag later, a sum has the same terms, but for the last and where the weight has risen."""
+    d, q, w, size = signals.rows, signals.channels, settings.w, signals.rows + signals.features
     _set_w(settings, signals, step, w, settings.lags)
     high, low, precise = state.moments, state.moments_low, state.precise[0] > 0.0
-    for i in range(d + 2 * q, d + signals.features):
-        for j in range(d + 2 * q, i + 1):
-            if to_flags(precise):
-                a, b = add_product(high[i - q, j - q], low[i - q, j - q], -w[i - q], w[j - q])
-                high[i, j], b = add_product(a, b, first[i], first[j])
-                low[i, j] = where(precise, b, low[i, j])
-            else:
-                earlier = fma(-w[i - q], w[j - q], high[i - q, j - q])
-                high[i, j] = fma(first[i], first[j], earlier)
+    weight = taps.weight(signals)
+    for i in range(d + 2 * q, size):
+        row, row_low = shifted(high[i], d + 2 * q), shifted(low[i], d + 2 * q)
+        count = i + 1 - d - 2 * q
+        copy(row, shifted(high[i - q], d + q), count)
+        for j in range(count if to_flags(precise) else 0):
+            row_low[j] = where(precise, low[i - q, d + q + j], row_low[j])
+        _add_multiple(row, row_low, -weight * w[i - q], shifted(w, d + q), count, precise)
+        edge, before = state.first, 0.0
+        while to_flags(signals.weight[0, taps.NOW] > before):
+            rise = max(before, 1.0)
+            _add_multiple(row, row_low, rise * edge[i], shifted(edge, d + 2 * q), count, precise)
+            edge, before = shifted(edge, size), before + rise

@@ -4,14 +4,14 @@ Its keys are here. They become the settings of that kernel, or for outputs of `b
 """
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
 from fastkf.common.settings import choice, positive
 from fastkf.lanes.memory import Batch, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.learners.base import Constants, Demand, Epoch, Learner, has_alpha0
+from fastkf.learners.base import Constants, Demand, Epoch, Learner, Load, has_alpha0
 from fastkf.learners.ogd import algorithm, blocked
 from fastkf.learners.taps import SPAN, Signals
 from fastkf.model.problem import BareProblem
@@ -22,6 +22,7 @@ class GradientDescent(Learner, Constants):
     step: Annotated[float, positive()] = 1.0
     radius: Annotated[float | str, positive("theorem", most=math.inf)] = "theorem"
     psi: Annotated[float | None, positive()] = None
+    takes_weights: ClassVar[bool] = True
 
     @classmethod
     def series_defaults(cls, given: dict[str, Any], task: str, scaled: bool) -> dict[str, Any]:
@@ -61,6 +62,14 @@ class GradientDescent(Learner, Constants):
 
     def rests_on_alpha0(self) -> bool:
         return self.alpha0 is None and self.schedule in ("theorem", "implicit")
+
+    def load(self, problem: Any, epoch: Epoch) -> Load:
+        """2 η tr Γ."""
+        channels = problem.stationary.variances[0]
+        inputs = channels[:, problem.outputs :].sum(axis=1)
+        trace = epoch.lags * channels.sum(axis=1) + (problem.ahead - 1) * inputs
+        size = (2 * self.coefficient(problem, epoch) * trace).max()
+        return Load(float(size), 0.5 if self.schedule == "sqrt" else 1.0)
 
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         self.coefficient(problem, epoch)

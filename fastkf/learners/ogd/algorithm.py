@@ -49,12 +49,13 @@ def learn(
 
 
 @inline
-def twice_step_size(settings: Settings, j: Vector, power: Vector) -> Vector:
-    """2 η_j, where `power` is ‖z‖²."""
+def twice_step_size(settings: Settings, j: Vector, power: Vector, k: Vector) -> Vector:
+    """2 η_j, where `power` is ‖z‖². A label that stands for k takes their k steps at once."""
+    middle = j - 0.5 * (1.0 - k)
     if settings.schedule == IMPLICIT:
-        return 1.0 / fma(settings.constant[0], j + 1.0, power)
-    clock = sqrt(j) if settings.schedule == SQRT else j
-    return where(j > 0.0, 2.0 * settings.constant[0] / clock, 0.0)
+        return k / fma(settings.constant[0], middle + 1.0, k * power)
+    clock = sqrt(middle) if settings.schedule == SQRT else middle
+    return where(j > 0.0, 2.0 * k * settings.constant[0] / clock, 0.0)
 
 
 @inline
@@ -68,12 +69,12 @@ def gradient_step(
     power: Vector,
 ) -> None:
     """push[slot] = 2 η e, by which ‖Θ‖² will grow by push · (2 Θz + ‖z‖² push)."""
-    size, j = state.size[0], state.updates[0]
-    taps.set_push(signals, step, slot, mask, twice_step_size(settings, j, power))
+    size, j, k = state.size[0], state.updates[0], taps.weight(signals)
+    taps.set_push(signals, step, slot, mask, twice_step_size(settings, j, power, k))
     for i in range(signals.rows):
         push, prediction = signals.push[slot, i], signals.prediction[step, i]
         size = fma(push, fma(push, power, prediction + prediction), size)
-    state.updates[0], state.size[0] = j + where(mask, 1.0, 0.0), size
+    state.updates[0], state.size[0] = j + where(mask, k, 0.0), size
 
 
 @inline

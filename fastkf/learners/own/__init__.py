@@ -1,8 +1,8 @@
 """A user's own learner: a plain class, which runs in the lanes wherever it can.
 
 Start at `Own`, here. `loading` finds the class, and `code` speaks for it. It is tried in a
-`rehearsal`, and `outside` watches that its trials share nothing. Results know it by its `meaning`,
-which builds on `fingerprint`.
+`rehearsal`, and by `weighing` if outputs are thinned. `outside` watches that its trials share
+nothing. Results know it by its `meaning`, which builds on `fingerprint`.
 """
 
 import copy
@@ -19,7 +19,8 @@ from pydantic import Field
 
 from fastkf.common.errors import InputError, log, nearest
 from fastkf.common.settings import FLAG
-from fastkf.learners.base import Demand, Epoch, Needs
+from fastkf.learners.base import Demand, Epoch, Load, Needs
+from fastkf.learners.own import weighing
 from fastkf.learners.own.code import Code
 from fastkf.learners.own.fingerprint import Walk
 from fastkf.learners.own.rehearsal import Findings, Rehearsal
@@ -130,8 +131,8 @@ class Own(Scripted):
             return "no two of its objects are alike. Define helper classes outside __init__."
         return None
 
-    def _script(self, sizes: Sizes, dense: bool) -> Script:
-        return Script(self.code, self.instance, sizes, dense)
+    def _script(self, sizes: Sizes, dense: bool, weighted: bool = False) -> Script:
+        return Script(self.code, self.instance, sizes, dense, weighted)
 
     def _findings(self, problem: BareProblem, epoch: Epoch) -> Findings:
         """The first time, it tries the class out, and raises for a mistake in it."""
@@ -144,7 +145,13 @@ class Own(Scripted):
         seen: Any = None if plain else script.first.step.body
         if plain or script.first.obstacles:
             whole = {key: x for key, x in self.keys.items() if not isinstance(x, float)}
-            seen = seen, Walk(code.home).hash(whole), script.sizes.features, script.dense
+            seen = (
+                seen,
+                Walk(code.home).hash(whole),
+                script.sizes.features,
+                script.dense,
+                script.weighted,
+            )
         if (seen := (seen, Rehearsal.length(script))) not in code.rehearsed:
             code.rehearsed[seen] = Rehearsal(code, script).findings()
         found = code.rehearsed[seen]
@@ -187,6 +194,16 @@ class Own(Scripted):
     def _holds_label(self, sizes: Sizes) -> bool:
         return Rehearsal(self.code, self._script(sizes, dense=True)).holds_label()
 
+    def cannot_weigh(self) -> str | None:
+        return weighing.takes_none(self.code)
+
+    def load(self, problem: Any, epoch: Epoch) -> Load:
+        variances = (tuple(each.max(axis=0)) for each in problem.stationary.variances)
+        return self.once(self._load, self.sizes(problem, epoch), *variances)
+
+    def _load(self, sizes: Sizes, *variances: tuple[float, ...]) -> Load:
+        return weighing.load(self.code, self._script(sizes, dense=True), *map(np.array, variances))
+
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         found, count = self._findings(problem, epoch), self.sizes(problem, epoch).features
         if found.is_plain or not (form := found.form):
@@ -194,7 +211,7 @@ class Own(Scripted):
         body, share = form.step.body, max(found.in_python, _RARE * bool(found.rare_exits))
         leaving = _LEAVING * _PLAIN_OPERATIONS * share / epoch.period
         objects = sum(map(np.size, form.fixed.values())) + 500 if found.exit or share else 0
-        growing = epoch.length * (1 if found.predict_changes else epoch.labelled)
+        growing = epoch.steps * (1 if found.predict_changes else epoch.labelled)
         queued = sum(queue.rows.size for queue in form.queues) + int(found.growth * growing)
         operations = body.operations(epoch.labelled) + leaving
         return Demand(operations, body.numbers + objects + queued, in_python=leaving)

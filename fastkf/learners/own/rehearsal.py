@@ -98,7 +98,8 @@ class Rehearsal:
         batch, sizes, share = Batch(1, WIDTH), self._script.sizes, 0.0
         now, past = (batch.lanes(_STRETCH, sizes.features) for _ in range(2))
         label, prediction = (batch.lanes(_STRETCH, sizes.rows) for _ in range(2))
-        signals = StepSignals(now, past, batch.integers(_STRETCH), label, prediction)
+        weight = batch.each(np.ones((1, _STRETCH, 1)))
+        signals = StepSignals(now, past, batch.integers(_STRETCH), label, prediction, weight)
         program = Program(batch, [(stage := Trials(batch, self._script, signals)).stage()])
         (trial,), growth = stage.trials(0), 0.0
         with suppress(InputError, Mismatch):
@@ -126,6 +127,7 @@ class Rehearsal:
         start, walk = _generators(), Walk(self._code.home)
         self._outside = self._code.outside()
         predictions = np.full(labels.shape, np.nan)
+        weight = np.float64(1) if self._script.weighted else None
 
         def watched() -> None:
             if changes is not None and before:
@@ -135,7 +137,7 @@ class Rehearsal:
         with self._code.running(), np.errstate(all="ignore"):
             for t, label in enumerate(labels):
                 before = changes is not None and t % 16 == 3 and walk.hash(learner)
-                row = Row(self._now[t, order], self._past[t, order], label, self._asked[t])
+                row = Row(self._now[t, order], self._past[t, order], label, self._asked[t], weight)
                 try:
                     take_step(learner, row, predictions[t], watched)
                 except Failure as failure:

@@ -43,10 +43,10 @@ class Scripted(Learner):
         return self._known[key]
 
     def script(self, problem: BareProblem, epoch: Epoch) -> Script:
-        return self.once(self._script, self.sizes(problem, epoch), problem.dense)
+        return self.once(self._script, self.sizes(problem, epoch), problem.dense, epoch.weighted)
 
-    def _script(self, sizes: Sizes, dense: bool) -> Script:
-        return Script(Source(self.method), self.instance, sizes, dense)
+    def _script(self, sizes: Sizes, dense: bool, weighted: bool) -> Script:
+        return Script(Source(self.method), self.instance, sizes, dense, weighted)
 
     def tuning(self, problem: BareProblem, epoch: Epoch) -> Epoch:
         return epoch  # the class is told T

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import repeat
 from typing import Protocol
 
 import numpy as np
@@ -35,6 +36,7 @@ class Block:
         self._stage, self._script = stage, stage.script
         self.tile, self.wires, self.start, self._first, self._last = tile, wires, start, first, last
         self.predictions = stage.signals.prediction.data[tile]
+        self._weight = stage.signals.weight.data[tile].flat[0] if stage.script.weighted else None
         self._arrivals: dict[Form, dict[int, list[tuple[Trial, np.ndarray | None]]]] = {}
 
     def take(self, trials: list[Trial]) -> None:
@@ -66,12 +68,12 @@ class Block:
 
     def row(self, lane: int, row: int) -> Row:
         (now, past, label, asked), at = self._given, (lane, row - self._first)
-        return Row(now[at], past[at], label[at], asked[at])
+        return Row(now[at], past[at], label[at], asked[at], self._weight)
 
     def rows(self, lane: int, first: int) -> Iterator[Row]:
         at = lane, slice(first - self._first, None)
         now, past, label, asked = self._given
-        return map(Row, now[at], past[at], label[at], asked[at].tolist())
+        return map(Row, now[at], past[at], label[at], asked[at].tolist(), repeat(self._weight))
 
     def _arrive(self, trial: Trial, row: int, vector: np.ndarray | None) -> None:
         """With no vector, it is in the lanes already."""

@@ -47,7 +47,7 @@ def agrees(
         if compiled.outline == real.outline and all(map(_within, compiled[1], real[1], allowed)):
             return True
         now, past, label, state = (_nudged(values, rng) for values in (*row[:3], before))
-        other = _play(copy(), form, Row(now, past, label, row.asked), state)
+        other = _play(copy(), form, row._replace(now=now, past=past, label=label), state)
         if other.outline != real.outline:
             return True
         for k, pair in enumerate(zip(other.values, real.values, strict=True)):

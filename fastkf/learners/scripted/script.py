@@ -34,9 +34,10 @@ class StepSignals(NamedTuple):
     asked: Buffer
     label: Buffer
     prediction: Buffer
+    weight: Buffer
 
 
-_NOW, _PAST, _ASKED, _LABEL, _PREDICTION = range(len(StepSignals._fields))
+_NOW, _PAST, _ASKED, _LABEL, _PREDICTION, _WEIGHT = range(len(StepSignals._fields))
 
 
 class Source:
@@ -94,12 +95,20 @@ class Source:
 
 
 class Script:
-    """If `dense`, every step has a label. If `plain`, none is taken in the lanes."""
+    """If `dense`, every step has a label, and if `weighted`, `update` is given a weight.
+    If `plain`, no step is taken in the lanes.
+    """
 
     def __init__(
-        self, source: Source, make: Callable[[Sizes], Any], sizes: Sizes, dense: bool
+        self,
+        source: Source,
+        make: Callable[[Sizes], Any],
+        sizes: Sizes,
+        dense: bool,
+        weighted: bool = False,
     ) -> None:
         self.source, self._make, self.sizes, self.dense = source, make, sizes, dense
+        self.weighted = weighted
         self.plain, self.order = False, sizes.order
         self._forms: dict[Any, Form] = {}
         self.examples: dict[Form, Any] = {}  # an object of each form but the first
@@ -219,7 +228,8 @@ class Script:
         signals.write(_PREDICTION, sizes.rows, prediction)
         if self.dense or signals.flag(_ASKED):
             z = z if sizes.ahead == 1 else signals.read(_PAST, sizes.features)[self.order]
-            learner.update(z.copy(), signals.read(_LABEL, sizes.rows).copy())
+            weight = {"weight": signals.read(_WEIGHT, 1).copy()[0]} if self.weighted else {}
+            learner.update(z.copy(), signals.read(_LABEL, sizes.rows).copy(), **weight)
 
 
 class Row(NamedTuple):
@@ -229,6 +239,7 @@ class Row(NamedTuple):
     past: np.ndarray
     label: np.ndarray
     asked: bool
+    weight: np.float64 | None = None
 
 
 class Failure(Exception):
@@ -257,6 +268,7 @@ def take_step(
             between()
         if row.asked:
             method = "update"
-            learner.update(row.past.copy(), row.label.copy())
+            weight = {} if row.weight is None else {"weight": row.weight}
+            learner.update(row.past.copy(), row.label.copy(), **weight)
     except Exception as error:
         raise Failure(method, error) from error

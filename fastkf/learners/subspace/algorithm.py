@@ -141,7 +141,7 @@ def _absorb(settings: Settings, state: State, signals: Signals, w: Array, slot: 
         for k in range(i + 1):
             state.moments[at + k] = fma(weight, w[k], state.moments[at + k])
     rls.whiten(state.upper, w, m, settings.gain)
-    scale = rls.absorb(state, m, mask, settings.gain)
+    scale = rls.absorb(state, m, mask, settings.gain, 1.0)
     for i in range(signals.rows):
         label = where(mask, state.waiting_label[slot, i], 0.0)
         plain = where(mask, inner(state.plain[i], w, m), 0.0)

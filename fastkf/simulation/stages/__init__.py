@@ -1,6 +1,6 @@
 """The kernels around a learner. Start at `rollout`. In each block of steps they run in this order:
 
-    noise → rollout (or innovations) → comparator → queries → ahead → learner → score
+    noise → rollout (or innovations) → comparator → queries (or thinning) → ahead → learner → score
 
 The comparator is the Kalman filter of learners/kalman.py.
 """

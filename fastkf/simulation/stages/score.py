@@ -8,6 +8,7 @@ The comparator's own loss, Σ ‖truth − comparator‖², is what a run checks
 from typing import NamedTuple
 
 from fastkf.lanes.compiler import inline
+from fastkf.lanes.memory import Batch, Fixed
 from fastkf.lanes.simd import Array, Vector, fma, to_mask, where
 
 REGRET, EXCESS, QUERIES, PROJECTIONS = range(4)
@@ -95,6 +96,11 @@ def score(
     _add_compensated(state.squares, squares)
     _add_compensated(state.products, products)
     _add_compensated(state.misses, misses)
+
+
+def blank_state(batch: Batch, checkpoints: int) -> State:
+    sums = batch.lanes(2), batch.lanes(2), batch.lanes(2), batch.lanes(checkpoints, Fixed(4))
+    return State(batch.integers(1), *sums, batch.lanes(2), batch.lanes(checkpoints))
 
 
 def record(

@@ -1,0 +1,68 @@
+"""Let one output stand for k.
+
+With b the prediction of the best filter that has the learner's lags, the learner is given the label
+y′ = b + (y − b)/√k with the weight k. That has the drift of k true steps, and their noise. It is
+scored against c′ = b + (c − b)/√k, where c is the comparator: see simulation/tally.py.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkf.lanes.memory import BLOCK, Batch, Buffer
+from fastkf.lanes.program import FOREVER, Stage
+from fastkf.lanes.simd import Array, fma
+from fastkf.learners import taps
+from fastkf.learners.base import Epoch
+from fastkf.model.problem import Problem
+
+
+class Settings(NamedTuple):
+    rows: int
+    switches: Array  # the steps at which k doubles, and then one that is never reached
+
+
+class Signals(NamedTuple):
+    truth: Array
+    comparator: Array
+    best: Array
+    label: Array  # y′
+    shrunk: Array  # c′
+    weight: Array
+
+
+def shrink(
+    settings: Settings, state: tuple[()], signals: Signals, start: int, first: int, last: int
+) -> None:
+    level, weight, before = 0, 1.0, 1.0
+    while settings.switches[level] <= start:
+        weight *= 2.0
+        before = weight if settings.switches[level] < start else before
+        level += 1
+    signals.weight[0, taps.NOW], signals.weight[0, taps.BEFORE] = weight, before
+    pull = 1.0 - 1.0 / math.sqrt(weight)
+    for step in range(first, last):
+        for i in range(settings.rows):
+            b, y, c = signals.best[step, i], signals.truth[step, i], signals.comparator[step, i]
+            signals.label[step, i] = fma(pull, b - y, y)
+            signals.shrunk[step, i] = fma(pull, b - c, c)
+
+
+def blank_signals(batch: Batch, y: Buffer, comparator: Buffer, learner: taps.Signals) -> Signals:
+    """The rows are laid out as those that they stand for, so that one score kernel serves both."""
+    best, shrunk = (batch.lanes(BLOCK, learner.rows) for _ in range(2))
+    weight = Buffer(batch.lanes(1, 2).data, batch.width, 0)
+    return Signals(y, comparator, best, batch.lanes(BLOCK, learner.channels), shrunk, weight)
+
+
+def stages(
+    batch: Batch, problem: Problem, epoch: Epoch, learner: taps.Signals, signals: Signals
+) -> list[Stage]:
+    any_lags = Batch(batch.trials, batch.width, specialise=False)
+    best = any_lags.matrix(problem.best_taps(epoch.lags))
+    switches = batch.shared(np.array([*(epoch.switches or ()), FOREVER]))
+    return [
+        taps.frozen_stage(best, learner._replace(prediction=signals.best)),
+        Stage(shrink, Settings(learner.rows, switches), (), signals),
+    ]
