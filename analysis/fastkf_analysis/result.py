@@ -58,8 +58,8 @@ class Result(Datasets):
     ) -> Any:
         """Draw on `ax`, or on a new figure. Returns the axes: an array, if there are several.
 
-        `kind` is regret, envelope, run, run-envelope, excess, exponent, grid, queries or
-        decomposition. `cases` names cases, or learners with all of their grid.
+        `kind` is regret, envelope, run, run-envelope, excess, exponent, log-power, grid, queries
+        or decomposition. `cases` names cases, or learners with all of their grid.
         """
         from fastkf_analysis.figures.plot import plot
 

@@ -14,7 +14,7 @@ from fastkf_analysis.reading.datasets import DONE, Datasets
 from fastkf_analysis.statistics.averages import Average, average
 from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
 from fastkf_analysis.summary.cases import Case
-from fastkf_analysis.wording import number, tex
+from fastkf_analysis.wording import estimate, number, tex
 
 _ENVELOPES = {"output": ("log4", r"\log^4 T"), "state": ("sqrt", r"\sqrt{T}")}
 _FORMS = {"power": r"T^{%s}", "log_k": r"\log^{%s} T", "sqrt_log_k": r"\sqrt{T}\,\log^{%s} T"}
@@ -144,6 +144,39 @@ def exponent(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     axes.set_ylim(max(np.nanmin(seen), -1) - 0.08, min(np.nanmax(seen), 2.5) + 0.15)
     _against_horizon(axes, result, r"local exponent $d \log R\,/\,d \log T$")
     return entries(axes, lines, vague="wider than 1")
+
+
+def log_power(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
+    T = result.horizons.astype(float)
+    with np.errstate(all="ignore"):
+        stretch = np.diff(np.log(T)) / np.diff(np.log(np.log(T)))
+    middles, lines = np.sqrt(T[1:] * T[:-1]), []
+    for curve in curves:
+        rows = np.where(stretch > 0, curve.case.local_exponents.T * stretch, np.nan)
+        vague = ~(rows[2] - rows[1] < 2)
+        lines.append(drawing.band(axes, middles, tuple(rows), vague, **_style(curve)))
+    drawing.hide_vague(axes)
+    x = np.geomspace(T[0] / 1.2, T[-1] * 1.2, 50).clip(3)
+    for name, y in {"$T$": np.log(x), r"$\log^4 T$": 4 + 0 * x}.items():
+        axes.plot(x, y, color="grey", linestyle="-.", marker="", linewidth=0.7, zorder=1)
+        axes.annotate(name, (x[-3], y[-3]), color="grey", size="small", ha="right", va="bottom")
+    axes.set_yscale("symlog", linthresh=1, linscale=0.2)
+    ticks = [0, *(tick for tick in (1, 2, 4, 8, 16, 32) if tick < 2 * np.log(x[-1]))]
+    axes.set_yticks(ticks, list(map(str, ticks)))
+    axes.set_ylim(-0.5, max(1.5 * np.log(x[-1]), 6))
+    _against_horizon(axes, result, r"local power $d \log R\,/\,d \log \log T$")
+    return entries(axes, lines, [_overall_law(curve.case) for curve in curves], "wider than 2")
+
+
+def _overall_law(case: Case) -> str:
+    """In TeX: the power of log T or of T that fits all the horizons better, and its interval."""
+    laws = case.fit["overall"]
+    if laws["power"]["misfit"] is None:
+        return ""
+    name = min(laws, key=lambda name: laws[name]["misfit"])
+    key = "a" if name == "power" else "k"
+    power = tex(estimate(laws[name][key], *laws[name][f"{key}_interval"]))
+    return rf"$\propto {_FORMS[name] % key},\; {key} = {power}$"
 
 
 def decomposition(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:

@@ -37,6 +37,7 @@ KINDS = {
     "run-envelope": Kind(functools.partial(curves.run, divided=True)),
     "excess": Kind(curves.excess),
     "exponent": Kind(curves.exponent, _several_horizons, "two horizons"),
+    "log-power": Kind(curves.log_power, _several_horizons, "two horizons"),
     "grid": Kind(parameters.grid, parameters.grid_panels, "cases that differ in a key of the grid"),
     "queries": Kind(
         parameters.queries, parameters.query_panels, "cases that differ only in period"

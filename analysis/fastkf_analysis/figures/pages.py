@@ -18,6 +18,7 @@ from fastkf_analysis.summary.rankings import in_order
 _MAX_PAGES = 6  # of each figure
 _CURVES = 16  # on one panel
 _PANELS = 4  # plants, cases or maps on a page
+_WIDE = 1e6  # a ratio of horizons, from which powers of log T can be told apart
 _BANDS = (
     "Solid lines are means, with 95% bands; dashed lines are medians. On a logarithmic axis, a "
     "band that includes zero is left out, and its marker is hollow."
@@ -61,6 +62,15 @@ def draw(result: Datasets, cases: list[Case]) -> Iterator[Drawn]:
     )
     several = plants * (len(result.horizons) > 1)
     yield from _pages(result, "exponent", "Local exponent and excess", exponent, several, _exponent)
+    caption = (
+        "Left: the excess. Right: the slope of log mean regret against log log T between "
+        "neighbouring horizons, which is k for logᵏT and keeps rising for any power of T. The "
+        f"legend has the law that fits all horizons better, with a 95% interval. {_BANDS}{chosen}"
+    )
+    wide = result.task == "output" and result.horizons[-1] / result.horizons[0] >= _WIDE
+    yield from _pages(
+        result, "log-power", "The power of log T", caption, plants * bool(wide), _log_power
+    )
     caption = (
         "The parts sum to the regret. Learning is the learner's loss less the truncated filter's; "
         "truncation is that less the steady filter's; steady state is that less the time-varying "
@@ -149,6 +159,15 @@ def _exponent(result: Datasets, found: Sequence[Panel]) -> Figure:
     figure, (slopes, excess) = drawing.canvas(1, 2, height=2.9)
     _fill(slopes, result, "exponent", found[0], "Local exponent of the regret")
     _below(figure, _fill(excess, result, "excess", found[0], "Excess"))
+    return figure
+
+
+def _log_power(result: Datasets, found: Sequence[Panel]) -> Figure:
+    if len(found) > 1:
+        return _rows(result, found, ("excess", "log-power"))
+    figure, (excess, powers) = drawing.canvas(1, 2, height=2.9)
+    _fill(excess, result, "excess", found[0], "Excess over the Kalman filter")
+    _below(figure, _fill(powers, result, "log-power", found[0], "Local power of log T"))
     return figure
 
 

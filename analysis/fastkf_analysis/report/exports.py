@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 import re
 from itertools import pairwise
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastkf_analysis.reading.datasets import Datasets
-from fastkf_analysis.summary.cases import Case
+from fastkf_analysis.summary.cases import Case, admitted_power
 from fastkf_analysis.summary.rankings import Ranking
 from fastkf_analysis.wording import estimate, plain, tex, with_error
 
@@ -68,12 +69,13 @@ def as_csv(result: Datasets, cases: list[Case]) -> str:
         rate |= {f"verdict_{key}": verdict for key, verdict in case.fit["verdicts"].items()}
         columns = {"horizon": result.horizons, **_columns(case)}
         if case is cases[0]:
-            writer.writerow(["case", *columns, *rate, *case.exact])
+            writer.writerow(["case", *columns, *rate, *case.exact, *case.left_open])
         # A spreadsheet would run a name that looks like a formula.
         name = "'" * case.name.lstrip().startswith(tuple("=+-@")) + case.name
         for k in range(len(result.horizons)):
             measured = (values[k].item() for values in columns.values())
             row = [name, *measured, *rate.values(), *(v[k].item() for v in case.exact.values())]
+            row += case.left_open.values()
             writer.writerow("" if value != value else value for value in row)
     return text.getvalue()
 
@@ -94,5 +96,17 @@ def as_latex(result: Datasets, cases: list[Case]) -> str:
         rows.append([re.sub("-(?=-)", "-{}", name), *cells, *case.fit["verdicts"].values()])
     top, *body = (" & ".join(row) + r" \\" for row in rows)
     lines = [r"% fastkf report: needs \usepackage{booktabs}", r"\begin{tabular}{lrrrlll}"]
-    lines += [r"\toprule", top, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
-    return "\n".join(lines) + "\n"
+    lines += [r"\toprule", top, r"\midrule", *body, r"\bottomrule", *_footnote(cases)]
+    return "\n".join([*lines, r"\end{tabular}"]) + "\n"
+
+
+def _footnote(cases: list[Case]) -> list[str]:
+    if not (power := admitted_power(cases)):
+        return []
+    texts = [rf"Over these horizons a plain $T^{{{power:.2f}}}$ is within $\log^4 T$ too."]
+    if horizons := [T for case in cases if (T := case.fit["log4_deciding_horizon"])]:
+        decades = " to ".join(
+            dict.fromkeys(f"$10^{{{math.log10(f(horizons)):.0f}}}$" for f in (min, max))
+        )
+        texts.append(f"At these exponents it would take horizons of {decades} to tell.")
+    return [rf"\multicolumn{{7}}{{l}}{{\footnotesize {text}}} \\" for text in texts]

@@ -12,7 +12,7 @@ from fastkf_analysis.report.markup import folded, table
 from fastkf_analysis.statistics.averages import Average
 from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
 from fastkf_analysis.statistics.verdicts import TOLERANCE
-from fastkf_analysis.summary.cases import Case, by_plant, grouped
+from fastkf_analysis.summary.cases import Case, admitted_power, by_plant, grouped
 from fastkf_analysis.summary.rankings import Place, Ranking
 from fastkf_analysis.wording import estimate, listed, number, with_error
 
@@ -75,9 +75,18 @@ def _verdicts(result: Datasets, cases: list[Case]) -> str:
         f"the slope of log(regret/envelope) lies below {TOLERANCE}, and <i>exceeds</i> it if the "
         "interval lies above. Intervals come from a bootstrap over whole trials. A verdict speaks "
         "of the measured range, not of the limit, and is <i>undecided</i> where that range is too "
-        "short or a start-up cost may hide the rate.</p>"
+        f"short or a start-up cost may hide the rate.{_small_powers(cases)}</p>"
         + folded("Notes, and what to run next", f"<ul>{notes}</ul>", len(noted) > 12)
         * bool(notes)
+    )
+
+
+def _small_powers(cases: list[Case]) -> str:
+    if not (power := admitted_power(cases)):
+        return ""
+    return (
+        f" <b>Over this range a plain T<sup>{power:.2f}</sup> is within log⁴T too.</b> The notes "
+        "name the horizon that would decide each case."
     )
 
 
@@ -122,7 +131,10 @@ def _details(result: Datasets, case: Case) -> str:
     exact = {"floor": case.exact["floor"], "predicting 0": case.exact["zero_regret"]}
     exact = {name: values for name, values in exact.items() if np.isfinite(values).any()}
     laws, rows = [], []
-    for law in map(case.fit["fits"].get, LAWS):
+    overall = (
+        law | {"formula": f"{law['formula']}, all horizons"} for law in case.fit["overall"].values()
+    )
+    for law in (*map(case.fit["fits"].get, LAWS), *overall):
         powers = (f"{key} = {_power(law, key)}" for key in "ak" if law.get(key) is not None)
         laws.append([law["formula"], _power(law, "c"), next(powers, ""), number(law["misfit"])])
     for k, horizon in enumerate(result.horizons):

@@ -6,7 +6,14 @@ import numpy as np
 
 from fastkf_analysis.statistics.bootstrap import Bootstrap
 from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
-from fastkf_analysis.statistics.verdicts import Evidence, judge, slope_tests
+from fastkf_analysis.statistics.verdicts import (
+    Evidence,
+    deciding_horizon,
+    judge,
+    passing_power,
+    slope_tests,
+    small_power_note,
+)
 from fastkf_analysis.wording import plain
 
 
@@ -14,7 +21,8 @@ def fit(horizons: Any, regrets: Any) -> dict[str, Any]:
     """Fit regrets of shape (horizons, trials) over the top two decades of the horizons.
 
     Returns a case of summary.json: `exponent`, `exponent_interval`, `fits`, `verdicts`, and in
-    `notes` the reason for anything that is None or undecided. NaN marks a missing trial.
+    `notes` the reason for anything that is None or undecided. `overall` has fits over all the
+    horizons. NaN marks a missing trial.
     A result's `summary()` knows more than the final regrets, so it can doubt a "within" of this.
     """
     return fit_runs(*_checked(horizons, regrets))
@@ -31,6 +39,7 @@ def fit_runs(
     A `doubt` about the numbers themselves leaves every verdict undecided.
     """
     usable = np.isfinite(regrets).any(axis=1) & (horizons > 1)
+    overall = _overall(horizons[usable], regrets[usable])
     chosen = usable & (horizons >= 0.0099 * horizons[usable].max(initial=0))
     chosen[np.flatnonzero(usable)[-2:]] = True
     T = horizons[chosen].astype(float)
@@ -55,6 +64,12 @@ def fit_runs(
         last_zero = np.nan if zero is None else zero[chosen][-1]
         evidence = Evidence(T, regrets, last_zero, None if late is None else late[chosen])
         verdicts, notes = judge(evidence, tests)
+    left_open = dict.fromkeys(("log4_admits_power", "log4_deciding_horizon"), np.nan)
+    if verdicts["log4"] == "within":
+        left_open = dict(
+            zip(left_open, (passing_power(T), deciding_horizon(T, exponent)), strict=True)
+        )
+        notes.append(small_power_note(T, exponent))
     if regrets.shape[1] >= 10 and np.isfinite(interval).all():
         share = 1 / np.nansum(np.abs(regrets[-1]) / np.nanmax(np.abs(regrets[-1])))
         if share > 0.5:
@@ -62,7 +77,7 @@ def fit_runs(
     slopes = {name: {"slope": t.slope, "interval": [t.low, t.high]} for name, t in tests.items()}
     found = {"exponent": exponent, "exponent_interval": interval, "fitted_horizons": fitted}
     found |= {"fits": fits, "verdicts": verdicts, "envelope_slopes": slopes, "notes": notes}
-    return plain(found)
+    return plain(found | left_open | {"overall": overall})
 
 
 def local_exponents(horizons: np.ndarray, regrets: np.ndarray) -> np.ndarray:
@@ -71,6 +86,14 @@ def local_exponents(horizons: np.ndarray, regrets: np.ndarray) -> np.ndarray:
     slopes = np.diff(sample.log_means, axis=1) / np.diff(np.log(horizons))
     rows = [[s[0], *sample.interval(s, slice(k, k + 2))] for k, s in enumerate(slopes.T)]
     return np.reshape(rows, (-1, 3))
+
+
+def _overall(horizons: np.ndarray, regrets: np.ndarray) -> dict[str, Any]:
+    """A power of log T and a power of T, each over all the horizons."""
+    if len(horizons) < 2:
+        horizons, regrets = np.array([2, 3]), np.full((2, 1), np.nan)
+    sample = Bootstrap(regrets)
+    return {name: LAWS[name].fit(horizons.astype(float), sample) for name in ("log_k", "power")}
 
 
 def _checked(horizons: Any, regrets: Any) -> tuple[np.ndarray, np.ndarray]:

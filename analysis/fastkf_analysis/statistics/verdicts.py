@@ -17,6 +17,7 @@ TOLERANCE = 0.05
 """The slope of log(regret/envelope) that still counts as flat."""
 
 _STEEPEST = 0.9  # an envelope with this slope cannot be told from T
+_LONGEST = 12  # decades, in a sweep
 
 
 class SlopeTest(NamedTuple):
@@ -63,6 +64,33 @@ def judge(evidence: Evidence, tests: dict[str, SlopeTest]) -> tuple[dict[str, st
         if reason:
             doubted.setdefault(reason, []).append(ENVELOPES[key].formula)
     return verdicts, [f"Undecided for {listed(names)}: {why}" for why, names in doubted.items()]
+
+
+def passing_power(T: np.ndarray) -> float:
+    """The largest a for which a plain Tᵃ is within log⁴T over these horizons."""
+    return float(slope(np.log(T), ENVELOPES["log4"].log(T))) + TOLERANCE
+
+
+def deciding_horizon(T: np.ndarray, exponent: float) -> float:
+    """The power of 10 at which a plain T^exponent would no longer pass, or inf if none is."""
+    for decades in range(math.floor(math.log10(T[-1])) + 1, 100):
+        if passing_power(10.0 ** np.arange(decades - 2, decades + 1)) < exponent:
+            return 10.0**decades
+    return math.inf
+
+
+def small_power_note(T: np.ndarray, exponent: float) -> str:
+    """What "within log⁴T" leaves open."""
+    needed, reach = deciding_horizon(T, exponent), 10.0**_LONGEST
+    text = (
+        f"Over T = {T[0]:,.0f} to {T[-1]:,.0f}, a plain T^{passing_power(T):.2f} is within log⁴T "
+        f"too. If this is a plain T^{exponent:z.2f}, "
+    )
+    if needed <= reach:
+        return f"{text}horizons up to {needed:,.0f} would show it."
+    text += f"it passes until T = {needed:.0e}" if needed < math.inf else "it passes at any T"
+    remedy = f"Run horizons up to {reach:.0e}, thinned, and see" if T[-1] < reach else "See"
+    return f"{text}. {remedy} whether the exponent falls, as only a logarithm's does."
 
 
 def _longer(T: np.ndarray) -> str:

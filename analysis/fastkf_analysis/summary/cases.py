@@ -53,6 +53,11 @@ class Case:
         with np.errstate(all="ignore"):
             return float(np.fmax.reduce(self.exact["curvature"] / self.exact["alpha0"]))
 
+    @property
+    def left_open(self) -> dict[str, float | None]:
+        """By a verdict of "within log⁴T"."""
+        return {key: self.fit[key] for key in ("log4_admits_power", "log4_deciding_horizon")}
+
     def sound(self, row: int) -> bool:
         """Its mean there can stand beside others: one that omits diverged runs would flatter it."""
         spoilt = self.counts["diverged"][row] or self.suspect[row]
@@ -61,6 +66,11 @@ class Case:
 
 FAR_BELOW = 10  # α₀ is this many times below the curvature
 CURVATURE_REMEDY = 'Set alpha0 = "curvature", which does not depend on the plant\'s units.'
+
+
+def admitted_power(cases: Iterable[Case]) -> float | None:
+    """The largest a for which Tᵃ would have had some case's verdict of "within log⁴T"."""
+    return max(filter(None, (case.fit["log4_admits_power"] for case in cases)), default=None)
 
 
 def grouped(items: Iterable[_T], key: Callable[[_T], Any]) -> dict[Any, list[_T]]:

@@ -29,12 +29,15 @@ def summary(result: Datasets) -> pd.DataFrame:
         points[case.name] = case.point
         fit, k = case.fit, case.last
         rate = np.array([fit["exponent"], *fit["exponent_interval"]], float)
+        law = fit["overall"]["log_k"]
+        power = np.array([law["k"], *law["k_interval"]], float)
         rows.append(
             {"horizon": result.horizons[k], "trials": case.counts["done"][k]}
             | {"regret": case.regret.mean[k], "regret_standard_error": case.regret.error[k]}
             | {"median_regret": case.regret.median[k], "excess": case.excess.mean[k]}
             | dict(zip(("exponent", "exponent_low", "exponent_high"), rate, strict=True))
             | {f"verdict_{key}": verdict for key, verdict in fit["verdicts"].items()}
+            | dict(zip(("log_power", "log_power_low", "log_power_high"), power, strict=True))
             | {key: case.counts[key].sum() for key in ("diverged", "pending")}
             | {"notes": " ".join(fit["notes"])}
         )
