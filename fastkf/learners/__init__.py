@@ -1,6 +1,6 @@
 """The methods: a file or folder for each, with its keys, its maths and its cost.
 
-Start at `base`, for what a method declares, and then read `ogd/algorithm.py` or `rls`. A method's
+Start at `base`, for what a method declares, and then read `ogd/algorithm.py` or `rls/`. A method's
 keys are validated into a `Method`, which makes stages. Those read z and labels from `taps.Signals`
 and write predictions there. `scripted` does that for a plain class, and `single` for one series.
 """

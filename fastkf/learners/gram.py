@@ -6,15 +6,15 @@ import numpy as np
 
 from fastkf.lanes.simd import to_mask
 from fastkf.lanes.tracer.operations.routines import Routine
-from fastkf.learners import rls
+from fastkf.learners.rls import factors
 
 
 def _whiten(arrays: Any, n: int, k: int, flags: int) -> None:
-    rls.whiten(arrays.upper, arrays.z, n, arrays.f)
+    factors.whiten(arrays.upper, arrays.z, 0, n, 1, arrays.f)
 
 
 def _absorb(arrays: Any, n: int, k: int, flags: int) -> None:
-    scale = rls.absorb(arrays, n, to_mask(flags, arrays.gain), arrays.gain, 1.0)
+    scale = factors.absorb_one(arrays, n, to_mask(flags, arrays.gain), arrays.gain)
     for j in range(n):
         arrays.gain[j] *= scale
 

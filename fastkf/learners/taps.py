@@ -70,15 +70,17 @@ def predict(taps: Array, signals: Signals, first: int, last: int) -> None:
 
 
 @inline
-def predict_to_label(taps: Array, signals: Signals, first: int, last: int) -> int:
-    """Return the next labelled step, or `last`, with every step up to it predicted."""
+def predict_to_label(taps: Array, signals: Signals, first: int, last: int, span: int) -> int:
+    """Return the next labelled step, or `last`, with every step up to it predicted. Where all have
+    labels, `span` steps are predicted from there, a literal.
+    """
     step = first
     if not signals.dense:
         while step < last and not signals.asked[step]:
             step += 1
         predict(taps, signals, first, min(step + 1, last))
     else:
-        predict_steps(taps, signals, step, 1)
+        predict_steps(taps, signals, step, span)
     return step
 
 

@@ -58,6 +58,8 @@ class Timeline:
                 if (high := min(begin + high, end)) > (low := begin + low):
                     self._pieces.append(_Piece(low, high, self.steps, weight, epoch.number))
                     self.steps += math.ceil((high - low) / weight - 1e-6)
+            if end < horizon and paces and self._pieces[-1].weight > 1:
+                self.steps += -self.steps % BLOCK  # kernels that take steps in spans start afresh
         self.heaviest = max(piece.weight for piece in self._pieces)
         self.paced = bool(paces) and self.heaviest > 1
         self.thinned = self.paced or any(epoch.gap for epoch in self.epochs)

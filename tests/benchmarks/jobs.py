@@ -14,6 +14,7 @@ import numpy as np
 import fastkf
 
 RANDOM = {"preset": "random"}
+YARDSTICK = {"schedule": "inverse", "step": 0.01, "radius": 8.5}
 
 
 def _sweep(horizons, trials, system=RANDOM, learner=None, **grid):
@@ -45,9 +46,9 @@ SWEEPS = {
     "100 plants, T = 300 and 3,000, 50 trials": _sweep(
         [300, 3000], 50, grid={"system.instance": list(range(100))}
     ),
-    "yardstick": _sweep(
-        [20_000], 512, learner={"schedule": "inverse", "step": 0.01, "radius": 8.5}
-    ),
+    "yardstick": _sweep([200_000], 512, learner=YARDSTICK),
+    "short job": _sweep([20_000], 512, learner=YARDSTICK),
+    "`rls`, 13 lags": _sweep([200_000], 128, learner={"method": "rls"}),
 } | {name: name for name in READY}
 GAPS = "`kalman_filter`, 10% of values missing"
 

@@ -34,7 +34,7 @@ _LAGS, _FEATURES = 48, 360  # by default, the most of each
 def _predict(settings: Settings, state: State, signals: Signals, first: int, last: int) -> None:
     """And score the labels that the safeguard wants."""
     while first < last and safeguard.is_watching(state):
-        step = taps.predict_to_label(state.taps, signals, first, last)
+        step = taps.predict_to_label(state.taps, signals, first, last, 1)
         if step < last:
             lanes = taps.labelled(signals, step) & (state.unproven[0] > 0.0)
             safeguard.score(settings, state, signals.past[step], signals.label[step], lanes)

@@ -36,7 +36,7 @@ def learn(
 ) -> None:
     measure_size(state, signals, start + first)
     while first < last:
-        step = taps.predict_to_label(state.taps, signals, first, last)
+        step = taps.predict_to_label(state.taps, signals, first, last, 1)
         if step == last:
             break
         z, mask = signals.past[step], taps.labelled(signals, step)

@@ -13,7 +13,8 @@ from fastkf.lanes import linalg
 from fastkf.lanes.compiler import inline, outline
 from fastkf.lanes.linalg import add_multiple, inner
 from fastkf.lanes.simd import Array, Vector, fma, registers, sqrt, to_mask, where
-from fastkf.learners import rls, taps
+from fastkf.learners import taps
+from fastkf.learners.rls import factors
 from fastkf.learners.taps import Signals
 
 _LEAST_STRENGTH = 1e-3
@@ -140,8 +141,8 @@ def _absorb(settings: Settings, state: State, signals: Signals, w: Array, slot: 
         weight, at = where(mask, w[i], 0.0), i * (i + 1) >> 1
         for k in range(i + 1):
             state.moments[at + k] = fma(weight, w[k], state.moments[at + k])
-    rls.whiten(state.upper, w, m, settings.gain)
-    scale = rls.absorb(state, m, mask, settings.gain, 1.0)
+    factors.whiten(state.upper, w, 0, m, 1, settings.gain)
+    scale = factors.absorb_one(state, m, mask, settings.gain)
     for i in range(signals.rows):
         label = where(mask, state.waiting_label[slot, i], 0.0)
         plain = where(mask, inner(state.plain[i], w, m), 0.0)

@@ -1,0 +1,67 @@
+"""`rls`: after each label, Θ is the ridge solution on all labels so far.
+
+Here are its keys. `algorithm` has the step, and `factors` the inverse Gram matrix.
+"""
+
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+
+from fastkf.common.settings import positive
+from fastkf.lanes.memory import Batch, Fixed
+from fastkf.lanes.program import Stage
+from fastkf.learners.base import Constants, Demand, Epoch, Learner, Needs
+from fastkf.learners.rls.algorithm import Settings, State, learn
+from fastkf.learners.taps import SPAN, Signals
+from fastkf.model.problem import BareProblem
+
+
+class Ridge(Learner, Constants):
+    """The settings of least squares on z, which `subspace` also falls back on."""
+
+    ridge: Annotated[float | None, positive()] = None
+    lag_decay: Annotated[float, positive(most=1)] = 1.0
+    max_features: ClassVar[int] = 2000
+
+    @classmethod
+    def series_defaults(cls, given: dict[str, Any], task: str, scaled: bool) -> dict[str, Any]:
+        ridge = {} if "alpha0" in given else {"ridge": 1.0}
+        return {"lag_decay": 0.8} | ridge if scaled and task == "state" else {}  # labels are few
+
+    def prior(self, problem: BareProblem, lags: int, count: int) -> np.ndarray:
+        """One over the penalty of each of `count` features. One beyond z is an intercept."""
+        m = problem.features(lags)
+        if self.ridge is None:
+            ridge = m * self.convexity(problem, lags, "ridge, if left out,")
+        else:
+            ridge = np.array([self.ridge])
+        weights = np.repeat(self.lag_decay ** (2.0 * np.arange(lags)[::-1]), problem.channels)
+        return np.append(weights, [1] * (m - len(weights)) + [1e4] * (count - m)) / ridge[:, None]
+
+    def rests_on_alpha0(self) -> bool:
+        return self.alpha0 is None and self.ridge is None
+
+    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
+        m, d = problem.features(epoch.lags), problem.rows
+        self.prior(problem, epoch.lags, m)
+        return Demand(d * m + (2.5 * m * m + 2 * d * m) * epoch.labelled, m * (m // 2 + d))
+
+    def start(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> State:
+        m = signals.features
+        diagonal = batch.each(self.prior(problem, epoch.lags, m))
+        return State(batch.lanes(signals.rows, m), batch.lanes(m * (m - 1) // 2 + 1), diagonal)
+
+
+class LeastSquares(Ridge):
+    forgetting: Annotated[float, positive(most=1)] = 1.0
+    needs: ClassVar[Needs] = Needs(keeps_fit=True)
+
+    def cannot_weigh(self) -> str | None:
+        return "with forgetting, a fit never slows down" if self.forgetting < 1 else None
+
+    def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
+        prior = batch.each(self.prior(problem, epoch.lags, signals.features))
+        span = Fixed(SPAN if signals.dense and self.forgetting == 1 else 1)
+        gain = batch.scratch("gain", span, signals.features)
+        settings = Settings(prior, self.forgetting, span, gain)
+        return Stage(learn, settings, self.start(batch, problem, epoch, signals), signals)
