@@ -75,7 +75,7 @@ def stop_midway(table, out, monkeypatch, **options):
     """Interrupt a run once some units are part of the way, which leaves snapshots in its parts."""
     advance = driver.advance
 
-    def halfway(programs, *arguments, until=None):
+    def halfway(programs, *arguments, until=None, meanwhile=None):
         if until:  # a check of stored work
             return advance(programs, *arguments, until=until)
         advance(programs, 1, 60, until=min(program.end for program in programs) // 64 * 32)

@@ -181,7 +181,7 @@ def _stop_midway(table, out):
     driver = importlib.import_module(f"fastkf.{'kernels' if first else 'lanes'}.driver")
     advance, rounds = driver.advance, []
 
-    def halfway(work, *_):
+    def halfway(work, *_, **__):
         if rounds:
             raise KeyboardInterrupt
         rounds.append(work)

@@ -1,7 +1,7 @@
 """Run units on this machine's threads."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -37,25 +37,51 @@ class Local:
         return [unit for unit in units if unit.state is not None]
 
     def advance(self, backlog: Backlog, seconds: float) -> Iterator[Record]:
+        """Where waves are brief, as in a grid, one is run while the next is set up and the last
+        is harvested.
+        """
         seconds, left = min(seconds, _ROUND), self._seconds_left()
         if not left.size or (len(left) < self.slots and left.max() > seconds):
             self._admit(backlog, len(left))
             left = self._seconds_left()
-        before, eager = self._steps_taken(), left.max(initial=0) > seconds and backlog.has()
-        # Python runs one thread at a time anyway, and a debugger needs that to be this one.
-        jobs = (simulation.unit.jobs[0] for simulation in self._active)
-        compiled = all(self._work.costs.demand(job).compiled for job in jobs)
-        self._run(self._threads if compiled else 1, seconds, eager)
-        self.steps += self._steps_taken() - before
-        for simulation in self._active:
+        ended = [simulation for simulation in self._active if simulation.ended]
+        running = [simulation for simulation in self._active if simulation not in ended]
+        brief, records = left.max(initial=0) <= seconds, list[Record]()
+
+        def meanwhile() -> None:
+            self._admit(backlog, 0)
+            records.extend(record for simulation in ended for record in simulation.harvest())
+
+        in_python = any(simulation.program.natives for simulation in running)
+        if running and brief and self.slots > 1 and not in_python and (ended or backlog.has()):
+            self._run(running, seconds, False, meanwhile)
+            yield from records
+            due = [simulation for simulation in running if not simulation.ended]
+        else:
+            if running:
+                self._run(running, seconds, not brief and backlog.has(), None)
+            due = self._active
+        for simulation in due:
             yield from simulation.harvest()
         self._active = [simulation for simulation in self._active if not simulation.finished]
 
-    def _run(self, threads: int, seconds: float, eager: bool) -> None:
+    def _run(
+        self,
+        running: list[Simulation],
+        seconds: float,
+        eager: bool,
+        meanwhile: Callable[[], None] | None,
+    ) -> None:
         """Threads that mostly wait their turn at Python slow it down, so fewer are then used."""
-        programs = [simulation.program for simulation in self._active]
+        programs = [simulation.program for simulation in running]
+        # Python runs one thread at a time anyway, and a debugger needs that to be this one.
+        compiled = all(self._work.costs.demand(each.unit.jobs[0]).compiled for each in running)
+        threads, taken = self._threads if compiled else 1, _steps_taken(running)
         before, began = sum(program.serial_seconds for program in programs), time.perf_counter()
-        driver.advance(programs, threads, seconds, eager)
+        try:
+            driver.advance(programs, threads, seconds, eager, meanwhile=meanwhile)
+        finally:
+            self.steps += _steps_taken(running) - taken
         serial = sum(program.serial_seconds for program in programs) - before
         if (share := serial / (threads * (time.perf_counter() - began))) > _CROWDED:
             self._threads = max(threads // 2, 1)
@@ -87,5 +113,6 @@ class Local:
         left = np.concatenate([[], *((p.end - p.clock) * p.cost for p in programs)])
         return left[left > 0]
 
-    def _steps_taken(self) -> float:
-        return sum(simulation.unit.steps(simulation.program.clock) for simulation in self._active)
+
+def _steps_taken(simulations: list[Simulation]) -> float:
+    return sum(simulation.unit.steps(simulation.program.clock) for simulation in simulations)

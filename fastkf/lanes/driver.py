@@ -6,7 +6,7 @@ Stages are called by address, so the driver is compiled once, whatever the plant
 import functools
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -142,10 +142,12 @@ def advance(
     seconds: float,
     eager: bool = False,
     until: int = FOREVER,
+    meanwhile: Callable[[], None] | None = None,
 ) -> None:
     """Move each program's clock towards its end, and return within about `seconds`.
 
-    If `eager`, return as soon as a thread has nothing to do.
+    If `eager`, return as soon as a thread has nothing to do. This thread does what it is
+    given to do `meanwhile`, and only then joins the others.
     """
     pieces, count = [], 0
     for program in programs:
@@ -160,7 +162,8 @@ def advance(
         count += len(program.entries)
     tiles, halt = np.concatenate(pieces), np.array([0, eager], np.int64)
     stages = np.concatenate([program.entries for program in programs])
-    parallel, threads = _owns_pool(threads), min(threads, len(tiles))
+    parallel = _owns_pool(threads) and not meanwhile
+    threads = min(threads, len(tiles) + bool(meanwhile))
     run = functools.partial(_driver(parallel), tiles, stages, np.zeros(len(tiles), np.int64), halt)
 
     timer = threading.Timer(seconds, halt.fill, [1])
@@ -174,13 +177,13 @@ def advance(
                     run(threads)
                 finally:
                     numba.set_num_threads(previous)
-        elif threads > 1:
-            with ThreadPoolExecutor(threads - 1) as helpers:
+        else:
+            with ThreadPoolExecutor(threads) as helpers:
                 for _ in range(threads - 1):
                     helpers.submit(run, 1)
+                if meanwhile:
+                    meanwhile()
                 run(1)
-        else:
-            run(1)
     finally:
         timer.cancel()
         # Even if a KeyboardInterrupt has arrived, the clocks must match the state.

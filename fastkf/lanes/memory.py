@@ -21,23 +21,18 @@ class Fixed(int):
     """An integer that is compiled into the kernel: each value costs one compilation."""
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, slots=True)
 class Buffer:
     """A kernel's array. The axes of `data` are (tile, [row,] item, [lane])."""
 
     data: np.ndarray
     width: int | None  # None where an item is a scalar
     stride: int | None  # items in a row; None where there are no rows
+    address: int = 0  # of the data, if it is known: NumPy takes long to tell
 
     @property
     def rows(self) -> int:
         return self.data.shape[1]
-
-    @functools.cached_property
-    def words(self) -> tuple[tuple[int, int], tuple[int, int]]:
-        """Its address and stride, each with its step from one tile to the next."""
-        step = self.data.strides[0] if len(self.data) > 1 else 0
-        return (self.data.__array_interface__["data"][0], step), (self.stride or 0, 0)
 
     def from_row(self, row: int) -> "Buffer":
         """The same memory, with `row` as its row 0."""
@@ -79,8 +74,8 @@ class Batch:
 
     def lanes(self, *shape: int, dtype: type = np.float64) -> Buffer:
         """Zeros for each trial."""
-        data = self._arena.zeros((*shape, self.width), dtype)
-        return Buffer(data, self.width, shape[1] if len(shape) == 2 else None)
+        data, address = self._arena.zeros((*shape, self.width), dtype)
+        return Buffer(data, self.width, shape[1] if len(shape) == 2 else None, address)
 
     def scratch(self, name: str, *shape: int) -> Buffer:
         """Room that all stages share under this name, so that it stays in cache."""
@@ -90,7 +85,8 @@ class Batch:
 
     def integers(self, count: int) -> Buffer:
         """Zeros for each tile."""
-        return Buffer(self._arena.zeros((count,), np.int64), None, None)
+        data, address = self._arena.zeros((count,), np.int64)
+        return Buffer(data, None, None, address)
 
     def each(self, values: np.ndarray) -> Buffer:
         """Values by trial, along the first axis, which may be 1 if all trials agree."""
@@ -101,8 +97,8 @@ class Batch:
         if len(values) == 1:
             buffer.data[...] = values.reshape(*shape, 1)
             return buffer
-        order = np.minimum(np.arange(self.tiles * self.width), len(values) - 1)
-        buffer.data[...] = np.moveaxis(values[order].reshape(self.tiles, self.width, *shape), 1, -1)
+        values = values.take(np.arange(self.tiles * self.width), axis=0, mode="clip")
+        buffer.data[...] = values.reshape(self.tiles, self.width, -1).mT.reshape(buffer.data.shape)
         return buffer
 
     def shared(self, values: np.ndarray) -> Buffer:
@@ -121,15 +117,27 @@ class _Arena:
     """
 
     def __init__(self, tiles: int) -> None:
-        self._free = np.empty((tiles, 0))
+        self._tiles, self._pitch = tiles, 0
+        self._space, self._base = np.empty(0), 0
+        self._next = self._end = 0  # words, in the first tile
 
-    def zeros(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    def zeros(self, shape: tuple[int, ...], dtype: type) -> tuple[np.ndarray, int]:
+        """With their address."""
         words = math.prod(shape)
         padded = -(-words // _LINE) * _LINE
-        if padded > self._free.shape[1]:
-            tiles, room = len(self._free), max(padded, _SLAB)
-            space = np.zeros(tiles * (room + _PAGE) + _LINE)
-            skip = -space.ctypes.data // 8 % _LINE
-            self._free = space[skip : skip - _LINE].reshape(tiles, -1)[:, :room]
-        taken, self._free = self._free[:, :words], self._free[:, padded:]
-        return taken.view(dtype).reshape(len(taken), *shape)
+        if self._next + padded >= self._end:
+            room = max(padded, _SLAB)
+            self._pitch = room + _PAGE
+            self._space = np.zeros(self._tiles * self._pitch + _LINE)
+            self._base = self._space.ctypes.data
+            self._next = -self._base // 8 % _LINE
+            self._end = self._next + room
+        offset, self._next = 8 * self._next, self._next + padded
+        strides = 8 * self._pitch, *_strides(shape)
+        data = np.ndarray((self._tiles, *shape), dtype, self._space, offset, strides)
+        return data, self._base + offset
+
+
+@functools.lru_cache(maxsize=256)
+def _strides(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(8 * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))

@@ -111,42 +111,33 @@ class Program:
     ) -> None:
         self.stages, self.end, self.cost = stages, end, cost
         self.clock = np.zeros(batch.tiles, np.int64)
-        parts = {id(part): part for stage in stages for part in stage.parts}  # many are shared
-        kinds = {key: _describe(part) for key, part in parts.items()}
-        kernels = [(stage.kernel, *(kinds[id(part)] for part in stage.parts)) for stage in stages]
+        layout = _Layout()
+        kernels = [(stage.kernel, *map(layout.kind, stage.parts)) for stage in stages]
         callees = {
-            id(value): (value.kernel, kinds[id(stage.settings)], kinds[id(stage.state)], ())
-            for stage in stages
-            for value in fields(stage.settings).values()
-            if isinstance(value, Callee)
+            slot: (callee.kernel, *kernel[1:3], ())
+            for stage, kernel in zip(stages, kernels, strict=True)
+            for slot, callee in layout.callees.get(id(stage.settings), ())
         }
         _compile([*callees.values(), *reversed(kernels)], crew)  # roughly the longest first
+        for slot, key in callees.items():
+            layout.firsts[slot] = _KERNELS[key].address
 
-        words: list[tuple[int, int]] = []
-        offsets = {}
-        for key, part in parts.items():
-            offsets[key] = 8 * len(words)
-            for value in fields(part).values():
-                words += _words(
-                    _KERNELS[callees[id(value)]].address if id(value) in callees else value
-                )
         entries = []
         for stage, kernel in zip(stages, kernels, strict=True):
             if isinstance(code := _KERNELS.get(kernel, stage.kernel), Native):
                 code.bind(stage, end)
-            places = (offsets[id(part)] for part in stage.parts)
+            places = [layout.offsets[id(part)] for part in stage.parts]
             entries.append((code.address, *places, stage.begin, stage.end, stage.paired))
-        self._natives = [stage.kernel for stage in stages if isinstance(stage.kernel, Native)]
-        first, step = np.array(words, np.int64).T
+        self.natives = [stage.kernel for stage in stages if isinstance(stage.kernel, Native)]
         self.entries = np.array(entries, ENTRY)
-        self.structs = first + np.arange(batch.tiles)[:, None] * step
+        self.structs = layout.firsts + np.arange(batch.tiles)[:, None] * layout.steps
 
     @property
     def serial_seconds(self) -> float:
-        return sum(native.serial_seconds for native in self._natives)
+        return sum(native.serial_seconds for native in self.natives)
 
     def check(self) -> None:
-        for native in self._natives:
+        for native in self.natives:
             native.check()
 
     def addresses(self) -> np.ndarray:
@@ -177,31 +168,44 @@ def unspecialised(part: Any, *kept: str) -> Any:
     return part._replace(**{k: loosen(v) for k, v in part._asdict().items() if k not in kept})
 
 
-def _words(value: Any) -> tuple[tuple[int, int], tuple[int, int]]:
-    """A field's two words, each as its value in the first tile and its step between tiles."""
-    if isinstance(value, Buffer):
-        return value.words
-    if isinstance(value, float):
-        value = struct.unpack("q", struct.pack("d", value))[0]
-    return (value, 0), (0, 0)
+class _Layout:
+    """Named tuples as words, two for each field: its value or address, and its stride."""
+
+    def __init__(self) -> None:
+        self.firsts: list[int] = []  # in the first tile
+        self.steps: list[int] = []  # from one tile to the next
+        self.offsets: dict[int, int] = {}  # by a named tuple's id, as many are shared
+        self.callees: dict[int, list[tuple[int, Callee]]] = {}  # whose words are still to be set
+        self._kinds: dict[int, tuple[Any, ...]] = {}
+
+    def kind(self, part: Any) -> tuple[Any, ...]:
+        """Lay it out. Gives all that the compiler needs to know of it, cheap to hash."""
+        if (key := id(part)) in self._kinds:
+            return self._kinds[key]
+        described, firsts, steps = list[Any](), self.firsts, self.steps
+        kind: tuple[type, int | None, bool | None]
+        self.offsets[key] = 8 * len(firsts)
+        for name, value in fields(part).items():
+            if isinstance(value, Buffer):
+                data, size = value.data, value.stride
+                kind = data.dtype.type, value.width, size is not None
+                firsts += value.address or data.ctypes.data, size or 0
+                steps += data.strides[0] if len(data) > 1 else 0, 0
+            else:
+                size, kind = value, (np.int64, None, None)
+                if isinstance(value, float):
+                    value = struct.unpack("q", struct.pack("d", value))[0]
+                    kind = np.float64, None, None
+                elif isinstance(value, Callee):
+                    self.callees.setdefault(key, []).append((len(firsts), value))
+                firsts += value, 0
+                steps += 0, 0
+            described.append((name, kind, int(size) if isinstance(size, Fixed) else None))
+        return self._kinds.setdefault(key, tuple(described))
 
 
-def _describe(part: Any) -> tuple[Any, ...]:
-    """All that the compiler needs to know of a named tuple, cheap to build and to hash."""
-    described = []
-    kind: tuple[str, int | None, bool | None]
-    for name, value in fields(part).items():
-        if isinstance(value, Buffer):
-            kind = (value.data.dtype.type.__name__, value.width, value.stride is not None)
-            value = value.stride
-        else:
-            kind = ("float64" if isinstance(value, float) else "int64", None, None)
-        described.append((name, kind, int(value) if isinstance(value, Fixed) else None))
-    return tuple(described)
-
-
-def _numba_type(element: str, width: int | None, matrix: bool | None) -> types.Type:
-    item = getattr(types, element)
+def _numba_type(element: type, width: int | None, matrix: bool | None) -> types.Type:
+    item = getattr(types, element.__name__)
     item = item if width is None else VectorType(item, width)
     return item if matrix is None else ArrayType(item, matrix)
 
@@ -225,6 +229,6 @@ def _compile(kernels: Iterable[tuple[Any, ...]], crew: Crew | None) -> None:
 @functools.cache
 def compiled_routine(kernel: Callable[..., None], names: tuple[str, ...], width: int) -> Any:
     """`kernel(arrays, a, b, c)`, of a named tuple of rows and three integers."""
-    row = _numba_type("float64", width, matrix=False)
+    row = _numba_type(np.float64, width, matrix=False)
     arrays = StructType(tuple((name, row, None) for name in names))
     return compiled(Order(kernel, types.void(arrays, *[types.int64] * 3)))

@@ -81,6 +81,14 @@ class Expectations:
         late = (steps[:, None] * self._unseen).sum(axis=0)
         return self._errors(horizon) + late + horizon * self._prediction.noise
 
+    def independent_steps(self, horizon: int, of_states: bool) -> np.ndarray:
+        """That loss in units of its last step's, over the steps for which an error lasts."""
+        total = self.comparator_loss(horizon)
+        last, lasts = total - self.comparator_loss(horizon - 1), 2.0 * self._ahead - 1
+        if of_states:
+            lasts += 2 * self._loop.states / np.maximum(1 - self.filter_pole(), 1e-15)
+        return np.divide(total, last * lasts, out=np.zeros_like(total), where=last > 0)
+
     @cached_property
     def _settling(self) -> np.ndarray:
         """The steps that the filter's errors lose, in all, while they grow to their last value."""

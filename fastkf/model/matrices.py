@@ -131,7 +131,7 @@ def _unrounded(array: np.ndarray, doubt: np.ndarray) -> np.ndarray | None:
 
 
 def is_diagonal(stack: np.ndarray) -> bool:
-    return not (stack * (1 - np.eye(stack.shape[-1]))).any()
+    return np.count_nonzero(stack) == np.count_nonzero(stack.diagonal(0, -2, -1))
 
 
 def correlation(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -143,15 +143,17 @@ def correlation(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def factor(stack: np.ndarray) -> np.ndarray:
     """R with R Rᵀ = covariance: the deviations times the symmetric root of the correlations."""
-    deviation, scaled = correlation(stack)
     if is_diagonal(stack):
-        return deviation * np.eye(stack.shape[-1])
+        return np.sqrt(np.maximum(stack, 0))
+    deviation, scaled = correlation(stack)
     values, vectors = np.linalg.eigh(scaled)
     values = np.where(values > 1e-14, values, 0)
     return deviation * (vectors * np.sqrt(values)[..., None, :] @ vectors.mT)
 
 
 def is_singular(stack: np.ndarray) -> np.ndarray:
+    if is_diagonal(stack) and stack.size:
+        return stack.diagonal(0, -2, -1).min(axis=-1) <= 0
     return np.linalg.eigvalsh(correlation(stack)[1])[..., 0] < 1e-13
 
 

@@ -17,6 +17,7 @@ from fastkf.model.system import Loop, stacked
 from fastkf.model.theory import Stationary
 
 _ALPHA0 = 0.05  # for outputs of unit variance: this much of each is taken to be unpredictable
+_EARLY = 200  # steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +97,19 @@ class Problem(BareProblem):
     @cached_property
     def gains(self) -> Gains:
         """Many plants go on to their limit, as they take their steady state from it."""
+        if self._early_gains is not None:
+            return self._early_gains
         steps = MAX_GAINS + 1 if self.per_trial else self.horizon
         return kalman_gains(self.loop, steps, self.forecast[0], self.innovations)
+
+    @property
+    def _may_settle_early(self) -> bool:
+        return _is_small(self) and self.loop.stationary and not self.loop.singular_W
+
+    @cached_property
+    def _early_gains(self) -> Gains | None:
+        """If they soon reach the steady filter's, whatever the horizon."""
+        return _settling_early([self])[0] if self._may_settle_early else None
 
     @cached_property
     def factors(self) -> Any:
@@ -105,13 +117,15 @@ class Problem(BareProblem):
         return matrices.factor(self.gains.S) if self.innovations else None
 
     def forget_gains(self) -> None:
-        for name in ("gains", "factors"):
+        for name in ("gains", "_early_gains", "factors"):
             vars(self).pop(name, None)
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """The steady Σ, padded to ξ. Many plants take it from their gains, which is far quicker."""
-        return self.gains.covariance if self.per_trial else riccati.limit(self.loop)
+        """The steady Σ, padded to ξ. Where the gains reach it, that is far quicker."""
+        if self.per_trial or self._early_gains is not None:
+            return self.gains.covariance
+        return riccati.limit(self.loop)
 
     @cached_property
     def steady_gain(self) -> np.ndarray:
@@ -149,8 +163,8 @@ class Problem(BareProblem):
     def alpha0(self) -> np.ndarray:
         """min(λ_min(W), λ_min(V))."""
         W, V = self.loop.W[:, : self.states, : self.states], self.loop.V
-        for name, stack in (("W", W), ("V", V)):
-            if matrices.is_singular(stack).any():
+        for name, singular in (("W", self.loop.singular_W), ("V", self.loop.singular_V)):
+            if singular:
                 raise InputError(f"{name} is singular, which makes the plant's α₀ zero")
         return np.minimum(_least_eigenvalue(W), _least_eigenvalue(V))
 
@@ -187,33 +201,43 @@ class Problem(BareProblem):
 
     @cached_property
     def sigma_bar(self) -> np.ndarray:
-        return np.linalg.norm(self.covariance, 2, axis=(1, 2))
+        return np.linalg.eigvalsh(self.covariance)[:, -1]
 
     @cached_property
     def psi(self) -> np.ndarray:
-        return np.linalg.norm(self.loop.H, 2, axis=(1, 2))
+        return np.linalg.svd(self.loop.H, compute_uv=False)[:, 0]
+
+
+def _is_small(problem: Problem) -> bool:
+    return problem.loop.size + problem.outputs <= 32 and not problem.per_trial
 
 
 def _alike(problems: Iterable[Problem]) -> Iterator[list[Problem]]:
     """Lists of single plants that are small enough to gain from being stacked."""
     groups = defaultdict(list)
     for problem in problems:
-        small = problem.loop.size + problem.outputs <= 32 and not problem.per_trial
         kind = problem.loop.kind, problem.horizon, problem.loop.stationary
-        groups[kind if small else id(problem)].append(problem)
+        groups[kind if _is_small(problem) else id(problem)].append(problem)
     for group in groups.values():
         yield from (group[first : first + 128] for first in range(0, len(group), 128))
 
 
+def _settling_early(group: list[Problem]) -> list[Gains | None]:
+    loop = stacked([problem.loop for problem in group]) if group[1:] else group[0].loop
+    reach = np.concatenate([problem.forecast[0] for problem in group])
+    gains = kalman_gains(loop, _EARLY, reach, group[0].innovations)
+    return [
+        Gains(*(part[k : k + 1].copy() for part in gains)) if settled else None
+        for k, settled in enumerate(gains.settled)
+    ]
+
+
 def gains_together(problems: Iterable[Problem]) -> None:
     """A head start for a grid of plants: NumPy takes hardly longer over many than over one."""
-    for group in _alike(problems):
-        if len(group) >= 4 and group[0].loop.stationary:
-            loop, horizon = stacked([problem.loop for problem in group]), group[0].horizon
-            reach = np.concatenate([problem.forecast[0] for problem in group])
-            gains = kalman_gains(loop, min(horizon, 400), reach, group[0].innovations)
-            for k in np.flatnonzero(gains.settled):
-                vars(group[k])["gains"] = Gains(*(part[k : k + 1].copy() for part in gains))
+    fresh = (each for each in problems if "_early_gains" not in vars(each))
+    for group in _alike(each for each in fresh if each._may_settle_early):
+        for problem, gains in zip(group, _settling_early(group), strict=True):
+            vars(problem)["_early_gains"] = gains
 
 
 def expect_together(problems: Iterable[Problem], make_room: Callable[[Problem], None]) -> None:

@@ -82,6 +82,11 @@ class Simulation:
         self.program.clock[:] = state.clock
 
     @property
+    def ended(self) -> bool:
+        """It has no steps left, though it may have records."""
+        return bool(self.program.clock.min() >= self.program.end)
+
+    @property
     def finished(self) -> bool:
         return not self._unreported
 
@@ -152,7 +157,7 @@ class Simulation:
                 self._add(owner, f"epoch {epoch.number} {name}", timed)
 
         marks = [member.timeline.marks(member.times) for member in chain.values()]
-        times = np.unique(np.concatenate([*marks, [FOREVER]]))
+        times = np.array([*sorted(set(np.concatenate(marks).tolist())), FOREVER])
         truth = self._y if problem.task == "output" else self._path
         prediction = method.prediction(problem, learner).specialised(batch)
         scored = {"score": (truth, self._comparator, prediction)}

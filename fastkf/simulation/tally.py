@@ -25,28 +25,30 @@ class Tally(NamedTuple):
 
     def record(self, job: Job, trials: np.ndarray) -> Record:
         setup, count, line = self.setup, len(trials), self.setup.timeline
-        curves = self._curves(count)
-        losses = self.scores[-1].losses.by_trial()[:count, self.marks]
-        counts = curves[0][score.QUERIES :]
+        curves, marks = self.scores[0].curves.data, self.marks
         with np.errstate(all="ignore"):
-            regret, excess = self._weighed([each[: score.QUERIES] for each in curves])
+            regret, excess = self._weighed(count)
+            marks = marks if line.thinned else marks[-1:]  # only their totals are wanted
+            counts = _by_trial(curves[:, marks, score.QUERIES :], count)
+            losses = _by_trial(self.scores[-1].losses.data[:, marks, None], count)[0]
             if line.paced:
                 losses = line.weigh(setup.times, losses, math.sqrt)
                 losses += setup.truth.steady_loss[:count, None] * line.unsampled(setup.times).sum(0)
                 counts = np.rint(line.weigh(setup.times, counts))
             else:
                 losses = line.weigh(setup.times, losses)
+            finite = np.isfinite(regret) & np.isfinite(excess)
         more = {"comparator_loss": losses[:, -1].copy()}
         if setup.truth.per_trial:
             for name, each in theory.figures(setup).items():
                 more[BY_PLANT[name]] = np.broadcast_to(each, count)
-        finite = np.isfinite(regret) & np.isfinite(excess)
+        status = np.full(count, DONE, np.int8)
         if not finite.all():
             finite = np.logical_and.accumulate(finite, axis=1)
             regret, excess = np.where(finite, regret, np.nan), np.where(finite, excess, np.nan)
-        status = np.where(finite[:, -1], DONE, DIVERGED).astype(np.int8)
+            status[~finite[:, -1]] = DIVERGED
         used = setup.lags, setup.period, self.radius
-        sums = regret.copy(), excess.copy(), *counts[:, :, -1].astype(np.int64)
+        sums = regret, excess, *counts[:, :, -1].astype(np.int64)
         return Record._make([*job, trials, status, *sums, *used, more])
 
     def excess_so_far(self) -> np.ndarray:
@@ -54,17 +56,14 @@ class Tally(NamedTuple):
         passed = self.marks < self.scores[0].reached.data[0, 0]
         with np.errstate(all="ignore"):
             known = self.setup.timeline.weigh(self.setup.times, np.where(passed, 0, np.nan))
-            excess = self._weighed([each[score.EXCESS] for each in self._curves(1)])
+            excess = self._weighed(1)[score.EXCESS]
         return excess[0, np.logical_and.accumulate(np.isfinite(known))]
 
-    def _curves(self, count: int) -> list[np.ndarray]:
-        """Of each score, for the first trials: [REGRET to PROJECTIONS, trial, mark]."""
-        tiles = (each.curves.data[:, self.marks].transpose(2, 0, 3, 1) for each in self.scores)
-        return [curves.reshape(4, -1, len(self.marks))[:, :count] for curves in tiles]
-
-    def _weighed(self, sums: list[np.ndarray]) -> np.ndarray:
-        """Regret or excess in true time, from each score's sums (…, trial, mark)."""
+    def _weighed(self, count: int) -> np.ndarray:
+        """[REGRET or EXCESS, trial, checkpoint] in true time, for the first trials."""
         setup, line, times = self.setup, self.setup.timeline, self.setup.times
+        tiles = (each.curves.data[:, self.marks, : score.QUERIES] for each in self.scores)
+        sums = [_by_trial(each, count) for each in tiles]
         if not line.paced:
             return line.weigh(times, sums[0])
         if setup.case.method.learns:
@@ -74,3 +73,9 @@ class Tally(NamedTuple):
         for rest, steps in zip(setup.rests, line.unsampled(times), strict=True):
             total += rest[: total.shape[-2], None] * steps
         return total
+
+
+def _by_trial(tiles: np.ndarray, count: int) -> np.ndarray:
+    """From (tile, mark, kind, lane) to (kind, trial, mark)."""
+    marks, kinds = tiles.shape[1:3]
+    return tiles.transpose(2, 0, 3, 1).reshape(kinds, -1, marks)[:, :count]

@@ -1,5 +1,7 @@
 """What the model says of one job. Each figure has an entry for each of the setup's plants."""
 
+import math
+
 import numpy as np
 
 from fastkf.learners.fixed import Truncated
@@ -39,12 +41,13 @@ def _stretches(setup: Setup) -> tuple[str, tuple[tuple[int, int, int], ...]]:
 def stationary_floor(setup: Setup) -> np.ndarray:
     """The excess that truncation would cause, if the plant had been running for ever."""
     name, stretches = _stretches(setup)
-    return np.sum([stationary(setup, name, h) * (end - begin) for h, begin, end in stretches], 0)
+    floors = [stationary(setup, name, h) * (end - begin) for h, begin, end in stretches]
+    return sum(floors[1:], floors[0])
 
 
 def reaches_floor(setup: Setup) -> bool:
     """From x_0 = 0 there is at first nothing for old lags to tell, so a short run loses less."""
-    if np.isnan(limit := stationary_floor(setup).sum()):
+    if math.isnan(limit := stationary_floor(setup).sum()):
         return False
     lost = setup.lags + setup.truth.expected("warm_up").max()
     if len(setup.epochs) == 1 and lost <= (1 - _REACHED) * setup.horizon:
@@ -57,12 +60,7 @@ def loss_freedom(setup: Setup) -> float:
     freedom: its steps, over those for which an error lasts.
     """
     truth, noise = setup.truth, setup.case.system.noise
-    total = truth.expected("comparator_loss", setup.horizon)
-    last = total - truth.expected("comparator_loss", setup.horizon - 1)
-    lasts = np.array(2.0 * truth.ahead - 1)
-    if truth.task == "state":
-        lasts = lasts + 2 * truth.states / np.maximum(1 - truth.expected("filter_pole"), 1e-15)
-    steps = np.divide(total, last * lasts, out=np.zeros_like(total), where=last > 0).min()
+    steps = truth.expected("independent_steps", setup.horizon, truth.task == "state").min()
     line = setup.timeline  # thinned outputs keep the scatter of all their true steps
     freedom = max(steps / (1 if line.paced else line.heaviest), 1)
     return {"gaussian": freedom, "sinusoid": np.nan}.get(noise, freedom / _HEAVY_TAILS)

@@ -38,10 +38,15 @@ class Timeline:
     def __init__(
         self, epochs: list[Epoch], horizon: int, gap: int = 0, paces: Sequence[Pace] = ()
     ) -> None:
-        self.epochs: list[Epoch] = []
+        self.epochs = epochs
         """Each begins at a simulated step."""
-        self.steps = 0
-        self._pieces: list[_Piece] = []
+        self.steps, self.heaviest = horizon, 1.0
+        self.paced = self.thinned = False
+        if gap or paces:
+            self._thin(epochs, horizon, gap, paces)
+
+    def _thin(self, epochs: list[Epoch], horizon: int, gap: int, paces: Sequence[Pace]) -> None:
+        self.epochs, self.steps, self._pieces = [], 0, list[_Piece]()
         for epoch in epochs:
             begin, end = epoch.begin, min(epoch.begin + epoch.length, horizon)
             period = epoch.period or math.isqrt(horizon)  # a fixed filter has no queries

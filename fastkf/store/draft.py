@@ -14,6 +14,7 @@ from fastkf.store.origin import Origin
 from fastkf.store.result import (
     FORMAT_VERSION,
     FROM_THEORY,
+    HeldRows,
     ResultFile,
     TrialRows,
     chunk_trials,
@@ -31,6 +32,7 @@ SUSPECT = (
 )
 
 _AXES = ("case", "horizon", "trial", "checkpoint")
+_HELD = 2**20  # runs, up to which their figures are gathered in memory
 
 
 class Draft:
@@ -58,7 +60,7 @@ class Draft:
             self._add_by_trial(name, _AXES[:3], kind, fillvalue=0)
         self._add_by_trial("comparator_loss", _AXES[:3], np.float64, fillvalue=np.nan)
         self._finished = np.zeros(origin.shape, bool)
-        self._used = np.full((len(USED), *origin.shape[:2]), np.nan)
+        self._used = np.full((*origin.shape[:2], len(USED)), np.nan)
         self._builds: dict[str, None] = {}
 
     def _create(self, name: str, axes: tuple[str, ...], dtype: Any, **options: Any) -> h5py.Dataset:
@@ -69,21 +71,24 @@ class Draft:
         return dataset
 
     def _add_by_trial(self, name: str, axes: tuple[str, ...], dtype: type, **options: Any) -> None:
-        self._by_trial[name] = TrialRows(self._create(name, axes, dtype, **options))
+        dataset = self._create(name, axes, dtype, **options)
+        held = name not in CURVES and dataset.size <= _HELD
+        self._by_trial[name] = HeldRows(dataset) if held else TrialRows(dataset)
 
     def add(self, record: Record, made_by: Origin) -> None:
         """Unless its case has been discarded since, or its trials are here already."""
         if not self.origin.keeps(made_by, record.case):
             return
         cell, trials = self.origin.cell(*record.job), record.trial
-        self._used[:, *cell] = np.fmax(self._used[:, *cell], [getattr(record, k) for k in USED])
-        if self._finished[cell][trials].all():
+        used, finished = self._used[cell], self._finished[cell]
+        np.fmax(used, [getattr(record, key) for key in USED], out=used)
+        if np.count_nonzero(finished[trials]) == len(trials):
             return
-        self._finished[cell][trials] = True
+        finished[trials] = True
         self._builds |= dict.fromkeys(made_by.builds)
         arrays = {key: getattr(record, key) for key in CURVES}
-        arrays |= {key: values for key in COUNTS if (values := getattr(record, key)).any()}
-        arrays |= {key: values for key, values in record.more.items() if not np.isnan(values).all()}
+        arrays |= {key: its for key in COUNTS if np.count_nonzero(its := getattr(record, key))}
+        arrays |= {key: its for key, its in record.more.items() if np.count_nonzero(its == its)}
         for key in arrays.keys() - self._by_trial.keys():
             self._add_by_trial(key, _AXES[:3], np.float64, fillvalue=np.nan)
         skips = trials[-1] - trials[0] >= len(trials)
@@ -95,10 +100,12 @@ class Draft:
     def close(self, previous: ResultFile | None) -> bool:
         """Add the rest, and the owner's additions. Returns whether the result is complete."""
         file, origin = self._file, self.origin
-        lags, period = np.nan_to_num(self._used[:2]).astype(np.int64)
+        for rows in self._by_trial.values():
+            rows.flush()
+        *counts, radius = np.moveaxis(self._used, -1, 0)
         figures = dict.fromkeys(FROM_THEORY, np.full(origin.shape[:2], np.nan)) | origin.figures
         figures = totals(file, figures, self._finished)
-        used = dict(zip(USED, (lags, period, self._used[2]), strict=True))
+        used = dict(zip(USED, (*np.nan_to_num(counts).astype(np.int64), radius), strict=True))
         for name, values in (used | figures).items():
             self._create(name, _AXES[:2], values.dtype, data=values)
         times = [checkpoint_times(T, origin.resolved["checkpoints"]) for T in origin.horizons]

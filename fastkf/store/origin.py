@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ _ROUNDING = 1e-12  # another machine's LAPACK rounds a preset's matrices differe
 _WORK = ("sweep", "numerics", "revisions", "discards")
 _REVISED = 1000  # added to the stored `numerics`, so that releases without revisions refuse it
 _HISTORY = "fastkf_cases"
+_parsed = lru_cache(maxsize=2)(json.loads)  # a run meets its own sweep many times
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class Origin:
 
     @cached_property
     def resolved(self) -> dict[str, Any]:
-        return json.loads(self.sweep)
+        """It is shared, and must not be changed."""
+        return _parsed(self.sweep)
 
     @cached_property
     def cases(self) -> dict[str, int]:

@@ -33,7 +33,7 @@ class TrialRows:
 
     def __init__(self, dataset: h5py.Dataset) -> None:
         self._id, self._dtype, self._rest = dataset.id, dataset.dtype, dataset.shape[3:]
-        self._space = dataset.id.get_space()
+        self._space, self._chunk = dataset.id.get_space(), dataset.chunks and dataset.chunks[2]
 
     def _select(self, cell: tuple[int, int], first: int, count: int) -> Any:
         shape = (1, 1, count, *self._rest)
@@ -46,8 +46,28 @@ class TrialRows:
         return values
 
     def write(self, cell: tuple[int, int], first: int, values: np.ndarray) -> None:
-        memory = self._select(cell, first, len(values))
-        self._id.write(memory, self._space, np.ascontiguousarray(values))
+        values = np.ascontiguousarray(values, self._dtype)
+        if len(values) == self._chunk and not first % len(values):
+            self._id.write_direct_chunk((*cell, first, 0), values)
+        else:
+            self._id.write(self._select(cell, first, len(values)), self._space, values)
+
+    def flush(self) -> None:
+        pass
+
+
+class HeldRows(TrialRows):
+    """Of a small, new dataset. They are written all at once, by `flush`."""
+
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self._dataset, self._values = dataset, np.full(dataset.shape, dataset.fillvalue)
+
+    def write(self, cell: tuple[int, int], first: int, values: np.ndarray) -> None:
+        self._values[cell][first : first + len(values)] = values
+
+    def flush(self) -> None:
+        if self._values.any():
+            self._dataset[...] = self._values
 
 
 class ResultFile:

@@ -14,6 +14,7 @@ class Costs:
     def __init__(self, setups: Setups) -> None:
         self._setups, self._sweep = setups, setups.sweep
         self._demands: dict[Job, Demand] = {}
+        self._seconds: dict[tuple[object, ...], float] = {}
 
     def steps(self, job: Job) -> int:
         """Those that are simulated."""
@@ -48,10 +49,12 @@ class Costs:
 
     def seconds(self, jobs: Sequence[Job], until: int = MAX_HORIZON) -> float:
         """With the rollout that they share."""
-        steps = {chain[0]: min(self.steps(chain[0]), until) for chain in self._setups.chains(jobs)}
-        rollout = self.rollout(jobs[0]).operations * max(steps.values())
-        methods = sum(self.demand(job).operations * count for job, count in steps.items())
-        return (rollout + methods) * SECONDS_PER_OPERATION
+        if (key := (until, *jobs)) not in self._seconds:
+            steps = {c[0]: min(self.steps(c[0]), until) for c in self._setups.chains(jobs)}
+            rollout = self.rollout(jobs[0]).operations * max(steps.values())
+            methods = sum(self.demand(job).operations * count for job, count in steps.items())
+            self._seconds[key] = (rollout + methods) * SECONDS_PER_OPERATION
+        return self._seconds[key]
 
     def bytes(self, jobs: Sequence[Job]) -> int:
         chains = self._setups.chains(jobs)

@@ -91,9 +91,12 @@ def _validate(given: _Keys, folder: Path) -> Workload:
     rollout = given.rollout, given.gap, given.pace
     sweep = Sweep(given.task, horizons, *sizes, cases, given.ahead, *rollout)
     work = Workload(sweep)
+    with within("system: "):
+        _ = work.setups.truths
     for job in reversed(sweep.jobs):
-        with within("system: "):
-            work.setups.unthinned(job)
+        with within(f"learners.{job.case}: "):
+            _ = work.setups[job].epochs
+    for job, *_ in work.setups.chains(sweep.jobs):
         with within(f"learners.{job.case}: "):
             _ = work.setups[job].radius, work.costs.demand(job)  # a setting may not be met
     shortcuts.require_suited(work)

@@ -27,6 +27,7 @@ class Setups:
     def __init__(self, sweep: Sweep, problems: dict[Any, Problem] | None = None) -> None:
         self.sweep, self.problems = sweep, problems or {}
         self._setups: dict[Job, Setup] = {}
+        self._unthinned: dict[Job, Setup] = {}
         self._gain_bytes: dict[Problem, int] = {}
 
     def __getitem__(self, job: Job) -> Setup:
@@ -43,7 +44,9 @@ class Setups:
         return self._setups[job]
 
     def unthinned(self, job: Job) -> Setup:
-        return self._setup(job, self.sweep.sample, self.problems)
+        if job not in self._unthinned:
+            self._unthinned[job] = self._setup(job, self.sweep.sample, self.problems)
+        return self._unthinned[job]
 
     def for_trials(self, jobs: Iterable[Job], trials: np.ndarray) -> dict[Job, Setup]:
         found, problems = {job: self[job] for job in jobs}, dict[Any, Problem]()
@@ -114,7 +117,8 @@ class Setups:
     @cached_property
     def truths(self) -> list[Problem]:
         """Every true plant, with the gains of a grid of small ones worked out together."""
-        problems = list(dict.fromkeys(self[job].truth for job in self.sweep.jobs))
+        jobs = reversed(self.sweep.jobs)  # so that an error is of the longest horizon
+        problems = list(dict.fromkeys(self.unthinned(job).truth for job in jobs))
         gains_together(problems)
         return problems
 

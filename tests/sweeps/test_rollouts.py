@@ -98,7 +98,7 @@ def test_where_no_period_passes_the_gap_thinned_is_the_full_rollout():
             {"rollout": "innovations", "task": "output", "system": SCALAR | {"noise": "laplace"}},
             "Gaussian",
         ),
-        (THINNED | {"task": "output"}, "label at every step"),
+        (THINNED | {"task": "output"}, "gap is for the state task"),
         (THINNED | {"system": SCALAR | {"A": 1}}, "not stationary"),
         (THINNED | {"system": SCALAR | {"noise": "sinusoid", "period": 9}}, "sinusoid"),
         (THINNED | {"learners": {"s": {"method": "subspace"}}}, "learners.s learns"),
