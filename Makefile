@@ -6,7 +6,8 @@ PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -p no:benchm
 # Each sweep of docs/findings.md and docs/learners.md, and the figure of it that they show.
 FINDINGS = paper-output/regret paper-state/regret scaling-output/exponent scaling-state/exponent \
 	lower-bound/regret query-tradeoff/queries doubling/exponent unstable/decomposition \
-	noise-kinds/regret learners-state/exponent rivals/regret trillion/regret
+	noise-kinds/regret learners-state/exponent rivals/regret trillion/regret \
+	trillion-output/log-power
 
 .PHONY: demo test test-slow fuzz fuzz-tracer lint lowest bench bench-check findings
 

@@ -455,3 +455,62 @@ def sums(truth, comparator, predictions):
 
     regret = total(truth - predictions) - total(truth - comparator)
     return regret, total(predictions - comparator)
+
+
+def best_filter(plant, lags, ahead=1, input_noise=None, steps=120):
+    """The taps of the best filter on stationary outputs, and its excess in one step."""
+    _, y, u = impulses(plant, steps, input_noise)
+    comparator = (plant["C"] @ kalman(plant, y, u=u, ahead=ahead))[-1].T
+    runs = ((y[..., k], None if u is None else u[..., k]) for k in range(y.shape[2]))
+    z = np.array([features(*run, lags, ahead)[-1] for run in runs])
+    taps = np.linalg.lstsq(z, comparator)[0]
+    return taps.T, ((z @ taps - comparator) ** 2).sum()
+
+
+def weights(pace, steps):
+    """Each step's. They double at the first whole block of 32 after which j/pace allows it."""
+    found, k = [], 1
+    while len(found) < steps:
+        k *= 2 if sum(found) >= 2 * k * pace else 1
+        found += [k] * 32
+    return np.array(found[:steps], float)
+
+
+def thinned(y, comparator, z, best, k, learn, ahead=1):
+    """Regret and excess. `learn(z, labels, k, ahead)` gives the predictions."""
+    (taps, floor), root = best, np.sqrt(k)
+    b = z @ taps.T
+    label, shrunk = (b + (signal - b) / root[:, None] for signal in (y, comparator))
+    p = learn(z, label, k, ahead)
+
+    def apart(first, second):
+        return ((first - second) ** 2).sum(axis=1)
+
+    regret = k * (apart(label, p) - apart(label, shrunk))
+    regret += (root - 1) * (apart(y, b) - apart(y, comparator))
+    excess = k * apart(p, shrunk) + (root - 1) * apart(b, comparator)
+    return [(each + (k - root) * floor).sum() for each in (regret, excess)]
+
+
+def weighted_ogd(twice_eta, z, labels, k, ahead):
+    """`twice_eta` is given j at the middle of the k steps, k, and ‖z‖²."""
+    taps, predictions, j = np.zeros((labels.shape[1], z.shape[1])), np.zeros_like(labels), 0
+    for t in range(len(z)):
+        predictions[t] = taps @ z[t]
+        if (s := t - ahead + 1) >= 0:
+            size = twice_eta(j + (k[t] - 1) / 2, k[t], z[s] @ z[s])
+            taps, j = taps + size * np.outer(labels[s] - taps @ z[s], z[s]), j + k[t]
+    return predictions
+
+
+def weighted_ridge(z, labels, k, ahead, shrink=False):
+    """With the penalty 1."""
+    gram, cross = np.eye(z.shape[1]), np.zeros((z.shape[1], labels.shape[1]))
+    predictions = np.zeros_like(labels)
+    for t, row in enumerate(z):
+        solved = np.linalg.solve(gram, row)
+        predictions[t] = solved @ cross / (1 + shrink * solved @ row)
+        if (s := t - ahead + 1) >= 0:
+            gram += k[t] * np.outer(z[s], z[s])
+            cross += k[t] * np.outer(z[s], labels[s])
+    return predictions

@@ -120,7 +120,50 @@ def test_late_losses_tell_a_start_up_cost_from_slow_growth(horizons):
     verdicts, notes = judged(made_up(table, hidden))
     assert verdicts == "uuu"
     assert "after its first tenth" in notes
-    assert judged(made_up(table, lambda k, t: 1e3 + np.log(t), "slow.h5")) == ("www", "")
+    verdicts, notes = judged(made_up(table, lambda k, t: 1e3 + np.log(t), "slow.h5"))
+    assert verdicts == "www"
+    assert "Undecided" not in notes
+
+
+def test_a_small_power_passes_for_log4_until_the_horizon_that_is_named():
+    def judge(top, power=0.36):
+        T = top * np.array([0.01, 0.1, 1])
+        return fit(T, T[:, None] ** power * (1 + 1e-4 * np.linspace(-1, 1, 20)))
+
+    found = judge(1e5)
+    assert found["verdicts"]["log4"] == "within"
+    deciding, most = found["log4_deciding_horizon"], found["log4_admits_power"]
+    assert f"horizons up to {deciding:,.0f} would show it" in " ".join(found["notes"])
+    assert judge(deciding / 10)["verdicts"]["log4"] == "within"
+    assert judge(deciding)["verdicts"]["log4"] == "exceeds"
+    assert judge(deciding)["log4_admits_power"] is None
+    assert [judge(1e5, most + d)["verdicts"]["log4"] for d in (-0.01, 0.01)] == [
+        "within",
+        "exceeds",
+    ]
+
+
+def test_every_table_of_verdicts_says_what_the_range_leaves_open():
+    table = sweep(system=SCALAR, horizons=HORIZONS, trials=20)
+    result = made_up(table, lambda k, t: 10 * t**0.36)
+    folder = result.report("r").parent
+    for text in (
+        result.to_latex(),
+        result.summary().notes.item(),
+        (folder / "index.html").read_text(),
+    ):
+        assert re.search(r"plain \$?T(\^\{?|<sup>)0\.49", text)
+    assert "log4_deciding_horizon" in (folder / "summary.csv").read_text()
+
+
+def test_the_power_of_log_t_has_an_interval_that_covers_it():
+    T, rng, covered = np.geomspace(1e3, 1e12, 10), np.random.default_rng(0), 0
+    for _ in range(100):
+        law = fit(T, 3 * np.log(T)[:, None] ** 2.5 * scatter(rng, 10, 64))["overall"]["log_k"]
+        low, high = law["k_interval"]
+        covered += low < 2.5 < high
+        assert high - low < 0.5
+    assert covered >= 88
 
 
 def test_the_report_tells_of_floors_units_rollouts_and_code():
@@ -132,7 +175,7 @@ def test_the_report_tells_of_floors_units_rollouts_and_code():
         stored["learners"]["b"] = {"method": "f.py:<C>", "steady": [1], "code": code}
 
     exact = {"floor": [[9e8], [1e8]], "curvature": [[2.0], [2.0]], "alpha0": [[0.1], [np.nan]]}
-    table = sweep(learners={"a": {}, "b": {}}, trials=20)
+    table = sweep("state", learners={"a": {}, "b": {}}, trials=20)
     result = made_up(table, lambda k, t: t / 1000, changes=changes, notes=["No Γ: ρ = 1."], **exact)
     page = result.report("r").read_text()
     summary = json.loads((result.path.parent / "r/summary.json").read_text())

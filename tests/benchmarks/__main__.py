@@ -1,4 +1,4 @@
-"""`make bench`: fastkf beside its peers. With no rows named, it rewrites docs/performance.md."""
+"""`make bench`: fastkf beside its peers. With no arguments, it rewrites docs/performance.md."""
 
 import functools
 import logging
@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import fastkf
-from benchmarks import claims, commits, jobs, peers, timing
+from benchmarks import claims, commits, jobs, peers, thinning, timing
 from benchmarks.numba_peer import numba_peer
 from benchmarks.shapes import SHAPES, fastkf_job
 from fastkf.lanes.cache import has_avx512, processor
@@ -77,8 +77,8 @@ def row(*cells):
     return f"| {' | '.join(cells)} |"
 
 
-def claim(name, first, second, low, high, factor=1):
-    found = factor * timing.ratio(first, second)
+def claim(name, first, second, low, high, factor=1, rounds=5):
+    found = factor * timing.ratio(first, second, rounds)
     return row(name, f"{found:,.{2 if found < 10 else 0}f}", bound(low, high))
 
 
@@ -93,13 +93,13 @@ def whole_jobs(against):
     yield row("---", *["---:"] * (2 + len(gains)))
     with ExitStack() as stack:
         timers = [stack.enter_context(commits.timer(folder, jobs.__file__)) for folder in folders]
-        for name in (*jobs.SWEEPS, jobs.GAPS):
-            rounds = 2 if name in jobs.READY else 7
+        for name in (*jobs.SWEEPS, jobs.GAPS, *jobs.COLD):
+            rounds = 1 if name in jobs.LONG else 2 if name in (*jobs.READY, *jobs.COLD) else 9
             now, *others = np.array([[t(name) for t in timers] for _ in range(1 + rounds)])[1:].T
             seconds = np.median(now)
             planned = name in jobs.SWEEPS and fastkf.plan(jobs.SWEEPS[name]).seconds / seconds
             cells = f"{seconds:.2g}", f"{planned:.2f}" if planned else "–"
-            gains = (f"{np.median(then / now):.2f}" for then in others)
+            gains = (f"{np.median(then / now):.2f}".replace("nan", "–") for then in others)
             yield row(f"`{name}`" if name in jobs.READY else name, *cells, *gains)
 
 
@@ -108,7 +108,7 @@ def machine():
     return f"{peers.threads()} cores of `{processor()[0]}` ({vectors})"
 
 
-def report(names, folder):
+def report(names, against, folder):
     peak = peak_rate()
     yield f"Measured on {machine()}, whose peak is {peak / 1e9:.0f}·10⁹ multiply-adds a second.\n"
     head = ["shape", "10⁶ trial-steps/s", "of peak", *entries(SHAPES["yardstick"])]
@@ -123,16 +123,21 @@ def report(names, folder):
             if name in names and own == (group in (claims.own_learners, claims.leaving)):
                 yield from (claim(title, *terms) for title, terms in group(folder))
     if "jobs" in names:
-        yield from whole_jobs([name[8:] for name in names if name.startswith("against=")])
+        yield from whole_jobs(against)
+    if "thinning" in names:
+        yield "\nThinned outputs beside the full rollout:\n"
+        yield from (row(*cells) for cells in thinning.rows(folder))
 
 
 def main():
     if not shutil.which("gcc"):
         sys.exit("The C peer and the peak rate need gcc.")
     logging.getLogger("fastkf").setLevel(logging.ERROR)
-    lines = []
+    against = [word[8:] for word in sys.argv[1:] if word.startswith("against=")]
+    names = [word for word in sys.argv[1:] if not word.startswith("against=")]
+    names, lines = names or [*SHAPES, *claims.GROUPS, "jobs", "thinning"], []
     with tempfile.TemporaryDirectory() as folder:
-        for line in report(sys.argv[1:] or [*SHAPES, *claims.GROUPS, "jobs"], Path(folder)):
+        for line in report(names, against, Path(folder)):
             print(line, flush=True)
             lines.append(line)
     if not sys.argv[1:]:

@@ -10,7 +10,7 @@ import numpy as np
 import fastkf
 import learners
 from benchmarks import jobs, peers, rival_peers
-from benchmarks.shapes import SHAPES, YARDSTICK, Shape, fastkf_job
+from benchmarks.shapes import SHAPES, SHORT, Shape, fastkf_job
 
 
 def _command(*arguments):
@@ -25,15 +25,15 @@ def _run(sweep, folder):
     return run
 
 
-def _learner(keys, horizon=YARDSTICK.horizon, trials=YARDSTICK.trials):
-    return YARDSTICK.sweep() | {"horizons": [horizon], "trials": trials, "learners": {"a": keys}}
+def _learner(keys, horizon=SHORT.horizon, trials=SHORT.trials):
+    return SHORT.sweep() | {"horizons": [horizon], "trials": trials, "learners": {"a": keys}}
 
 
 def own_learners(folder):
-    """On the yardstick, with four times the trials, so that tracing the class counts for little."""
+    """With four times the trials of the short job, so that tracing the class counts for little."""
     for name, kind, shape in (
-        ("projected gradient descent", learners.Projected, YARDSTICK),
-        ("textbook RLS", learners.Textbook, SHAPES["rls"]),
+        ("projected gradient descent", learners.Projected, SHORT),
+        ("textbook RLS", learners.Textbook, replace(SHAPES["rls"], horizon=SHORT.horizon)),
     ):
         shape = replace(shape, trials=4 * shape.trials)
         own = _learner({"method": kind, "lags": shape.lags, "compile": True}, trials=shape.trials)
@@ -64,7 +64,7 @@ def rivals(folder):
         trace = fastkf.trace(ours())
         found = rival_peers.predictions(method, trace["y"], **keys)
         np.testing.assert_allclose(found, trace["prediction"], atol=1e-4)
-        theirs = rival_peers.loop(method, replace(YARDSTICK, horizon=2000, trials=4), **keys)
+        theirs = rival_peers.loop(method, replace(SHORT, horizon=2000, trials=4), **keys)
         yield f"a NumPy loop / `{method}`, for one trial", (theirs, ours, 100, None, 2048 / 4)
 
 
@@ -78,12 +78,19 @@ def rollouts(folder):
     large = Shape({"preset": "random", "states": 128, "outputs": 16}, steps=(1e-5,), trials=128)
     boeing = replace(SHAPES["Boeing, states"], horizon=10**7, trials=16)
     for rollout, name, shape, least in (
-        ("innovations", "the yardstick with 4,096 trials", replace(YARDSTICK, trials=4096), 1.4),
+        ("innovations", "the short job with 4,096 trials", replace(SHORT, trials=4096), 1.4),
         ("innovations", "n = 128, p = 16", large, 1.7),
         ("thinned", "Boeing states, T = 10⁷", boeing, None),
     ):
         runs = (_run(shape.sweep() | {"rollout": kind}, folder) for kind in ("full", rollout))
         yield f"`full` / `{rollout}`, {name}", (*runs, least, None)
+    three = {"implicit": {}, "paper": {"schedule": "paper"}, "rls": {"method": "rls"}}
+    runs = (
+        _run(_learner({}, horizon, 64) | {"learners": three, "rollout": kind}, folder)
+        for kind, horizon in (("full", 10**7), ("thinned", 10**12))
+    )
+    name = "`full` at 10⁷ / `thinned` at 10¹², outputs: `implicit`, `paper` and `rls`, 64 trials"
+    yield name, (*runs, 1, None, 1, 1)
 
 
 def known_plant(folder):
@@ -102,7 +109,7 @@ def known_plant(folder):
 def core(folder):
     import padasip
 
-    def job(shape=YARDSTICK, threads=None, **changes):
+    def job(shape=SHORT, threads=None, **changes):
         return fastkf_job(replace(shape, **changes), folder / "claim.h5", threads)
 
     def boeing(method):
@@ -157,4 +164,6 @@ GROUPS = {
     group.__name__: group
     for group in (core, own_learners, leaving, rivals, auto, rollouts, known_plant)
 }
-"""Each gives names with two runs, bounds on the quotient of their times, and any factor on it."""
+"""Each gives names with two runs, bounds on the quotient of their times, and any factor on it.
+A long one also gives its number of rounds.
+"""

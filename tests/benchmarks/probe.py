@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import fastkf
-from fastkf.lanes import driver
+from fastkf.lanes import driver, program
 from fastkf.simulation.units import Unit
 from fastkf.sweep.schema import load_sweep
 
@@ -30,7 +30,7 @@ KERNELS = {
     "ogd blocked.learn": 2**17,
     "ogd score.score": 2**21,
     "rls noise.independent": 2**17,
-    "rls rls.learn": 2**13,
+    "rls algorithm.learn": 2**13,
     "fixed noise.sinusoid": 2**18,
     "fixed taps.fixed": 2**18,
     "states queries.query": 2**22,
@@ -54,6 +54,7 @@ def _with(method, horizon):
     return _sweep("ogd", horizon, 8) | {"learners": {"a": {"method": method}}}
 
 
+_THINNED = {"horizons": [10**12], "rollout": "thinned", "pace": 2000}
 SWEEPS = {
     "run": _sweep("ogd", 3000, 512),
     "horizons": _sweep("ogd", 1, 8) | {"horizons": {"start": 1e3, "stop": 2e5, "count": 25}},
@@ -65,8 +66,11 @@ SWEEPS = {
     "ahead": _sweep("ogd", 3000, 256) | {"ahead": 3},
     "own": _with(f"{Path(__file__).parents[1] / 'learners.py'}:Projected", 500_000),
     "auto": _with("auto", 50_000),
+    "thinned-ogd": _with("ogd", 10**6) | _THINNED,
+    "thinned-rls": _with("rls", 10**6) | _THINNED,
+    "thinned-auto": _with("auto", 10**6) | _THINNED,
 } | {method: _with(method, 50_000) for method in ("vaw", "ons", "epochs", "slip")}
-WHOLE = (*SWEEPS, "online", "online-auto", "kalman_filter")
+WHOLE = (*SWEEPS, "online", "online-auto", "kalman_filter", "compiling")
 
 
 @functools.cache
@@ -78,6 +82,8 @@ def prepare(name):
     """A function that does the work once, on memory of its own."""
     if name in SWEEPS:
         return functools.partial(_whole_run, SWEEPS[name])
+    if name == "compiling":
+        return _compile
     if name in WHOLE:
         y = np.random.default_rng(0).normal(size=(20_000, 2))
         if name == "kalman_filter":
@@ -86,13 +92,23 @@ def prepare(name):
         method = "rls" if name == "online" else "auto"
         return lambda: fastkf.OnlineFilter(2, lags=13, method=method).run(y)
     scene, kernel = name.split()
+    lone = _program(scene)
+    driver.complete(lone, 1024)
+    names = [f"{stage.kernel.__module__}.{stage.kernel.__name__}" for stage in lone.stages]
+    lone.entries = lone.entries[[f".{kernel}" in name for name in names]]
+    assert len(lone.entries) == 1
+    return functools.partial(driver.complete, lone, 1024 + KERNELS[name])
+
+
+def _program(scene):
     work = _workload(scene)
-    program = work.simulation(Unit(tuple(work.sweep.jobs), np.arange(8), 8)).program
-    driver.complete(program, 1024)
-    names = [f"{stage.kernel.__module__}.{stage.kernel.__name__}" for stage in program.stages]
-    program.entries = program.entries[[f".{kernel}" in name for name in names]]
-    assert len(program.entries) == 1
-    return functools.partial(driver.complete, program, 1024 + KERNELS[name])
+    return work.simulation(Unit(tuple(work.sweep.jobs), np.arange(8), 8)).program
+
+
+def _compile():
+    """One small kernel, without the cache."""
+    stage = _program("ogd").stages[-1]
+    program._order(stage.kernel, *map(program._Layout().kind, stage.parts)).build(cache=False)
 
 
 def _whole_run(sweep):

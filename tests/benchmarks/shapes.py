@@ -89,17 +89,18 @@ def fastkf_job(shape, path, threads=None):
     return run
 
 
-YARDSTICK = Shape({"preset": "random"})
+SHORT = Shape({"preset": "random"})
 SHAPES = {
-    "yardstick": YARDSTICK,
+    "yardstick": replace(SHORT, horizon=400_000),
+    "short job": SHORT,
     "Boeing, states": Shape({"preset": "boeing747"}, "state", 9, (0.3,), 587.0, horizon=40_000),
     "scalar plant": Shape({"A": 0.9, "C": 1, "W": 0.25, "V": 0.25}, lags=9, horizon=100_000),
     "n = 32, p = 8": Shape(
         {"preset": "random", "states": 32, "outputs": 8}, steps=(1e-4,), trials=128
     ),
-    "200 lags": replace(YARDSTICK, lags=200, steps=(1e-3,), trials=256),
-    "1 trial": replace(YARDSTICK, trials=1, horizon=2_000_000),
-    "50 trials": replace(YARDSTICK, trials=50, horizon=200_000),
-    "4 learners": replace(YARDSTICK, steps=(0.01, 0.02, 0.005, 0.0025)),
-    "rls": replace(YARDSTICK, method="rls", trials=128),
+    "200 lags": replace(SHORT, lags=200, steps=(1e-3,), trials=256),
+    "1 trial": replace(SHORT, trials=1, horizon=2_000_000),
+    "50 trials": replace(SHORT, trials=50, horizon=200_000),
+    "4 learners": replace(SHORT, steps=(0.01, 0.02, 0.005, 0.0025)),
+    "rls": replace(SHORT, method="rls", trials=128, horizon=200_000),
 }

@@ -66,7 +66,7 @@ class TestAheadOfPeers:
         ("name", "peer", "lead"),
         [
             ("yardstick", peers.c_peer, 1.2),
-            ("yardstick", numba_peer, 3),
+            ("short job", numba_peer, 3),
             ("Boeing, states", numba_peer, 2),
             ("200 lags", numba_peer, 2),
             ("rls", numba_peer, 2),

@@ -141,7 +141,7 @@ class _Case:
             try:
                 trace = fastkf.trace("out.h5", self.name, horizon, self.trial, sweep=self.table)
             except InputError as error:
-                assert "gap" in self.stored and "thinned" in str(error)
+                assert self.table["rollout"] == "thinned" and "thinned" in str(error)
                 continue
             for key in ("regret", "excess"):
                 np.testing.assert_array_equal(trace[key], self.stored[key][row, self.trial])

@@ -9,6 +9,7 @@ from fuzz.plants import pick
 _OWN = (learners.Linear, learners.Textbook)
 _IDLE = ("ogd", "rls", "auto", "vaw", "ons", "truncated", "kalman", "zero", *_OWN)
 _LEAVING = (learners.Moody, learners.FillsUp, learners.Replays)
+_WEIGHING = (*_IDLE[:4], "epochs", *_IDLE[5:8], learners.Weighted, learners.WeightedTextbook)
 _EVERY = (*_IDLE, *_LEAVING, "ogd", "rls", "epochs", "slip", "subspace")
 
 
@@ -36,7 +37,8 @@ def _own_keys(rng, method):
 
 
 def _learner(rng, task, thinned):
-    method = pick(rng, *(_IDLE if thinned else _EVERY if task == "state" else _EVERY[:-1]))
+    usual, suited = (_EVERY, _IDLE) if task == "state" else (_EVERY[:-1], _WEIGHING)
+    method = pick(rng, *(suited if thinned else usual))
     keys = {"method": method} | _own_keys(rng, method)
     if method in ("kalman", "zero"):
         return keys
@@ -83,13 +85,18 @@ def draw(seed):
     rng = np.random.default_rng(seed)
     task = pick(rng, "output", "state")
     rollout = pick(rng, "full", "full", "innovations" if task == "output" else "thinned")
+    if task == "output" and seed % 4 == 3:
+        rollout = "thinned"
     horizons = [int(rng.integers(40, 200))]
     horizons += [int(rng.integers(1, 40))] * (rng.random() < 0.6)
     horizons += [int(10 ** rng.uniform(3, 4.3))] * (rng.random() < 0.35)
     table = {"task": task, "rollout": rollout, "horizons": horizons, "seed": seed}
     table |= {"trials": pick(rng, 1, 2, 5, 9, 18), "system": _system(rng, task, rollout)}
     table |= _some(rng, 0.3, ahead=[2, 3, 5], checkpoints=[1, 2, 7, 100])
-    table |= _some(rng, 0.7 * (rollout == "thinned"), gap=[8, 32])
+    table |= _some(rng, 0.7 * (rollout == "thinned" and task == "state"), gap=[8, 32])
+    if rollout == "thinned" and task == "output":
+        table["pace"] = pick(rng, 300, 2000)
+        horizons.append(int(10 ** rng.uniform(4, 12)))
     names = "abc"[: rng.integers(1, 4)]
     table["learners"] = {name: _learner(rng, task, rollout == "thinned") for name in names}
     if rng.random() < 0.08:

@@ -161,6 +161,30 @@ def test_numba_without_its_compiler_is_one_clear_error(monkeypatch):
         compiled(Order(lambda: None, "void()"))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("helper", [sys.executable, "/bin/false", "no-such-python"])
+def test_kernels_are_compiled_side_by_side_or_else_alone(helper):
+    """The first kernel waits until a helper that can start has filled some of the cache."""
+    code = f"""
+import sys, time
+import fastkf
+from fastkf.lanes import cache, crew
+
+sys.executable, here, build = {helper!r}, [], crew.compiled
+def slowly(order):
+    while {helper == sys.executable} and not any(cache.cache_folder().iterdir()):
+        time.sleep(0.01)
+    here.extend([order] * (not order.folder.exists()))
+    return build(order)
+crew.compiled = slowly
+fastkf.run({TABLE}, "cold.h5", threads=2)
+print(len(here), len(list(cache.cache_folder().iterdir())))
+"""
+    here, kernels = map(int, python(code, FASTKF_CACHE_DIR="cache", NUMBA_NUM_THREADS="2").split())
+    assert (here < kernels) == (helper == sys.executable)
+    assert_same_bits("cold.h5", fastkf.run(TABLE, "warm.h5"))
+
+
 def test_progress_is_silent_unless_asked_for(capsys, monkeypatch):
     told = []
     fastkf.run(TABLE, "out.h5", progress=lambda *figures: told.append(figures))

@@ -159,22 +159,25 @@ def log_power(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     x = np.geomspace(T[0] / 1.2, T[-1] * 1.2, 50).clip(3)
     for name, y in {"$T$": np.log(x), r"$\log^4 T$": 4 + 0 * x}.items():
         axes.plot(x, y, color="grey", linestyle="-.", marker="", linewidth=0.7, zorder=1)
-        axes.annotate(name, (x[-3], y[-3]), color="grey", size="small", ha="right", va="bottom")
+        axes.annotate(name, (x[0], 1.05 * y[0]), color="grey", size="small", va="bottom")
     axes.set_yscale("symlog", linthresh=1, linscale=0.2)
     ticks = [0, *(tick for tick in (1, 2, 4, 8, 16, 32) if tick < 2 * np.log(x[-1]))]
     axes.set_yticks(ticks, list(map(str, ticks)))
+    axes.set_yticks([], minor=True)
     axes.set_ylim(-0.5, max(1.5 * np.log(x[-1]), 6))
     _against_horizon(axes, result, r"local power $d \log R\,/\,d \log \log T$")
-    return entries(axes, lines, [_overall_law(curve.case) for curve in curves], "wider than 2")
+    return entries(axes, lines, [_overall_law(axes, curve, x) for curve in curves], "wider than 2")
 
 
-def _overall_law(case: Case) -> str:
-    """In TeX: the power of log T or of T that fits all the horizons better, and its interval."""
-    laws = case.fit["overall"]
+def _overall_law(axes: Axes, curve: Curve, T: np.ndarray) -> str:
+    """Draws the power of log T or of T that fits all the horizons better, and returns it in TeX."""
+    laws = curve.case.fit["overall"]
     if laws["power"]["misfit"] is None:
         return ""
     name = min(laws, key=lambda name: laws[name]["misfit"])
     key = "a" if name == "power" else "k"
+    local = laws[name][key] * np.log(T) ** (name == "power")
+    axes.plot(T, local, color=_style(curve)["color"], linestyle=":", marker="", linewidth=1.2)
     power = tex(estimate(laws[name][key], *laws[name][f"{key}_interval"]))
     return rf"$\propto {_FORMS[name] % key},\; {key} = {power}$"
 

@@ -64,8 +64,8 @@ def draw(result: Datasets, cases: list[Case]) -> Iterator[Drawn]:
     yield from _pages(result, "exponent", "Local exponent and excess", exponent, several, _exponent)
     caption = (
         "Left: the excess. Right: the slope of log mean regret against log log T between "
-        "neighbouring horizons, which is k for logᵏT and keeps rising for any power of T. The "
-        f"legend has the law that fits all horizons better, with a 95% interval. {_BANDS}{chosen}"
+        "neighbouring horizons, which is k for logᵏT and keeps rising for any power of T. Of "
+        f"those two laws, the one that fits all horizons better is dotted. {_BANDS}{chosen}"
     )
     wide = result.task == "output" and result.horizons[-1] / result.horizons[0] >= _WIDE
     yield from _pages(
