@@ -458,13 +458,13 @@ def sums(truth, comparator, predictions):
 
 
 def best_filter(plant, lags, ahead=1, input_noise=None, steps=120):
-    """The taps of the best filter on stationary outputs, and its excess in one step."""
+    """The taps of the best filter on stationary outputs, its excess in one step, and Γ."""
     _, y, u = impulses(plant, steps, input_noise)
     comparator = (plant["C"] @ kalman(plant, y, u=u, ahead=ahead))[-1].T
     runs = ((y[..., k], None if u is None else u[..., k]) for k in range(y.shape[2]))
     z = np.array([features(*run, lags, ahead)[-1] for run in runs])
     taps = np.linalg.lstsq(z, comparator)[0]
-    return taps.T, ((z @ taps - comparator) ** 2).sum()
+    return taps.T, ((z @ taps - comparator) ** 2).sum(), z.T @ z
 
 
 def weights(pace, steps):
@@ -477,11 +477,15 @@ def weights(pace, steps):
 
 
 def thinned(y, comparator, z, best, k, learn, ahead=1):
-    """Regret and excess. `learn(z, labels, k, ahead)` gives the predictions."""
-    (taps, floor), root = best, np.sqrt(k)
+    """Regret and excess. `learn(z, labels, k, ahead)` gives the predictions, and any frozen Θ."""
+    (taps, floor, gram), root = best, np.sqrt(k)
     b = z @ taps.T
     label, shrunk = (b + (signal - b) / root[:, None] for signal in (y, comparator))
-    p = learn(z, label, k, ahead)
+    p, frozen = learn(z, label, k, ahead)
+    if frozen is not None:
+        lag = frozen - taps
+        mean, found = np.einsum("tij,jk,tik->t", lag, gram, lag), np.einsum("tij,tj->ti", lag, z)
+        floor = floor + mean - (found**2).sum(axis=1)
 
     def apart(first, second):
         return ((first - second) ** 2).sum(axis=1)
@@ -495,12 +499,13 @@ def thinned(y, comparator, z, best, k, learn, ahead=1):
 def weighted_ogd(twice_eta, z, labels, k, ahead):
     """`twice_eta` is given j at the middle of the k steps, k, and ‖z‖²."""
     taps, predictions, j = np.zeros((labels.shape[1], z.shape[1])), np.zeros_like(labels), 0
+    frozen = np.zeros((len(z), *taps.shape))
     for t in range(len(z)):
-        predictions[t] = taps @ z[t]
+        predictions[t], frozen[t] = taps @ z[t], taps if k[t] > k[t - 1] else frozen[t - 1]
         if (s := t - ahead + 1) >= 0:
             size = twice_eta(j + (k[t] - 1) / 2, k[t], z[s] @ z[s])
             taps, j = taps + size * np.outer(labels[s] - taps @ z[s], z[s]), j + k[t]
-    return predictions
+    return predictions, frozen
 
 
 def weighted_ridge(z, labels, k, ahead, shrink=False):
@@ -513,4 +518,4 @@ def weighted_ridge(z, labels, k, ahead, shrink=False):
         if (s := t - ahead + 1) >= 0:
             gram += k[t] * np.outer(z[s], z[s])
             cross += k[t] * np.outer(z[s], labels[s])
-    return predictions
+    return predictions, None

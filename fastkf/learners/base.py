@@ -90,6 +90,7 @@ class Method(Schema):
     learns: ClassVar[bool] = False
     sees_only_lags: ClassVar[bool] = True  # so that their floor binds it
     papers_lags: ClassVar[bool] = False  # its lags are the h of the paper's theorems
+    may_lag: ClassVar[bool] = False  # its `taps` can stay far from the best filter's for ever
     revision: ClassVar[int] = 0  # raised when a release corrects its numbers
 
     def check(self, task: str) -> None:

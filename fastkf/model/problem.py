@@ -143,6 +143,11 @@ class Problem(BareProblem):
         """The same for the best filter with these lags."""
         return matrices.joined([[self.stationary.best_taps(lags), self.forecast[1]]])
 
+    def lag_behind_best(self, taps: np.ndarray, lags: int) -> np.ndarray:
+        """The stationary E‖(Θ − best Θ) z‖², for taps (…, plant, rows, features)."""
+        older, newer = np.split(taps - self.best_taps(lags), [lags * self.channels], axis=-1)
+        return self.stationary.power(older) + self.power_through(newer)
+
     @cached_property
     def steady_error(self) -> np.ndarray:
         """F − L H, by which the steady filter forgets."""
@@ -156,8 +161,8 @@ class Problem(BareProblem):
 
     def power_through(self, newer: np.ndarray) -> np.ndarray:
         """E‖newer · [η_{t−H+1}; …; η_{t−1}]‖²."""
-        taps = newer.reshape(*newer.shape[:2], self.ahead - 1, self.inputs)
-        return (taps @ self.loop.U[:, None] * taps).sum(axis=(1, 2, 3))
+        taps = newer.reshape(*newer.shape[:-1], self.ahead - 1, self.inputs)
+        return (taps @ self.loop.U[:, None] * taps).sum(axis=(-3, -2, -1))
 
     @cached_property
     def alpha0(self) -> np.ndarray:

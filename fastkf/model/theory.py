@@ -139,6 +139,15 @@ class Stationary:
             onward = onward @ self._error - direct @ loop.H
         return matrices.joined([taps])
 
+    def power(self, taps: np.ndarray) -> np.ndarray:
+        """E‖taps · z‖², summed over the draws that each lag brings and the ξ̂ before them."""
+        loop, (driven, direct) = self._loop, self._shocks
+        onward, total = np.zeros((*taps.shape[:-1], loop.size)), np.zeros(taps.shape[:-2])
+        for tap in reversed(np.split(taps, taps.shape[-1] // direct.shape[1], axis=-1)):
+            total += ((onward @ driven + tap @ direct) ** 2).sum(axis=(-2, -1))
+            onward = onward @ loop.F + tap[..., : loop.outputs] @ loop.H
+        return total + ((onward @ self._spread) ** 2).sum(axis=(-2, -1))
+
     def excess(self, name: str, lags: int) -> np.ndarray:
         """`best` or `truncated`, for any lags, and also where it is too small to matter."""
         with np.errstate(all="ignore"):

@@ -47,7 +47,7 @@ def paces(
             rest(method, truth, belief, epoch)
             size, power = method.load(truth, epoch)
             load = Load(_rounded_up(size * truth.ahead), power)  # late updates pile up
-            needs = _LEAST, _MEMORIES * _memory(truth, belief), load.size / _LOAD * (power == 1)
+            needs = _LEAST, _MEMORIES * memory(truth, belief), load.size / _LOAD * (power == 1)
             wanted = int(min(_rounded_up(max(needs)), MAX_HORIZON))
         found.append(Pace(stated or wanted, wanted, load))
     return tuple(found)
@@ -67,7 +67,7 @@ def refusal(reason: str) -> InputError:
     return InputError(f"rollout = 'thinned' does not apply: {reason}. Remove it.")
 
 
-def _memory(truth: Problem, belief: Problem) -> float:
+def memory(truth: Problem, belief: Problem) -> float:
     """The steps in which the plant and the filters forget all but 1/e."""
     poles = (matrices.spectral_radius(problem.steady_error).max() for problem in (truth, belief))
     return 1 / max(1 - max(truth.loop.radius, *poles), 1 / MAX_HORIZON)

@@ -148,10 +148,15 @@ class Simulation:
         method, problem, timeline = setup.case.method, setup.belief, setup.timeline
         asks = isinstance(method, Learner) and problem.task == "state"
         thinned = self._thinned if timeline.paced and method.learns else None
+        frozen: list[list[Stage]] = []
         for epoch, end in zip(timeline.epochs, timeline.ends, strict=True):
             stages, signals = self._feed(setup, epoch, thinned)
             learner = method.stages(batch, problem, epoch, signals)
             stages |= {f"learner {k}": stage for k, stage in enumerate(learner)}
+            if thinned and method.may_lag:
+                live = learner[-1].state.taps
+                frozen.append(thinning.frozen_stages(batch, epoch, signals, live))
+                stages |= dict(zip(("frozen", "freezer"), frozen[-1], strict=True))
             for name, stage in stages.items():
                 timed = stage._replace(begin=epoch.begin, end=end, label=owner[0].case)
                 self._add(owner, f"epoch {epoch.number} {name}", timed)
@@ -166,6 +171,8 @@ class Simulation:
                 "score": (thinned.label, thinned.shrunk, prediction),
                 "best score": (truth, self._comparator, thinned.best),
             }
+            if frozen:
+                scored["frozen score"] = truth, thinned.best, frozen[0][0].signals.prediction
         settings = score.Settings(self._signals.rows, Fixed(asks), batch.shared(times))
         scores = []
         for name, wires in scored.items():
@@ -173,8 +180,9 @@ class Simulation:
             events = score.Signals(*wires, self._signals.asked, self._signals.projected)
             stage = Stage(score.score, settings, scores[-1], events, end=timeline.steps)
             self._add(owner, name, stage)
+        kept = [freezer.state.kept for _, freezer in frozen]
         for (job, member), at in zip(chain.items(), map(times.searchsorted, marks), strict=True):
-            self._unreported[job] = Tally(member, setup.radius, scores, at)
+            self._unreported[job] = Tally(member, setup.radius, scores, at, kept)
 
     @cached_property
     def _thinned(self) -> thinning.Signals:

@@ -4,6 +4,10 @@ Where outputs are thinned, a step of weight k adds to a fixed filter's score √
 k − √k times the stationary mean. That has the mean of k true steps, and their variance. A learner's
 score is that of the best filter with its lags, and what it loses beside that filter: k times its
 score on the shrunken signals, less the best filter's own.
+
+Where a learner lags far behind that filter, k times one step's loss scatters more than k steps' do.
+Its frozen taps lose nearly as much at each step, with a mean that theory gives. So their loss is
+swapped for that mean, except √k times, which removes the scatter and adds no bias.
 """
 
 import math
@@ -11,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastkf.lanes.memory import Buffer
 from fastkf.simulation import theory
 from fastkf.simulation.cases import Setup
 from fastkf.simulation.stages import score
@@ -20,8 +25,9 @@ from fastkf.simulation.units import BY_PLANT, DIVERGED, DONE, Job, Record
 class Tally(NamedTuple):
     setup: Setup
     radius: float
-    scores: list[score.State]  # the method's, and for a thinned learner the best filter's
+    scores: list[score.State]  # the method's; if thinned, the best filter's and any frozen taps'
     marks: np.ndarray  # the job's rows of their curves
+    kept: list[Buffer]  # those taps, for each epoch
 
     def record(self, job: Job, trials: np.ndarray) -> Record:
         setup, count, line = self.setup, len(trials), self.setup.timeline
@@ -30,10 +36,11 @@ class Tally(NamedTuple):
             regret, excess = self._weighed(count)
             marks = marks if line.thinned else marks[-1:]  # only their totals are wanted
             counts = _by_trial(curves[:, marks, score.QUERIES :], count)
-            losses = _by_trial(self.scores[-1].losses.data[:, marks, None], count)[0]
+            losses = _by_trial(self.scores[:2][-1].losses.data[:, marks, None], count)[0]
             if line.paced:
                 losses = line.weigh(setup.times, losses, math.sqrt)
-                losses += setup.truth.steady_loss[:count, None] * line.unsampled(setup.times).sum(0)
+                left = sum(steps.sum(axis=0) for steps in line.unsampled(setup.times))
+                losses += setup.truth.steady_loss[:count, None] * left
                 counts = np.rint(line.weigh(setup.times, counts))
             else:
                 losses = line.weigh(setup.times, losses)
@@ -70,8 +77,17 @@ class Tally(NamedTuple):
             total = line.weigh(times, sums[0]) + line.weigh(times, sums[1], lambda k: k**0.5 - 1)
         else:
             total = line.weigh(times, sums[0], math.sqrt)
-        for rest, steps in zip(setup.rests, line.unsampled(times), strict=True):
-            total += rest[: total.shape[-2], None] * steps
+        unsampled = line.unsampled(times)
+        for rest, steps in zip(setup.rests, unsampled, strict=True):
+            total += rest[:count, None] * steps.sum(axis=0)
+        if self.kept:
+            total -= line.weigh(times, sums[2][score.EXCESS], lambda k: k - k**0.5)
+        for kept, epoch, steps in zip(self.kept, line.epochs, unsampled, strict=False):
+            frozen = kept.by_trial()[: max(count, setup.truth.loop.count)]
+            frozen = frozen.reshape(len(frozen), kept.rows, setup.truth.rows, -1).swapaxes(0, 1)
+            losses = setup.truth.lag_behind_best(frozen[: len(steps) - 1], epoch.lags)
+            for loss, left in zip(losses, steps[1:], strict=True):
+                total += np.where(left > 0, loss[:count, None] * left, 0)
         return total
 
 

@@ -102,12 +102,14 @@ class Timeline:
             total += np.where(times > piece.begin, factor(piece.weight) * part, 0)
         return total
 
-    def unsampled(self, times: np.ndarray) -> np.ndarray:
-        """(epoch, time): the true steps that are left over, if one of weight k counts √k times."""
-        counts = np.zeros((len(self.epochs), len(times)))
+    def unsampled(self, times: np.ndarray) -> list[np.ndarray]:
+        """The true steps that are left over, if one of weight k counts √k times. For each epoch,
+        an array (weight, time) that begins with the weight 1.
+        """
+        counts: list[list[np.ndarray]] = [[] for _ in self.epochs]
         for begin, end, _, weight, epoch in self._pieces:
-            counts[epoch] += (np.clip(times, begin, end) - begin) * (1 - weight**-0.5)
-        return counts
+            counts[epoch].append((np.clip(times, begin, end) - begin) * (1 - weight**-0.5))
+        return list(map(np.array, counts))
 
     def _reached(self, piece: _Piece, times: np.ndarray) -> np.ndarray:
         taken = (np.clip(times, piece.begin, piece.end) - piece.begin) / piece.weight

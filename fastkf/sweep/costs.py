@@ -23,17 +23,20 @@ class Costs:
     def demand(self, job: Job) -> Demand:
         """Of its method and score, without the rollout. Raises if its settings cannot be met."""
         if job not in self._demands:
-            setup = self._setups[job]
+            setup, method = self._setups[job], self._sweep.cases[job.case].method
             line, compiled, in_python = setup.timeline, True, 0.0
             operations, numbers = 4.0 * setup.belief.rows, 4 * setup.checkpoints
             for epoch, end in zip(line.epochs, line.ends, strict=True):
-                demand = setup.case.method.demand(setup.belief, epoch)
+                demand = method.demand(setup.belief, epoch)
                 operations += demand.operations * (end - epoch.begin) / line.steps
                 in_python += demand.in_python * (end - epoch.begin) / line.steps
                 numbers += demand.numbers
-                if line.paced and setup.case.method.learns:  # the best filter, and its score
+                if (
+                    line.paced and method.learns
+                ):  # the best filter, any frozen one, and their scores
                     size = setup.belief.rows * (setup.belief.features(epoch.lags) + 8)
-                    operations += size * (end - epoch.begin) / line.steps
+                    operations += size * (1 + method.may_lag) * (end - epoch.begin) / line.steps
+                    numbers += size * method.may_lag * len(epoch.switches or ())
                 compiled &= demand.compiled
             twice = min(self._sweep.ahead, 2)
             self._demands[job] = Demand(operations * twice, numbers, compiled, in_python * twice)

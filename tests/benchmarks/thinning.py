@@ -35,6 +35,7 @@ PLANTS = {
 LEARNERS = {
     "`ogd`, `implicit`": {},
     "`ogd`, `paper`": {"schedule": "paper"},
+    "`ogd`, `theorem`": {"schedule": "theorem", "lags": 8, "alpha0": 0.05},
     "`ogd`, `sqrt`": {"schedule": "sqrt", "step": 1e-3, "lags": 3},
     "`rls`": {"method": "rls"},
     "`rls`, doubling": {"method": "rls", "doubling": True, "lags": 6},

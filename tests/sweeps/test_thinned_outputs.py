@@ -24,6 +24,7 @@ LEARNERS = {
 }
 EVERY = LEARNERS | {
     "doubling": {"doubling": True},
+    "lagging": {"schedule": "inverse", "step": 1e-3},
     "auto": {"method": "auto"},
     "epochs": {"method": "epochs", "beta": 0.5},
     "truncated": {"method": "truncated", "lags": 2},
@@ -206,5 +207,5 @@ def test_plan_suggests_it_with_a_bias_only_where_that_was_measured():
 
     assert "thinned" not in notes(horizon=1e4) + notes(method="ons")
     assert "measured for these kinds" in " ".join(notes(method="rls").split())
-    for text in (notes(method=learners.Weighted), notes(QUICK | {"V": 0}, method="rls")):
+    for text in (notes(method=learners.Weighted), notes(SCALAR | {"A": 0.9999}, method="rls")):
         assert "has not been measured" in " ".join(text.split())

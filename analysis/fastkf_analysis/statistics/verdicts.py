@@ -66,15 +66,25 @@ def judge(evidence: Evidence, tests: dict[str, SlopeTest]) -> tuple[dict[str, st
     return verdicts, [f"Undecided for {listed(names)}: {why}" for why, names in doubted.items()]
 
 
+def _steepest(T: np.ndarray, key: str) -> float:
+    """Beyond this, a plain power of T exceeds the envelope over these horizons."""
+    return float(slope(np.log(T), ENVELOPES[key].log(T))) + TOLERANCE
+
+
 def passing_power(T: np.ndarray) -> float:
-    """The largest a for which a plain Tᵃ is within log⁴T over these horizons."""
-    return float(slope(np.log(T), ENVELOPES["log4"].log(T))) + TOLERANCE
+    """The largest a, in hundredths, for which a plain Tᵃ is within log⁴T over these horizons."""
+    most = min(_steepest(T, "log4"), _steepest(T, "sqrt"))
+    for power in np.arange(math.ceil(100 * most) - 1, 0, -1) / 100:
+        regrets = np.tile(T[:, None] ** power, 2)
+        if len(T) < 3 or not _outruns(T, regrets, ENVELOPES["log4"]):
+            return float(power)
+    return 0.0
 
 
 def deciding_horizon(T: np.ndarray, exponent: float) -> float:
-    """The power of 10 at which a plain T^exponent would no longer pass, or inf if none is."""
+    """The power of 10 at which a plain T^exponent would exceed log⁴T, or inf if there is none."""
     for decades in range(math.floor(math.log10(T[-1])) + 1, 100):
-        if passing_power(10.0 ** np.arange(decades - 2, decades + 1)) < exponent:
+        if _steepest(10.0 ** np.arange(decades - 2, decades + 1), "log4") < exponent:
             return 10.0**decades
     return math.inf
 
@@ -88,7 +98,7 @@ def small_power_note(T: np.ndarray, exponent: float) -> str:
     )
     if needed <= reach:
         return f"{text}horizons up to {needed:,.0f} would show it."
-    text += f"it passes until T = {needed:.0e}" if needed < math.inf else "it passes at any T"
+    text += f"it would take T = {needed:.0e} to show it" if needed < math.inf else "no T shows it"
     remedy = f"Run horizons up to {reach:.0e}, thinned, and see" if T[-1] < reach else "See"
     return f"{text}. {remedy} whether the exponent falls, as only a logarithm's does."
 

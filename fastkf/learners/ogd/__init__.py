@@ -23,6 +23,7 @@ class GradientDescent(Learner, Constants):
     radius: Annotated[float | str, positive("theorem", most=math.inf)] = "theorem"
     psi: Annotated[float | None, positive()] = None
     takes_weights: ClassVar[bool] = True
+    may_lag: ClassVar[bool] = True
 
     @classmethod
     def series_defaults(cls, given: dict[str, Any], task: str, scaled: bool) -> dict[str, Any]:

@@ -70,6 +70,7 @@ class _Pair:
         newer = np.tile(variances[sizes.outputs :], sizes.ahead - 1)
         self._spread = np.sqrt(np.r_[newer, np.tile(variances, sizes.lags)])  # of z
         self._noise, self._rng = np.sqrt(news[: sizes.rows]), np.random.default_rng(0)
+        self._probe = self._spread * np.sign(self._drawn())  # a z of the usual size
         self._objects = script.instance(), script.instance()
         self._steps = min(max(4 * sizes.features, 64), 1024)  # of each weight
         self._labels, self._weight = 0.0, 1.0
@@ -86,7 +87,7 @@ class _Pair:
 
     def moved(self, weight: float) -> float:
         """The share of an error that a label of this weight corrects."""
-        z, error = self._spread * np.sign(self._drawn()), self._noise
+        z, error = self._probe, self._noise
         before = self._apart(z)
         self._step(z, (0 * error, error), weight)
         for _ in range(_SETTLING):

@@ -3,6 +3,7 @@
 With b the prediction of the best filter that has the learner's lags, the learner is given the label
 y′ = b + (y − b)/√k with the weight k. That has the drift of k true steps, and their noise. It is
 scored against c′ = b + (c − b)/√k, where c is the comparator: see simulation/tally.py.
+For that, a learner that may lag also has its taps frozen whenever k doubles.
 """
 
 import math
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastkf.lanes.linalg import copy
 from fastkf.lanes.memory import BLOCK, Batch, Buffer
 from fastkf.lanes.program import FOREVER, Stage
 from fastkf.lanes.simd import Array, fma
@@ -32,6 +34,17 @@ class Signals(NamedTuple):
     weight: Array
 
 
+class Freezer(NamedTuple):
+    size: int  # of the taps
+    switches: Array
+    live: Array
+
+
+class Frozen(NamedTuple):
+    now: Array
+    kept: Array  # [switch]: the taps at that step
+
+
 def shrink(
     settings: Settings, state: tuple[()], signals: Signals, start: int, first: int, last: int
 ) -> None:
@@ -49,6 +62,17 @@ def shrink(
             signals.shrunk[step, i] = fma(pull, b - c, c)
 
 
+def freeze(
+    settings: Freezer, state: Frozen, signals: tuple[()], start: int, first: int, last: int
+) -> None:
+    level = 0
+    while settings.switches[level] <= start:
+        level += 1
+    if settings.switches[level] == start + BLOCK:
+        copy(state.now[0], settings.live[0], settings.size)
+        copy(state.kept[level], settings.live[0], settings.size)
+
+
 def blank_signals(batch: Batch, y: Buffer, comparator: Buffer, learner: taps.Signals) -> Signals:
     """The rows are laid out as those that they stand for, so that one score kernel serves both."""
     best, shrunk = (batch.lanes(BLOCK, learner.rows) for _ in range(2))
@@ -61,8 +85,25 @@ def stages(
 ) -> list[Stage]:
     any_lags = Batch(batch.trials, batch.width, specialise=False)
     best = any_lags.matrix(problem.best_taps(epoch.lags))
-    switches = batch.shared(np.array([*(epoch.switches or ()), FOREVER]))
     return [
         taps.frozen_stage(best, learner._replace(prediction=signals.best)),
-        Stage(shrink, Settings(learner.rows, switches), (), signals),
+        Stage(shrink, Settings(learner.rows, _switches(batch, epoch)), (), signals),
     ]
+
+
+def frozen_stages(batch: Batch, epoch: Epoch, learner: taps.Signals, live: Buffer) -> list[Stage]:
+    """They follow the learner's own, and predict with the taps that it had at the last switch."""
+    rows, features = int(learner.rows), learner.features
+    state = Frozen(
+        batch.lanes(rows, features), batch.lanes(len(epoch.switches or [0]), rows * features)
+    )
+    return [
+        taps.frozen_stage(
+            state.now, learner._replace(prediction=batch.scratch("frozen", BLOCK, learner.rows))
+        ),
+        Stage(freeze, Freezer(rows * features, _switches(batch, epoch), live), state, ()),
+    ]
+
+
+def _switches(batch: Batch, epoch: Epoch) -> Buffer:
+    return batch.shared(np.array([*(epoch.switches or ()), FOREVER]))
