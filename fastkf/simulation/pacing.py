@@ -64,7 +64,7 @@ def rest(method: Method, truth: Problem, belief: Problem, epoch: Epoch) -> np.nd
 
 
 def refusal(reason: str) -> InputError:
-    return InputError(f"rollout = 'thinned' does not apply: {reason}. Remove it.")
+    return InputError(f"rollout = 'thinned' does not apply: {reason}. Use the full rollout.")
 
 
 def memory(truth: Problem, belief: Problem) -> float:

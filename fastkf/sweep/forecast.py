@@ -10,9 +10,11 @@ from fastkf.learners.ogd import GradientDescent
 from fastkf.model.problem import expect_together
 from fastkf.simulation import theory
 from fastkf.simulation.units import BY_PLANT, Job
+from fastkf.sweep import shortcuts
 from fastkf.sweep.workload import Workload
 
 _FAR_BELOW = 10  # α₀ is this many times below the curvature
+_SLOW_TO_THIN = 10**6  # steps
 
 
 class Forecast:
@@ -21,7 +23,7 @@ class Forecast:
     """
 
     def __init__(self, work: Workload) -> None:
-        self._sweep, self._setups = work.sweep, work.setups
+        self._work, self._sweep, self._setups = work, work.sweep, work.setups
         expect_together(self._setups.truths, self._setups.keep_gains)
 
     def floors(self, job: Job) -> dict[str, float]:
@@ -90,6 +92,8 @@ class Forecast:
                 "Outputs are thinned, which is an approximation: past 2·pace steps, one step "
                 "stands for many. Its bias is in no interval, and shrinks as the pace grows."
             )
+            if doubt := shortcuts.unmeasured(self._work):
+                notes.append(f"That bias {doubt}.")
         return notes
 
     def warnings(self) -> Iterator[str]:
@@ -101,6 +105,11 @@ class Forecast:
                 yield (
                     f"{name}: pace = {stated:,} is below the {wanted:,} that keeps its bias near "
                     "0.5%. The bias grows in proportion, and a learner may diverge. Remove pace."
+                )
+            if setup.paces and setup.timeline.steps > max(setup.horizon / 2, _SLOW_TO_THIN):
+                yield (
+                    f"{name}: at T = {setup.horizon:,} it still takes most of its steps, as its "
+                    "step size is too large, or its plant too slow, for one to stand for many."
                 )
 
     def _warnings(self, name: str) -> Iterator[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, first_few
 from fastkf.learners.base import Method
 from fastkf.learners.ogd import GradientDescent
 from fastkf.simulation import pacing
@@ -14,6 +14,7 @@ _WORTH = 1.25  # times faster
 _OUTPUT_BIAS = dict.fromkeys(("implicit", "paper", "theorem", "inverse", "sqrt", "fixed"), 0.5)  # %
 _OUTPUT_BIAS |= dict.fromkeys(("rls", "vaw", "epochs", "auto"), 1.0)
 _STATE_BIAS = dict.fromkeys(("implicit", "paper", "rls", "fixed"), 2.0)
+_BIAS = {"output": _OUTPUT_BIAS, "state": _STATE_BIAS}
 _SLOWEST = 1001  # the steps of memory, among the plants on which they were measured
 _FURTHEST = {"output": 3, "state": 1}  # ahead
 
@@ -66,25 +67,29 @@ def suggestions(work: Workload) -> Iterator[str]:
 
 def _bias(work: Workload) -> str:
     """Of thinning, as far as it has been measured: see docs/sweep-file.md."""
-    sweep, largest = work.sweep, 0.0
-    for name, case in sweep.cases.items():
-        setup = work.setups[Job(name, sweep.horizons[-1])]
-        bias = (_OUTPUT_BIAS if sweep.task == "output" else _STATE_BIAS).get(_kind(case.method))
-        if bias is None:
-            return _unmeasured(f"learners.{case.learner}")
-        if pacing.memory(setup.truth, setup.belief) > _SLOWEST:
-            return _unmeasured("a plant or filter as slow as this")
-        if sweep.ahead > _FURTHEST[sweep.task]:
-            return _unmeasured(f"ahead = {sweep.ahead}")
-        largest = max(largest, bias)
+    if doubt := unmeasured(work):
+        return f"with a bias that {doubt}"
+    known = _BIAS[work.sweep.task]
+    largest = max(known[_kind(case.method)] for case in work.sweep.cases.values())
     measured = "as measured for these kinds of learner and plant"
     return f"with a bias of about {largest:g}% or less, {measured}"
 
 
-def _unmeasured(what: str) -> str:
+def unmeasured(work: Workload) -> str | None:
+    """Where the sweep lies beyond the measurements of thinning's bias, in words."""
+    sweep, beyond = work.sweep, []
+    for name, case in sweep.cases.items():
+        setup = work.setups[Job(name, sweep.horizons[-1])]
+        if _kind(case.method) not in _BIAS[sweep.task]:
+            beyond.append(f"learners.{case.learner}")
+        elif pacing.memory(setup.truth, setup.belief) > _SLOWEST:
+            beyond.append("a plant or filter as slow as this")
+    beyond += [f"ahead = {sweep.ahead}"] * (sweep.ahead > _FURTHEST[sweep.task])
+    if not beyond:
+        return None
     return (
-        f"with a bias that has not been measured for {what}: compare it with the full rollout at "
-        "a shorter horizon"
+        f"has not been measured for {first_few(list(dict.fromkeys(beyond)))}: compare it with the "
+        "full rollout at a shorter horizon"
     )
 
 

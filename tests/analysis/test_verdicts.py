@@ -133,7 +133,7 @@ def test_a_small_power_passes_for_log4_until_the_horizon_that_is_named():
     found = judge(1e5)
     assert found["verdicts"]["log4"] == "within"
     deciding, most = found["log4_deciding_horizon"], found["log4_admits_power"]
-    assert f"horizons up to {deciding:,.0f} would show it" in " ".join(found["notes"])
+    assert f"horizons up to {deciding:,.0f}: run those" in " ".join(found["notes"])
     assert judge(deciding / 10)["verdicts"]["log4"] != "exceeds"
     assert judge(deciding)["verdicts"]["log4"] == "exceeds"
     assert judge(deciding)["log4_admits_power"] is None

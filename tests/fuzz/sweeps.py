@@ -94,12 +94,13 @@ def draw(seed):
     table |= {"trials": pick(rng, 1, 2, 5, 9, 18), "system": _system(rng, task, rollout)}
     table |= _some(rng, 0.3, ahead=[2, 3, 5], checkpoints=[1, 2, 7, 100])
     table |= _some(rng, 0.7 * (rollout == "thinned" and task == "state"), gap=[8, 32])
-    if rollout == "thinned" and task == "output":
-        table["pace"] = pick(rng, 300, 2000)
-        horizons.append(int(10 ** rng.uniform(4, 12)))
     names = "abc"[: rng.integers(1, 4)]
     table["learners"] = {name: _learner(rng, task, rollout == "thinned") for name in names}
     if rng.random() < 0.08:
         table["learners"]["a"]["system"] = _system(rng, task, rollout)
     table["grid"] = _grid(rng, table)
+    if rollout == "thinned" and task == "output":
+        table["pace"] = pick(rng, 300, 2000)
+        slow = any(word in str(table) for word in ("sqrt", "0.9999"))  # to run, or to settle
+        horizons.append(int(10 ** rng.uniform(4, 5 if slow else 12)))
     return table

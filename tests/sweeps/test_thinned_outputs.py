@@ -162,6 +162,45 @@ class CountsButIgnores(learners.Weighted):
         super().update(z, label)
 
 
+class Clips(learners.Weighted):
+    def update(self, z, label, weight=1):
+        super().update(z, self.w @ z + np.clip(label - self.w @ z, -0.5, 0.5), weight)
+
+
+class Smooths(learners.Weighted):
+    past = 0.0
+
+    def predict(self, z):
+        self.past = 0.6 * self.past + z
+        return self.w @ self.past
+
+    def update(self, z, label, weight=1):
+        super().update(self.past, label, weight)
+
+
+class Refits(learners.Refit):
+    """By its calls, but with the weights."""
+
+    def update(self, z, label, weight=1):
+        self.G, self.b = self.G + weight * np.outer(z, z), self.b + weight * np.outer(z, label)
+        self.t += 1
+        if self.is_due():
+            self.w = np.linalg.solve(self.G + np.eye(len(z)), self.b).T
+
+    def is_due(self):
+        return self.t % 500 == 0
+
+
+class RefitsUnweighted(Refits):
+    def update(self, z, label, weight=1):
+        super().update(z, label)
+
+
+class RefitsEverLess(Refits):
+    def is_due(self):
+        return not self.t & self.t - 1
+
+
 @pytest.mark.parametrize(
     ("change", "named"),
     [
@@ -173,6 +212,10 @@ class CountsButIgnores(learners.Weighted):
         ({"method": learners.Linear}, r"update\(self, z, label, weight=1\)"),
         ({"method": IgnoresWeights}, "do not shrink"),
         ({"method": CountsButIgnores}, "twice as far"),
+        ({"method": Clips}, "in proportion to a label's error"),
+        ({"method": Smooths}, "more than z"),
+        ({"method": RefitsUnweighted}, "do not shrink"),
+        ({"method": RefitsEverLess}, "more rarely|do not shrink|twice as far"),
         ({"task": "state", "pace": 100}, "pace is for the output task"),
         ({"rollout": "full", "pace": 100}, "pace is for rollout"),
     ],
@@ -190,12 +233,27 @@ def test_a_class_gets_the_pace_of_its_built_in_twin():
     assert paces["own"] == pytest.approx(paces["ogd"], rel=0.1)
 
 
+def test_a_class_that_is_slow_to_refit_gets_a_pace_to_match_and_a_caution():
+    plan = fastkf.plan(thinned(SCALAR, [1e9], 1, {"a": {"method": Refits, "lags": 3}}))
+    assert plan.to_dataframe()["pace"].item() == pytest.approx(250 / 0.005, rel=0.1)
+    assert "has not been measured for learners.a" in " ".join(repr(plan).split())
+
+
+def test_a_case_that_cannot_be_thinned_much_is_named():
+    plan = fastkf.plan(thinned(SCALAR, [1e8], 1, {"a": {"step": 1e5}, "b": {}}))
+    assert [text[0] for text in plan.warnings if "most of its steps" in text] == ["a"]
+
+
 def test_the_result_and_its_report_say_that_it_was_thinned(caplog):
     fastkf.run(thinned(QUICK, [1e3, 1e6, 1e9], 10, {"a": {"method": "rls"}}, pace=500), "out.h5")
     assert "pace = 500 is below the 10,000" in caplog.text
     with fastkf_analysis.load("out.h5") as result:
         page = result.report("report")
         assert result.summary()["log_power"].between(1, 3).all()
+        for shown in (result.to_latex(), repr(result), result.summary().to_csv()):
+            assert "thinned" in shown
+        assert "thinned" in result.plot().get_xlabel()
+    assert "thinned" in (page.parent / "summary.csv").read_text()
     assert "Outputs are thinned" in page.read_text()
     assert (page.parent / "log-power.png").exists()
     assert (read("out.h5")["pace"] == 500).all()

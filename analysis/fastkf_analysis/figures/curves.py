@@ -16,6 +16,9 @@ from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
 from fastkf_analysis.summary.cases import Case
 from fastkf_analysis.wording import estimate, number, tex
 
+WIDE = 1e6
+"""A ratio of horizons, from which powers of log T can be told apart."""
+
 _ENVELOPES = {"output": ("log4", r"\log^4 T"), "state": ("sqrt", r"\sqrt{T}")}
 _FORMS = {"power": r"T^{%s}", "log_k": r"\log^{%s} T", "sqrt_log_k": r"\sqrt{T}\,\log^{%s} T"}
 
@@ -33,7 +36,8 @@ def _divisor(result: Datasets, x: np.ndarray) -> np.ndarray:
 
 def _against_horizon(axes: Axes, result: Datasets, ylabel: str) -> None:
     T = result.horizons
-    axes.set(xscale="log", xlabel="horizon $T$", ylabel=ylabel, xlim=(T[0] / 1.3, T[-1] * 1.3))
+    xlabel = "horizon $T$" + " (thinned rollout)" * result.thinned
+    axes.set(xscale="log", xlabel=xlabel, ylabel=ylabel, xlim=(T[0] / 1.3, T[-1] * 1.3))
     if T[-1] < 100 * T[0]:  # there may be one power of ten, or none
         ticks = T[[0, len(T) // 2, -1]] if len(T) < 4 else T[[0, -1]]
         axes.set_xticks(ticks, [f"${tex(number(tick))}$" for tick in ticks])
@@ -52,12 +56,14 @@ def regret(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     _against_horizon(axes, result, "$R(T)$")
     drawing.fit_scale(axes, ratio=3)
     axes.set(xlim=(T[0] / 1.3, T[-1] * 2), ylim=axes.get_ylim())
-    laws = [_law(axes, curve) for curve in curves]
+    laws = [_law(axes, curve, T[-1] >= WIDE * T[0]) for curve in curves]
     return entries(axes, lines, laws)
 
 
-def _law(axes: Axes, curve: Curve) -> str:
-    """Draws the law that fits best, of those that the verdicts allow, and returns it in TeX."""
+def _law(axes: Axes, curve: Curve, wide: bool) -> str:
+    """Draws the law that fits best, of those that the verdicts allow, and returns it in TeX.
+    If the horizons are `wide`, all of them choose between a power of T and one of log T.
+    """
     fit = curve.case.fit
     if None in fit["exponent_interval"] and curve.case.regret.trials.max() > 1:
         return ""  # it would be a fit to noise
@@ -69,6 +75,8 @@ def _law(axes: Axes, curve: Curve) -> str:
     if not (allowed := [name for name in allowed if fit["fits"][name]["c"]]):
         return ""
     name = min(allowed, key=lambda name: round(fit["fits"][name]["misfit"], 9))
+    if wide and "log_k" in allowed and curve.case.overall_law in allowed:
+        name = str(curve.case.overall_law)
     law, (_, a, k) = fit["fits"][name], LAWS[name]
     power = law["a" if a is None else "k"]
     x = np.geomspace(fit["fitted_horizons"][0], 2 * fit["fitted_horizons"][-1], 40)
@@ -99,7 +107,9 @@ def run(axes: Axes, result: Datasets, curves: list[Curve], divided: bool = False
         for c in curves
     ]
     formula = _ENVELOPES[result.task][1].replace("T", "t")
-    axes.set_xlabel(f"step $t$ of ${tex(format(result.horizons[row], ','))}$")
+    axes.set_xlabel(
+        f"step $t$ of ${tex(format(result.horizons[row], ','))}$" + " (thinned)" * result.thinned
+    )
     axes.set_ylabel(f"$R(t)\\,/\\,{formula}$" if divided else "$R(t)$")
     if axes.get_xscale() == "linear":
         axes.locator_params(axis="x", nbins=4)
@@ -172,9 +182,8 @@ def log_power(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
 def _overall_law(axes: Axes, curve: Curve, T: np.ndarray) -> str:
     """Draws the power of log T or of T that fits all the horizons better, and returns it in TeX."""
     laws = curve.case.fit["overall"]
-    if laws["power"]["misfit"] is None:
+    if not (name := curve.case.overall_law):
         return ""
-    name = min(laws, key=lambda name: laws[name]["misfit"])
     key = "a" if name == "power" else "k"
     local = laws[name][key] * np.log(T) ** (name == "power")
     axes.plot(T, local, color=_style(curve)["color"], linestyle=":", marker="", linewidth=1.2)

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fastkf_analysis.figures import drawing, lettering
+from fastkf_analysis.figures.curves import WIDE
 from fastkf_analysis.figures.kinds import KINDS, crowded
 from fastkf_analysis.figures.lettering import Entry
 from fastkf_analysis.figures.panels import Panel, plant_panels
@@ -18,7 +19,6 @@ from fastkf_analysis.summary.rankings import in_order
 _MAX_PAGES = 6  # of each figure
 _CURVES = 16  # on one panel
 _PANELS = 4  # plants, cases or maps on a page
-_WIDE = 1e6  # a ratio of horizons, from which powers of log T can be told apart
 _BANDS = (
     "Solid lines are means, with 95% bands; dashed lines are medians. On a logarithmic axis, a "
     "band that includes zero is left out, and its marker is hollow."
@@ -67,7 +67,7 @@ def draw(result: Datasets, cases: list[Case]) -> Iterator[Drawn]:
         "neighbouring horizons, which is k for logᵏT and keeps rising for any power of T. Of "
         f"those two laws, the one that fits all horizons better is dotted. {_BANDS}{chosen}"
     )
-    wide = result.task == "output" and result.horizons[-1] / result.horizons[0] >= _WIDE
+    wide = result.task == "output" and result.horizons[-1] / result.horizons[0] >= WIDE
     yield from _pages(
         result, "log-power", "The power of log T", caption, plants * bool(wide), _log_power
     )

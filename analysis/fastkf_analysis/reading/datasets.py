@@ -100,7 +100,12 @@ class Datasets:
 
     def __repr__(self) -> str:
         sizes = f"{len(self.cases)} cases × {len(self.horizons)} horizons × {self.trials} trials"
-        return f"<fastkf result {self.path}: {self.task} task, {sizes}>"
+        return f"<fastkf result {self.path}: {self.task} task, {sizes}{', thinned' * self.thinned}>"
+
+    @property
+    def thinned(self) -> bool:
+        """Whether its rollout is that approximation."""
+        return self.sweep.get("rollout") == "thinned"
 
     def final(self, case: str, dataset: str = "regret") -> np.ndarray:
         """A case's values at T, as (horizon, trial). NaN where a trial is pending or diverged."""

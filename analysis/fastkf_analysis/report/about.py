@@ -20,7 +20,7 @@ def warnings(result: Datasets, cases: list[Case]) -> list[str]:
     ]
     if names := [case.name for case in cases if case.suspect.any()]:
         texts.append(f"The run failed its own check for {listed(names)}: no verdict is given.")
-    if result.sweep.get("rollout") == "thinned" and result.task == "state":  # outputs have a note
+    if result.thinned and result.task == "state":  # outputs have a note
         gap = result.sweep.get("gap")
         steps = f"{gap} steps" if gap else "fewer steps, as many as were chosen for its case"
         texts.append(

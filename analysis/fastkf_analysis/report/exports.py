@@ -68,14 +68,15 @@ def as_csv(result: Datasets, cases: list[Case]) -> str:
         rate = {"exponent": case.fit["exponent"], "exponent_low": low, "exponent_high": high}
         rate |= {f"verdict_{key}": verdict for key, verdict in case.fit["verdicts"].items()}
         columns = {"horizon": result.horizons, **_columns(case)}
+        last = case.left_open | {"rollout": result.sweep.get("rollout", "full")}
         if case is cases[0]:
-            writer.writerow(["case", *columns, *rate, *case.exact, *case.left_open])
+            writer.writerow(["case", *columns, *rate, *case.exact, *last])
         # A spreadsheet would run a name that looks like a formula.
         name = "'" * case.name.lstrip().startswith(tuple("=+-@")) + case.name
         for k in range(len(result.horizons)):
             measured = (values[k].item() for values in columns.values())
             row = [name, *measured, *rate.values(), *(v[k].item() for v in case.exact.values())]
-            row += case.left_open.values()
+            row += last.values()
             writer.writerow("" if value != value else value for value in row)
     return text.getvalue()
 
@@ -96,11 +97,14 @@ def as_latex(result: Datasets, cases: list[Case]) -> str:
         rows.append([re.sub("-(?=-)", "-{}", name), *cells, *case.fit["verdicts"].values()])
     top, *body = (" & ".join(row) + r" \\" for row in rows)
     lines = [r"% fastkf report: needs \usepackage{booktabs}", r"\begin{tabular}{lrrrlll}"]
-    lines += [r"\toprule", top, r"\midrule", *body, r"\bottomrule", *_footnote(cases)]
+    lines += [r"\toprule", top, r"\midrule", *body, r"\bottomrule"]
+    notes = ["The rollout is thinned, which is an approximation."] * result.thinned
+    notes += _small_powers(cases)
+    lines += [rf"\multicolumn{{7}}{{l}}{{\footnotesize {note}}} \\" for note in notes]
     return "\n".join([*lines, r"\end{tabular}"]) + "\n"
 
 
-def _footnote(cases: list[Case]) -> list[str]:
+def _small_powers(cases: list[Case]) -> list[str]:
     if not (power := admitted_power(cases)):
         return []
     texts = [rf"Over these horizons a plain $T^{{{power:.2f}}}$ is within $\log^4 T$ too."]
@@ -109,4 +113,4 @@ def _footnote(cases: list[Case]) -> list[str]:
             dict.fromkeys(f"$10^{{{math.log10(f(horizons)):.0f}}}$" for f in (min, max))
         )
         texts.append(f"At these exponents it would take horizons of {decades} to tell.")
-    return [rf"\multicolumn{{7}}{{l}}{{\footnotesize {text}}} \\" for text in texts]
+    return texts

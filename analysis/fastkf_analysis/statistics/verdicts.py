@@ -94,13 +94,16 @@ def small_power_note(T: np.ndarray, exponent: float) -> str:
     needed, reach = deciding_horizon(T, exponent), 10.0**_LONGEST
     text = (
         f"Over T = {T[0]:,.0f} to {T[-1]:,.0f}, a plain T^{passing_power(T):.2f} is within log⁴T "
-        f"too. If this is a plain T^{exponent:z.2f}, "
+        f"too. A plain T^{exponent:z.2f}, which has this case's exponent, would "
     )
     if needed <= reach:
-        return f"{text}horizons up to {needed:,.0f} would show it."
-    text += f"it would take T = {needed:.0e} to show it" if needed < math.inf else "no T shows it"
-    remedy = f"Run horizons up to {reach:.0e}, thinned, and see" if T[-1] < reach else "See"
-    return f"{text}. {remedy} whether the exponent falls, as only a logarithm's does."
+        return f"{text}exceed it with horizons up to {needed:,.0f}: run those to decide."
+    if needed < math.inf:
+        text += f"not exceed it until T = {needed:.0e}."
+    else:
+        text += f"never exceed it, as a slope of up to {TOLERANCE} counts as flat."
+    further = f", with horizons up to {reach:.0e}" * bool(T[-1] < reach)
+    return f"{text} Only a logarithm's local exponent keeps falling: see that figure{further}."
 
 
 def _longer(T: np.ndarray) -> str:

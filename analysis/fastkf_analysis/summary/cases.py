@@ -58,6 +58,12 @@ class Case:
         """By a verdict of "within log⁴T"."""
         return {key: self.fit[key] for key in ("log4_admits_power", "log4_deciding_horizon")}
 
+    @property
+    def overall_law(self) -> str | None:
+        """Whichever of `log_k` and `power` fits all the horizons better."""
+        misfits = {name: law["misfit"] for name, law in self.fit["overall"].items()}
+        return None if None in misfits.values() else min(misfits, key=misfits.__getitem__)
+
     def sound(self, row: int) -> bool:
         """Its mean there can stand beside others: one that omits diverged runs would flatter it."""
         spoilt = self.counts["diverged"][row] or self.suspect[row]

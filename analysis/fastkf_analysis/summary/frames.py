@@ -31,6 +31,8 @@ def summary(result: Datasets) -> pd.DataFrame:
         rate = np.array([fit["exponent"], *fit["exponent_interval"]], float)
         law = fit["overall"]["log_k"]
         power = np.array([law["k"], *law["k_interval"]], float)
+        if fit["verdicts"]["log4"] == "exceeds" and case.overall_law == "power":
+            power[:] = np.nan
         rows.append(
             {"horizon": result.horizons[k], "trials": case.counts["done"][k]}
             | {"regret": case.regret.mean[k], "regret_standard_error": case.regret.error[k]}
@@ -40,6 +42,7 @@ def summary(result: Datasets) -> pd.DataFrame:
             | dict(zip(("log_power", "log_power_low", "log_power_high"), power, strict=True))
             | {key: case.counts[key].sum() for key in ("diverged", "pending")}
             | {"notes": " ".join(fit["notes"])}
+            | ({"rollout": "thinned"} if result.thinned else {})
         )
     return pd.concat([_keys(points, list(rows[0])), pd.DataFrame(rows)], axis=1).set_index("case")
 

@@ -2,12 +2,13 @@
 
 Two objects are taken through ever heavier labels, each of which is the object's own prediction plus
 noise, so that no step can be unstable. Now and then one of them is given an error that the other is
-not. How far their predictions then part is the load.
+not. How far their predictions then part is the load. That also shows whether thinning is sound for
+the class: it must be a function of z alone, which a label moves in proportion to its error.
 """
 
 import inspect
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,18 @@ from fastkf.learners.scripted.script import Failure, Script
 _EARLY, _LATE = 1e8, 1e11  # labels, after which it is measured
 _SLOWEST = 0.2  # the power of j by which its steps must shrink
 _SETTLING = 32  # steps, in which momentum takes effect
+_PATIENCE = 10_000  # steps, for a class that refits only now and then
 _UNMOVED = 1e-14
+_NOT_FINITE = "does not stay finite under large weights, as with forgetting"
+_NOT_SHRINKING = (
+    "takes steps that do not shrink as the sum of its weights grows. Their size must rest on that "
+    "sum, and not on its calls or its errors"
+)
+
+
+class _Move(NamedTuple):
+    share: float  # of its own error, that a label corrects
+    wait: int  # the steps that it took to show
 
 
 def takes_none(code: Code) -> str | None:
@@ -35,26 +47,46 @@ def takes_none(code: Code) -> str | None:
 
 def load(code: Code, script: Script, variances: np.ndarray, news: np.ndarray) -> Load:
     """The variances are those of each channel, and of the part of it that is new."""
-    pair = _Pair(script, variances, news)
     with code.running(), np.errstate(all="ignore"):
         try:
-            first, early = pair.advance(_EARLY), pair.moved(1)
-            last, late, heavier = pair.advance(_LATE), pair.moved(1), pair.moved(2)
+            return _measure(code, _Pair(script, variances, news), script.sizes.features)
         except Failure as failure:
             if not failure.is_numerical:
                 raise code.mistake(failure.error, failure.method) from failure.error
-            early = late = heavier = math.nan
-    least = script.sizes.features  # as for least squares, which may refit only now and then
-    if not np.isfinite([early, late, heavier]).all():
-        raise _unsuited(code, "does not stay finite under large weights, as with forgetting")
-    if min(early, late) < _UNMOVED:
-        return Load(least)
-    power = round(10 * math.log(early / late) / math.log(last / first)) / 10
-    if power < _SLOWEST:
-        raise _unsuited(code, "takes steps that do not shrink as the sum of its weights grows")
-    if not 1.5 < heavier / late < 2.5:
+            raise _unsuited(code, _NOT_FINITE) from None
+
+
+def _measure(code: Code, pair: "_Pair", features: int) -> Load:
+    first, early = pair.advance(_EARLY), pair.moved()
+    last, late = pair.advance(_LATE), pair.moved()
+    if not np.isfinite([early.share, late.share]).all():
+        raise _unsuited(code, _NOT_FINITE)
+    least = min(abs(early.share), abs(late.share))
+    try:
+        if least < _UNMOVED:
+            return Load(features)  # as for least squares that does not refit while it is watched
+        power = round(10 * math.log(abs(early.share / late.share)) / math.log(last / first)) / 10
+        if power < _SLOWEST:
+            raise _unsuited(code, _NOT_SHRINKING)
+        wait = _wait(code, pair, late.share)
+        if power < 1:
+            return Load(late.share * last**power, power)
+        return Load(max(late.share * last, features, wait / 2))
+    finally:  # a memory spoils those measures, so it is the cause to name
+        if pair.remembers(least):
+            raise _unsuited(code, "predicts from more than z, so it may beat the best filter of z")
+
+
+def _wait(code: Code, pair: "_Pair", share: float) -> int:
+    """The steps between its refits. Raises unless it moves in proportion to weight and error."""
+    heavier, faint, loud = pair.moved(weight=2), pair.moved(100, 0.01), pair.moved(100, 2)
+    if loud.wait > 1.5 * heavier.wait:
+        raise _unsuited(code, "refits ever more rarely by its calls, and not by its weights")
+    if not 1.5 < heavier.share / share < 2.5:
         raise _unsuited(code, "does not move twice as far for a label with twice the weight")
-    return Load(late * last**power, power) if power < 1 else Load(max(late * last, least))
+    if not abs(loud.share - faint.share) < 0.05 * abs(faint.share):
+        raise _unsuited(code, "does not move in proportion to a label's error, as with clipping")
+    return loud.wait - _SETTLING
 
 
 def _unsuited(code: Code, fault: str) -> InputError:
@@ -85,14 +117,29 @@ class _Pair:
             self._weight *= 4
         return self._labels
 
-    def moved(self, weight: float) -> float:
-        """The share of an error that a label of this weight corrects."""
-        z, error = self._probe, self._noise
-        before = self._apart(z)
+    def moved(self, weight: float = 1, size: float = 1) -> _Move:
+        """By one label, whose error is `size` times the usual."""
+        z, error = self._probe, size * self._noise
+        before, nothing = self._apart(z), (0 * error, 0 * error)
         self._step(z, (0 * error, error), weight)
-        for _ in range(_SETTLING):
-            self._step(self._drawn(), (0 * error, 0 * error), 1)
-        return float((self._apart(z) - before) @ error / (error @ error))
+        for wait in range(_SETTLING, _PATIENCE, _SETTLING):
+            for _ in range(_SETTLING):
+                self._step(self._drawn(), nothing, 1)
+            share = float((self._apart(z) - before) @ error / (error @ error))
+            if not abs(share) < _UNMOVED:
+                return _Move(share, wait)
+        return _Move(0.0, 0)
+
+    def remembers(self, share: float) -> bool:
+        """Whether other rows and labels change a prediction by more than learning explains."""
+        before = self._apart(self._probe)
+        for learner, sign in zip(self._objects, (-1, 1), strict=True):
+            for _ in range(2):
+                label = _call(learner, "predict", z := self._drawn()) + sign * self._noise
+                _call(learner, "update", z, label, weight=np.float64(1))
+        first, second = (np.array(_call(each, "predict", self._probe)) for each in self._objects)
+        allowed = 1e-3 * abs(first) + (100 * share + 1e-6) * self._noise
+        return bool((abs(second - first - before) > allowed).any())
 
     def _drawn(self) -> np.ndarray:
         return self._spread * self._rng.normal(size=len(self._spread))

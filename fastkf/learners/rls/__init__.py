@@ -1,6 +1,6 @@
 """`rls`: after each label, Θ is the ridge solution on all labels so far.
 
-Here are its keys. `algorithm` has the step, and `factors` the inverse Gram matrix.
+Start at `algorithm`, which has the step. `factors` has the inverse Gram matrix. The keys are here.
 """
 
 from typing import Annotated, Any, ClassVar
@@ -44,7 +44,8 @@ class Ridge(Learner, Constants):
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         m, d = problem.features(epoch.lags), problem.rows
         self.prior(problem, epoch.lags, m)
-        return Demand(d * m + (2.5 * m * m + 2 * d * m) * epoch.labelled, m * (m // 2 + d))
+        update = (1.7 if problem.dense else 2.5) * m * m + 2 * d * m
+        return Demand(d * m + update * epoch.labelled, m * (m // 2 + d))
 
     def start(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> State:
         m = signals.features
