@@ -15,7 +15,7 @@ import numpy as np
 from fastkf.common.settings import whole
 from fastkf.lanes import weights
 from fastkf.lanes.compiler import inline
-from fastkf.lanes.memory import BLOCK, Batch
+from fastkf.lanes.memory import BLOCK, Batch, Fixed
 from fastkf.lanes.program import FOREVER, Callee, Stage, unspecialised
 from fastkf.lanes.simd import address_of, by_lane, call, to_flags
 from fastkf.learners import taps
@@ -188,4 +188,5 @@ class Auto(Learner):
         state.check.data[:] = epoch.begin + settings.interval
         safeguard.trust_the_fit(state)
         state.next_fit.data[:] = 1
+        signals = signals._replace(group=Fixed(min(signals.group, 2)))  # it is slow to compile
         return Stage(learn, settings, state, unspecialised(signals, "group", "dense", "weighted"))
