@@ -31,9 +31,7 @@ class Costs:
                 operations += demand.operations * (end - epoch.begin) / line.steps
                 in_python += demand.in_python * (end - epoch.begin) / line.steps
                 numbers += demand.numbers
-                if (
-                    line.paced and method.learns
-                ):  # the best filter, any frozen one, and their scores
+                if line.paced and method.learns:  # the best and frozen filters, and their scores
                     size = setup.belief.rows * (setup.belief.features(epoch.lags) + 8)
                     operations += size * (1 + method.may_lag) * (end - epoch.begin) / line.steps
                     numbers += size * method.may_lag * len(epoch.switches or ())

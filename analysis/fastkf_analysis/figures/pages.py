@@ -154,20 +154,22 @@ def _regret(result: Datasets, found: Sequence[Panel]) -> Figure:
 
 
 def _exponent(result: Datasets, found: Sequence[Panel]) -> Figure:
-    if len(found) > 1:
-        return _rows(result, found, ("exponent", "excess"))
-    figure, (slopes, excess) = drawing.canvas(1, 2, height=2.9)
-    _fill(slopes, result, "exponent", found[0], "Local exponent of the regret")
-    _below(figure, _fill(excess, result, "excess", found[0], "Excess"))
-    return figure
+    return _pair(result, found, {"exponent": "Local exponent of the regret", "excess": "Excess"})
 
 
 def _log_power(result: Datasets, found: Sequence[Panel]) -> Figure:
+    titles = {"excess": "Excess over the Kalman filter", "log-power": "Local power of log T"}
+    return _pair(result, found, titles)
+
+
+def _pair(result: Datasets, found: Sequence[Panel], titles: dict[str, str]) -> Figure:
+    """Two kinds side by side, with the legend of the second."""
     if len(found) > 1:
-        return _rows(result, found, ("excess", "log-power"))
-    figure, (excess, powers) = drawing.canvas(1, 2, height=2.9)
-    _fill(excess, result, "excess", found[0], "Excess over the Kalman filter")
-    _below(figure, _fill(powers, result, "log-power", found[0], "Local power of log T"))
+        return _rows(result, found, list(titles))
+    figure, cells = drawing.canvas(1, 2, height=2.9)
+    for axes, (kind, title) in zip(cells, titles.items(), strict=True):
+        entries = _fill(axes, result, kind, found[0], title)
+    _below(figure, entries)
     return figure
 
 

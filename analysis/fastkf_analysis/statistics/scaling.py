@@ -64,12 +64,10 @@ def fit_runs(
         last_zero = np.nan if zero is None else zero[chosen][-1]
         evidence = Evidence(T, regrets, last_zero, None if late is None else late[chosen])
         verdicts, notes = judge(evidence, tests)
-    left_open = dict.fromkeys(("log4_admits_power", "log4_deciding_horizon"), np.nan)
+    admitted = deciding = np.nan
     if verdicts["log4"] == "within":
-        left_open = dict(
-            zip(left_open, (passing_power(T), deciding_horizon(T, exponent)), strict=True)
-        )
-        notes.append(small_power_note(T, exponent))
+        admitted, deciding = passing_power(T), deciding_horizon(T, exponent)
+        notes.append(small_power_note(T, exponent, admitted, deciding))
     if regrets.shape[1] >= 10 and np.isfinite(interval).all():
         share = 1 / np.nansum(np.abs(regrets[-1]) / np.nanmax(np.abs(regrets[-1])))
         if share > 0.5:
@@ -77,7 +75,8 @@ def fit_runs(
     slopes = {name: {"slope": t.slope, "interval": [t.low, t.high]} for name, t in tests.items()}
     found = {"exponent": exponent, "exponent_interval": interval, "fitted_horizons": fitted}
     found |= {"fits": fits, "verdicts": verdicts, "envelope_slopes": slopes, "notes": notes}
-    return plain(found | left_open | {"overall": overall})
+    found |= {"log4_admits_power": admitted, "log4_deciding_horizon": deciding}
+    return plain(found | {"overall": overall})
 
 
 def local_exponents(horizons: np.ndarray, regrets: np.ndarray) -> np.ndarray:

@@ -89,11 +89,11 @@ def deciding_horizon(T: np.ndarray, exponent: float) -> float:
     return math.inf
 
 
-def small_power_note(T: np.ndarray, exponent: float) -> str:
-    """What "within log⁴T" leaves open."""
-    needed, reach = deciding_horizon(T, exponent), 10.0**_LONGEST
+def small_power_note(T: np.ndarray, exponent: float, admitted: float, needed: float) -> str:
+    """What "within log⁴T" leaves open, given its `passing_power` and `deciding_horizon`."""
+    reach = 10.0**_LONGEST
     text = (
-        f"Over T = {T[0]:,.0f} to {T[-1]:,.0f}, a plain T^{passing_power(T):.2f} is within log⁴T "
+        f"Over T = {T[0]:,.0f} to {T[-1]:,.0f}, a plain T^{admitted:.2f} is within log⁴T "
         f"too. A plain T^{exponent:z.2f}, which has this case's exponent, would "
     )
     if needed <= reach:
