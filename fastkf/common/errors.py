@@ -46,6 +46,10 @@ def told_once() -> Iterator[None]:
         log.removeFilter(is_new)
 
 
+def unsuited_rollout(reason: str, rollout: str = "thinned") -> InputError:
+    return InputError(f"rollout = '{rollout}' does not apply: {reason}. Use the full rollout.")
+
+
 def nearest(word: str, choices: Iterable[str]) -> str:
     by_lower_case = {choice.lower(): choice for choice in choices}
     return by_lower_case[difflib.get_close_matches(word.lower(), by_lower_case, 1, 0)[0]]

@@ -24,7 +24,7 @@ from fastkf.sweep.workload import Workload
 UNIT_BYTES = 2**23
 
 _UNIT_SECONDS = 10.0  # for each thread that works on the unit
-_AHEAD = 3  # units whose plants are prepared
+_AHEAD = 3  # units whose plants are prepared, each on a thread
 _MAX_CHAINS = 64  # in a unit
 _BRIEF, _WORTH_STORING = 2e-4, 64  # seconds for a trial of a chain; trials in its records
 _NARROW, _WIDE = WIDTH // 2, 2 * WIDTH
@@ -85,8 +85,9 @@ class Backlog:
         """
         work = self._work
         if self._slots > 1 and work.sweep.per_trial(self._next[0].jobs[0]):
-            self._next.extend(itertools.islice(self._units, max(_AHEAD - len(self._next), 0)))
-            for unit in itertools.islice(self._next, len(self._prepared), _AHEAD):
+            ahead = min(self._slots, _AHEAD)
+            self._next.extend(itertools.islice(self._units, max(ahead - len(self._next), 0)))
+            for unit in itertools.islice(self._next, len(self._prepared), ahead):
                 drawn = work.sweep.per_trial(unit.jobs[0])
                 self._prepared.append(_in_background(work.prepared, unit) if drawn else None)
         prepared = self._prepared[0] if self._prepared else None

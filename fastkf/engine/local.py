@@ -37,33 +37,35 @@ class Local:
         return [unit for unit in units if unit.state is not None]
 
     def advance(self, backlog: Backlog, seconds: float) -> Iterator[Record]:
-        """Where waves are brief, as in a grid, one is run while the next is set up and the last
-        is harvested.
-        """
         seconds, left = min(seconds, _ROUND), self._seconds_left()
         if not left.size or (len(left) < self.slots and left.max() > seconds):
             self._admit(backlog, len(left))
             left = self._seconds_left()
-        ended = [simulation for simulation in self._active if simulation.ended]
-        running = [simulation for simulation in self._active if simulation not in ended]
-        brief, records = left.max(initial=0) <= seconds, list[Record]()
-
-        def meanwhile() -> None:
-            self._admit(backlog, 0)
-            records.extend(record for simulation in ended for record in simulation.harvest())
-
+        running = [simulation for simulation in self._active if not simulation.ended]
+        brief = left.max(initial=0) <= seconds
         in_python = any(simulation.program.natives for simulation in running)
-        if running and brief and self.slots > 1 and not in_python and (ended or backlog.has()):
-            self._run(running, seconds, False, meanwhile)
-            yield from records
-            due = [simulation for simulation in running if not simulation.ended]
+        other_work = len(running) < len(self._active) or backlog.has()
+        if running and brief and other_work and self.slots > 1 and not in_python:
+            yield from self._overlapped(running, backlog, seconds)
         else:
             if running:
                 self._run(running, seconds, not brief and backlog.has(), None)
-            due = self._active
-        for simulation in due:
-            yield from simulation.harvest()
+            yield from _harvest(self._active)
         self._active = [simulation for simulation in self._active if not simulation.finished]
+
+    def _overlapped(
+        self, running: list[Simulation], backlog: Backlog, seconds: float
+    ) -> Iterator[Record]:
+        """Run a brief wave, as of a grid, while the next is set up and the last is harvested."""
+        last, records = [each for each in self._active if each not in running], list[Record]()
+
+        def meanwhile() -> None:
+            self._admit(backlog, 0)
+            records.extend(_harvest(last))
+
+        self._run(running, seconds, False, meanwhile)
+        yield from records
+        yield from _harvest([simulation for simulation in running if not simulation.ended])
 
     def _run(
         self,
@@ -114,5 +116,10 @@ class Local:
         return left[left > 0]
 
 
+def _harvest(simulations: list[Simulation]) -> Iterator[Record]:
+    return (record for simulation in simulations for record in simulation.harvest())
+
+
 def _steps_taken(simulations: list[Simulation]) -> float:
-    return sum(simulation.unit.steps(simulation.program.clock) for simulation in simulations)
+    begun = (simulation for simulation in simulations if simulation.program.clock.any())
+    return sum(simulation.unit.steps(simulation.program.clock) for simulation in begun)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkf.common.errors import InputError
+from fastkf.model.matrices import carried
 from fastkf.model.system import Loop
 
 
@@ -21,8 +22,8 @@ class Stretch(NamedTuple):
     def then(self, later: "Stretch") -> "Stretch":
         """X_{a+t} = X_a + Fᵃ X_t Fᵃᵀ."""
         power, last = self.power, self.last
-        total = self.total + later.steps * last + power @ later.total @ power.mT
-        last = last + power @ later.last @ power.mT
+        total = self.total + later.steps * last + carried(power, later.total)
+        last = last + carried(power, later.last)
         return Stretch(self.steps + later.steps, power @ later.power, last, total)
 
 

@@ -36,7 +36,7 @@ def numeric(name: str, value: Any) -> np.ndarray:
         )
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
-    return array if isinstance(value, np.ndarray) else numeric(name, array)
+    return array if array.size <= MAX_SIZE or array.shape == shape else numeric(name, array)
 
 
 def describe(array: np.ndarray) -> str:
@@ -71,9 +71,9 @@ def covariance(name: str, value: Any, size: int, why: str) -> np.ndarray:
     """From one variance, a diagonal or a matrix."""
     array = numeric(name, value)
     if array.size == 1 or array.size == size == max(array.shape):
-        array = np.diag(np.broadcast_to(array.ravel(), size))
+        array = np.eye(size) * array.ravel() + 0.0
         if array.min() >= 0:
-            return array + 0.0
+            return array
     if array.shape != (size, size):
         raise InputError(
             f"{name} is {describe(array)}, but {why}. "
@@ -128,6 +128,11 @@ def _unrounded(array: np.ndarray, doubt: np.ndarray) -> np.ndarray | None:
         return None
     nearest = vectors * np.maximum(values, 0) @ vectors.T * scale
     return nearest / 2 + nearest.T / 2
+
+
+def carried(by: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """by · covariance · byᵀ. On stacks of small matrices, a copy is quicker than a view."""
+    return by @ covariance @ by.mT.copy()
 
 
 def is_diagonal(stack: np.ndarray) -> bool:

@@ -28,7 +28,7 @@ def _deviations(covariance: np.ndarray) -> np.ndarray:
 
 def innovation_covariance(loop: Loop, covariance: np.ndarray) -> np.ndarray:
     """S = H Σ Hᵀ + V."""
-    seen = loop.H @ covariance @ loop.H.mT
+    seen = matrices.carried(loop.H, covariance)
     if loop.singular_W:
         seen = _without_noise(seen, _CANCELLED * (np.abs(loop.H) @ _deviations(covariance)) ** 2)
     return seen + loop.V
@@ -58,9 +58,9 @@ def without_controller(loop: Loop, covariance: np.ndarray) -> np.ndarray:
 
 def step(loop: Loop, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The closed loop's gain L_t + G at Σ_t, and Σ_{t+1} in Joseph's form."""
-    gain = correction(loop, covariance, loop.F @ covariance @ loop.H.mT + loop.G @ loop.V)
+    gain = correction(loop, covariance, loop.F @ covariance @ loop.H.mT.copy() + loop.G @ loop.V)
     error, leak = loop.F - gain @ loop.H, loop.G - gain
-    following = error @ covariance @ error.mT + loop.W + leak @ loop.V @ leak.mT
+    following = matrices.carried(error, covariance) + loop.W + matrices.carried(leak, loop.V)
     following = without_controller(loop, following)
     if loop.singular_W:  # some states may be known exactly
         sizes, sensors = _deviations(covariance), _deviations(loop.V)
@@ -74,9 +74,9 @@ def step(loop: Loop, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def change(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """The largest change of an entry, relative to its variances."""
-    variance = np.abs(np.diagonal(after, 0, -2, -1))[..., None]
-    scale = np.sqrt(variance + 1e-20 * variance.max(axis=1, keepdims=True) + 1e-300)
-    return (np.abs(after - before) / scale / scale.mT).max(axis=(1, 2))
+    variance = np.abs(np.diagonal(after, 0, -2, -1).T, order="C")  # plants last, for long loops
+    scale = np.sqrt(variance + 1e-20 * variance.max(axis=0) + 1e-300)
+    return (np.abs((after - before).T, order="C") / scale / scale[:, None]).max(axis=(0, 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import unsuited_rollout
 from fastkf.learners.base import MAX_HORIZON, Epoch, Load, Method
 from fastkf.model import matrices
 from fastkf.model.problem import Problem
@@ -39,7 +39,7 @@ def paces(
 ) -> tuple[Pace, ...]:
     """One for each epoch. Raises for a method or plant that thinning does not suit."""
     if reason := method.cannot_weigh() or (not truth.loop.stationary and NOT_STATIONARY):
-        raise refusal(reason)
+        raise unsuited_rollout(reason)
     found = []
     for epoch in epochs:
         wanted, load = _LEAST, Load(0)
@@ -57,14 +57,10 @@ def rest(method: Method, truth: Problem, belief: Problem, epoch: Epoch) -> np.nd
     """The method's `resting_excess`."""
     if np.isfinite(excess := method.resting_excess(truth, belief, epoch)).all():
         return excess
-    raise refusal(
+    raise unsuited_rollout(
         "it takes a filter's stationary excess from theory, and that cannot be computed well "
         "here, as for singular innovations or a filter that is not stable"
     )
-
-
-def refusal(reason: str) -> InputError:
-    return InputError(f"rollout = 'thinned' does not apply: {reason}. Use the full rollout.")
 
 
 def memory(truth: Problem, belief: Problem) -> float:

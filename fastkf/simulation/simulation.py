@@ -17,7 +17,7 @@ from fastkf.model.problem import Problem
 from fastkf.simulation import snapshots
 from fastkf.simulation.cases import Setup
 from fastkf.simulation.stages import ahead, innovations, noise, queries, rollout, score, thinning
-from fastkf.simulation.tally import Tally
+from fastkf.simulation.tally import Scores, Tally
 from fastkf.simulation.units import ROLLOUT, Job, Owner, Record, State, Unit
 
 _NOISE_STREAM, _INPUT_STREAM = 0, 16
@@ -182,7 +182,7 @@ class Simulation:
             self._add(owner, name, stage)
         kept = [freezer.state.kept for _, freezer in frozen]
         for (job, member), at in zip(chain.items(), map(times.searchsorted, marks), strict=True):
-            self._unreported[job] = Tally(member, setup.radius, scores, at, kept)
+            self._unreported[job] = Tally(member, setup.radius, Scores(*scores), at, kept)
 
     @cached_property
     def _thinned(self) -> thinning.Signals:

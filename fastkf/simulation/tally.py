@@ -11,6 +11,7 @@ swapped for that mean, except √k times, which removes the scatter and adds no 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,37 +23,44 @@ from fastkf.simulation.stages import score
 from fastkf.simulation.units import BY_PLANT, DIVERGED, DONE, Job, Record
 
 
+class Scores(NamedTuple):
+    """The last two are only for a learner on thinned outputs."""
+
+    own: score.State
+    best: score.State | None = None  # of the best filter with its lags
+    frozen: score.State | None = None  # of its frozen taps, beside that filter
+
+
 class Tally(NamedTuple):
     setup: Setup
     radius: float
-    scores: list[score.State]  # the method's; if thinned, the best filter's and any frozen taps'
+    scores: Scores
     marks: np.ndarray  # the job's rows of their curves
-    kept: list[Buffer]  # those taps, for each epoch
+    kept: list[Buffer]  # the frozen taps, for each epoch
 
     def record(self, job: Job, trials: np.ndarray) -> Record:
         setup, count, line = self.setup, len(trials), self.setup.timeline
-        curves, marks = self.scores[0].curves.data, self.marks
+        own, best, _ = self.scores
+        marks = self.marks if line.thinned else slice(self.marks[-1], self.marks[-1] + 1)
         with np.errstate(all="ignore"):
-            regret, excess = self._weighed(count)
-            marks = marks if line.thinned else marks[-1:]  # only their totals are wanted
-            counts = _by_trial(curves[:, marks, score.QUERIES :], count)
-            losses = _by_trial(self.scores[:2][-1].losses.data[:, marks, None], count)[0]
+            regret, excess = curves = self._weighed(count)
+            counts = _by_trial(own.curves.data[:, marks, score.QUERIES :], count)
+            losses = _by_trial((best or own).losses.data[:, marks, None], count)[0]
             if line.paced:
                 losses = line.weigh(setup.times, losses, math.sqrt)
                 left = sum(steps.sum(axis=0) for steps in line.unsampled(setup.times))
                 losses += setup.truth.steady_loss[:count, None] * left
                 counts = np.rint(line.weigh(setup.times, counts))
-            else:
+            elif line.thinned:
                 losses = line.weigh(setup.times, losses)
-            finite = np.isfinite(regret) & np.isfinite(excess)
         more = {"comparator_loss": losses[:, -1].copy()}
         if setup.truth.per_trial:
             for name, each in theory.figures(setup).items():
                 more[BY_PLANT[name]] = np.broadcast_to(each, count)
         status = np.full(count, DONE, np.int8)
-        if not finite.all():
-            finite = np.logical_and.accumulate(finite, axis=1)
-            regret, excess = np.where(finite, regret, np.nan), np.where(finite, excess, np.nan)
+        if not (finite := np.isfinite(curves)).all():
+            finite = np.logical_and.accumulate(finite.all(axis=0), axis=1)
+            regret, excess = np.where(finite, curves, np.nan)
             status[~finite[:, -1]] = DIVERGED
         used = setup.lags, setup.period, self.radius
         sums = regret, excess, *counts[:, :, -1].astype(np.int64)
@@ -60,7 +68,7 @@ class Tally(NamedTuple):
 
     def excess_so_far(self) -> np.ndarray:
         """The first trial's, at the checkpoints that it has passed."""
-        passed = self.marks < self.scores[0].reached.data[0, 0]
+        passed = self.marks < self.scores.own.reached.data[0, 0]
         with np.errstate(all="ignore"):
             known = self.setup.timeline.weigh(self.setup.times, np.where(passed, 0, np.nan))
             excess = self._weighed(1)[score.EXCESS]
@@ -69,23 +77,26 @@ class Tally(NamedTuple):
     def _weighed(self, count: int) -> np.ndarray:
         """[REGRET or EXCESS, trial, checkpoint] in true time, for the first trials."""
         setup, line, times = self.setup, self.setup.timeline, self.setup.times
-        tiles = (each.curves.data[:, self.marks, : score.QUERIES] for each in self.scores)
-        sums = [_by_trial(each, count) for each in tiles]
+        own, best, frozen = self.scores
+
+        def weighed(sums: score.State, factor: Callable[[float], float] = float) -> np.ndarray:
+            tiles = sums.curves.data[:, self.marks, : score.QUERIES]
+            return line.weigh(times, _by_trial(tiles, count), factor)
+
         if not line.paced:
-            return line.weigh(times, sums[0])
-        if setup.case.method.learns:
-            total = line.weigh(times, sums[0]) + line.weigh(times, sums[1], lambda k: k**0.5 - 1)
-        else:
-            total = line.weigh(times, sums[0], math.sqrt)
+            return weighed(own)
+        total = (
+            weighed(own) + weighed(best, lambda k: k**0.5 - 1) if best else weighed(own, math.sqrt)
+        )
         unsampled = line.unsampled(times)
         for rest, steps in zip(setup.rests, unsampled, strict=True):
             total += rest[:count, None] * steps.sum(axis=0)
-        if self.kept:
-            total -= line.weigh(times, sums[2][score.EXCESS], lambda k: k - k**0.5)
+        if frozen:
+            total -= weighed(frozen, lambda k: k - k**0.5)[score.EXCESS]
         for kept, epoch, steps in zip(self.kept, line.epochs, unsampled, strict=False):
-            frozen = kept.by_trial()[: max(count, setup.truth.loop.count)]
-            frozen = frozen.reshape(len(frozen), kept.rows, setup.truth.rows, -1).swapaxes(0, 1)
-            losses = setup.truth.lag_behind_best(frozen[: len(steps) - 1], epoch.lags)
+            taps = kept.by_trial()[: max(count, setup.truth.loop.count)]
+            taps = taps.reshape(len(taps), kept.rows, setup.truth.rows, -1).swapaxes(0, 1)
+            losses = setup.truth.lag_behind_best(taps[: len(steps) - 1], epoch.lags)
             for loss, left in zip(losses, steps[1:], strict=True):
                 total += np.where(left > 0, loss[:count, None] * left, 0)
         return total

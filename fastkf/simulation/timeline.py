@@ -42,11 +42,12 @@ class Timeline:
         """Each begins at a simulated step."""
         self.steps, self.heaviest = horizon, 1.0
         self.paced = self.thinned = False
+        self._pieces: list[_Piece] = []
         if gap or paces:
             self._thin(epochs, horizon, gap, paces)
 
     def _thin(self, epochs: list[Epoch], horizon: int, gap: int, paces: Sequence[Pace]) -> None:
-        self.epochs, self.steps, self._pieces = [], 0, list[_Piece]()
+        self.epochs, self.steps = [], 0
         for epoch in epochs:
             begin, end = epoch.begin, min(epoch.begin + epoch.length, horizon)
             period = epoch.period or math.isqrt(horizon)  # a fixed filter has no queries

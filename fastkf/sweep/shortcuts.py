@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from fastkf.common.errors import InputError, first_few
+from fastkf.common.errors import InputError, first_few, unsuited_rollout
 from fastkf.learners.base import Method
 from fastkf.learners.ogd import GradientDescent
 from fastkf.simulation import pacing
@@ -11,8 +11,8 @@ from fastkf.simulation.units import Job
 from fastkf.sweep.workload import Workload
 
 _WORTH = 1.25  # times faster
-_OUTPUT_BIAS = dict.fromkeys(("implicit", "paper", "theorem", "inverse", "sqrt", "fixed"), 0.5)  # %
-_OUTPUT_BIAS |= dict.fromkeys(("rls", "vaw", "epochs", "auto"), 1.0)
+_OUTPUT_BIAS = dict.fromkeys(("implicit", "paper", "theorem", "inverse", "fixed"), 0.5)  # %
+_OUTPUT_BIAS |= dict.fromkeys(("sqrt", "rls", "vaw", "epochs", "auto"), 1.0)
 _STATE_BIAS = dict.fromkeys(("implicit", "paper", "rls", "fixed"), 2.0)
 _BIAS = {"output": _OUTPUT_BIAS, "state": _STATE_BIAS}
 _SLOWEST = 1001  # the steps of memory, among the plants on which they were measured
@@ -22,7 +22,7 @@ _FURTHEST = {"output": 3, "state": 1}  # ahead
 def require_suited(work: Workload) -> None:
     """Refuse a rollout that the sweep cannot take."""
     if obstacle := _obstacle(work):
-        raise InputError(f"rollout = '{work.sweep.rollout}' does not apply: {obstacle}. Remove it.")
+        raise unsuited_rollout(obstacle, work.sweep.rollout)
 
 
 def _obstacle(work: Workload) -> str | None:

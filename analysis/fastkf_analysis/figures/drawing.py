@@ -137,7 +137,8 @@ def fit_scale(axes: Axes, ratio: float = 8, along: bool = False) -> None:
     if len(tame) < len(curves):
         axes.set_ylim(min(1.1 * values.min(), 0), max(1.1 * values.max(), 0))
         corner: dict[str, Any] = {"transform": axes.transAxes, "ha": "right", "va": "top"}
-        axes.text(0.98, 0.98, "more lies above", color="grey", size="small", **corner)
+        paper = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+        axes.text(0.98, 0.98, "more lies above", color="grey", size="small", bbox=paper, **corner)
         for line in {line for line, y in curves if np.abs(y).max() >= top}:
             line.set_label(f"{line.get_label()} ({'partly ' * along}off the scale)")
         hide_vague(axes)

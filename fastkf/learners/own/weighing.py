@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, unsuited_rollout
 from fastkf.learners.base import Load
 from fastkf.learners.own.code import Code
 from fastkf.learners.scripted.script import Failure, Script
@@ -62,38 +62,34 @@ def _measure(code: Code, pair: "_Pair", features: int) -> Load:
     if not np.isfinite([early.share, late.share]).all():
         raise _unsuited(code, _NOT_FINITE)
     least = min(abs(early.share), abs(late.share))
-    try:
-        if least < _UNMOVED:
-            return Load(features)  # as for least squares that does not refit while it is watched
+    found, fault = Load(features), None  # as for least squares that does not refit while watched
+    if least >= _UNMOVED:
         power = round(10 * math.log(abs(early.share / late.share)) / math.log(last / first)) / 10
-        if power < _SLOWEST:
-            raise _unsuited(code, _NOT_SHRINKING)
-        wait = _wait(code, pair, late.share)
-        if power < 1:
-            return Load(late.share * last**power, power)
-        return Load(max(late.share * last, features, wait / 2))
-    finally:  # a memory spoils those measures, so it is the cause to name
-        if pair.remembers(least):
-            raise _unsuited(code, "predicts from more than z, so it may beat the best filter of z")
+        fault, wait = _proportion(pair, late.share) if power >= _SLOWEST else (_NOT_SHRINKING, 0)
+        found = Load(max(late.share * last, features, wait / 2))
+        found = Load(late.share * last**power, power) if power < 1 else found
+    if pair.remembers(least):  # which spoils those measures, so it is the cause to name
+        fault = "predicts from more than z, so it may beat the best filter of z"
+    if fault:
+        raise _unsuited(code, fault)
+    return found
 
 
-def _wait(code: Code, pair: "_Pair", share: float) -> int:
-    """The steps between its refits. Raises unless it moves in proportion to weight and error."""
+def _proportion(pair: "_Pair", share: float) -> tuple[str | None, int]:
+    """Any fault in how it moves with weight and error, and the steps between its refits."""
     heavier, faint, loud = pair.moved(weight=2), pair.moved(100, 0.01), pair.moved(100, 2)
+    fault = None
     if loud.wait > 1.5 * heavier.wait:
-        raise _unsuited(code, "refits ever more rarely by its calls, and not by its weights")
-    if not 1.5 < heavier.share / share < 2.5:
-        raise _unsuited(code, "does not move twice as far for a label with twice the weight")
-    if not abs(loud.share - faint.share) < 0.05 * abs(faint.share):
-        raise _unsuited(code, "does not move in proportion to a label's error, as with clipping")
-    return loud.wait - _SETTLING
+        fault = "refits ever more rarely by its calls, and not by its weights"
+    elif not 1.5 < heavier.share / share < 2.5:
+        fault = "does not move twice as far for a label with twice the weight"
+    elif not abs(loud.share - faint.share) < 0.05 * abs(faint.share):
+        fault = "does not move in proportion to a label's error, as with clipping"
+    return fault, loud.wait - _SETTLING
 
 
 def _unsuited(code: Code, fault: str) -> InputError:
-    where = code.place(code.line("update"))
-    return InputError(
-        f"rollout = 'thinned' does not apply: {code.name} ({where}) {fault}. Use the full rollout."
-    )
+    return unsuited_rollout(f"{code.name} ({code.place(code.line('update'))}) {fault}")
 
 
 class _Pair:

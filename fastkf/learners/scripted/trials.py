@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from fastkf.common.errors import InputError, Mismatch
+from fastkf.common.errors import InputError, Mismatch, unsuited_rollout
 from fastkf.lanes.cache import Order, compiled
 from fastkf.lanes.memory import Batch, Buffer
 from fastkf.lanes.program import FOREVER, Native, Stage
@@ -165,10 +165,8 @@ class Trials(Native):
                 real = saving.record(self.script, trial, self._vector(tile, trial))["object"]
                 copy = self.script.copier(real)
                 if copy and checks.remembers(copy, self.script.sizes):
-                    raise InputError(
-                        f"rollout = 'thinned' does not apply: {self._source.name} has begun to "
-                        "learn or remember something between queries. Use the full rollout."
-                    )
+                    what = "has begun to learn or remember something between queries"
+                    raise unsuited_rollout(f"{self._source.name} {what}")
 
     def _hand_over(self, tile: int) -> None:
         """To compiled code, if the trials that have not failed are all in one room."""
