@@ -66,7 +66,7 @@ class HeldRows(TrialRows):
         self._values[cell][first : first + len(values)] = values
 
     def flush(self) -> None:
-        if self._values.any():
+        if (self._values != self._dataset.fillvalue).any():
             self._dataset[...] = self._values
 
 

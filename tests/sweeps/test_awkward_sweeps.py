@@ -52,6 +52,11 @@ def test_a_state_that_cancels_exactly(kind):
     assert not stored["suspect"].any()
 
 
+def test_a_loss_of_exactly_zero_is_stored_as_zero_and_not_as_unknown():
+    table = sweep("output", SCALAR | {"W": 0, "V": 0}, [50], 2, ZERO)
+    np.testing.assert_array_equal(read(fastkf.run(table, "out.h5"))["comparator_loss"], 0)
+
+
 def test_a_run_too_short_to_reach_its_floor_has_none():
     plant, cut = {"A": 0.9999, "C": 1, "W": 1e-3, "V": 1}, {"method": "truncated", "lags": 10}
     fastkf.run(sweep("output", plant, [1000, 1e6], 16, {"cut": cut}), "out.h5")
