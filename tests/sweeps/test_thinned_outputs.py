@@ -162,6 +162,11 @@ class CountsButIgnores(learners.Weighted):
         super().update(z, label)
 
 
+class Recoils(learners.Weighted):
+    def update(self, z, label, weight=1):
+        super().update(z, 2 * self.w @ z - label, weight)
+
+
 class Clips(learners.Weighted):
     def update(self, z, label, weight=1):
         super().update(z, self.w @ z + np.clip(label - self.w @ z, -0.5, 0.5), weight)
@@ -212,6 +217,7 @@ class RefitsEverLess(Refits):
         ({"method": learners.Linear}, r"update\(self, z, label, weight=1\)"),
         ({"method": IgnoresWeights}, "do not shrink"),
         ({"method": CountsButIgnores}, "twice as far"),
+        ({"method": Recoils}, "moves away from a label"),
         ({"method": Clips}, "in proportion to a label's error"),
         ({"method": Smooths}, "more than z"),
         ({"method": RefitsUnweighted}, "do not shrink"),

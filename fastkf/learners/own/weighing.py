@@ -63,7 +63,9 @@ def _measure(code: Code, pair: "_Pair", features: int) -> Load:
         raise _unsuited(code, _NOT_FINITE)
     least = min(abs(early.share), abs(late.share))
     found, fault = Load(features), None  # as for least squares that does not refit while watched
-    if least >= _UNMOVED:
+    if min(early.share, late.share) <= -_UNMOVED:
+        fault = "moves away from a label after large weights, as when rounding spoils an inverse"
+    elif least >= _UNMOVED:
         power = round(10 * math.log(abs(early.share / late.share)) / math.log(last / first)) / 10
         fault, wait = _proportion(pair, late.share) if power >= _SLOWEST else (_NOT_SHRINKING, 0)
         found = Load(max(late.share * last, features, wait / 2))
