@@ -54,19 +54,27 @@ class Result(Datasets):
         return as_latex(self, summarise(self, cases))
 
     def plot(
-        self, kind: str = "regret", cases: str | Sequence[str] | None = None, ax: Any = None
+        self,
+        kind: str = "regret",
+        cases: str | Sequence[str] | None = None,
+        ax: Any = None,
+        *,
+        decibels: bool = False,
     ) -> Any:
         """Draw on `ax`, or on a new figure. Returns the axes: an array, if there are several.
 
-        `kind` is regret, envelope, run, run-envelope, excess, exponent, log-power, grid, queries
-        or decomposition. `cases` names cases, or learners with all of their grid.
+        `kind` is regret, envelope, run, run-envelope, excess, exponent, log-power, step, test,
+        grid, queries or decomposition. `cases` names cases, or learners with all of their grid.
+        `decibels` is for step and test.
         """
         from fastkf_analysis.figures.plot import plot
 
-        return plot(self, kind, cases, ax)
+        return plot(self, kind, cases, ax, decibels)
 
-    def report(self, folder: str | os.PathLike[str], overwrite: bool = False) -> Path:
+    def report(
+        self, folder: str | os.PathLike[str], overwrite: bool = False, *, decibels: bool = False
+    ) -> Path:
         """Write what `fastkf report` does. Returns the path of index.html."""
         from fastkf_analysis.report.write import write_report
 
-        return write_report(self, Path(folder).expanduser(), overwrite)
+        return write_report(self, Path(folder).expanduser(), overwrite, decibels)

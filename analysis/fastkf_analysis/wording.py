@@ -14,6 +14,11 @@ def number(value: float | None) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}"
 
 
+def in_decibels(power: Any) -> Any:
+    """NaN where it is not positive."""
+    return 10 * np.log10(np.where(power > 0, power, np.nan))
+
+
 def with_error(mean: float, error: float) -> str:
     if math.isnan(error):
         return number(mean)

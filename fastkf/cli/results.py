@@ -14,6 +14,8 @@ from fastkf.common.wording import percent
 
 ResultPath = Annotated[Path, argument("OUT.h5", "A result of `fastkf run`.")]
 
+Decibels = Annotated[bool, flag("--decibels", "Report the loss a step and the test in dB.")]
+
 _TABLE_ROWS = 24  # beyond this, only the longest horizon is shown
 
 
@@ -36,13 +38,26 @@ def print_regrets(path: Path) -> None:
     rows = []
     with _loaded(path) as result:
         shown = slice(None) if result.lags.size <= _TABLE_ROWS else slice(-1, None)
+        more = {"loss a step": "loss"} if "data" in result.sweep else {}
+        more |= (
+            {"test loss": "test_loss", "test excess": "test_excess"}
+            if "test" in result.sweep
+            else {}
+        )
         for case, status in zip(result.cases, result.status, strict=True):
             regret, excess = (average([result.final(case, key).T]) for key in ("regret", "excess"))
+            losses = [
+                average([result.final(case, key).T / (result.horizons if key == "loss" else 1)])
+                for key in more.values()
+            ]
             for k in range(len(result.horizons))[shown]:
                 row = [case, f"{result.horizons[k]:,}", with_error(regret.mean[k], regret.error[k])]
                 row += [number(regret.median[k]), with_error(excess.mean[k], excess.error[k])]
+                row += [with_error(found.mean[k], found.error[k]) for found in losses]
                 rows.append([*row, f"{(status[k] == DIVERGED).sum():,}"])
-    print_table(["case", "T", "mean regret ± s.e.", "median", "mean excess", "diverged"], rows)
+    print_table(
+        ["case", "T", "mean regret ± s.e.", "median", "mean excess", *more, "diverged"], rows
+    )
 
 
 def status(path: ResultPath) -> None:
@@ -104,12 +119,13 @@ def report(
     overwrite: Annotated[
         bool, flag("--overwrite", "Replace files even if they are not a report's.")
     ] = False,
+    decibels: Decibels = False,
 ) -> None:
     """Write index.html, figures, summary.json and summary.csv."""
     with _loaded(path) as result:
         folder = (out or _report_folder(path)).expanduser()
         try:
-            page = result.report(folder, overwrite)
+            page = result.report(folder, overwrite, decibels=decibels)
         except OSError as error:
             raise RunError(
                 f"The report could not be written to {folder}: {error.strerror or error}. The "
@@ -129,7 +145,7 @@ def trace(
         bool, flag("--overwrite", "Replace TRACE.h5 even if it is not a trace.")
     ] = False,
     sweep: Annotated[
-        str | None, option("SWEEP", "Needed to run your own learner.", "--sweep")
+        str | None, option("SWEEP", "Needed to run your own class or function.", "--sweep")
     ] = None,
 ) -> None:
     """Run one trial again, and write down every step of it."""

@@ -46,6 +46,7 @@ def run(
     redo: Annotated[
         list[str] | None, option("NAME", "Compute this learner or case again, and keep the rest.")
     ] = None,
+    decibels: results.Decibels = False,
 ) -> None:
     """Run a sweep, or carry on with it, and write its report."""
     from fastkf.engine import runner
@@ -91,6 +92,6 @@ def run(
     print(f"Result: {out} ({took if progress.steps else 'there was nothing left to run'})")
     if not no_report:
         try:
-            results.report(out, overwrite=overwrite)
+            results.report(out, overwrite=overwrite, decibels=decibels)
         except InputError as error:  # its folder has changed during the run
             raise RunError(f"The result is safe, but `fastkf report` says: {error}") from None

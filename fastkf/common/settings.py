@@ -108,6 +108,12 @@ def numbers(most: int) -> Any:
     return converted(convert, f"a list of at most {most} numbers", ())
 
 
+def _attributes(value: Any) -> list[str] | None:
+    names = list(value) if isinstance(value, list | tuple) else [value]
+    dotted = (isinstance(n, str) and all(map(str.isidentifier, n.split("."))) for n in names)
+    return sorted(set(names)) if all(dotted) and len(names) <= 32 else None
+
+
 def _flag(value: Any) -> bool | None:
     if isinstance(value, bool | np.bool_):
         return bool(value)
@@ -115,4 +121,5 @@ def _flag(value: Any) -> bool | None:
 
 
 FLAG = converted(_flag, "true or false", ())
+ATTRIBUTES = converted(_attributes, "a list of up to 32 attributes' names, such as ['taps']", ())
 MAPPING = converted(lambda keys: dict(keys) if isinstance(keys, Mapping) else None, "a table", ())

@@ -1,6 +1,6 @@
 """Check that stored work is what this installation would compute, to rounding.
 
-Work from another build is checked, and a user's learner always, as it may read files or call
+Work from another build is checked, and a user's code always, as it may read files or call
 libraries that have changed. For each case, the start of one stored trial is run again.
 """
 
@@ -84,7 +84,7 @@ class Auditor:
         return {o: fields for o, fields in saved.items() if snapshots.fits(o, stages[o], fields)}
 
     def _is_due(self, origin: Origin, case: str) -> bool:
-        return origin.builds != (identity.build(),) or "code" in self._learners[case]
+        return origin.builds != (identity.build(),) or self._work.sweep.runs_code(case)
 
     def _reach(self, origin: Origin, job: Job) -> int:
         """The last of the job's checkpoints that can be afforded, in simulated steps."""
@@ -107,7 +107,8 @@ class Auditor:
             return
         ours = self._excess(job, trial, steps)[: len(stored)]
         stored = stored[: len(ours)]
-        size = setup.truth.expected("zero_regret", int(setup.times[max(len(ours), 1) - 1])).max()
+        last = int(setup.times[max(len(ours), 1) - 1])
+        size = 0 if setup.data else setup.truth.expected("zero_regret", last).max()
         allowed = _ROUNDING * ours + 1e-24 * size
         if not _agree(ours, stored, allowed):  # some learners magnify rounding
             moved = np.abs(self._excess(job, trial, steps, nudged=True)[: len(ours)] - ours)
@@ -115,6 +116,8 @@ class Auditor:
                 why = f"learners.{job.case} now gives other numbers than it did"
                 if "code" in self._learners[job.case]:
                     raise Disagreement(job.case, f"{why}, so it or what it reads has changed")
+                if self._work.sweep.runs_code(job.case):
+                    raise Disagreement(job.case, f"{why}, so draw or what it reads has changed")
                 version = origin.versions.get("fastkf")
                 raise Disagreement(job.case, f"{why} with fastkf {version}, beyond rounding")
         self._checked[origin.builds, job.case] = steps

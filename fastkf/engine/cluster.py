@@ -2,6 +2,7 @@
 
 import functools
 import json
+import operator
 import pickle
 import threading
 import time
@@ -31,17 +32,23 @@ _ATTEMPTS = 3  # each of which Dask itself has tried on several workers
 def _workload(resolved: str, classes: bytes, plain: tuple[str, ...]) -> Workload:
     keys = json.loads(resolved)
     with unpickling.together():
-        for case, (code, pickled) in pickle.loads(classes).items():
+        methods, functions = pickle.loads(classes)
+        for case, (code, pickled) in methods.items():
             keys["learners"][case] |= unpickling.loads(pickled) | {"method": code}
+    for place, function in functions.items():
+        functools.reduce(operator.getitem, place, keys)["draw"] = function
     (work := load_sweep(keys)).run_plain(plain)
     return work
 
 
 def _classes(sweep: Sweep) -> bytes:
-    """The user's own learners and their keys, as a worker may lack their files."""
+    """The user's own learners with their keys, and functions, as a worker may lack their files."""
     methods: dict[str, Any] = {name: case.method for name, case in sweep.cases.items()}
     own = {name: method for name, method in methods.items() if hasattr(method, "code")}
-    return pickle.dumps({name: (m.code, m.code.pickled(m.keys)) for name, m in own.items()})
+    classes = {
+        name: (method.code, method.code.pickled(method.keys)) for name, method in own.items()
+    }
+    return pickle.dumps((classes, sweep.functions()))
 
 
 def _piece(
@@ -61,7 +68,9 @@ def _piece(
     with one_blas_thread():
         with _preparing:
             simulation = _workload(resolved, classes, plain).simulation(unit)
-        driver.advance([simulation.program], 1, seconds)
+        began = time.monotonic()
+        simulation.program.ready()  # a function draws its data again from their start
+        driver.complete(simulation.program, seconds=max(seconds, 4 * (time.monotonic() - began)))
         if (unit := simulation.snapshot()).state is None:  # it cannot be carried on elsewhere
             driver.complete(simulation.program)
     return unit, simulation.harvest(), identity.build()

@@ -39,7 +39,11 @@ def estimate(work: Workload, origin: Origin, threads: int) -> tuple[float, float
             whole = tile * unit._replace(width=piece.width).tiles
             running += whole * max(1 / threads, in_python)
             longest = max(longest, tile)
-    disk = size_in_bytes(inventory.status.shape, sweep.checkpoints)
+    disk = size_in_bytes(origin, work.costs.recorded())
+    if sweep.data:
+        serial += sweep.data.seconds * sum(
+            max(map(work.costs.steps, unit.jobs)) * len(unit.trials) for unit in backlog.uncut
+        )
 
     tile = max(work.costs.bytes([job]) for job in sweep.jobs) * WIDTH
     tiles = min(3 * threads, len(sweep.jobs) * -(-sweep.trials // WIDTH))
@@ -60,6 +64,7 @@ def _time(work: Workload, unit: Unit) -> tuple[float, float, float]:
     for moments in range(_MOST_MOMENTS):
         if moments >= 2 and serial < 0.2:  # a class may yet settle, and be compiled again
             break
+        program.ready()
         began, alone = time.perf_counter(), program.serial_seconds
         driver.advance([program], 1, _MOMENT)
         seconds = time.perf_counter() - began

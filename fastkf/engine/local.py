@@ -42,10 +42,14 @@ class Local:
             self._admit(backlog, len(left))
             left = self._seconds_left()
         running = [simulation for simulation in self._active if not simulation.ended]
+        with self._stop.at_once():  # a function may take long to draw its data
+            for simulation in running:
+                simulation.program.ready()
         brief = left.max(initial=0) <= seconds
         in_python = any(simulation.program.natives for simulation in running)
         other_work = len(running) < len(self._active) or backlog.has()
-        if running and brief and other_work and self.slots > 1 and not in_python:
+        whole = not self._work.sweep.data  # as a wave then runs to its end in one go
+        if running and brief and whole and other_work and self.slots > 1 and not in_python:
             yield from self._overlapped(running, backlog, seconds)
         else:
             if running:

@@ -16,7 +16,7 @@ from fastkf.common.errors import InputError, log, nearest, shorten
 from fastkf.lanes import driver
 from fastkf.lanes.memory import BLOCK, WIDTH
 from fastkf.learners import is_own
-from fastkf.simulation.units import Job, Record, Unit, checkpoint_times
+from fastkf.simulation.units import LOSS, TESTED, Job, Record, checkpoint_times
 from fastkf.store.origin import Origin
 from fastkf.store.result import open_result
 from fastkf.sweep.schema import load_sweep
@@ -61,15 +61,18 @@ class Replay:
         d = p if self.sweep.task == "output" else n
         columns = {"x": n, "y": p, "kalman": n, "prediction": d, "label": d}
         columns |= {"u": self._system.inputs} if self._system.inputs else {}
-        if self.sweep.rollout == "innovations":
+        if self.sweep.rollout == "innovations" or (self.sweep.data and self.sweep.task == "output"):
             del columns["x"]
+        if not self._system.is_model:
+            columns["kalman"] = d
         if self._work.setups[self.job].timeline.thinned:
             raise InputError(
                 f"At T = {self.job.horizon:,} this result's rollout is thinned, and leaves out "
                 "most steps. Trace a result of the full rollout."
             )
-        self.shapes = {name: (self.job.horizon, count) for name, count in columns.items()}
-        self.bytes = 8 * self.job.horizon * sum(columns.values())
+        self._steps = self.job.horizon + self.sweep.test
+        self.shapes = {name: (self._steps, count) for name, count in columns.items()}
+        self.bytes = 8 * self._steps * sum(columns.values())
 
     @one_blas_thread()
     def play(self, arrays: Any, check: Callable[[], None] = lambda: None) -> Record:
@@ -78,25 +81,31 @@ class Replay:
 
     def _play(self, arrays: Any, check: Callable[[], None]) -> Record:
         sweep, horizon, system = self.sweep, self.job.horizon, self._system
-        unit = Unit((self.job,), np.array([self.trial]), WIDTH)
+        unit = self._work.unit([self.job], np.array([self.trial]), WIDTH)
         simulation = self._work.simulation(unit, tape=_TAPE)
-        for begin in range(0, horizon, _TAPE):
-            end = min(begin + _TAPE, horizon)
+        for begin in range(0, self._steps, _TAPE):
+            end = min(begin + _TAPE, self._steps)
             driver.complete(simulation.program, end)
             tapes = {name: tape.data[0, : end - begin] for name, tape in simulation.tapes.items()}
             tapes["u"] = tapes["y"][:, system.outputs :]
             for name, (_, count) in self.shapes.items():
                 values = tapes[name][:, :count, 0]
-                if name == "label" and sweep.task == "state":
-                    values = np.where(tapes["asked"] & 1, values, np.nan)
+                if name == "label":
+                    asked = tapes["asked"] & 1 | (sweep.task == "output")
+                    values = np.where(
+                        asked & (np.arange(begin, end) < horizon)[:, None], values, np.nan
+                    )
                 arrays[name][begin:end] = values
             check()
         (record,) = simulation.harvest()
-        plant = system.plant(sweep.plant_key(system, horizon)[1], sweep.seed, self.trial)
         rest = {"regret": record.regret[0], "excess": record.excess[0]}
         rest |= {"t": checkpoint_times(horizon, sweep.checkpoints)}
-        rest |= {name: getattr(plant, name) for name in "ACWVBK"}
-        rest |= dict(zip(("A_K", "B_K", "C_K"), plant.controller or (), strict=False))
+        rest |= {name: record.more[name][0] for name in (LOSS, *TESTED) if name in record.more}
+        if system.is_model:
+            plant = system.plant(sweep.plant_key(system, horizon)[1], sweep.seed, self.trial)
+            rest |= {name: getattr(plant, name) for name in "ACWVBKD"}
+            rest |= {"x0": plant.x0, "P0": plant.P0} if plant.x0.any() or plant.P0.any() else {}
+            rest |= dict(zip(("A_K", "B_K", "C_K"), plant.controller or (), strict=False))
         arrays.update({name: np.array(value) for name, value in rest.items() if value is not None})
         _compare(record, self._stored)
         return record
@@ -104,27 +113,48 @@ class Replay:
 
 def _load(origin: Origin, job: Job, source: SweepLike | None) -> Workload:
     """The job's case alone. Code comes only from `source`, never from what a result says."""
-    keys = origin.resolved["learners"][job.case]
+    keys = dict(origin.resolved["learners"][job.case])
+    own = "code" in keys or is_own(keys.get("method"))
+    system, data = keys.pop("system", origin.resolved["system"]), origin.resolved.get("data")
+    stored = {
+        "keys": keys,
+        "system": system,
+        "data": data,
+        "model": None if own else keys.get("model"),
+    }
+    drawn = [name for name in ("system", "data", "model") if "draw" in (stored[name] or ())]
 
-    def with_keys(keys: dict[str, Any]) -> dict[str, Any]:
-        return origin.resolved | {"learners": {job.case: keys}, "grid": {}}
+    def whole(keys: Any, system: Any, data: Any, model: Any) -> dict[str, Any]:
+        learners = {job.case: keys | ({"model": model} if model else {})}
+        tables = {"system": system, "learners": learners, "grid": {}}
+        return origin.resolved | tables | ({"data": data} if data else {})
 
-    if not ("code" in keys or is_own(keys.get("method"))):
-        return load_sweep(with_keys(keys))
-    if source is None:
+    if source is None and (own or drawn):
+        what = "is your own learner" if own else "runs on what a function of yours draws"
         raise InputError(
-            f"'{job.case}' is your own learner, and a result never runs code. "
+            f"'{job.case}' {what}, and a result never runs code. "
             "Give its sweep again, with --sweep or sweep=."
         )
+    if source is None or not (own or drawn or data):
+        return load_sweep(whole(**stored))
     given = load_sweep(source).sweep
     if job.case not in given.cases:
         raise InputError(f"The sweep has no case '{job.case}'. Give the one that made the result.")
-    method: Any = given.cases[job.case].method
-    same = method.resolved(given.task) | {"system": keys.get("system", origin.resolved["system"])}
-    before, after = (replace(origin, sweep=json.dumps(with_keys(k))) for k in (keys, same))
-    if obstacle := after.obstacle(before):
+    case, same, live = given.cases[job.case], dict(stored), dict(stored)
+    tables: dict[str, Any] = {"system": case.system, "data": given.data, "model": case.belief}
+    for name in {*drawn, *["data"] * bool(data)}:
+        same[name] = live[name] = (table := tables[name]) and table.resolved
+        if table and table.function:
+            live[name] = table.resolved | {"draw": table.function}
+    if own:
+        method: Any = case.method
+        same["keys"] = method.resolved(given.task)
+    before, after = (replace(origin, sweep=json.dumps(whole(**each))) for each in (stored, same))
+    if obstacle := after.obstacle(before) or (data and not given.data and "it has no [data]"):
         raise InputError(f"The sweep is not the one that made the result: {obstacle}.")
-    return load_sweep(with_keys(keys | method.keys | {"method": method.code}))
+    if own:
+        live["keys"] = keys | method.keys | {"method": method.code}
+    return load_sweep(whole(**live))
 
 
 def _choose(origin: Origin, case: str | None, horizon: float | None, trial: int) -> Job:

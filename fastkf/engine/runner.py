@@ -34,6 +34,7 @@ Progress = Callable[[float, float], object]
 
 _WARNINGS = 5  # the most that a run gives; `plan` has them all
 _FIRST_SAVE = 2.0  # seconds; the intervals double from here
+_DRAWING = 0.02  # of the run's time, in which a function's plants are first checked
 _SAVING = 0.1  # the most of the time that snapshots may take, as those of long lists are slow
 
 
@@ -121,13 +122,16 @@ def run_sweep(
         """A second follows where a compiled class fails a check, and keeps all the other cases."""
         nonlocal overwrite, redo
         origin, local = origin_of(work, forecast), scheduler is None
-        writer = Writer(destination(out), origin, shard, Auditor(work, origin))
+        writer = Writer(
+            destination(out), origin, shard, Auditor(work, origin), work.costs.recorded()
+        )
         engine = Local(work, threads, stop) if local else Cluster(work, scheduler, stop)
         with closing(engine), closing(writer):
             with stop.at_once():
                 long = work.costs.seconds(work.sweep.jobs) * work.sweep.trials > 1
                 inventory = writer.begin(overwrite, redo, announce=long or bool(work.plain))
                 backlog = Backlog(work, inventory, shard or Shard(), engine.slots, engine.pooled)
+                work.setups.draw_ahead(_DRAWING * backlog.seconds)
                 while warnings:
                     log.warning("%s", warnings.pop(0))
             del inventory

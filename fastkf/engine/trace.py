@@ -26,7 +26,7 @@ def trace(
     """Run one trial of a result again, and return the arrays that `fastkf trace` writes.
 
     `result` is a path, or what `fastkf_analysis.load` gave. `case` may be left out if there is
-    only one, and `horizon` for the longest. A user's own learner is run only from its `sweep`.
+    only one, and `horizon` for the longest. A user's own code is run only from its `sweep`.
     """
     replay = Replay(result, case, horizon, trial, sweep)
     if replay.bytes > (free := psutil.virtual_memory().available):

@@ -4,8 +4,10 @@ Stages are called by address, so the driver is compiled once, whatever the plant
 """
 
 import functools
+import math
 import os
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -129,11 +131,13 @@ def prepare(threads: int) -> None:
     _driver(_owns_pool(threads))
 
 
-def complete(program: Program, until: int = FOREVER) -> None:
-    """Run one program to its end, or to step `until`, in this thread."""
-    while program.clock.min() < min(program.end, until):
-        advance([program], 1, 0.25, until=until)
+def complete(program: Program, until: int = FOREVER, seconds: float = math.inf) -> None:
+    """Run one program in this thread: to its end, to step `until`, or for about `seconds`."""
+    deadline = time.monotonic() + seconds
+    while program.clock.min() < min(program.end, until) and seconds > 0:
+        advance([program], 1, min(seconds, 0.25), until=until)
         program.check()
+        seconds = deadline - time.monotonic()
 
 
 def advance(
@@ -144,14 +148,15 @@ def advance(
     until: int = FOREVER,
     meanwhile: Callable[[], None] | None = None,
 ) -> None:
-    """Move each program's clock towards its end, and return within about `seconds`.
+    """Move each program's clock towards its end, or that of its input so far, and return within
+    about `seconds`.
 
     If `eager`, return as soon as a thread has nothing to do. This thread does what it is
     given to do `meanwhile`, and only then joins the others.
     """
     pieces, count = [], 0
     for program in programs:
-        end, cost = min(program.end, until), program.cost
+        end, cost = min(program.ready(), until), program.cost
         piece = np.zeros(len(program.clock), _TILE)
         piece["first"], piece["last"] = count, count + len(program.entries)
         piece["structs"] = program.structs.ctypes.data

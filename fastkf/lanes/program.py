@@ -98,7 +98,8 @@ class Program:
     """Stages, compiled and laid out for the driver, and the step that each tile has reached.
 
     It stops at step `end`. `cost` is roughly the seconds that one step of one tile takes. A `crew`
-    helps to compile it.
+    helps to compile it. If its input comes in pieces, `supply` is told the earliest step that a
+    tile is at, puts that step's piece in place, and returns the piece's end.
     """
 
     def __init__(
@@ -108,8 +109,9 @@ class Program:
         end: int = FOREVER,
         cost: float = 1e-7,
         crew: Crew | None = None,
+        supply: Callable[[int], int] | None = None,
     ) -> None:
-        self.stages, self.end, self.cost = stages, end, cost
+        self.stages, self.end, self.cost, self._supply = stages, end, cost, supply
         self.clock = np.zeros(batch.tiles, np.int64)
         layout = _Layout()
         kernels = [(stage.kernel, *map(layout.kind, stage.parts)) for stage in stages]
@@ -135,6 +137,12 @@ class Program:
     @property
     def serial_seconds(self) -> float:
         return sum(native.serial_seconds for native in self.natives)
+
+    def ready(self) -> int:
+        """The step up to which it can now be run."""
+        if not self._supply or (earliest := int(self.clock.min())) >= self.end:
+            return self.end
+        return min(self._supply(earliest), self.end)
 
     def check(self) -> None:
         for native in self.natives:

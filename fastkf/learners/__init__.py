@@ -10,10 +10,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fastkf.common.errors import InputError
 from fastkf.common.settings import checked, choice
 from fastkf.learners.auto import Auto
 from fastkf.learners.base import Learner, Method
-from fastkf.learners.fixed import Truncated, Zero
+from fastkf.learners.fixed import Last, Truncated, Zero
 from fastkf.learners.kalman import Kalman
 from fastkf.learners.ogd import GradientDescent
 from fastkf.learners.rls import LeastSquares
@@ -21,7 +22,12 @@ from fastkf.learners.subspace import Subspace
 
 _KERNELS = {"ogd": GradientDescent, "rls": LeastSquares, "auto": Auto, "subspace": Subspace}
 _CLASSES = ("vaw", "ons", "epochs", "slip")  # imported on use, with the tracer
-FILTERS: dict[str, type[Method]] = {"truncated": Truncated, "kalman": Kalman, "zero": Zero}
+FILTERS: dict[str, type[Method]] = {
+    "truncated": Truncated,
+    "kalman": Kalman,
+    "zero": Zero,
+    "last": Last,
+}
 LEARNERS = (*_KERNELS, *_CLASSES)
 _OWN = "file.py:Class"
 
@@ -68,4 +74,6 @@ def parse_for_series(
         kind = _kind(checked("method", keys.get("method"), choice(*LEARNERS, _OWN)))
     lags = {"lags": kind.needs.lags} if kind.needs.lags else {}
     keys = lags | kind.series_defaults(keys, task, scaled) | keys
-    return parse_method(keys, task, offered=offered)
+    if (method := parse_method(keys, task, offered=offered)).recorded:
+        raise InputError("record is for sweeps. A filter has its taps as an attribute.")
+    return method

@@ -6,10 +6,10 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from fastkf.common.errors import InputError
-from fastkf.common.settings import FLAG, Schema, choice, positive, whole
+from fastkf.common.settings import ATTRIBUTES, FLAG, Schema, choice, positive, whole
 from fastkf.lanes.memory import WIDTH, Batch, Buffer
 from fastkf.lanes.program import Stage
-from fastkf.learners.taps import Signals, frozen_stage
+from fastkf.learners.taps import Signals, frozen_stage, newest_first
 from fastkf.model.problem import BareProblem
 
 MAX_HORIZON = 10**12
@@ -17,6 +17,10 @@ MAX_AHEAD = 10_000
 EPOCH_ENDS = (2, 4, 16, 256, 2**16, 2**32, 2**64)
 SCHEMES = ("block", "bernoulli", "periodic")
 QUERY_KEYS = ("period", "queries")
+MAX_RECORDED = 2**20  # numbers, of one attribute in one trial
+
+Learned = dict[str, list[np.ndarray]]
+"""By attribute, its value in each trial."""
 
 
 def has_alpha0(problem: BareProblem) -> bool:
@@ -37,6 +41,7 @@ class Epoch(NamedTuple):
     period: int = 0
     gap: int = 0  # the steps that are run for each period, if they are fewer
     switches: tuple[int, ...] | None = None  # if outputs are thinned: where the weight doubles
+    test: int = 0  # steps after its end, on which it is scored but does not learn
 
     @property
     def weighted(self) -> bool:
@@ -91,6 +96,7 @@ class Method(Schema):
     sees_only_lags: ClassVar[bool] = True  # so that their floor binds it
     papers_lags: ClassVar[bool] = False  # its lags are the h of the paper's theorems
     may_lag: ClassVar[bool] = False  # its `taps` can stay far from the best filter's for ever
+    needs_model: ClassVar[bool] = False
     revision: ClassVar[int] = 0  # raised when a release corrects its numbers
 
     def check(self, task: str) -> None:
@@ -99,7 +105,9 @@ class Method(Schema):
     def resolved(self, task: str) -> dict[str, Any]:
         """Every setting in force, fit for JSON."""
         keys = self.model_dump(exclude_none=True, exclude=set(QUERY_KEYS * (task == "output")))
-        return {key: "inf" if value == math.inf else value for key, value in keys.items()}
+        return {
+            k: "inf" if value == math.inf else value for k, value in keys.items() if value != []
+        }
 
     def epochs(self, problem: BareProblem, horizon: int) -> list[Epoch]:
         return [Epoch(0, 0, horizon)]
@@ -161,12 +169,47 @@ class Method(Schema):
         """Where the stages put what is scored."""
         return stages[0].signals.prediction
 
+    @property
+    def recorded(self) -> list[str]:
+        """The attributes that are stored at the end of each horizon."""
+        return []
+
+    def recorded_sizes(self, problem: BareProblem, epoch: Epoch) -> list[int]:
+        """Roughly, their numbers. Raises for one that it does not have."""
+        return []
+
+    def learned(self, problem: Any, epoch: Epoch, stages: list[Stage]) -> Learned:
+        """Their values at the end of the epoch, which the stages have passed."""
+        return {}
+
 
 class Tapped(Method):
     """A method that predicts from the last `lags` outputs."""
 
     lags: Annotated[int | str, whole(1, 100_000, "log", "theorem")] = "log"
+    record: Annotated[list[str] | None, ATTRIBUTES] = None
     max_features: ClassVar[int] = 20_000
+    no_taps: ClassVar[str] = ""  # why it has none to record
+
+    @property
+    def recorded(self) -> list[str]:
+        return self.record or []
+
+    def recorded_sizes(self, problem: BareProblem, epoch: Epoch) -> list[int]:
+        for name in self.recorded:
+            if self.no_taps or name != "taps":
+                has = f"no taps, as {self.no_taps}" if self.no_taps else "only 'taps'"
+                raise InputError(f"record has '{name}', but '{self.method}' has {has}. Remove it.")
+        return [problem.rows * problem.features(epoch.lags)] * len(self.recorded)
+
+    def learned(self, problem: Any, epoch: Epoch, stages: list[Stage]) -> Learned:
+        taps, lags = self.last_taps(problem, epoch, stages), epoch.lags
+        order = newest_first(taps.shape[-1], lags, problem.channels, problem.inputs, problem.ahead)
+        return {"taps": list(taps[..., order])}
+
+    def last_taps(self, problem: Any, epoch: Epoch, stages: list[Stage]) -> np.ndarray:
+        """By lane, or one Θ for all."""
+        return stages[-1].state.taps.by_trial()
 
     def contraction(self, problem: BareProblem, user: str) -> np.ndarray:
         """1 − γ = α₀/(2σ̄). `user` is the key that needs it."""

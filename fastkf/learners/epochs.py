@@ -26,6 +26,11 @@ class GrowingLags:
         self.t, self.next_epoch = 0, 2 * warmup
         self.lags = np.ceil(beta * np.log(warmup))
 
+    @property
+    def taps(self) -> np.ndarray:
+        whitener = np.array([self.gram.whiten(unit) for unit in np.eye(len(self.lag))]).T
+        return np.where(self.lag <= self.lags, self.weights, 0) @ whitener
+
     def predict(self, z: np.ndarray) -> np.ndarray:
         if self.t == self.next_epoch:
             self.lags, self.next_epoch = np.ceil(self.beta * np.log(self.t)), 2 * self.t

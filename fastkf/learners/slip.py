@@ -70,6 +70,7 @@ class Keys(Scripted):
     filters: Annotated[int, whole(1, 200)] = 20
     ridge: Annotated[float, positive()] = 1.0
     max_features: ClassVar[int] = 200
+    no_taps: ClassVar[str] = "its weights are on spectral filters, and not on lags"
     sees_only_lags: ClassVar[bool] = False
     needs: ClassVar[Needs] = Scripted.needs._replace(lags=None)
 

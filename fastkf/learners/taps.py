@@ -7,6 +7,8 @@ order, however many steps are taken together.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fastkf.lanes.compiler import inline, outline
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
@@ -103,6 +105,14 @@ def set_push(signals: Signals, step: int, slot: int, mask: Vector, scale: Vector
 
 
 @inline
+def drop_pushes(signals: Signals, kept: int, span: int) -> None:
+    """Those of the steps by which a span passes the learner's last."""
+    for slot in range(kept, span):
+        for i in range(signals.rows):
+            signals.push[slot, i] = 0.0
+
+
+@inline
 def apply_pushes(taps: Array, signals: Signals, directions: Array, first: int, count: int) -> None:
     """Θ ← Θ + Σ push[s] · directions[first + s]ᵀ over s < `count`, a literal."""
     group, push, along = signals.group, registers(signals.past), registers(signals.past)
@@ -129,6 +139,14 @@ def fixed(
 
 def frozen_stage(taps: Buffer, signals: Signals) -> Stage:
     return Stage(fixed, Frozen(taps), (), signals._replace(past=signals.now))
+
+
+def newest_first(features: int, lags: int, channels: int, inputs: int, ahead: int) -> np.ndarray:
+    """Where each entry of z as users see it, which is newest first, is in a kernel's."""
+    lagged = lags * channels
+    newer = np.arange(lagged, lagged + (ahead - 1) * inputs)
+    by_lag, by_step = np.arange(lagged).reshape(lags, -1), newer.reshape(ahead - 1, inputs)
+    return np.r_[lagged + newer.size : features, by_step[::-1].ravel(), by_lag[::-1].ravel()]
 
 
 def blank_signals(batch: Batch, rows: int, history: Buffer, steps: int = BLOCK) -> Signals:

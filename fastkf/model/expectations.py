@@ -1,4 +1,4 @@
-"""What the model says that a whole run will cost, from x_0 = 0."""
+"""What the model says that a whole run will cost, from its start."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,7 +8,7 @@ import numpy as np
 
 from fastkf.model import growth, matrices, riccati
 from fastkf.model.system import Loop
-from fastkf.model.theory import Stationary
+from fastkf.model.theory import Stationary, Timing
 
 
 class Prediction(NamedTuple):
@@ -29,12 +29,14 @@ class Expectations:
     """
 
     def __init__(
-        self, loop: Loop, ahead: int, prediction: Prediction, errors: Sequence[np.ndarray]
+        self, loop: Loop, timing: Timing, prediction: Prediction, errors: Sequence[np.ndarray]
     ) -> None:
-        self._loop, self._ahead, self._prediction = loop, ahead, prediction
+        self._loop, self._prediction = loop, prediction
+        self._timing, self._ahead = timing, timing.ahead
         self._growth = growth.Doublings(loop.F, growth.drive(loop))
         self._sums = [np.cumsum(each, axis=1) for each in errors]
         self._last = np.concatenate([each[:, -1] for each in errors])
+        self._largest = np.concatenate([each.max(axis=1) for each in errors])
         # Each plant's own length, so that no figure depends on the plants beside it.
         moving = [each != each[:, -1:] for each in errors]
         self._lengths = [(m * np.arange(1, m.shape[1] + 1)).max(axis=1) + 1 for m in moving]
@@ -47,18 +49,26 @@ class Expectations:
         known = [s[np.arange(len(s)), c - 1] for s, c in zip(self._sums, counts, strict=True)]
         return np.concatenate(known) + (steps - np.concatenate(counts)) * self._last
 
+    def _before_outputs(self, start: np.ndarray, horizon: int) -> np.ndarray:
+        """What a second moment of the start adds to the first H − 1 steps, which have seen none."""
+        moment = growth.remains(self._loop.F, start, min(self._ahead - 1, horizon))
+        return matrices.power(self._prediction.readout, moment)
+
     def zero_regret(self, horizon: int) -> np.ndarray:
         """The expected regret of predicting 0, which is Σ E‖comparator‖².
 
         The covariance of ξ̂ is that of ξ less the filter's error. Newer inputs add their own.
         """
         loop, reach, newer = self._loop, self._prediction.reach, self._prediction.newer
-        spread = self._growth.after(max(horizon - self._ahead + 1, 0)).total
-        regret = np.maximum((reach @ spread * reach).sum(axis=(1, 2)) - self._errors(horizon), 0)
+        steps = max(horizon - self._ahead + 1, 0)
+        spread = self._growth.after(steps).total + growth.remains(loop.F, loop.start, steps)
+        regret = np.maximum(matrices.power(reach, spread) - self._errors(horizon), 0)
+        regret = regret + self._before_outputs(loop.x0 @ loop.x0.mT, horizon)
         if newer.size:
             taps = newer.reshape(*newer.shape[:2], -1, loop.inputs)
             powers = (taps @ loop.U[:, None] * taps).sum(axis=(1, 3))
-            regret = regret + powers @ np.maximum(horizon - np.arange(self._ahead - 1, 0, -1), 0)
+            ages = self._ahead - 1 - np.arange(powers.shape[1])
+            regret = regret + (powers * np.maximum(horizon - ages, 0)).sum(axis=1)
         return regret
 
     @cached_property
@@ -67,7 +77,7 @@ class Expectations:
         loop, readout, terms = self._loop, self._prediction.readout, []
         noise = loop.W + loop.G @ loop.V @ loop.G.mT
         for _ in range(self._ahead - 1):
-            terms.append((readout @ noise * readout).sum(axis=(1, 2)) + 0 * self._last)
+            terms.append(matrices.power(readout, noise) + 0 * self._last)
             readout = readout @ loop.F
         return np.reshape(terms, (-1, len(self._last)))
 
@@ -79,12 +89,16 @@ class Expectations:
         """E Σ ‖truth − comparator‖²."""
         steps = np.maximum(horizon - np.arange(1, self._ahead), 0)
         late = (steps[:, None] * self._unseen).sum(axis=0)
+        late = late + self._before_outputs(self._loop.P0, horizon)
         return self._errors(horizon) + late + horizon * self._prediction.noise
 
     def independent_steps(self, horizon: int, of_states: bool) -> np.ndarray:
-        """That loss in units of its last step's, over the steps for which an error lasts."""
+        """That loss in units of its largest step's, over the steps for which an error lasts."""
         total = self.comparator_loss(horizon)
         last, lasts = total - self.comparator_loss(horizon - 1), 2.0 * self._ahead - 1
+        if self._loop.P0.any():  # and so errors may shrink
+            early = np.maximum(self._largest, self._before_outputs(self._loop.P0, horizon))
+            last = np.where(self._loop.P0.any(axis=(1, 2)), early + self.unforeseen(), last)
         if of_states:
             lasts += 2 * self._loop.states / np.maximum(1 - self.filter_pole(), 1e-15)
         return np.divide(total, last * lasts, out=np.zeros_like(total), where=last > 0)
@@ -94,12 +108,12 @@ class Expectations:
         """The steps that the filter's errors lose, in all, while they grow to their last value."""
         steps = max(sums.shape[1] for sums in self._sums)
         with np.errstate(all="ignore"):
-            return np.nan_to_num(steps - self._errors(steps + self._ahead - 1) / self._last)
+            return np.fmax(steps - self._errors(steps + self._ahead - 1) / self._last, 0)
 
     @cached_property
     def _stationary(self) -> Stationary:
-        covariance = np.nan_to_num(self._prediction.covariance)
-        return Stationary(self._loop, covariance, self._prediction.reach)
+        _, reach, newer, _, covariance = self._prediction
+        return Stationary(self._loop, np.nan_to_num(covariance), reach, newer, self._timing)
 
     def stationary(self, name: str, lags: int) -> np.ndarray:
         """A figure of `Stationary`, or NaN where the plant or its filter has no limit."""

@@ -22,9 +22,8 @@ _UNSUPPORTED = {  # variables that would make it another plant
     "E": "makes it a descriptor plant. Save E⁻¹A as A and E⁻¹B as B, with the W to match",
     "G": "carries the noise into the state. Save G W Gᵀ as W",
     "N": "correlates w with v, which a sweep keeps independent",
-    "x0": "is not zero, but a sweep starts from x_0 = 0",
-    "P0": "is not zero, but a sweep starts from Σ_0 = 0",
 }
+_START = ("x0", "P0")  # which are taken only if their shapes fit
 _LISTED = 20  # variables
 
 _Contents = tuple[dict[str, Any], dict[str, str]]  # those that were read, and what each variable is
@@ -61,7 +60,8 @@ def read_plant(path: Path, needed: Sequence[str]) -> dict[str, Any]:
     for name, reason in _UNSUPPORTED.items():
         if name in found and _changes_plant(name, found[name], plant):
             raise InputError(f"file's {name} {reason}. If it means something else, rename it.")
-    if unused := [name for name in kinds if name not in _NAMES]:
+    plant |= {k: found[k] for k in _START if k in found and _changes_plant(k, found[k], plant)}
+    if unused := [name for name in kinds if name not in (*_NAMES, *plant)]:
         log.warning("%s also holds %s, which a sweep does not use.", path, _listed(unused))
     return plant
 
@@ -99,7 +99,7 @@ def _wanted(name: str, entries: int) -> bool:
             f"file's {name} is past the limit of {MAX_SIZE} rows and columns, "
             "or varies with time, which is not supported."
         )
-    return fits and (name in _NAMES or name in _UNSUPPORTED)
+    return fits and name in (*_NAMES, *_UNSUPPORTED, *_START)
 
 
 def _shape(shape: Sequence[int]) -> str:

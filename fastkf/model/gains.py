@@ -1,4 +1,4 @@
-"""The Kalman gains from Σ_0 = 0, step by step until only rounding still moves them."""
+"""The Kalman gains from Σ_0 = P0, step by step until only rounding still moves them."""
 
 import math
 from typing import NamedTuple
@@ -22,6 +22,7 @@ class Gains(NamedTuple):
     by_step: np.ndarray
     errors: np.ndarray  # the squared error that Σ_t adds to a prediction
     S: np.ndarray  # the innovations' covariance, if it was asked for
+    corrections: np.ndarray  # the filter's M_t, if states are filtered
     covariance: np.ndarray  # the last Σ, without the axis t
     settled: np.ndarray  # for each plant
 
@@ -30,18 +31,18 @@ class Gains(NamedTuple):
         return self.by_step.shape[1]
 
 
-def kalman_gains(loop: Loop, steps: int, reach: np.ndarray, with_S: bool) -> Gains:
-    """`reach` takes ξ̂ to the prediction.
+def kalman_gains(loop: Loop, steps: int, reach: np.ndarray, with_S: bool, filtered: bool) -> Gains:
+    """`reach` takes ξ̂ to the prediction. If `filtered`, that has seen its own step's output.
 
     A plant that has settled repeats its last gain, so its gains do not depend on the other plants.
     """
     n, weight = loop.states, reach.mT @ reach
-    covariance = np.zeros((loop.count, loop.size, loop.size))
+    covariance = np.zeros((loop.count, loop.size, loop.size)) + loop.P0
     gain = np.empty((loop.count, loop.size, loop.outputs))
     moving, part = np.arange(loop.count), loop  # the plants that have not settled
     least, least_at = np.full(loop.count, np.inf), np.zeros(loop.count, int)  # of their changes
-    most = min(MAX_GAINS, _MAX_BYTES // gain.nbytes)
-    gains, errors, S = list[np.ndarray](), [], []
+    most = min(MAX_GAINS, _MAX_BYTES // (gain.nbytes * (1 + filtered)))
+    gains, errors, S, corrections = list[np.ndarray](), [], [], []
     while len(gains) < steps and moving.size:
         before = covariance[moving]
         with np.errstate(over="ignore", invalid="ignore"):
@@ -49,7 +50,11 @@ def kalman_gains(loop: Loop, steps: int, reach: np.ndarray, with_S: bool) -> Gai
         if not np.isfinite(following).all():
             raise InputError("The Kalman filter's covariance overflows. Give a detectable (A, C).")
         gains.append(gain.copy())
-        errors.append((covariance * weight).sum(axis=(1, 2)))
+        left = covariance
+        if filtered:
+            correction, left = riccati.filter_step(loop, covariance)
+            corrections.append(correction)
+        errors.append((left * weight).sum(axis=(1, 2)))
         if with_S:
             S.append(riccati.innovation_covariance(loop, covariance))
         change = riccati.change(before[:, :n, :n], following[:, :n, :n])
@@ -66,7 +71,7 @@ def kalman_gains(loop: Loop, steps: int, reach: np.ndarray, with_S: bool) -> Gai
             raise _too_slow(f"have not settled after {most:,} steps", most)
     settled = ~np.isin(np.arange(loop.count), moving)
     nothing = [np.empty((loop.count, 0))]
-    by_step = (np.stack(kept or nothing, axis=1) for kept in (gains, errors, S))
+    by_step = (np.stack(kept or nothing, axis=1) for kept in (gains, errors, S, corrections))
     return Gains._make([*by_step, covariance, settled])
 
 

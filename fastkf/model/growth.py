@@ -1,4 +1,4 @@
-"""How the state's covariance grows from x_0 = 0, and whether it grows exponentially."""
+"""How the state's covariance grows, where it comes to rest, and whether it grows exponentially."""
 
 import functools
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkf.common.errors import InputError
-from fastkf.model.matrices import carried
+from fastkf.model.matrices import carried, factor, joined
 from fastkf.model.system import Loop
 
 
@@ -60,6 +60,50 @@ def longest(F: np.ndarray, Q: np.ndarray, steps: int, sound: Callable[[Stretch],
 def drive(loop: Loop) -> np.ndarray:
     """The covariance of all that enters ξ in one step."""
     return loop.W + loop.G @ loop.V @ loop.G.mT + loop.B @ loop.U @ loop.B.mT
+
+
+def spread(loop: Loop, steps: int) -> np.ndarray:
+    """At least E[ξ ξᵀ] at any of the first steps."""
+    found = Doublings(loop.F, drive(loop)).after(steps).last
+    return found + remains(loop.F, loop.start, steps)
+
+
+def remains(F: np.ndarray, start: np.ndarray, steps: int) -> np.ndarray:
+    """Σ Fᵗ `start` Fᵗᵀ over the first steps."""
+    return Doublings(F, start).after(steps).last if start.any() else start
+
+
+def sources(loop: Loop) -> list[np.ndarray]:
+    """Square roots of the terms of `drive`."""
+    known = [loop.B @ factor(loop.U)] if loop.inputs else []
+    return [factor(loop.W), loop.G @ factor(loop.V), *known]
+
+
+def stationary_covariance(loop: Loop) -> np.ndarray:
+    """Of x, padded to ξ. It is NaN where there is none."""
+    with np.errstate(all="ignore"):
+        root = roots(loop.F, joined([sources(loop)]))[-1][:, : loop.states]
+    return loop.pad(root @ root.mT)
+
+
+def roots(F: np.ndarray, shocks: np.ndarray) -> list[np.ndarray]:
+    """Of the covariance of s ← F s + `shocks` · draws, after 1, 2, 4, … steps."""
+    power, shocks = F, np.broadcast_to(shocks, (max(len(F), len(shocks)), *shocks.shape[1:]))
+    found = [root := narrow(np.concatenate([shocks, 0 * shocks @ shocks.mT], axis=2))]
+    for _ in range(64):
+        older = power @ root
+        small = np.abs(older) <= 1e-10 * np.abs(root).max(axis=2, keepdims=True)
+        if (done := small.all(axis=(1, 2), keepdims=True)).all():
+            break
+        # Those that are done wait unchanged, so no figure depends on the other plants.
+        found.append(root := np.where(done, root, narrow(np.concatenate([root, older], 2))))
+        power = np.where(done, 0, power @ power)
+    return [*found[:-1], np.where(done, root, np.nan)]
+
+
+def narrow(root: np.ndarray) -> np.ndarray:
+    """A lower triangular matrix with the same R Rᵀ."""
+    return np.asarray(np.linalg.qr(root.mT, mode="r")).mT
 
 
 def require_stable(loop: Loop) -> None:

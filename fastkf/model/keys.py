@@ -2,30 +2,34 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from fastkf.common.errors import InputError, log
 from fastkf.common.seeds import default_rngs
 from fastkf.common.settings import Schema, checked, choice, converted, positive
-from fastkf.model import matrices, presets
+from fastkf.model import growth, matrices, presets
 from fastkf.model.files import read_plant
 from fastkf.model.system import LinearSystem, Loop, close_loop
 
 NOISES = ("gaussian", "uniform", "rademacher", "laplace", "sinusoid")
 PLANT_STREAM = 1
-
+PLANT_KEYS = ("A", "C", "W", "V", "B", "K", "controller", "D", "x0", "P0")
+CARRIED_D = "D of a model"
+"""The key of a file's D or an object's, which may come along where there is no input."""
 
 _PRESET = choice(*presets.PRESETS)
-_MATRICES = ("A", "C", "W", "V", "B", "K", "controller")
+_STATIONARY = "stationary"
 
 
 class _Keys(Schema):
     preset: Any = None
     file: Any = None
+    draw: Any = None
     A: Any = None
     C: Any = None
     W: Any = None
@@ -33,6 +37,9 @@ class _Keys(Schema):
     B: Any = None
     K: Any = None
     controller: Any = None
+    D: Any = None
+    x0: Any = None
+    P0: Any = None
     noise: Annotated[str, choice(*NOISES)] = "gaussian"
     period: Annotated[float | None, positive()] = None
     input_noise: Any = None
@@ -49,36 +56,87 @@ def override(base: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]
 def as_keys(plant: Any) -> dict[str, Any] | None:
     """Of a dict or a `LinearSystem`, and None of anything else."""
     if isinstance(plant, LinearSystem):
-        keys = {key: getattr(plant, key) for key in _MATRICES} | {"D": plant._D}
-        return {key: value for key, value in keys.items() if value is not None}
+        keys = {key: getattr(plant, key) for key in PLANT_KEYS}
+        keys |= {key: None for key in ("x0", "P0") if not keys[key].any()}
+        return _carrying_D({key: value for key, value in keys.items() if value is not None})
     return dict(plant) if isinstance(plant, Mapping) else None
+
+
+def _carrying_D(keys: dict[str, Any]) -> dict[str, Any]:
+    return {CARRIED_D if key == "D" else key: value for key, value in keys.items()}
 
 
 PLANT = converted(as_keys, "a table, or in Python a LinearSystem", ())
 
 
-def with_file(stated: Mapping[str, Any], folder: Path, partial: bool = False) -> dict[str, Any]:
-    """The keys with their `file` replaced by that file's matrices, and without an idle D.
+def with_file(
+    stated: Mapping[str, Any], folder: Path, partial: bool = False, driven: bool = False
+) -> dict[str, Any]:
+    """The keys with their `file` replaced by that file's matrices.
 
-    If `partial`, the matrices that it lacks will come from elsewhere.
+    If `partial`, the matrices that it lacks will come from elsewhere, and if `driven`, an input.
     """
     keys = {key: value for key, value in stated.items() if value is not None}
     if (path := keys.pop("file", None)) is not None:
         if not isinstance(path, str | Path):
             raise InputError(f"file is {path!r}. Give the path of a .npz or .mat file.")
-        needed = [] if "preset" in keys or partial else [key for key in "ACWV" if key not in keys]
-        keys = override(read_plant(folder / Path(path).expanduser(), needed), keys)
-    if np.any(matrices.numeric("D", keys.pop("D", 0))):
-        if {"K", "controller", "input_noise", "preset"} & keys.keys():
-            raise InputError(
-                "D is not zero, but in a sweep no input enters y directly. Give a plant with D = 0."
-            )
+        partial = partial or "preset" in keys or "draw" in keys
+        needed = [] if partial else [key for key in "ACWV" if key not in keys]
+        keys = override(_carrying_D(read_plant(folder / Path(path).expanduser(), needed)), keys)
+    if np.any(matrices.numeric("D", D := keys.pop(CARRIED_D, 0))):
+        if driven or {"K", "controller", "input_noise", "preset"} & keys.keys():
+            return {"D": D} | keys
         log.warning("D is left out: it has no effect, as the plant has no input.")
     return keys
 
 
+class Plant(NamedTuple):
+    """One plant of a sweep."""
+
+    system: LinearSystem
+    U: np.ndarray | None  # the covariance of its known input
+    stationary_start: bool  # which then takes the place of its P0
+
+    @classmethod
+    def of(cls, keys: Mapping[str, Any]) -> "Plant":
+        stated = {key: keys.get(key) for key in PLANT_KEYS}
+        if stationary := isinstance(P0 := stated["P0"], str) and P0.strip().isalpha():
+            if P0.strip().lower() != _STATIONARY:
+                raise InputError(f"P0 is {P0!r}. Give a covariance, or '{_STATIONARY}'.")
+            del stated["P0"]
+        system, U = LinearSystem(**stated), keys.get("input_noise")
+        if U is None:
+            if system.D is not None:
+                raise InputError(
+                    "D is not zero, but only a known input can enter y directly, and there is "
+                    "none. Give input_noise, or a plant with D = 0."
+                )
+        elif system.B is None:
+            raise InputError("input_noise has no way into the plant. Give B.")
+        else:
+            k = system.B.shape[1]
+            U = matrices.covariance("input_noise", U, k, f"B has {k} columns")
+        return cls(system, U, stationary)
+
+    def started(self, loop: Loop) -> Loop:
+        """A loop of such plants, with its P0 worked out."""
+        if not self.stationary_start:
+            return loop
+        if not (loop.stationary and np.isfinite(P0 := growth.stationary_covariance(loop)).all()):
+            raise InputError(
+                f"P0 is '{_STATIONARY}', but a plant of spectral radius {loop.radius:.4g} has no "
+                "stationary law. Give a covariance."
+            )
+        return replace(loop, P0=P0)
+
+
 class SystemKeys:
     """Validated from keys without `file`. `resolved` has every one in force, fit for JSON."""
+
+    is_model = True
+    """False of one that stands in where there is only data."""
+    function: Any = None
+    """The user's, if it draws the plants."""
 
     def __init__(self, stated: Mapping[str, Any]) -> None:
         keys = dict(stated)
@@ -93,28 +151,41 @@ class SystemKeys:
         if given.period is not None and given.period <= 2:
             raise InputError(f"period is {given.period:g}. A sinusoid needs more than 2 steps.")
         self.name, self.noise, self.period = name, given.noise, given.period
-        self._stated = {key: keys[key] for key in _MATRICES if key in keys}
-        varies = self._preset.varies_by()
+        self._stated = {key: keys[key] for key in PLANT_KEYS if key in keys}
+        varies = self._varies_by()
         self.per_trial, self.per_horizon = "trial" in varies, "horizon" in varies
 
-        example = override(self._draw(1, 0, [0])[0], keys)
-        self._example = plant = _plant(example)
-        self.states, self.outputs = len(plant.A), len(plant.C)
-        self._U = _input_noise(example, plant)
-        self.inputs = 0 if self._U is None else len(self._U)
+        example = override(self._first(), keys)
+        self._example = plant = Plant.of(example)
+        self.states, self.outputs = len(plant.system.A), len(plant.system.C)
+        self.inputs = 0 if plant.U is None else len(plant.U)
+        self.feedthrough = plant.system.D is not None
         self._sensor = sensor, noise = _sensor(example, self.states)
 
         self.resolved = ({"preset": name} if name else {}) | self._preset.model_dump()
-        for key in self._stated if varies else _MATRICES:
-            if key == "controller" and plant.controller:
-                self.resolved[key] = {k: v.tolist() for k, v in plant.controller._asdict().items()}
-            elif getattr(plant, key) is not None:
-                self.resolved[key] = getattr(plant, key).tolist()
+        for key in self._stated if varies else (key for key in PLANT_KEYS if key in example):
+            self.resolved |= _as_data(plant, key)
         self.resolved |= {"noise": self.noise, "query_noise": noise.tolist()}
         self.resolved |= {"period": self.period} if self.period else {}
         self.resolved |= {"query_sensor": sensor.tolist()} if "query_sensor" in example else {}
-        self.resolved |= {} if self._U is None else {"input_noise": self._U.tolist()}
-        self.key = json.dumps(self.resolved)
+        self.resolved |= (
+            {"input_noise": np.asarray(plant.U).tolist()} if "input_noise" in keys else {}
+        )
+
+    @cached_property
+    def key(self) -> str:
+        return json.dumps(self.resolved)
+
+    def inherited(self) -> dict[str, Any]:
+        """What a wrong model takes from it."""
+        return {key: value for key, value in self.resolved.items() if not key.startswith("query_")}
+
+    def _varies_by(self) -> tuple[str, ...]:
+        return self._preset.varies_by()
+
+    def _first(self) -> dict[str, Any]:
+        """The keys of one of its plants."""
+        return self._draw(1, 0, [0])[0]
 
     @cached_property
     def label_factor(self) -> np.ndarray:
@@ -128,10 +199,17 @@ class SystemKeys:
         plants = self._preset.plants(horizon, default_rngs(seed, np.array(trials), PLANT_STREAM))
         return [override(plant, self._stated) for plant in plants] if self._stated else plants
 
-    def plant(self, horizon: int, seed: int, trial: int) -> LinearSystem:
+    def _plant(self, horizon: int, seed: int, trial: int) -> Plant:
         if not (self.per_trial or self.per_horizon):
             return self._example
-        return _plant(self._draw(horizon, seed, [trial])[0])
+        return Plant.of(self._draw(horizon, seed, [trial])[0] | {"input_noise": self._example.U})
+
+    def plant(self, horizon: int, seed: int, trial: int) -> LinearSystem:
+        system, U, stationary_start = plant = self._plant(horizon, seed, trial)
+        if not stationary_start:
+            return system
+        P0 = plant.started(close_loop(system, U)).P0[0, : self.states, : self.states]
+        return LinearSystem(**vars(system) | {"P0": P0})
 
     def loop(self, horizon: int, seed: int, trials: np.ndarray) -> Loop:
         plants = self._draw(horizon, seed, trials.tolist()) if self.per_trial else []
@@ -141,20 +219,21 @@ class SystemKeys:
             for name in "ACWV"
             if self.per_trial and name not in self._stated and np.ndim(plants[0][name]) == 2
         }
-        return close_loop(self.plant(horizon, seed, int(trials[0])), self._U, **stacks)
+        plant = self._plant(horizon, seed, int(trials[0]))
+        return plant.started(close_loop(plant.system, plant.U, **stacks))
 
 
-def _plant(keys: Mapping[str, Any]) -> LinearSystem:
-    return LinearSystem(**{key: keys.get(key) for key in _MATRICES})
-
-
-def _input_noise(keys: Mapping[str, Any], plant: LinearSystem) -> np.ndarray | None:
-    if keys.get("input_noise") is None:
-        return None
-    if plant.B is None:
-        raise InputError("input_noise has no way into the plant. Give B.")
-    k = plant.B.shape[1]
-    return matrices.covariance("input_noise", keys["input_noise"], k, f"B has {k} columns")
+def _as_data(plant: Plant, key: str) -> dict[str, Any]:
+    """A stated zero is kept, as a wrong model would otherwise take the true plant's."""
+    value = getattr(plant.system, key)
+    if key == "P0" and plant.stationary_start:
+        return {key: _STATIONARY}
+    if value is None:
+        return {key: 0} if key == "D" else {}
+    is_table = key == "controller"
+    return {
+        key: {k: v.tolist() for k, v in value._asdict().items()} if is_table else value.tolist()
+    }
 
 
 def _sensor(keys: Mapping[str, Any], states: int) -> tuple[np.ndarray, np.ndarray]:

@@ -67,6 +67,14 @@ def shaped(name: str, value: Any, rows: int | None, columns: int | None, why: st
     return array
 
 
+def vector(name: str, value: Any, size: int, why: str) -> np.ndarray:
+    """From a list, a row or a column, or one number for all its entries."""
+    array = numeric(name, value)
+    if array.size != 1 and not array.size == size == max(array.shape):
+        raise InputError(f"{name} is {describe(array)}, but {why}. Give {size} numbers, or one.")
+    return np.zeros(size) + array.ravel()
+
+
 def covariance(name: str, value: Any, size: int, why: str) -> np.ndarray:
     """From one variance, a diagonal or a matrix."""
     array = numeric(name, value)
@@ -172,6 +180,11 @@ def whitener(stack: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(scaled)
     weights = np.where(values > 1e-13, 1 / np.sqrt(np.maximum(values, 1e-13)), 0)
     return weights[..., None] * vectors.mT / np.where(deviation > 0, deviation, 1).mT
+
+
+def power(readout: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The trace of readout · covariance · readoutᵀ."""
+    return (readout @ covariance * readout).sum(axis=(-2, -1))
 
 
 def joined(blocks: list[list[np.ndarray]]) -> np.ndarray:

@@ -5,19 +5,27 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from fastkf.common.errors import InputError
 from fastkf.model import matrices, riccati
 from fastkf.model.expectations import Expectations, Prediction
-from fastkf.model.gains import MAX_GAINS, Gains, kalman_gains
-from fastkf.model.system import Loop, stacked
-from fastkf.model.theory import Stationary
+from fastkf.model.gains import Gains, kalman_gains
+from fastkf.model.system import LinearSystem, Loop, stacked
+from fastkf.model.theory import Stationary, Timing
 
 _ALPHA0 = 0.05  # for outputs of unit variance: this much of each is taken to be unpredictable
-_EARLY = 200  # steps
+_EARLY, _EARLY_OF_MANY = 200, 4096  # steps
+
+
+class Plants(Protocol):
+    """Each trial's, as its user would state it. Equal ones give the same plants."""
+
+    @property
+    def per_trial(self) -> bool: ...
+    def __call__(self, trial: int) -> LinearSystem: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +40,7 @@ class BareProblem:
     extras: int = 0  # features after z, which only measured series have: last labels, an intercept
     constant: bool = False  # whether the last of them is an intercept's 1
     constant_outputs: int = 0  # 1 if an intercept is given as the last output instead
+    plants: Plants | None = None  # where there is a model
     scheduled: ClassVar[bool] = False  # whether labels come only when they are asked for
 
     @property
@@ -67,14 +76,31 @@ class BareProblem:
     def curvature(self, lags: int) -> np.ndarray:
         return self.sigma_bar
 
+    @property
+    def has_model(self) -> bool:
+        return self.plants is not None
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem(BareProblem):
+    """Without a model, as with data alone, its `loop` has nothing but sizes."""
+
     loop: Loop
     per_trial: bool
-    horizon: int  # the longest that it will be run for
+    horizon: int  # the most steps that it will be run for
     innovations: bool  # whether its outputs are drawn from them, which needs each S_t
+    current: bool
+    trials: np.ndarray  # whose plants `loop` has, if each has its own
     scheduled: ClassVar[bool] = True
+
+    @property
+    def timing(self) -> Timing:
+        of_states = self.task == "state"
+        return Timing(self.ahead, self.current and of_states, self.current and not of_states)
+
+    def _require_model(self) -> None:
+        if not self.has_model:
+            raise InputError("there is no [system] to take it from")
 
     @property
     def readout(self) -> np.ndarray:
@@ -84,23 +110,26 @@ class Problem(BareProblem):
     @cached_property
     def forecast(self) -> tuple[np.ndarray, np.ndarray]:
         """The prediction for step t is the first times ξ̂_{t−H+1}, plus the second times
-        [η_{t−H+1}; …; η_{t−1}].
+        [η_{t−H+1}; …; η_{t−1}], which goes on to η_t where outputs may use that.
         """
-        reach, terms = self.readout, []
+        reach, terms = self.readout, [self.loop.D] * self.timing.early_input
         for _ in range(self.ahead - 1):
             terms.append(reach @ self.loop.B)
             reach = reach @ self.loop.F
-        shape = (len(reach), reach.shape[1], self.inputs)
-        terms = [np.broadcast_to(term, shape) for term in reversed(terms)]
-        return reach, np.concatenate([reach[..., :0], *terms], axis=-1)
+        return reach, matrices.joined([[reach[..., :0], *reversed(terms)]]) if terms else reach[
+            ..., :0
+        ]
 
     @cached_property
     def gains(self) -> Gains:
-        """Many plants go on to their limit, as they take their steady state from it."""
-        if self._early_gains is not None:
-            return self._early_gains
-        steps = MAX_GAINS + 1 if self.per_trial else self.horizon
-        return kalman_gains(self.loop, steps, self.forecast[0], self.innovations)
+        early = self._early_gains
+        if early is not None and (early.settled.all() or early.steps >= self.horizon):
+            return early
+        return self._gains(self.horizon)
+
+    def _gains(self, steps: int) -> Gains:
+        filtered = self.timing.filtered
+        return kalman_gains(self.loop, steps, self.forecast[0], self.innovations, filtered)
 
     @property
     def _may_settle_early(self) -> bool:
@@ -108,7 +137,9 @@ class Problem(BareProblem):
 
     @cached_property
     def _early_gains(self) -> Gains | None:
-        """If they soon reach the steady filter's, whatever the horizon."""
+        """If they soon reach the steady filter's, whatever the horizon. Of many plants, most do."""
+        if self.per_trial:
+            return self._gains(_EARLY_OF_MANY)
         return _settling_early([self])[0] if self._may_settle_early else None
 
     @cached_property
@@ -123,30 +154,16 @@ class Problem(BareProblem):
     @cached_property
     def covariance(self) -> np.ndarray:
         """The steady Σ, padded to ξ. Where the gains reach it, that is far quicker."""
-        if self.per_trial or self._early_gains is not None:
-            return self.gains.covariance
-        return riccati.limit(self.loop)
+        if (early := self._early_gains) is None:
+            return riccati.limit(self.loop)
+        found = early.covariance.copy()
+        for plant in np.flatnonzero(~early.settled):
+            found[plant] = riccati.limit(self.loop.some(np.array([plant])))[0]
+        return found
 
     @cached_property
     def steady_gain(self) -> np.ndarray:
         return riccati.step(self.loop, self.covariance)[0]
-
-    def taps(self, lags: int) -> np.ndarray:
-        """The steady filter's first taps, (plants, rows, features), oldest first."""
-        reach, newer = self.forecast
-        terms = [matrices.joined([[self.steady_gain, self.loop.B]])]
-        while len(terms) < lags:
-            terms.append(self.steady_error @ terms[-1])
-        return matrices.joined([[*(reach @ term for term in reversed(terms)), newer]])
-
-    def best_taps(self, lags: int) -> np.ndarray:
-        """The same for the best filter with these lags."""
-        return matrices.joined([[self.stationary.best_taps(lags), self.forecast[1]]])
-
-    def lag_behind_best(self, taps: np.ndarray, lags: int) -> np.ndarray:
-        """The stationary E‖(Θ − best Θ) z‖², for taps (…, plant, rows, features)."""
-        older, newer = np.split(taps - self.best_taps(lags), [lags * self.channels], axis=-1)
-        return self.stationary.power(older) + self.power_through(newer)
 
     @cached_property
     def steady_error(self) -> np.ndarray:
@@ -157,16 +174,13 @@ class Problem(BareProblem):
     def steady_loss(self) -> np.ndarray:
         """The comparator's, in one step."""
         reach = self.forecast[0]
-        return (reach @ self.covariance * reach).sum(axis=(1, 2)) + self.expected("unforeseen")
-
-    def power_through(self, newer: np.ndarray) -> np.ndarray:
-        """E‖newer · [η_{t−H+1}; …; η_{t−1}]‖²."""
-        taps = newer.reshape(*newer.shape[:-1], self.ahead - 1, self.inputs)
-        return (taps @ self.loop.U[:, None] * taps).sum(axis=(-3, -2, -1))
+        return matrices.power(reach, self.covariance) + self.expected("unforeseen")
 
     @cached_property
     def alpha0(self) -> np.ndarray:
         """min(λ_min(W), λ_min(V))."""
+        if not self.has_model:
+            return np.array([_ALPHA0])
         W, V = self.loop.W[:, : self.states, : self.states], self.loop.V
         for name, singular in (("W", self.loop.singular_W), ("V", self.loop.singular_V)):
             if singular:
@@ -175,6 +189,7 @@ class Problem(BareProblem):
 
     def curvature(self, lags: int) -> np.ndarray:
         """λ_min(Γ), with Γ = E[z zᵀ]."""
+        self._require_model()
         if not self.loop.stationary:
             raise InputError("a plant of spectral radius 1 has no stationary Γ")
         if np.isnan(least := self.stationary.figure("curvature", lags)).any():
@@ -183,7 +198,7 @@ class Problem(BareProblem):
 
     @cached_property
     def stationary(self) -> Stationary:
-        return Stationary(self.loop, self.covariance, self.forecast[0])
+        return Stationary(self.loop, self.covariance, *self.forecast, self.timing)
 
     def expected(self, figure: str, *arguments: Any) -> np.ndarray:
         """A figure of `Expectations`, for its own plants."""
@@ -192,7 +207,7 @@ class Problem(BareProblem):
 
     @cached_property
     def _expectations(self) -> tuple[Callable[..., np.ndarray], slice]:
-        compute = _figures(self.loop, self.ahead, [self._prediction()], [self.gains.errors])
+        compute = _figures(self.loop, self.timing, [self._prediction()], [self.gains.errors])
         return compute, slice(None)
 
     def _prediction(self) -> Prediction:
@@ -206,10 +221,12 @@ class Problem(BareProblem):
 
     @cached_property
     def sigma_bar(self) -> np.ndarray:
+        self._require_model()
         return np.linalg.eigvalsh(self.covariance)[:, -1]
 
     @cached_property
     def psi(self) -> np.ndarray:
+        self._require_model()
         return np.linalg.svd(self.loop.H, compute_uv=False)[:, 0]
 
 
@@ -230,7 +247,7 @@ def _alike(problems: Iterable[Problem]) -> Iterator[list[Problem]]:
 def _settling_early(group: list[Problem]) -> list[Gains | None]:
     loop = stacked([problem.loop for problem in group]) if group[1:] else group[0].loop
     reach = np.concatenate([problem.forecast[0] for problem in group])
-    gains = kalman_gains(loop, _EARLY, reach, group[0].innovations)
+    gains = kalman_gains(loop, _EARLY, reach, group[0].innovations, group[0].timing.filtered)
     return [
         Gains(*(part[k : k + 1].copy() for part in gains)) if settled else None
         for k, settled in enumerate(gains.settled)
@@ -254,16 +271,16 @@ def expect_together(problems: Iterable[Problem], make_room: Callable[[Problem], 
             predictions.append(problem._prediction())
             errors.append(problem.gains.errors)
         loop = stacked([problem.loop for problem in group]) if group[1:] else group[0].loop
-        compute = _figures(loop, group[0].ahead, predictions, errors)
+        compute = _figures(loop, group[0].timing, predictions, errors)
         for k, problem in enumerate(group):
             vars(problem)["_expectations"] = compute, slice(k, k + 1) if group[1:] else slice(None)
 
 
 def _figures(
-    loop: Loop, ahead: int, predictions: list[Prediction], errors: list[np.ndarray]
+    loop: Loop, timing: Timing, predictions: list[Prediction], errors: list[np.ndarray]
 ) -> Callable[..., np.ndarray]:
     whole = Prediction(*map(np.concatenate, zip(*predictions, strict=True)))
-    expectations = Expectations(loop, ahead, whole, errors)
+    expectations = Expectations(loop, timing, whole, errors)
     return cache(lambda figure, *arguments: getattr(expectations, figure)(*arguments))
 
 

@@ -72,6 +72,13 @@ def step(loop: Loop, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return gain, (following + following.mT) / 2
 
 
+def filter_step(loop: Loop, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The gain M_t = Σ_t Hᵀ S_t⁻¹ by which ξ̂_t takes in y_t, and the covariance that is left."""
+    gain = correction(loop, covariance, covariance @ loop.H.mT.copy())
+    error = np.eye(loop.size) - gain @ loop.H
+    return gain, matrices.carried(error, covariance) + matrices.carried(gain, loop.V)
+
+
 def change(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """The largest change of an entry, relative to its variances."""
     variance = np.abs(np.diagonal(after, 0, -2, -1).T, order="C")  # plants last, for long loops
@@ -98,7 +105,7 @@ def steady_state(system: LinearSystem) -> SteadyState:
     """
     loop = close_loop(system)
     covariance, scaled, x, y = _scaled_limit(loop)
-    filter_gain = x * correction(scaled, covariance, covariance @ scaled.H.mT)[0] / y.T
+    filter_gain = x * filter_step(scaled, covariance)[0][0] / y.T
     return SteadyState(x * covariance[0] * x.T, system.A @ filter_gain, filter_gain)
 
 
@@ -116,8 +123,8 @@ def _scaled_limit(loop: Loop) -> tuple[np.ndarray, Loop, np.ndarray, np.ndarray]
     A, C, W, V = A / x * x.T, C / y * x.T, W / x / x.T, V / y / y.T
     if not (np.array_equal(loop.A, loop.F) and loop.radius < 1 - _CIRCLE):
         _check_conditions(A, C, W)
-    G, B, U = np.zeros((1, n, p)), np.zeros((1, n, 0)), np.zeros((1, 0, 0))
-    scaled = Loop(A[None], A[None], G, C[None], W[None], V[None], B, U)
+    G, B, U, D, x0 = (np.zeros((1, *shape)) for shape in ((n, p), (n, 0), (0, 0), (p, 0), (n, 1)))
+    scaled = Loop(A[None], A[None], G, C[None], W[None], V[None], B, U, D, x0, 0 * W[None])
     return _solve(scaled), scaled, x, y
 
 

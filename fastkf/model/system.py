@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,11 @@ class LinearSystem:
 
     A is (n, n), C is (p, n), B is (n, k) and K is (k, p). A covariance is one variance, a
     diagonal or a matrix. `controller={"A": …, "B": …, "C": …}` gives dynamic feedback in place
-    of K. `LinearSystem(model, W=…, V=…)` takes A, B and C from a discrete-time state-space
-    object of python-control or scipy.signal.
+    of K. The first state has the mean `x0` and the covariance `P0`, which default to zero.
+    A known input η adds to u, and adds `D` η to y.
+
+    `LinearSystem(model, W=…, V=…)` takes A, B, C and D from a discrete-time state-space object of
+    python-control or scipy.signal.
     """
 
     A: np.ndarray
@@ -36,7 +39,10 @@ class LinearSystem:
     B: np.ndarray | None
     K: np.ndarray | None
     controller: Controller | None
-    _D = None  # of a state-space object, where it is not zero
+    D: np.ndarray | None  # None for zero
+    x0: np.ndarray
+    P0: np.ndarray
+    is_plain: ClassVar[bool] = True  # so that a class which keeps one can be compiled
 
     def __init__(
         self,
@@ -48,14 +54,18 @@ class LinearSystem:
         K: Any = None,
         *,
         controller: Any = None,
+        D: Any = None,
+        x0: Any = None,
+        P0: Any = None,
     ) -> None:
         if hasattr(A, "dt"):
             if C is not None and V is None:  # LinearSystem(model, W, V)
                 C, W, V = None, C, W
-            if C is not None or B is not None:
-                raise InputError("B and C come from the state-space object. Give W and V by name.")
+            if C is not None or B is not None or D is not None:
+                raise InputError(
+                    "B, C and D come from the state-space object. Give W and V by name."
+                )
             A, B, C, D = _from_state_space(A, feedback=K is not None or controller is not None)
-            vars(self).update(_D=matrices.numeric("D", D) if np.any(D) else None)
         for name, value in {"A": A, "C": C, "W": W, "V": V}.items():
             if value is None:
                 raise InputError(f"{name} is missing. A plant needs A, C, W and V.")
@@ -67,6 +77,7 @@ class LinearSystem:
         V = matrices.covariance("V", V, p, by_outputs)
         if K is not None and controller is not None:
             raise InputError("K and controller are both given. Give one kind of feedback.")
+        D = D if D is not None and matrices.numeric("D", D).any() else None
         if B is not None:
             B = matrices.shaped("B", B, n, None, by_states)
             k, by_both = B.shape[1], f"B has {B.shape[1]} columns and {by_outputs}"
@@ -75,12 +86,26 @@ class LinearSystem:
                 K = matrices.shaped("K", K, k, p, by_both)
             if controller is not None:
                 controller = _controller(controller, k, p, by_both)
+            if D is not None:
+                D = matrices.shaped("D", D, p, k, by_both)
         elif K is not None or controller is not None:
             raise InputError("B is missing, so the feedback cannot reach the plant. Give B.")
-        for array in (A, C, W, V, B, K, *(controller or ())):
+        elif D is not None:
+            raise InputError("D is given without B. Give B too, as zeros if no input moves x.")
+        x0 = matrices.vector("x0", 0 if x0 is None else x0, n, by_states)
+        P0 = np.zeros((n, n)) if P0 is None else matrices.covariance("P0", P0, n, by_states)
+        for array in (A, C, W, V, B, K, D, x0, P0, *(controller or ())):
             if array is not None:
                 array.flags.writeable = False
-        vars(self).update(A=A, C=C, W=W, V=V, B=B, K=K, controller=controller)
+        vars(self).update(A=A, C=C, W=W, V=V, B=B, K=K, controller=controller, D=D, x0=x0, P0=P0)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles up to release 1.1 have no start, and may have a `_D`."""
+        n, D = len(state["A"]), state.pop("_D", None)
+        D = D if D is None else D.reshape(len(state["C"]), -1)
+        vars(self).update(state)
+        for name, default in {"D": D, "x0": np.zeros(n), "P0": np.zeros((n, n))}.items():
+            vars(self).setdefault(name, default)
 
 
 def _from_state_space(model: Any, feedback: bool) -> tuple[Any, Any, Any, Any]:
@@ -115,8 +140,8 @@ def _controller(value: Any, inputs: int, outputs: int, why: str) -> Controller:
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """y = H ξ + v and ξ ← F ξ + G v + B η + w, where ξ is x and then the controller's state,
-    and η ~ (0, U) is the known input.
+    """y = H ξ + D η + v and ξ ← F ξ + G v + B η + w, where ξ is x and then the controller's
+    state, and η ~ (0, U) is the known input. The first ξ is drawn from N(x0, P0).
 
     Every matrix is a stack along its first axis: of one, or of one for each trial.
     """
@@ -129,6 +154,9 @@ class Loop:
     V: np.ndarray
     B: np.ndarray  # with no columns if there is no known input
     U: np.ndarray
+    D: np.ndarray
+    x0: np.ndarray  # a column. Both are padded as W is
+    P0: np.ndarray
 
     @property
     def inputs(self) -> int:
@@ -149,6 +177,11 @@ class Loop:
     @property
     def count(self) -> int:
         return max(len(self.F), len(self.H), len(self.W), len(self.V))
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        """E[ξ_0 ξ_0ᵀ]."""
+        return self.x0 @ self.x0.mT + self.P0
 
     @cached_property
     def radius(self) -> float:
@@ -183,6 +216,15 @@ class Loop:
         """From x to ξ, for a covariance in which the controller's state has no part."""
         return _pad(covariance, self.size, self.size)
 
+    def with_early_input(self) -> "Loop":
+        """The same stationary plant, whose input at step t is η_{t+1}. It holds η_t after ξ."""
+        size, k = self.size + self.inputs, self.inputs
+        F = _pad(matrices.joined([[self.F, self.B]]), size, size)
+        G, H = _pad(self.G, size, self.outputs), matrices.joined([[self.H, self.D]])
+        W, P0 = (_pad(covariance, size, size) for covariance in (self.W, self.P0))
+        B, x0 = np.eye(size, k, k - size)[None], _pad(self.x0, size, 1)
+        return Loop(self.A, F, G, H, W, self.V, B, self.U, 0 * self.D, x0, P0)
+
 
 def stacked(loops: Sequence[Loop]) -> Loop:
     """Of single plants of one kind."""
@@ -207,6 +249,9 @@ def close_loop(system: LinearSystem, U: np.ndarray | None = None, /, **stacks: n
     if system.B is not None and system.controller:
         F[:, :n, n:], F[:, n:, n:] = system.B @ system.controller.C, system.controller.A
         G[0, n:] = system.controller.B
-    B = np.zeros((n, 0)) if U is None or system.B is None else system.B
     U = np.zeros((0, 0)) if U is None else U
-    return Loop(A, F + G @ H, G, H, _pad(W, size, size), V, _pad(B[None], size, len(U)), U[None])
+    B, D = np.zeros((1, size, len(U))), np.zeros((1, p, len(U)))
+    if U.size:
+        B[0, :n], D[0] = system.B, 0 if system.D is None else system.D
+    start = _pad(system.x0[None, :, None], size, 1), _pad(system.P0[None], size, size)
+    return Loop(A, F + G @ H, G, H, _pad(W, size, size), V, B + G @ D, U[None], D, *start)

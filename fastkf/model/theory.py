@@ -6,10 +6,11 @@ square roots of covariances, which lose half as many digits, and no figure is a 
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from fastkf.model import matrices, riccati
+from fastkf.model import growth, matrices, riccati
 from fastkf.model.system import Loop
 
 MAX_FEATURES = 2000
@@ -19,18 +20,69 @@ _FAST = 0.999  # below this, the powers of F die away before their rounding erro
 _NEGLIGIBLE = 1e-14  # of the innovations' variance: over the longest run, a hundredth of one step's
 
 
+class Timing(NamedTuple):
+    """What the prediction for step t may use."""
+
+    ahead: int
+    filtered: bool = False  # y_t and η_t, for a state
+    early_input: bool = False  # η_t, for an output. Each lag of z then has the next step's input
+
+
 class Stationary:
     """Each figure has an entry for each plant, which is NaN where it cannot be computed well.
 
-    `covariance` is the steady Σ, and `reach` takes ξ̂ to the prediction.
+    `covariance` is the steady Σ, and `reach` and `newer` are those of `Problem.forecast`.
+    Taps are (plants, rows, features), with the oldest lag first.
     """
 
-    def __init__(self, loop: Loop, covariance: np.ndarray, reach: np.ndarray) -> None:
-        self._loop, self._covariance, self._reach = loop, covariance, reach
+    def __init__(
+        self,
+        loop: Loop,
+        covariance: np.ndarray,
+        reach: np.ndarray,
+        newer: np.ndarray,
+        timing: Timing,
+    ) -> None:
+        if timing.early_input:
+            held, newer = np.split(newer, [loop.inputs], axis=-1)
+            loop, reach = loop.with_early_input(), matrices.joined([[reach, held]])
+            covariance, timing = loop.pad(covariance), timing._replace(early_input=False)
+        self._loop, self._covariance, self._timing = loop, covariance, timing
+        self._reach, self.newer = reach, newer
         self._gain = riccati.step(loop, covariance)[0]
         self._error = loop.F - self._gain @ loop.H
         self._S = riccati.innovation_covariance(loop, covariance)
         self._known: dict[tuple[str, int], np.ndarray] = {}
+
+    @cached_property
+    def _intake(self) -> np.ndarray:
+        """From one step's (y, η) to the next ξ̂."""
+        return matrices.joined([[self._gain, self._loop.B - self._gain @ self._loop.D]])
+
+    @cached_property
+    def _surprise(self) -> np.ndarray:
+        """From (y, η) to y − D η."""
+        return matrices.joined([[np.eye(self._loop.outputs)[None], -self._loop.D]])
+
+    @cached_property
+    def _newest(self) -> tuple[np.ndarray, np.ndarray]:
+        """The prediction is the first times the newest lag, plus the second times its ξ̂."""
+        if not self._timing.filtered:
+            return self._reach @ self._intake, self._reach @ self._error
+        gain = self._reach @ riccati.filter_step(self._loop, self._covariance)[0]
+        return gain @ self._surprise, self._reach - gain @ self._loop.H
+
+    def taps(self, lags: int, told: np.ndarray | None = None) -> np.ndarray:
+        """The steady filter's first, with what each lag's whitened innovation has `told` too."""
+        loop, (tap, onward), taps = self._loop, self._newest, [self.newer]
+        whitener = None if told is None else matrices.whitener(self._S)
+        for lag in reversed(range(lags)):
+            if told is not None:
+                direct = told[..., lag * loop.outputs : (lag + 1) * loop.outputs] @ whitener
+                tap, onward = tap + direct @ self._surprise, onward - direct @ loop.H
+            taps.append(tap)
+            tap, onward = onward @ self._intake, onward @ self._error
+        return matrices.joined([taps[::-1]])
 
     def figure(self, name: str, lags: int) -> np.ndarray:
         """`best` is the excess per step of the best filter with these lags, and `truncated` that
@@ -71,7 +123,8 @@ class Stationary:
         if loop.radius < _FAST and small and self._stable.all():
             return None
         jitter = np.random.default_rng(0).choice([-1, 1], loop.F.shape[1:]) * riccati.ROUNDING
-        return Stationary(replace(loop, F=loop.F * (1 + jitter)), self._covariance, self._reach)
+        twin = replace(loop, F=loop.F * (1 + jitter))
+        return Stationary(twin, self._covariance, self._reach, self.newer, self._timing)
 
     @cached_property
     def _shocks(self) -> tuple[np.ndarray, np.ndarray]:
@@ -81,12 +134,14 @@ class Stationary:
         direct[:, :p, :p] = matrices.factor(self._S)
         if loop.inputs:
             direct[:, p:, p:] = matrices.factor(loop.U)
-        return self._gain @ direct[:, :p] + loop.B @ direct[:, p:], direct
+        driven = self._gain @ direct[:, :p] + loop.B @ direct[:, p:]
+        direct[:, :p] += loop.D @ direct[:, p:]
+        return driven, direct
 
     @cached_property
     def _roots(self) -> list[np.ndarray]:
         """Square roots of Cov(ξ̂) after 1, 2, 4, … steps. The last is the stationary one."""
-        return _roots(self._loop.F, self._shocks[0])
+        return growth.roots(self._loop.F, self._shocks[0])
 
     @property
     def memory(self) -> int:
@@ -98,7 +153,8 @@ class Stationary:
         return self._roots[-1]
 
     def _truncated(self, lags: int, root: np.ndarray) -> np.ndarray:
-        missed = self._reach @ np.linalg.matrix_power(self._error, lags) @ root
+        onward = self._newest[1] if lags else self._reach
+        missed = onward @ np.linalg.matrix_power(self._error, max(lags - 1, 0)) @ root
         return np.where(self._stable, (missed**2).sum(axis=(-2, -1)), np.nan)
 
     def _start(self, lags: int, root: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -108,14 +164,14 @@ class Stationary:
         Gives what the h whitened outputs see of ξ̂, a root of the information that they leave about
         it, that root's inverse times what it adds to the prediction, and whether those are sound.
         """
-        views, reach = [matrices.whitener(self._S) @ self._loop.H], self._reach @ self._error
+        views, reach = [matrices.whitener(self._S) @ self._loop.H], self._newest[1]
         for _ in range(lags - 1):
             views.append(views[-1] @ self._error)
             reach = reach @ self._error
         view = np.concatenate(views, axis=1)
-        seen = _narrow(view.mT).mT @ root
+        seen = growth.narrow(view.mT).mT @ root
         prior = np.broadcast_to(np.eye(self._loop.size), root.shape)
-        information = _narrow(np.concatenate([seen, prior], axis=-2).mT)
+        information = growth.narrow(np.concatenate([seen, prior], axis=-2).mT)
         sound = np.isfinite(information).all(axis=(-2, -1), keepdims=True)
         information = np.where(sound, information, prior)
         missed = np.linalg.solve(information, (reach @ root).mT)
@@ -126,20 +182,23 @@ class Stationary:
         return np.where(sound, (missed**2).sum(axis=(-2, -1)), np.nan)
 
     def best_taps(self, lags: int) -> np.ndarray:
-        """Of the best filter, on (y, η) from the oldest lag on: the steady filter's, and what its
-        innovations tell of the ξ̂ that it missed.
-        """
-        loop, p = self._loop, self._loop.outputs
+        """The steady filter's, and what its innovations tell of the ξ̂ that it missed."""
         view, information, missed, _ = self._start(lags, self._spread)
         told = missed.mT @ np.linalg.solve(information, (view @ self._spread).mT)
-        whitener, onward, taps = matrices.whitener(self._S), self._reach, list[np.ndarray]()
-        for lag in reversed(range(lags)):
-            direct = told[..., lag * p : (lag + 1) * p] @ whitener
-            taps[:0] = onward @ self._gain + direct, onward @ loop.B
-            onward = onward @ self._error - direct @ loop.H
-        return matrices.joined([taps])
+        return self.taps(lags, told)
 
-    def power(self, taps: np.ndarray) -> np.ndarray:
+    def lag_behind_best(self, taps: np.ndarray, lags: int) -> np.ndarray:
+        """E‖(Θ − best Θ) z‖², for taps (…, plant, rows, features)."""
+        lagged = lags * (self._loop.outputs + self._loop.inputs)
+        older, newer = np.split(taps - self.best_taps(lags), [lagged], axis=-1)
+        return self._power(older) + self.power_through(newer)
+
+    def power_through(self, newer: np.ndarray) -> np.ndarray:
+        """E‖`newer` · the inputs that are newer than z's newest lag‖²."""
+        taps = newer.reshape(*newer.shape[:-1], self._timing.ahead - 1, self._loop.inputs)
+        return (taps @ self._loop.U[:, None] * taps).sum(axis=(-3, -2, -1))
+
+    def _power(self, taps: np.ndarray) -> np.ndarray:
         """E‖taps · z‖², summed over the draws that each lag brings and the ξ̂ before them."""
         loop, (driven, direct) = self._loop, self._shocks
         onward, total = np.zeros((*taps.shape[:-1], loop.size)), np.zeros(taps.shape[:-2])
@@ -156,13 +215,14 @@ class Stationary:
         least = _NEGLIGIBLE * np.trace(self._S, axis1=1, axis2=2)
         return np.where(doubt <= np.maximum(1e-3 * value, least), value, np.nan)
 
-    def rival_excess(self, moves: np.ndarray, gains: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        """Of the prediction `reach` s, from a filter s ← `moves` s + `gains` (y, η)."""
+    def rival_excess(self, rival: "Stationary") -> np.ndarray:
+        """Of the steady predictor of another plant."""
         loop, (driven, direct) = self._loop, self._shocks
-        heard = gains[..., : loop.outputs] @ loop.H
-        F = matrices.joined([[loop.F, 0 * heard.mT], [heard, moves]])
-        spread = _roots(F, matrices.joined([[driven], [gains @ direct]]))[-1]
-        return ((matrices.joined([[self._reach, -reach]]) @ spread) ** 2).sum(axis=(1, 2))
+        heard = rival._gain @ loop.H
+        F = matrices.joined([[loop.F, 0 * heard.mT], [heard, rival._error]])
+        spread = growth.roots(F, matrices.joined([[driven], [rival._intake @ direct]]))[-1]
+        older = ((matrices.joined([[self._reach, -rival._reach]]) @ spread) ** 2).sum(axis=(1, 2))
+        return older + self.power_through(self.newer - rival.newer)
 
     @cached_property
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
@@ -186,23 +246,3 @@ class Stationary:
         values = np.linalg.svd(root, compute_uv=False)
         sound = (values[:, -1] > 1e-13 * values[:, 0]) & np.isfinite(start).all(axis=(1, 2))
         return np.where(sound, values[:, -1] ** 2, np.nan)
-
-
-def _roots(F: np.ndarray, shocks: np.ndarray) -> list[np.ndarray]:
-    """Of the covariance of s ← F s + `shocks` · draws, after 1, 2, 4, … steps."""
-    power = F
-    roots = [root := _narrow(np.concatenate([shocks, 0 * shocks @ shocks.mT], axis=2))]
-    for _ in range(64):
-        older = power @ root
-        small = np.abs(older) <= 1e-10 * np.abs(root).max(axis=2, keepdims=True)
-        if (done := small.all(axis=(1, 2), keepdims=True)).all():
-            break
-        # Those that are done wait unchanged, so no figure depends on the other plants.
-        roots.append(root := np.where(done, root, _narrow(np.concatenate([root, older], 2))))
-        power = np.where(done, 0, power @ power)
-    return [*roots[:-1], np.where(done, root, np.nan)]
-
-
-def _narrow(root: np.ndarray) -> np.ndarray:
-    """A lower triangular matrix with the same R Rᵀ."""
-    return np.asarray(np.linalg.qr(root.mT, mode="r")).mT

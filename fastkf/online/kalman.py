@@ -55,9 +55,9 @@ def kalman_filter(
 ) -> np.ndarray:
     """Predicted states, (T, n): row t has seen y[:t] and u[:t], and row 0 is x0.
 
-    x0 and P0 are the mean and covariance of the first state, and default to zero. NaN or a mask
-    in y marks a missing value. u, (T, k), is a known input, which adds to any feedback. The plant
-    need not be stable.
+    x0 and P0 are the mean and covariance of the first state, and default to the system's. NaN or
+    a mask in y marks a missing value. u, (T, k), is a known input, which adds to any feedback.
+    The plant need not be stable.
     """
     if u is not None and system.B is None:
         raise InputError("u has no way into the plant. Give the system a B.")
@@ -69,10 +69,11 @@ def kalman_filter(
     u = np.zeros((len(y), 0)) if u is None else as_rows("u", u, k)
     if len(u) != len(y) or np.isnan(u).any():
         raise InputError(f"u must have a known value for each of y's {len(y):,} rows.")
-    if k and system._D is not None:
-        y = y - u @ system._D.reshape(p, k).T
-    covariance = loop.pad(matrices.covariance("P0", 0 if P0 is None else P0, n, why)[None])[0]
-    mean, states = np.zeros((loop.size, 1)), np.empty((len(y), n))
+    if loop.D.any():
+        y = y - u @ loop.D[0].T
+    mean, covariance, states = loop.x0[0], loop.P0[0], np.empty((len(y), n))
+    if P0 is not None:
+        covariance[:n, :n] = matrices.covariance("P0", P0, n, why)
     if x0 is not None:
         mean[:n] = matrices.shaped("x0", matrices.numeric("x0", x0).ravel(), n, 1, why)
     F, G, H, W, V, B = (getattr(loop, name)[0] for name in "FGHWVB")

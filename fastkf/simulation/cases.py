@@ -9,9 +9,10 @@ from fastkf.learners.base import Epoch, Method
 from fastkf.model.keys import SystemKeys
 from fastkf.model.problem import Problem
 from fastkf.simulation import pacing
+from fastkf.simulation.data.base import Data
 from fastkf.simulation.pacing import Pace
 from fastkf.simulation.timeline import Timeline
-from fastkf.simulation.units import checkpoint_times
+from fastkf.simulation.units import Checkpoints, checkpoint_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +31,31 @@ class Setup:
     horizon: int
     truth: Problem
     belief: Problem  # what the method takes the plant to be
-    checkpoints: int
+    checkpoints: Checkpoints
+    test: int = 0  # steps after the horizon
+    data: Data | None = None  # in the place of a rollout
     gap: int = 0  # of a thinned rollout for states
     paces: tuple[Pace, ...] = ()  # of one for outputs: each epoch's
     sample: "Setup | None" = None  # the job on the plants that decide for all, if these are others
 
     @cached_property
     def epochs(self) -> list[Epoch]:
-        return self.case.method.epochs(self.belief, self.horizon)
+        *earlier, last = self.case.method.epochs(self.belief, self.horizon)
+        return [*earlier, last._replace(test=self.test)]
 
     @cached_property
     def timeline(self) -> Timeline:
         return Timeline(self.epochs, self.horizon, self.gap, self.paces)
+
+    @property
+    def steps(self) -> int:
+        """Those that are simulated, with the test phase."""
+        return self.timeline.steps + self.test
+
+    @property
+    def has_theory(self) -> bool:
+        """Whether the model says anything of its signals."""
+        return not self.data and self.case.system.noise != "sinusoid"
 
     @property
     def thinning(self) -> dict[str, int]:

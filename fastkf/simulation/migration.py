@@ -4,6 +4,8 @@ Some are one row of words for each tile, with no names. The words follow the sta
 simulation of the same jobs shows where each field is.
 """
 
+from typing import Any
+
 import numpy as np
 
 from fastkf.lanes.program import Native, Stage
@@ -26,7 +28,7 @@ class _Row:
         return words
 
 
-def named(flat: Flat, stages: snapshots.Stages, checkpoints: int) -> dict[Owner, Fields]:
+def named(flat: Flat, stages: snapshots.Stages, checkpoints: Any) -> dict[Owner, Fields]:
     """Empty if the words were laid out for other stages."""
     return _named(flat, stages, checkpoints, False) or _named(flat, stages, checkpoints, True)
 

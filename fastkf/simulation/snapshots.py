@@ -11,7 +11,11 @@ from fastkf.simulation.units import ROLLOUT, Fields, Owner
 Stages = dict[Owner, dict[str, Stage]]
 """Those that carry state, in the order in which they run. Stored snapshots have these names."""
 
-ADDED = ("score/misses", "score/losses")
+ADDED = tuple(
+    f"{stage}/{field}"
+    for stage in ("score", "best score", "frozen score")
+    for field in ("misses", "losses", "errors", "own_losses")
+)
 """Sums that an older snapshot lacks. They are NaN from then on."""
 
 _SAME = 1e-6  # of a constant's largest entry

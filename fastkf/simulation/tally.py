@@ -17,10 +17,22 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkf.lanes.memory import Buffer
+from fastkf.learners.base import Learned
 from fastkf.simulation import theory
 from fastkf.simulation.cases import Setup
 from fastkf.simulation.stages import score
-from fastkf.simulation.units import BY_PLANT, DIVERGED, DONE, Job, Record
+from fastkf.simulation.units import (
+    BY_PLANT,
+    DIVERGED,
+    DONE,
+    LEARNED,
+    LOSS,
+    SHAPE,
+    TESTED,
+    Job,
+    Record,
+    padded,
+)
 
 
 class Scores(NamedTuple):
@@ -37,6 +49,8 @@ class Tally(NamedTuple):
     scores: Scores
     marks: np.ndarray  # the job's rows of their curves
     kept: list[Buffer]  # the frozen taps, for each epoch
+    test: score.State | None
+    learned: Callable[[], Learned]
 
     def record(self, job: Job, trials: np.ndarray) -> Record:
         setup, count, line = self.setup, len(trials), self.setup.timeline
@@ -50,10 +64,11 @@ class Tally(NamedTuple):
                 losses = line.weigh(setup.times, losses, math.sqrt)
                 left = sum(steps.sum(axis=0) for steps in line.unsampled(setup.times))
                 losses += setup.truth.steady_loss[:count, None] * left
-                counts = np.rint(line.weigh(setup.times, counts))
-            elif line.thinned:
-                losses = line.weigh(setup.times, losses)
-        more = {"comparator_loss": losses[:, -1].copy()}
+                counts, loss = np.rint(line.weigh(setup.times, counts)), losses + regret
+            else:
+                loss = _by_trial(own.own_losses.data[:, self.marks, None], count)[0]
+                losses, loss = (line.weigh(setup.times, sums) for sums in (losses, loss))
+        more = {"comparator_loss": losses[:, -1].copy(), LOSS: loss} | self._learned(count)
         if setup.truth.per_trial:
             for name, each in theory.figures(setup).items():
                 more[BY_PLANT[name]] = np.broadcast_to(each, count)
@@ -61,10 +76,23 @@ class Tally(NamedTuple):
         if not (finite := np.isfinite(curves)).all():
             finite = np.logical_and.accumulate(finite.all(axis=0), axis=1)
             regret, excess = np.where(finite, curves, np.nan)
-            status[~finite[:, -1]] = DIVERGED
+            status[~finite[:, -1]], more[LOSS] = DIVERGED, np.where(finite, loss, np.nan)
+        if self.test:
+            sums = self.test.own_losses.data[:, :1], self.test.curves.data[:, :1, score.EXCESS]
+            means = _by_trial(np.stack(sums, axis=2), count)[..., 0] / setup.test
+            status[~np.isfinite(means).all(axis=0)] = DIVERGED
+            more |= dict(zip(TESTED, np.where(status == DONE, means, np.nan), strict=True))
         used = setup.lags, setup.period, self.radius
-        sums = regret, excess, *counts[:, :, -1].astype(np.int64)
-        return Record._make([*job, trials, status, *sums, *used, more])
+        totals = regret, excess, *counts[:, :, -1].astype(np.int64)
+        return Record._make([*job, trials, status, *totals, *used, more])
+
+    def _learned(self, count: int) -> dict[str, np.ndarray]:
+        found = {}
+        for name, values in (self.learned() if self.setup.case.method.recorded else {}).items():
+            values = values[:count] if values[1:] else values * count
+            found[LEARNED + name] = padded([value.ravel() for value in values])
+            found[SHAPE + name] = padded([value.shape for value in values])
+        return found
 
     def excess_so_far(self) -> np.ndarray:
         """The first trial's, at the checkpoints that it has passed."""
@@ -96,7 +124,7 @@ class Tally(NamedTuple):
         for kept, epoch, steps in zip(self.kept, line.epochs, unsampled, strict=False):
             taps = kept.by_trial()[: max(count, setup.truth.loop.count)]
             taps = taps.reshape(len(taps), kept.rows, setup.truth.rows, -1).swapaxes(0, 1)
-            losses = setup.truth.lag_behind_best(taps[: len(steps) - 1], epoch.lags)
+            losses = setup.truth.stationary.lag_behind_best(taps[: len(steps) - 1], epoch.lags)
             for loss, left in zip(losses, steps[1:], strict=True):
                 total += np.where(left > 0, loss[:count, None] * left, 0)
         return total

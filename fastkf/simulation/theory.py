@@ -14,7 +14,7 @@ _HEAVY_TAILS = 4  # how much more the squares of other noise than Gaussian can s
 def figures(setup: Setup) -> dict[str, np.ndarray]:
     """Of the whole run, by the names of the result's datasets."""
     truth, unknown = setup.truth, np.full(setup.truth.loop.count, np.nan)
-    if setup.case.system.noise == "sinusoid":
+    if not setup.has_theory:
         return dict.fromkeys(("floor", "zero_regret", "expected_loss"), unknown)
     return {
         "floor": stationary_floor(setup) if reaches_floor(setup.sample or setup) else unknown,
@@ -24,7 +24,7 @@ def figures(setup: Setup) -> dict[str, np.ndarray]:
 
 
 def stationary(setup: Setup, name: str, lags: int) -> np.ndarray:
-    if not lags or setup.case.system.noise == "sinusoid":
+    if not lags or not setup.has_theory:
         return np.full(setup.truth.loop.count, np.nan)
     return setup.truth.expected("stationary", name, lags)
 
@@ -46,7 +46,7 @@ def stationary_floor(setup: Setup) -> np.ndarray:
 
 
 def reaches_floor(setup: Setup) -> bool:
-    """From x_0 = 0 there is at first nothing for old lags to tell, so a short run loses less."""
+    """From its start there is at first nothing for old lags to tell, so a short run loses less."""
     if math.isnan(limit := stationary_floor(setup).sum()):
         return False
     lost = setup.lags + setup.truth.expected("warm_up").max()
@@ -59,8 +59,10 @@ def loss_freedom(setup: Setup) -> float:
     """The comparator's loss in one trial scatters no more than χ² with this many degrees of
     freedom: its steps, over those for which an error lasts.
     """
+    if not setup.has_theory:
+        return np.nan
     truth, noise = setup.truth, setup.case.system.noise
     steps = truth.expected("independent_steps", setup.horizon, truth.task == "state").min()
     line = setup.timeline  # thinned outputs keep the scatter of all their true steps
     freedom = max(steps / (1 if line.paced else line.heaviest), 1)
-    return {"gaussian": freedom, "sinusoid": np.nan}.get(noise, freedom / _HEAVY_TAILS)
+    return freedom if noise == "gaussian" else freedom / _HEAVY_TAILS

@@ -1,9 +1,10 @@
 """Units of work, and the records that come of them."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,14 @@ COUNTS = ("status", "queries", "projections")  # by trial
 USED = ("lags", "period", "radius")  # the settings in force, by job
 BY_PLANT = {name: f"trial_{name}" for name in ("floor", "zero_regret", "expected_loss")}
 """Figures from theory, and the datasets that have them where each trial has its own plant."""
-MORE = ("comparator_loss", *BY_PLANT.values())  # by trial, and a result may lack them
+TESTED = ("test_loss", "test_excess")
+MORE = ("comparator_loss", *TESTED, *BY_PLANT.values())  # by trial, and a result may lack them
+LOSS = "loss"  # by checkpoint, and a result may lack it
+LEARNED, SHAPE = "learned_", "shape_"
+"""Before a recorded attribute's name: its numbers, flat, and its shape. NaN pads both."""
+
+Checkpoints = int | tuple[int, ...]
+"""How many there are, or else the steps before the last."""
 
 
 class Job(NamedTuple):
@@ -54,7 +62,7 @@ class Unit(NamedTuple):
     trials: np.ndarray
     width: int
     state: State | None = None
-    ends: tuple[int, ...] = ()  # the step at which each job ends, where that is before its horizon
+    ends: tuple[int, ...] = ()  # the step at which each job ends, where that is not its horizon
 
     @property
     def end(self) -> int:
@@ -105,16 +113,34 @@ class Record(NamedTuple):
     lags: int
     period: int
     radius: float
-    more: dict[str, np.ndarray]  # by trial, for those of MORE that are known
+    more: dict[str, np.ndarray]  # by trial: those of MORE that are known, and any that have rows
 
     @property
     def job(self) -> Job:
         return Job(self.case, self.horizon)
 
 
+def padded(rows: Sequence[Any]) -> np.ndarray:
+    """As the rows of one array, with NaN after the shorter."""
+    found = np.full((len(rows), max(1, *map(len, rows))), np.nan)
+    for target, row in zip(found, rows, strict=True):
+        target[: len(row)] = row
+    return found
+
+
+def checkpoint_count(checkpoints: int | Sequence[int]) -> int:
+    return checkpoints if isinstance(checkpoints, int) else len(checkpoints) + 1
+
+
+def checkpoint_times(horizon: int, checkpoints: int | Sequence[int]) -> np.ndarray:
+    if isinstance(checkpoints, int):
+        return _spaced(horizon, checkpoints)
+    return np.minimum([*checkpoints, horizon], horizon)
+
+
 @lru_cache(maxsize=256)
-def checkpoint_times(horizon: int, count: int) -> np.ndarray:
-    """Evenly spaced in t/T + log t/log T, and all different if the horizon has room."""
+def _spaced(horizon: int, count: int) -> np.ndarray:
+    """Evenly in t/T + log t/log T, and all different if the horizon has room."""
     position = np.arange(1, count + 1)
     if horizon <= count:
         return np.minimum(position, horizon)

@@ -8,13 +8,23 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fastkf.simulation.units import COUNTS, CURVES, USED, Record, checkpoint_times
+from fastkf.simulation.units import (
+    COUNTS,
+    CURVES,
+    LOSS,
+    TESTED,
+    USED,
+    Record,
+    checkpoint_count,
+    checkpoint_times,
+)
 from fastkf.store import additions
 from fastkf.store.origin import Origin
 from fastkf.store.result import (
     FORMAT_VERSION,
     FROM_THEORY,
     HeldRows,
+    RaggedRows,
     ResultFile,
     TrialRows,
     chunk_trials,
@@ -44,35 +54,48 @@ class Draft:
             np.array(list(origin.cases), h5py.string_dtype()),
             np.array(sweep["horizons"], np.int64),
             np.arange(sweep["trials"]),
-            np.arange(sweep["checkpoints"]),
+            np.arange(checkpoints := checkpoint_count(sweep["checkpoints"])),
         )
-        self._scales = {}
+        self._scales: dict[str, h5py.Dataset] = {}
         for axis, values in zip(_AXES, coordinates, strict=True):
-            self._scales[axis] = file.create_dataset(axis, data=values)
-            self._scales[axis].make_scale(axis)
+            self._add_axis(axis, values)
         self._by_trial: dict[str, TrialRows] = {}
         # Random doubles do not compress, and a chunk that is still pending takes no room.
-        chunks = (1, 1, chunk_trials(origin), sweep["checkpoints"])
-        for name in CURVES:
+        chunks = (1, 1, chunk_trials(origin), checkpoints)
+        for name in (*CURVES, LOSS):
             self._add_by_trial(name, _AXES, np.float64, chunks=chunks, fillvalue=np.nan)
         for name in COUNTS:
             kind = np.int8 if name == "status" else np.int64
             self._add_by_trial(name, _AXES[:3], kind, fillvalue=0)
-        self._add_by_trial("comparator_loss", _AXES[:3], np.float64, fillvalue=np.nan)
+        for name in ("comparator_loss", *TESTED * ("test" in sweep)):
+            self._add_by_trial(name, _AXES[:3], np.float64, fillvalue=np.nan)
         self._finished = np.zeros(origin.shape, bool)
         self._used = np.full((*origin.shape[:2], len(USED)), np.nan)
         self._builds: dict[str, None] = {}
 
-    def _create(self, name: str, axes: tuple[str, ...], dtype: Any, **options: Any) -> h5py.Dataset:
-        shape = tuple(len(self._scales[axis]) for axis in axes)
-        dataset = self._file.create_dataset(name, shape, dtype, **options)
+    def _add_axis(self, axis: str, values: np.ndarray) -> None:
+        self._scales[axis] = self._file.create_dataset(axis, data=values)
+        self._scales[axis].make_scale(axis)
+
+    def _attach(self, dataset: h5py.Dataset, axes: tuple[str, ...]) -> None:
         for number, axis in enumerate(axes):
             h5py.h5ds.attach_scale(dataset.id, self._scales[axis].id, number)
+
+    def _add_ragged(self, name: str, width: int) -> None:
+        """Its last axis is labelled when its length is known."""
+        shape, chunks = self.origin.shape, (1, 1, chunk_trials(self.origin, width), width)
+        options = {"maxshape": (*shape, None), "chunks": chunks, "fillvalue": np.nan}
+        dataset = self._file.create_dataset(name, (*shape, width), np.float64, **options)
+        self._by_trial[name] = RaggedRows(dataset)
+
+    def _create(self, name: str, axes: tuple[str, ...], dtype: Any, **options: Any) -> h5py.Dataset:
+        shape = tuple(len(self._scales[axis]) for axis in axes)
+        self._attach(dataset := self._file.create_dataset(name, shape, dtype, **options), axes)
         return dataset
 
     def _add_by_trial(self, name: str, axes: tuple[str, ...], dtype: type, **options: Any) -> None:
         dataset = self._create(name, axes, dtype, **options)
-        held = name not in CURVES and dataset.size <= _HELD
+        held = axes != _AXES and dataset.size <= _HELD
         self._by_trial[name] = HeldRows(dataset) if held else TrialRows(dataset)
 
     def add(self, record: Record, made_by: Origin) -> None:
@@ -88,9 +111,12 @@ class Draft:
         self._builds |= dict.fromkeys(made_by.builds)
         arrays = {key: getattr(record, key) for key in CURVES}
         arrays |= {key: its for key in COUNTS if np.count_nonzero(its := getattr(record, key))}
-        arrays |= {key: its for key, its in record.more.items() if np.count_nonzero(its == its)}
-        for key in arrays.keys() - self._by_trial.keys():
-            self._add_by_trial(key, _AXES[:3], np.float64, fillvalue=np.nan)
+        arrays |= {k: its for k, its in record.more.items() if its.ndim > 1 or (its == its).any()}
+        for key in sorted(arrays.keys() - self._by_trial.keys()):
+            if arrays[key].ndim > 1:
+                self._add_ragged(key, arrays[key].shape[1])
+            else:
+                self._add_by_trial(key, _AXES[:3], np.float64, fillvalue=np.nan)
         skips = trials[-1] - trials[0] >= len(trials)
         breaks = [0, *(np.flatnonzero(np.diff(trials) > 1) + 1 if skips else ()), len(trials)]
         for begin, end in itertools.pairwise(breaks):
@@ -100,8 +126,11 @@ class Draft:
     def close(self, previous: ResultFile | None) -> bool:
         """Add the rest, and the owner's additions. Returns whether the result is complete."""
         file, origin = self._file, self.origin
-        for rows in self._by_trial.values():
+        for name, rows in self._by_trial.items():
             rows.flush()
+            if isinstance(rows, RaggedRows):
+                self._add_axis(axis := f"entry_{name}", np.arange(rows.dataset.shape[3]))
+                self._attach(rows.dataset, (*_AXES[:3], axis))
         *counts, radius = np.moveaxis(self._used, -1, 0)
         figures = dict.fromkeys(FROM_THEORY, np.full(origin.shape[:2], np.nan)) | origin.figures
         figures = totals(file, figures, self._finished)

@@ -13,6 +13,7 @@ from fastkf.common.errors import shorten
 
 _ROUNDING = 1e-12  # another machine's LAPACK rounds a preset's matrices differently
 _WORK = ("sweep", "numerics", "revisions", "discards")
+_SHARED = ("task", "seed", "checkpoints", "ahead", "rollout", "gap", "pace", "test", "current")
 _REVISED = 1000  # added to the stored `numerics`, so that releases without revisions refuse it
 _HISTORY = "fastkf_cases"
 _parsed = lru_cache(maxsize=2)(json.loads)  # a run meets its own sweep many times
@@ -98,9 +99,13 @@ class Origin:
             version = earlier.versions.get("fastkf")
             return f"it was made by fastkf {version}, whose kernels give other numbers"
         old, new = earlier.resolved, self.resolved
-        for key in ("task", "seed", "checkpoints", "ahead", "rollout", "gap", "pace"):
+        for key in _SHARED:
             if found := _difference(key, old.get(key), new.get(key)):
                 return found
+        if found := _data_difference(
+            old.get("data"), new.get("data"), self.builds == earlier.builds
+        ):
+            return found
         if old["trials"] > new["trials"]:
             return _difference("trials", old["trials"], new["trials"])
         if lost := [horizon for horizon in old["horizons"] if horizon not in self.horizons]:
@@ -115,17 +120,46 @@ class Origin:
         if self.revisions.get(name, 0) != earlier.revisions.get(name, 0):
             return f"another release of fastkf computes learners.{name} differently"
         systems = before.get("system", old["system"]), after.get("system", new["system"])
-        apart = dict.fromkeys(["system"])
+        apart, alike = dict.fromkeys(["system"]), self.builds == earlier.builds
+        found = _table_difference("system", *systems, alike)
+        if before["method"] == after["method"] == "kalman":
+            models = before.get("model"), after.get("model")
+            found = found or _table_difference(f"learners.{name}.model", *models, alike)
+            apart["model"] = None
         if "code" in before and "code" in after:  # it may have moved, or gained a comment
-            codes, alike = (before["code"], after["code"]), self.builds == earlier.builds
+            codes = before["code"], after["code"]
             if not _same_class(*codes, alike):
                 return f"the code of learners.{name} has changed since it was run"
             apart |= dict.fromkeys(["code", "method"])
         settings = before | apart, after | apart
-        found = _difference("system", *systems) or _difference(f"learners.{name}", *settings)
+        found = found or _difference(f"learners.{name}", *settings)
         if not found and "code" in apart and not _same_inputs(*codes, alike):
             return f"learners.{name} now gives other numbers, or may, as what it reads has changed"
         return found
+
+
+def _data_difference(old: Any, new: Any, alike: bool) -> str | None:
+    """A file may have moved."""
+    if old and new and "digest" in old and "digest" in new:
+        return (
+            None if old["digest"] == new["digest"] else "data.file holds other numbers than it did"
+        )
+    if (old and old.keys()) != (new and new.keys()):
+        old, new = (data and data.get("file", data.get("draw")) for data in (old, new))
+    return _table_difference("data", old, new, alike)
+
+
+def _table_difference(key: str, old: Any, new: Any, alike: bool) -> str | None:
+    """Of tables that may have a function, which may have moved, or gained a comment."""
+    if not all(isinstance(table, dict) and "code" in table for table in (old, new)):
+        return _difference(key, old, new)
+    if not (
+        _same_class(old["code"], new["code"], alike)
+        and _same_inputs(old["code"], new["code"], alike)
+    ):
+        return f"the code of {key}.draw, or what it reads, has changed since it was run"
+    apart = dict.fromkeys(["draw", "code"])
+    return _difference(key, old | apart, new | apart)
 
 
 def _level(old: dict[str, Any], new: dict[str, Any], alike: bool) -> int:

@@ -38,9 +38,16 @@ def _write(stem: Path, origin: Origin, index: Any, arrays: dict[str, Any]) -> Pa
 
 
 def write_records(stem: Path, origin: Origin, records: Sequence[Record]) -> Path:
-    index = [[r.case, r.horizon, len(r.trial), *(getattr(r, key) for key in USED)] for r in records]
+    """Whatever else has a row for each trial is kept end to end, as their lengths differ."""
+    index, rows = [], [np.empty(0)]
+    for r in records:
+        wide = {key: values for key, values in r.more.items() if key not in MORE}
+        widths = {key: values.shape[1] for key, values in wide.items()}
+        index.append([r.case, r.horizon, len(r.trial), *(getattr(r, key) for key in USED), widths])
+        rows += map(np.ravel, wide.values())
     arrays = {key: np.concatenate([getattr(r, key) for r in records]) for key in _BY_TRIAL}
-    for key in {key for record in records for key in record.more}:
+    arrays["rows"] = np.concatenate(rows)
+    for key in {key for record in records for key in record.more if key in MORE}:
         arrays[key] = np.concatenate([r.more.get(key, r.trial * np.nan) for r in records])
     return _write(stem, origin, {"records": index}, dict(sorted(arrays.items())))
 
@@ -69,10 +76,13 @@ class Part:
             self._arrays = {key: dataset[()] for key, dataset in file.items()}
 
     def records(self) -> Iterator[Record]:
-        at = 0
+        at, by_trial = 0, dict(self._arrays)
+        rows = by_trial.pop("rows", np.empty(0))
         for case, horizon, count, *used in self._index.get("records", ()):
-            arrays = {key: values[at : at + count] for key, values in self._arrays.items()}
+            arrays = {key: values[at : at + count] for key, values in by_trial.items()}
             more = {key: arrays.pop(key) for key in MORE if key in arrays}
+            for key, width in (used.pop() if len(used) > len(USED) else {}).items():
+                more[key], rows = rows[: count * width].reshape(count, width), rows[count * width :]
             yield Record(case, horizon, **arrays, **dict(zip(USED, used, strict=True)), more=more)
             at += count
 

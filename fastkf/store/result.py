@@ -3,6 +3,7 @@
 import errno
 import itertools
 import json
+import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,7 +17,19 @@ import numpy as np
 
 from fastkf.common.atomic import Vanished
 from fastkf.common.errors import InputError
-from fastkf.simulation.units import COUNTS, CURVES, DONE, MORE, PENDING, USED, Record
+from fastkf.simulation.units import (
+    COUNTS,
+    CURVES,
+    DONE,
+    LEARNED,
+    LOSS,
+    MORE,
+    PENDING,
+    SHAPE,
+    USED,
+    Record,
+    checkpoint_count,
+)
 from fastkf.store.origin import Origin
 
 FORMAT_VERSION = 1
@@ -70,6 +83,18 @@ class HeldRows(TrialRows):
             self._dataset[...] = self._values
 
 
+class RaggedRows(TrialRows):
+    """Of a new dataset that grows to its longest row."""
+
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self.dataset = dataset
+
+    def write(self, cell: tuple[int, int], first: int, values: np.ndarray) -> None:
+        count, width = values.shape
+        self.dataset.resize(max(width, self.dataset.shape[3]), axis=3)
+        self.dataset[*cell, first : first + count, :width] = values
+
+
 class ResultFile:
     def __init__(self, file: h5py.File, raw: BinaryIO) -> None:
         self.file, self._raw = file, raw
@@ -85,7 +110,7 @@ class ResultFile:
 
     @cached_property
     def _by_trial(self) -> dict[str, TrialRows]:
-        more = (key for key in MORE if key in self.written and key in self.file)
+        more = (key for key in (*MORE, LOSS) if key in self.written and key in self.file)
         return {key: TrialRows(self.file[key]) for key in (*COUNTS, *CURVES, *more)}
 
     @cached_property
@@ -112,9 +137,20 @@ class ResultFile:
             for key, rows in self._by_trial.items()
         }
         used = {key: values[cell].item() for key, values in zip(USED, self._used, strict=True)}
-        more = {key: arrays.pop(key) for key in MORE if key in arrays}
+        more = {key: arrays.pop(key) for key in (*MORE, LOSS) if key in arrays}
+        for name in self._recorded(case) if finished.any() else ():
+            shapes = self.file[SHAPE + name][*cell, trials][finished]
+            size = max(int(np.nanprod(shapes, axis=1).max()), 1)
+            more[SHAPE + name] = shapes[:, : max(np.isfinite(shapes).sum(axis=1).max(), 1)]
+            more[LEARNED + name] = self.file[LEARNED + name][*cell, trials, :size][finished]
         numbers = trials.start + np.flatnonzero(finished)
         return Record(case, horizon, numbers, **arrays, **used, more=more)
+
+    def _recorded(self, case: str) -> list[str]:
+        """A user's class may have a key `record` of its own, of any kind."""
+        names = self.origin.resolved["learners"][case].get("record")
+        names = names if isinstance(names, list) else ()
+        return [name for name in names if f"{LEARNED}{name}" in self.written & {*self.file}]
 
     def samples(self, wanted: Callable[[str], bool]) -> Iterator[Record]:
         """One finished trial of each horizon of the wanted cases: a done one if there is any."""
@@ -125,7 +161,9 @@ class ResultFile:
                     yield self.record(case, horizon, slice(trial, trial + 1))
 
     def records(self) -> Iterator[Record]:
-        step = chunk_trials(self.origin)
+        learned = (self.file[key] for key in self.written & {*self.file} if key.startswith(LEARNED))
+        widest = max((dataset.shape[3] for dataset in learned), default=1)
+        step = min(chunk_trials(self.origin), max(2**22 // widest, 1))
         for job in itertools.product(self.origin.cases, self.origin.horizons):
             status = self.status[self.origin.cell(*job)]
             for first in range(0, len(status), step):
@@ -171,10 +209,15 @@ def _reading(path: Path, fault: str) -> Iterator[None]:
         raise InputError(f"{path} {fault}.") from None
 
 
-def size_in_bytes(shape: tuple[int, int, int], checkpoints: int) -> int:
-    return shape[0] * shape[1] * shape[2] * (16 * checkpoints + 25)
+def size_in_bytes(origin: Origin, recorded: int) -> int:
+    """`recorded` is the numbers that `record` stores."""
+    sweep = origin.resolved
+    each = 24 * checkpoint_count(sweep["checkpoints"]) + 25 + 16 * ("test" in sweep)
+    return math.prod(origin.shape) * each + 8 * recorded
 
 
-def chunk_trials(origin: Origin) -> int:
-    trials, most = origin.resolved["trials"], _CHUNK_BYTES // (8 * origin.resolved["checkpoints"])
+def chunk_trials(origin: Origin, width: int = 0) -> int:
+    """Of a dataset with rows of that many numbers, or else with one for each checkpoint."""
+    width = width or checkpoint_count(origin.resolved["checkpoints"])
+    trials, most = origin.resolved["trials"], max(_CHUNK_BYTES // (8 * width), 1)
     return -(-trials // -(-trials // most))

@@ -38,8 +38,12 @@ class _Abandoned(Exception):
 
 
 class Writer:
-    def __init__(self, path: Path, origin: Origin, shard: Shard | None, audit: Audit) -> None:
-        self.store = Store(path)
+    """`recorded` is the numbers that the sweep's `record` stores."""
+
+    def __init__(
+        self, path: Path, origin: Origin, shard: Shard | None, audit: Audit, recorded: int
+    ) -> None:
+        self.store, self._recorded = Store(path), recorded
         self.origin, self._audit = origin, audit
         self._shard, self._sharded = shard or Shard(), shard is not None
         self._name = f"{self._shard.number}of{self._shard.of}"
@@ -123,7 +127,7 @@ class Writer:
 
     def _check_room(self, inventory: Inventory) -> None:
         """The parts and the rebuilt result each take the full size, beside the result there is."""
-        whole = size_in_bytes(self.origin.shape, self.origin.resolved["checkpoints"])
+        whole = size_in_bytes(self.origin, self._recorded)
         pending = 1 - (inventory.status != 0).mean()
         needed, free = whole * (1 + pending), shutil.disk_usage(self.store.path.parent).free
         if pending and needed > free:
@@ -134,7 +138,9 @@ class Writer:
 
     def add(self, record: Record) -> None:
         self._unsaved.append(record)
-        self._unsaved_bytes += 2 * record.regret.nbytes + 1000
+        self._unsaved_bytes += (
+            sum(x.nbytes for x in (record.regret, record.excess, *record.more.values())) + 1000
+        )
         self._behind = True
         held = _JOB_BYTES * min(math.prod(self.origin.shape[:2]), _MOST_JOBS) * self._other_sweep
         if self._unsaved_bytes > max(held, _PART_BYTES):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from fastkf.learners.base import MAX_HORIZON, Demand
-from fastkf.simulation.units import Job
+from fastkf.simulation.units import Job, checkpoint_count
 from fastkf.sweep.setups import Setups
 
 SECONDS_PER_OPERATION = 3.6e-11
@@ -13,19 +13,29 @@ SECONDS_PER_OPERATION = 3.6e-11
 class Costs:
     def __init__(self, setups: Setups) -> None:
         self._setups, self._sweep = setups, setups.sweep
+        self._curves = 6 * checkpoint_count(self._sweep.checkpoints)  # numbers, of one job
         self._demands: dict[Job, Demand] = {}
         self._seconds: dict[tuple[object, ...], float] = {}
 
     def steps(self, job: Job) -> int:
         """Those that are simulated."""
-        return self._setups[job].timeline.steps
+        return self._setups[job].steps
+
+    def recorded(self) -> int:
+        """Roughly the numbers that `record` stores, in the whole sweep."""
+        jobs = (job for job in self._sweep.jobs if self._sweep.cases[job.case].method.recorded)
+        return self._sweep.trials * sum(map(self._recorded, jobs))
+
+    def _recorded(self, job: Job) -> int:
+        setup = self._setups[job]
+        return sum(setup.case.method.recorded_sizes(setup.belief, setup.timeline.epochs[-1]))
 
     def demand(self, job: Job) -> Demand:
         """Of its method and score, without the rollout. Raises if its settings cannot be met."""
         if job not in self._demands:
             setup, method = self._setups[job], self._sweep.cases[job.case].method
             line, compiled, in_python = setup.timeline, True, 0.0
-            operations, numbers = 4.0 * setup.belief.rows, 4 * setup.checkpoints
+            operations, numbers = 5.0 * setup.belief.rows, self._curves + self._recorded(job)
             for epoch, end in zip(line.epochs, line.ends, strict=True):
                 demand = method.demand(setup.belief, epoch)
                 operations += demand.operations * (end - epoch.begin) / line.steps
@@ -36,6 +46,9 @@ class Costs:
                     operations += size * (1 + method.may_lag) * (end - epoch.begin) / line.steps
                     numbers += size * method.may_lag * len(epoch.switches or ())
                 compiled &= demand.compiled
+            if setup.test and demand.compiled and getattr(method, "uses_taps", False):
+                tested = setup.belief.rows * (setup.belief.features(epoch.lags) + 5)
+                operations += (tested - operations) * setup.test / setup.steps
             twice = min(self._sweep.ahead, 2)
             self._demands[job] = Demand(operations * twice, numbers, compiled, in_python * twice)
         return self._demands[job]
@@ -44,9 +57,13 @@ class Costs:
         system = self._sweep.cases[job.case].system
         n, p, k = system.states, system.outputs, system.inputs
         operations = 25 * (p + k) + n * n + 2 * n * p + p * p
-        if self._sweep.rollout != "innovations":
+        gains = max(100, self._setups[job].truth.gains.steps) if system.per_trial else 0
+        numbers = 200 * (n + p) + gains * n * p
+        if data := self._sweep.data:
+            numbers += data.numbers(job.horizon + self._sweep.test)
+        elif self._sweep.rollout != "innovations":
             operations += 25 * n + n * n + n * p - p * p
-        return Demand(operations, 200 * (n + p) + 100 * n * p * system.per_trial)
+        return Demand(operations, numbers)
 
     def seconds(self, jobs: Sequence[Job], until: int = MAX_HORIZON) -> float:
         """With the rollout that they share."""
@@ -60,5 +77,5 @@ class Costs:
     def bytes(self, jobs: Sequence[Job]) -> int:
         chains = self._setups.chains(jobs)
         methods = sum(self.demand(chain[0]).numbers for chain in chains)
-        curves = 4 * self._sweep.checkpoints * (len(jobs) - len(chains))
-        return 8 * (self.rollout(jobs[0]).numbers + methods + curves)
+        curves = self._curves * (len(jobs) - len(chains))
+        return 8 * (self.rollout(chains[0][0]).numbers + methods + curves)

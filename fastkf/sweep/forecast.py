@@ -24,7 +24,8 @@ class Forecast:
 
     def __init__(self, work: Workload) -> None:
         self._work, self._sweep, self._setups = work, work.sweep, work.setups
-        expect_together(self._setups.truths, self._setups.keep_gains)
+        if not work.sweep.data:
+            expect_together(self._setups.truths, self._setups.keep_gains)
 
     def floors(self, job: Job) -> dict[str, float]:
         """The excess that truncation causes: a step once stationary, and over the whole run."""
@@ -39,7 +40,7 @@ class Forecast:
     def alpha0(self, job: Job) -> float:
         """The plant's own, if the case's step or ridge rests on it."""
         setup = self._setups[job]
-        rests = setup.case.method.rests_on_alpha0() and has_alpha0(setup.belief)
+        rests = setup.case.method.rests_on_alpha0() and has_alpha0(setup.belief) and not setup.data
         return float(setup.belief.alpha0.min()) if rests else np.nan
 
     def datasets(self) -> dict[str, np.ndarray]:
@@ -72,8 +73,10 @@ class Forecast:
 
     def notes(self) -> list[str]:
         """What is left out or replaced, and why."""
-        sweep, notes = self._sweep, []
-        if not all(problem.loop.stationary for problem in self._setups.truths):
+        sweep, notes = self._sweep, list[str]()
+        if sweep.data:
+            notes += self._data_notes()
+        elif not all(problem.loop.stationary for problem in self._setups.truths):
             notes.append(
                 "A plant of spectral radius 1 has no stationary law, so its floor and λ_min(Γ) are "
                 "left out."
@@ -95,6 +98,16 @@ class Forecast:
             if doubt := shortcuts.unmeasured(self._work):
                 notes.append(f"That bias {doubt}.")
         return notes
+
+    def _data_notes(self) -> Iterator[str]:
+        modelled = {case.system.is_model for case in self._sweep.cases.values()}
+        baseline = "the last output" if self._sweep.task == "output" else "0"
+        comparators = {True: "the Kalman filter of [system]", False: baseline}
+        which = ", or without one ".join(comparators[k] for k in sorted(modelled, reverse=True))
+        yield (
+            f"The signals are data, so nothing that rests on theory is given. The comparator is "
+            f"{which}. A learner may beat it, so go by the loss: regret can be negative."
+        )
 
     def warnings(self) -> Iterator[str]:
         for name, case in self._sweep.cases.items():
@@ -134,7 +147,7 @@ class Forecast:
             )
         if not isinstance(method, GradientDescent):
             return
-        if not setup.truth.loop.stationary:
+        if not (setup.data or setup.truth.loop.stationary):
             yield (
                 "gradient descent has linear regret where outputs grow without bound, as this "
                 "plant's do. Use method = 'auto' or 'rls'."

@@ -15,7 +15,19 @@ from fastkf.sweep.source import split_key
 
 MAX_CASES = 5000
 
-_SHARED = ("task", "seed", "trials", "horizons", "checkpoints", "ahead", "rollout", "gap")
+_SHARED = (
+    "task",
+    "seed",
+    "trials",
+    "horizons",
+    "checkpoints",
+    "ahead",
+    "rollout",
+    "gap",
+    "pace",
+    "test",
+    "current",
+)
 
 
 class Variant(NamedTuple):
@@ -85,7 +97,7 @@ def _axis(key: str, values: Any, learners: dict[str, Any]) -> _Axis:
             raise InputError(
                 f"grid key '{key}' names no learner. The nearest is '{nearest(learner, learners)}'."
             )
-    elif section in _SHARED and not path:
+    elif section == "data" or (section in _SHARED and not path):
         raise InputError(
             f"grid key '{key}' cannot vary, as all cases of a result share it. Run the sweep once "
             f"for each value, with --set {key}=VALUE and an -o of its own. Trial k then has the "
@@ -98,7 +110,17 @@ def _axis(key: str, values: Any, learners: dict[str, Any]) -> _Axis:
         raise InputError(f"grid key '{key}' needs a list of values, at most {MAX_CASES:,}.")
     if path in ([], ["system"]) or (path == ["model"] and LinearSystem in map(type, values)):
         return _Axis(learner, path, dict(_plants(key, values)))
+    if path[-1] == "draw" and (learner is None or path[0] in ("system", "model")):
+        return _Axis(learner, path, _functions(key, values))
     return _Axis(learner, path, {_label(value): value for value in values})
+
+
+def _functions(key: str, values: Any) -> dict[str, Any]:
+    from fastkf.learners.own.code import name_of
+
+    if len(named := {name_of(value): value for value in values}) < len(values):
+        raise InputError(f"grid key '{key}' has two functions of one name. Give each its own.")
+    return named
 
 
 def _plants(key: str, values: Any) -> Iterator[tuple[str, Any]]:

@@ -1,25 +1,30 @@
 """Validate and resolve a sweep. Nothing after this finds fault with the input."""
 
-import pickle
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 
-from fastkf.common.errors import InputError, shorten, told_once, within
-from fastkf.common.settings import MAPPING, Schema, checked, choice, whole
+from fastkf.common.errors import InputError, shorten, told_once, unsuited_rollout, within
+from fastkf.common.settings import FLAG, MAPPING, Schema, checked, choice, whole
 from fastkf.learners import parse_method
 from fastkf.learners.base import MAX_AHEAD, MAX_HORIZON
-from fastkf.model.keys import PLANT, SystemKeys, override, with_file
+from fastkf.model.keys import PLANT
 from fastkf.simulation.cases import Case
+from fastkf.simulation.data import parse_data
+from fastkf.simulation.data.base import Data, Wanted
+from fastkf.simulation.units import Checkpoints
 from fastkf.sweep import grid, shortcuts, source
+from fastkf.sweep.plants import Systems
 from fastkf.sweep.settings import Sweep
 from fastkf.sweep.workload import Workload
 
 MAX_HORIZONS = 5000
 MAX_JOBS = 50_000  # cases × horizons
 MAX_RUNS = 10**8  # cases × horizons × trials
+MAX_CHECKPOINTS = 10_000
+MAX_RECORDED_IN_ALL = 10**9  # numbers
 
 _HORIZON = whole(1, MAX_HORIZON)
 
@@ -29,12 +34,15 @@ class _Keys(Schema):
     horizons: Any
     trials: Annotated[int, whole(1, 10**7)]
     seed: Annotated[int, whole(0, 2**128 - 1)] = 0
-    checkpoints: Annotated[int, whole(1, 10_000)] = 64
+    checkpoints: Any = 64
+    test: Annotated[int, whole(0, MAX_HORIZON)] = 0
+    current: Annotated[bool, FLAG] = False
     ahead: Annotated[int, whole(1, MAX_AHEAD)] = 1
     rollout: Annotated[str, choice("full", "innovations", "thinned")] = "full"
     gap: Annotated[int | None, whole(2, MAX_HORIZON)] = None
     pace: Annotated[int | None, whole(1, MAX_HORIZON)] = None
     system: Annotated[dict[str, Any] | None, PLANT] = None
+    data: Annotated[dict[str, Any] | None, MAPPING] = None
     learners: Annotated[dict[str, Any], MAPPING]
     grid: Annotated[dict[str, Any], MAPPING] = {}  # noqa: RUF012 (pydantic copies defaults)
 
@@ -52,8 +60,8 @@ def load_sweep(sweep: source.SweepLike, assignments: Iterable[str] = ()) -> Work
 
 
 def _validate(given: _Keys, folder: Path) -> Workload:
-    horizons = _horizons(given.horizons)
-    _check_thinning(given)
+    horizons, checkpoints = _horizons(given.horizons), _checkpoints(given.checkpoints)
+    _check_together(given)
     if not given.learners:
         raise InputError("learners is empty. Add a table such as [learners.mine].")
     for name, keys in given.learners.items():
@@ -64,7 +72,8 @@ def _validate(given: _Keys, folder: Path) -> Workload:
             )
         if not name.strip() or any(c < " " or "\ud800" <= c <= "\udfff" for c in name):
             raise InputError(f"The learner's name {name!r} is blank or has a control character.")
-    variants = list(grid.expand(given.system, given.learners, given.grid))
+    system = given.system if given.data is None else given.system or {}
+    variants = list(grid.expand(system, given.learners, given.grid))
     jobs = len(variants) * len(horizons)
     if jobs > MAX_JOBS or jobs * given.trials > MAX_RUNS:
         raise InputError(
@@ -73,23 +82,28 @@ def _validate(given: _Keys, folder: Path) -> Workload:
             "Split the sweep."
         )
 
-    systems: dict[bytes, SystemKeys] = {}
-    cases, classes = {}, dict[Any, Any]()
+    cases, loaded = {}, dict[Any, Any]()
+    data = _data(given, horizons, folder, loaded)
+    systems = Systems(given.task, given.seed, data, folder, loaded)
     for variant in variants:
         if variant.name in cases:
             raise InputError(f"Two cases are named '{variant.name}'. Rename a learner.")
-        if (key := pickle.dumps(variant.system)) not in systems:
-            with within("system."):
-                systems[key] = SystemKeys(with_file(variant.system, folder))
+        truth = systems.truth(variant.system)
         with within(f"learners.{variant.learner}."):
-            method = parse_method(variant.keys, given.task, folder, classes)
-            model = getattr(method, "model", None)
-            belief = _belief(given.task, systems[key], model, folder)
-        cases[variant.name] = Case(variant.learner, systems[key], method, belief)
+            method = parse_method(variant.keys, given.task, folder, loaded)
+            belief = systems.belief(truth, getattr(method, "model", None))
+            if method.needs_model and not belief.is_model:
+                raise InputError(
+                    f"method '{method.method}' is a plant's filter, but there is only data. "
+                    "Give a [system]."
+                )
+        cases[variant.name] = case = Case(variant.learner, truth, method, belief)
+        _check_current(given, case)
 
-    sizes = given.trials, given.seed, given.checkpoints
+    sizes = given.trials, given.seed, checkpoints
     rollout = given.rollout, given.gap, given.pace
-    sweep = Sweep(given.task, horizons, *sizes, cases, given.ahead, *rollout)
+    experiment = given.test, given.current, data
+    sweep = Sweep(given.task, horizons, *sizes, cases, given.ahead, *rollout, *experiment)
     work = Workload(sweep)
     with within("system: "):
         _ = work.setups.truths
@@ -99,16 +113,60 @@ def _validate(given: _Keys, folder: Path) -> Workload:
     for job, *_ in work.setups.chains(sweep.jobs):
         with within(f"learners.{job.case}: "):
             _ = work.setups[job].radius, work.costs.demand(job)  # a setting may not be met
+    if (recorded := work.costs.recorded()) > MAX_RECORDED_IN_ALL:
+        raise InputError(
+            f"record would store {recorded:,} numbers, past the limit of {MAX_RECORDED_IN_ALL:,}. "
+            "Record less, or fewer trials or horizons."
+        )
     shortcuts.require_suited(work)
     return work
 
 
-def _check_thinning(given: _Keys) -> None:
+def _check_together(given: _Keys) -> None:
+    if given.data is not None and given.rollout != "full":
+        raise unsuited_rollout("[data] takes the place of the plant's rollout", given.rollout)
+    if given.current and given.task == "state" and given.ahead > 1:
+        raise InputError("current uses y_t, and ahead stops at y_{t−H}. Give one or the other.")
     for key, task, other in (("gap", "state", "pace"), ("pace", "output", "gap")):
         if getattr(given, key) and given.rollout != "thinned":
             raise InputError(f"{key} is for rollout = 'thinned'. Give both or neither.")
         if getattr(given, key) and given.task != task:
             raise InputError(f"{key} is for the {task} task. Give {other}, or neither.")
+
+
+def _check_current(given: _Keys, case: Case) -> None:
+    if given.task == "state":
+        return
+    if given.current and not case.system.inputs:
+        raise InputError(
+            "current is for states, or for outputs with a known input: y_t cannot be used to "
+            f"predict itself. Give {'input_noise' if given.data is None else 'the data a u'}, or "
+            "remove current."
+        )
+    if not given.current and (case.system.feedthrough or case.belief.feedthrough):
+        raise InputError(
+            "D is not zero, so y_t depends on the input of its own step, which a prediction "
+            "does not see. Give current = true."
+        )
+
+
+def _data(
+    given: _Keys, horizons: tuple[int, ...], folder: Path, loaded: dict[Any, Any]
+) -> Data | None:
+    if given.data is None:
+        return None
+    lengths = tuple(horizon + given.test for horizon in horizons)
+    wanted = Wanted(given.task == "state", given.trials, lengths, given.seed)
+    with within("data: "):
+        return parse_data(given.data, wanted, folder, loaded)
+
+
+def _checkpoints(value: Any) -> Checkpoints:
+    if not isinstance(value, list | tuple | range) and not np.ndim(value):
+        return checked("checkpoints", value, whole(1, MAX_CHECKPOINTS))
+    if len(value) > MAX_CHECKPOINTS:
+        raise InputError(f"checkpoints has {len(value):,} steps. Give at most {MAX_CHECKPOINTS:,}.")
+    return tuple(sorted({checked("checkpoints", step, _HORIZON) for step in value}))
 
 
 def _horizons(value: Any) -> tuple[int, ...]:
@@ -122,26 +180,3 @@ def _horizons(value: Any) -> tuple[int, ...]:
     if not 0 < len(value) <= MAX_HORIZONS:
         raise InputError(f"horizons has {len(value):,} values. Give from 1 to {MAX_HORIZONS:,}.")
     return tuple(sorted({checked("horizons", horizon, _HORIZON) for horizon in value}))
-
-
-def _belief(
-    task: str, system: SystemKeys, model: dict[str, Any] | None, folder: Path
-) -> SystemKeys:
-    """A wrong model takes from the true plant whatever it does not state, or name a preset for."""
-    if model is None:
-        return system
-    with within("model."):
-        model = with_file(model, folder, partial=True)
-        inherited = {k: v for k, v in system.resolved.items() if not k.startswith("query_")}
-        belief = SystemKeys(model if "preset" in model else override(inherited, model))
-    if belief.outputs != system.outputs or (task == "state" and belief.states != system.states):
-        raise InputError(
-            f"model has {belief.states} states and {belief.outputs} outputs, but the plant has "
-            f"{system.states} and {system.outputs}. Give a model of the plant's size."
-        )
-    if belief.inputs != system.inputs:
-        raise InputError(
-            f"model has {belief.inputs} known inputs, but the plant has {system.inputs}. "
-            "Give both the same input_noise."
-        )
-    return belief

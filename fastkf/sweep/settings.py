@@ -9,7 +9,8 @@ import numpy as np
 
 from fastkf.model.keys import SystemKeys
 from fastkf.simulation.cases import Case
-from fastkf.simulation.units import Job
+from fastkf.simulation.data.base import Data
+from fastkf.simulation.units import Checkpoints, Job
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,12 +19,15 @@ class Sweep:
     horizons: tuple[int, ...]
     trials: int
     seed: int
-    checkpoints: int
+    checkpoints: Checkpoints
     cases: dict[str, Case]
     ahead: int = 1
     rollout: str = "full"
     gap: int | None = None
     pace: int | None = None
+    test: int = 0
+    current: bool = False
+    data: Data | None = None
 
     @cached_property
     def jobs(self) -> list[Job]:
@@ -45,20 +49,35 @@ class Sweep:
             if case.system.key != first.key:
                 learners[name]["system"] = case.system.resolved
         stated = {"ahead": self.ahead, "rollout": self.rollout, "gap": self.gap, "pace": self.pace}
+        stated |= {"test": self.test, "current": self.current}
+        count = self.checkpoints
         return {
             "task": self.task,
             "horizons": list(self.horizons),
             "trials": self.trials,
             "seed": self.seed,
-            "checkpoints": self.checkpoints,
+            "checkpoints": count if isinstance(count, int) else list(count),
             **{key: value for key, value in stated.items() if value != getattr(Sweep, key)},
             "system": first.resolved,
+            **({"data": self.data.resolved} if self.data else {}),
             "learners": learners,
         }
 
+    def functions(self) -> dict[tuple[str, ...], Any]:
+        """The user's that draw plants or data, by the place of their table in `resolved`."""
+        first = next(iter(self.cases.values())).system
+        tables: dict[tuple[str, ...], Any] = {("system",): first, ("data",): self.data}
+        for name, case in self.cases.items():
+            if case.belief is not case.system:
+                tables["learners", name, "model"] = case.belief
+            if case.system.key != first.key:
+                tables["learners", name, "system"] = case.system
+        return {place: its.function for place, its in tables.items() if its and its.function}
+
     def plant_key(self, system: SystemKeys, horizon: int) -> tuple[str, int]:
         """Equal for jobs that run on the same plants."""
-        return system.key, horizon if system.per_horizon else self.horizons[-1]
+        per_horizon = system.per_horizon or (self.data and self.data.per_horizon)
+        return system.key, horizon if per_horizon else self.horizons[-1]
 
     @cached_property
     def by_plant(self) -> list[list[Job]]:
@@ -70,6 +89,12 @@ class Sweep:
 
     def per_trial(self, job: Job) -> bool:
         return self.cases[job.case].system.per_trial or self.cases[job.case].belief.per_trial
+
+    def runs_code(self, name: str) -> bool:
+        """Whether the case's numbers come of any code of the user's."""
+        case = self.cases[name]
+        drawn = (its and its.function for its in (case.system, case.belief, self.data))
+        return hasattr(case.method, "code") or any(drawn)
 
     def lags_vary(self, job: Job) -> bool:
         """From trial to trial."""

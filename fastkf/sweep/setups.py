@@ -8,17 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from fastkf.common.errors import InputError
 from fastkf.learners.kalman import Kalman
 from fastkf.model.keys import SystemKeys
-from fastkf.model.precision import require_precise
+from fastkf.model.precision import require_precise, require_stable_filter
 from fastkf.model.problem import Problem, gains_together
 from fastkf.simulation import pacing
 from fastkf.simulation.cases import Setup
 from fastkf.simulation.timeline import default_gap
 from fastkf.simulation.units import Job
+from fastkf.sweep.plants import TrialPlants
 from fastkf.sweep.settings import Sweep
 
 _GAIN_BYTES = 2**26  # that are kept for later units
+_DRAW_SECONDS = 4e-4  # roughly, to draw and check one plant
 
 
 class Setups:
@@ -64,7 +67,7 @@ class Setups:
             if (key := sweep.plant_key(system, job.horizon)) not in known:
                 known[key] = self._problem(system, key[1], trials, true=system is case.system)
             both.append(known[key])
-        return Setup(case, job.horizon, both[0], both[1], sweep.checkpoints)
+        return Setup(case, job.horizon, both[0], both[1], sweep.checkpoints, sweep.test, sweep.data)
 
     def _problem(self, system: SystemKeys, horizon: int, trials: np.ndarray, true: bool) -> Problem:
         sweep, loop = self.sweep, system.loop(horizon, self.sweep.seed, trials)
@@ -73,12 +76,35 @@ class Setups:
             *sizes,
             loop=loop,
             per_trial=system.per_trial,
-            horizon=horizon,
+            horizon=horizon + sweep.test,
             innovations=sweep.rollout == "innovations",
+            current=sweep.current,
+            plants=TrialPlants(system, horizon, sweep.seed) if system.is_model else None,
+            trials=trials,
         )
-        if true:
-            require_precise(problem, self._filters_outputs)
+        try:
+            if true and not sweep.data:
+                require_precise(problem, self._filters_outputs)
+            elif true and system.is_model:
+                require_stable_filter(problem)
+            if system.function:
+                _ = problem.gains
+        except InputError as error:
+            if not system.function:
+                raise
+            for trial in trials if len(trials) > 1 else ():  # to find the one at fault
+                self._problem(system, horizon, trial[None], true)
+            raise system.function.fault(trials[0], error) from None
         return problem
+
+    def draw_ahead(self, seconds: float) -> None:
+        """For about that long, so that a function which fails does so before a night's work."""
+        sweep = self.sweep
+        drawn = {case.system for case in sweep.cases.values() if case.system.function}
+        for system in drawn:
+            count = min(int(seconds / (_DRAW_SECONDS * len(drawn))), sweep.trials)
+            for trial in range(len(sweep.sample), count):
+                system.plant(sweep.horizons[-1], sweep.seed, trial)
 
     @cached_property
     def _filters_outputs(self) -> bool:
@@ -95,12 +121,15 @@ class Setups:
 
     @cached_property
     def _leaders(self) -> dict[Job, Job]:
-        """The longest job of which each is a prefix."""
+        """The longest job of which each is a prefix. A learner that is tested or recorded must be
+        stopped at its horizon, which a longer run would round otherwise.
+        """
         leaders, longest = {}, dict[Any, Job]()
         for job in reversed(self.sweep.jobs):
             setup, leaders[job] = self[job], job
             line = setup.timeline
-            if line.paced == line.thinned and not self.sweep.lags_vary(job):
+            stopped = setup.test or setup.case.method.recorded
+            if line.paced == line.thinned and not (stopped or self.sweep.lags_vary(job)):
                 key: Any = job.case, setup.truth, setup.belief, line.paced
                 for epoch in setup.epochs:
                     key = key, setup.case.method.tuning(setup.belief, epoch)

@@ -50,7 +50,8 @@ class Workload:
 
     def unit(self, jobs: Iterable[Job], trials: np.ndarray, width: int) -> Unit:
         jobs = tuple(jobs)
-        ends = tuple(map(self.costs.steps, jobs)) if self.sweep.rollout == "thinned" else ()
+        elsewhere = self.sweep.rollout == "thinned" or self.sweep.test
+        ends = tuple(map(self.costs.steps, jobs)) if elsewhere else ()
         return Unit(jobs, trials, width, None, ends)
 
     def prepared(self, unit: Unit) -> dict[Job, Setup]:

@@ -23,7 +23,7 @@ _ENVELOPES = {"output": ("log4", r"\log^4 T"), "state": ("sqrt", r"\sqrt{T}")}
 _FORMS = {"power": r"T^{%s}", "log_k": r"\log^{%s} T", "sqrt_log_k": r"\sqrt{T}\,\log^{%s} T"}
 
 
-def _style(curve: Curve) -> dict[str, Any]:
+def style(curve: Curve) -> dict[str, Any]:
     return drawing.look(curve.number) | {"label": with_losses(curve.name, curve.case)}
 
 
@@ -34,7 +34,7 @@ def _divisor(result: Datasets, x: np.ndarray) -> np.ndarray:
     return np.where((x >= min(10, x[-1])) & (values > 0), values, np.nan)
 
 
-def _against_horizon(axes: Axes, result: Datasets, ylabel: str) -> None:
+def against_horizon(axes: Axes, result: Datasets, ylabel: str) -> None:
     T = result.horizons
     xlabel = "horizon $T$" + " (thinned rollout)" * result.thinned
     axes.set(xscale="log", xlabel=xlabel, ylabel=ylabel, xlim=(T[0] / 1.3, T[-1] * 1.3))
@@ -45,15 +45,15 @@ def _against_horizon(axes: Axes, result: Datasets, ylabel: str) -> None:
 
 
 def _finish(axes: Axes, result: Datasets, lines: list[Line2D], ylabel: str) -> list[Entry]:
-    _against_horizon(axes, result, ylabel)
+    against_horizon(axes, result, ylabel)
     drawing.fit_scale(axes)
     return entries(axes, lines)
 
 
 def regret(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     T = result.horizons
-    lines = [drawing.curve(axes, T, curve.case.regret, **_style(curve)) for curve in curves]
-    _against_horizon(axes, result, "$R(T)$")
+    lines = [drawing.curve(axes, T, curve.case.regret, **style(curve)) for curve in curves]
+    against_horizon(axes, result, "$R(T)$")
     drawing.fit_scale(axes, ratio=3)
     axes.set(xlim=(T[0] / 1.3, T[-1] * 2), ylim=axes.get_ylim())
     laws = [_law(axes, curve, T[-1] >= WIDE * T[0]) for curve in curves]
@@ -90,12 +90,12 @@ def _law(axes: Axes, curve: Curve, wide: bool) -> str:
 def envelope(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     T, formula = result.horizons, _ENVELOPES[result.task][1]
     divisor = _divisor(result, T)
-    lines = [drawing.curve(axes, T, c.case.regret, divisor, **_style(c)) for c in curves]
+    lines = [drawing.curve(axes, T, c.case.regret, divisor, **style(c)) for c in curves]
     return _finish(axes, result, lines, f"$R(T)\\,/\\,{formula}$")
 
 
 def excess(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
-    lines = [drawing.curve(axes, result.horizons, c.case.excess, **_style(c)) for c in curves]
+    lines = [drawing.curve(axes, result.horizons, c.case.excess, **style(c)) for c in curves]
     return _finish(axes, result, lines, "excess")
 
 
@@ -103,7 +103,7 @@ def run(axes: Axes, result: Datasets, curves: list[Curve], divided: bool = False
     row = max((c.case.last for c in curves if c.case.regret.trials.any()), default=-1)
     t, divisor = result.t[row], _divisor(result, result.t[row]) if divided else 1
     lines = [
-        drawing.curve(axes, t, _along(result, c.case, row), divisor, **_style(c) | {"marker": ""})
+        drawing.curve(axes, t, _along(result, c.case, row), divisor, **style(c) | {"marker": ""})
         for c in curves
     ]
     formula = _ENVELOPES[result.task][1].replace("T", "t")
@@ -120,15 +120,15 @@ def run(axes: Axes, result: Datasets, curves: list[Curve], divided: bool = False
 
 
 def _along(result: Datasets, case: Case, row: int) -> Average:
-    """Over the trials that finished, so that every checkpoint has the same ones."""
+    return average(finished_curves(result, case, row, "regret"))
 
-    def pieces() -> Iterator[np.ndarray]:
-        done = result.status[result.cases.index(case.name), row] == DONE
-        for piece in result.curves(case.name, result.horizons[row]):
-            yield piece[done[: len(piece)]]
-            done = done[len(piece) :]
 
-    return average(pieces())
+def finished_curves(result: Datasets, case: Case, row: int, dataset: str) -> Iterator[np.ndarray]:
+    """Of the trials that finished, so that every checkpoint has the same ones."""
+    done = result.status[result.cases.index(case.name), row] == DONE
+    for piece in result.curves(case.name, result.horizons[row], dataset):
+        yield piece[done[: len(piece)]]
+        done = done[len(piece) :]
 
 
 def exponent(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
@@ -138,7 +138,7 @@ def exponent(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     for curve in curves:
         slopes, low, high = curve.case.local_exponents.T
         vague = ~(high - low < 1)
-        lines.append(drawing.band(axes, middles, (slopes, low, high), vague, **_style(curve)))
+        lines.append(drawing.band(axes, middles, (slopes, low, high), vague, **style(curve)))
     drawing.hide_vague(axes)
     x = np.geomspace(T[0] / 1.2, T[-1] * 1.2, 50).clip(1.5)
     laws = {
@@ -152,7 +152,7 @@ def exponent(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
         axes.annotate(name, (x[end], y[end]), color="grey", size="small", ha=side, va="bottom")
     seen = np.concatenate([[0, 1], *(curve.case.local_exponents[:, 0] for curve in curves)])
     axes.set_ylim(max(np.nanmin(seen), -1) - 0.08, min(np.nanmax(seen), 2.5) + 0.15)
-    _against_horizon(axes, result, r"local exponent $d \log R\,/\,d \log T$")
+    against_horizon(axes, result, r"local exponent $d \log R\,/\,d \log T$")
     return entries(axes, lines, vague="wider than 1")
 
 
@@ -164,7 +164,7 @@ def log_power(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     for curve in curves:
         rows = np.where(stretch > 0, curve.case.local_exponents.T * stretch, np.nan)
         vague = ~(rows[2] - rows[1] < 2)
-        lines.append(drawing.band(axes, middles, tuple(rows), vague, **_style(curve)))
+        lines.append(drawing.band(axes, middles, tuple(rows), vague, **style(curve)))
     drawing.hide_vague(axes)
     x = np.geomspace(T[0] / 1.2, T[-1] * 1.2, 50).clip(3)
     for name, y in {"$T$": np.log(x), r"$\log^4 T$": 4 + 0 * x}.items():
@@ -175,7 +175,7 @@ def log_power(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     axes.set_yticks(ticks, list(map(str, ticks)))
     axes.set_yticks([], minor=True)
     axes.set_ylim(-0.5, max(1.5 * np.log(x[-1]), 6))
-    _against_horizon(axes, result, r"local power $d \log R\,/\,d \log \log T$")
+    against_horizon(axes, result, r"local power $d \log R\,/\,d \log \log T$")
     return entries(axes, lines, [_overall_law(axes, curve, x) for curve in curves], "wider than 2")
 
 
@@ -186,7 +186,7 @@ def _overall_law(axes: Axes, curve: Curve, T: np.ndarray) -> str:
         return ""
     key = "a" if name == "power" else "k"
     local = laws[name][key] * np.log(T) ** (name == "power")
-    axes.plot(T, local, color=_style(curve)["color"], linestyle=":", marker="", linewidth=1.2)
+    axes.plot(T, local, color=style(curve)["color"], linestyle=":", marker="", linewidth=1.2)
     power = tex(estimate(laws[name][key], *laws[name][f"{key}_interval"]))
     return rf"$\propto {_FORMS[name] % key},\; {key} = {power}$"
 

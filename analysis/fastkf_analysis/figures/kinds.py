@@ -4,9 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from matplotlib.axes import Axes
-
-from fastkf_analysis.figures import curves, parameters
+from fastkf_analysis.figures import curves, losses, parameters
 from fastkf_analysis.figures.lettering import Entry
 from fastkf_analysis.figures.panels import Curve, Panel, plant_panels, with_losses
 from fastkf_analysis.reading.datasets import Datasets
@@ -16,9 +14,15 @@ _CROWD = 12  # more plants, or cases on one, and a grid is better drawn against 
 
 
 class Kind(NamedTuple):
-    draw: Callable[[Axes, Datasets, list[Curve]], list[Entry]]  # one panel; returns its legend
+    draw: Callable[
+        ..., list[Entry]
+    ]  # given axes, a result and a panel's curves; returns its legend
     split: Callable[[Datasets, list[Case]], list[Panel]] = plant_panels  # the cases into panels
     needs: str = ""  # for the error, if `split` finds none
+    decibels: bool = False  # whether `draw` takes that argument
+
+    def drawer(self, decibels: bool) -> Callable[..., list[Entry]]:
+        return functools.partial(self.draw, decibels=decibels) if self.decibels else self.draw
 
 
 def _several_horizons(result: Datasets, cases: list[Case]) -> list[Panel]:
@@ -30,6 +34,15 @@ def _decomposed(result: Datasets, cases: list[Case]) -> list[Panel]:
     return [Panel(title, [Curve(case, case.name, 0)]) for title, case in titled]
 
 
+def _with_loss(result: Datasets, cases: list[Case]) -> list[Panel]:
+    known = any(case.losses["loss"].trials.any() for case in cases)
+    return plant_panels(result, cases) * known
+
+
+def _tested(result: Datasets, cases: list[Case]) -> list[Panel]:
+    return plant_panels(result, cases) * ("test" in result.sweep)
+
+
 KINDS = {
     "regret": Kind(curves.regret),
     "envelope": Kind(curves.envelope),
@@ -38,6 +51,10 @@ KINDS = {
     "excess": Kind(curves.excess),
     "exponent": Kind(curves.exponent, _several_horizons, "two horizons"),
     "log-power": Kind(curves.log_power, _several_horizons, "two horizons"),
+    "step": Kind(
+        losses.step, _with_loss, "a finished trial with a loss, from release 1.2 on", True
+    ),
+    "test": Kind(losses.test, _tested, "a sweep with a test phase: give it test = N", True),
     "grid": Kind(parameters.grid, parameters.grid_panels, "cases that differ in a key of the grid"),
     "queries": Kind(
         parameters.queries, parameters.query_panels, "cases that differ only in period"

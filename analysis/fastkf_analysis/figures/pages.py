@@ -32,7 +32,7 @@ class Drawn(NamedTuple):
     figure: Figure
 
 
-def draw(result: Datasets, cases: list[Case]) -> Iterator[Drawn]:
+def draw(result: Datasets, cases: list[Case], decibels: bool = False) -> Iterator[Drawn]:
     grids = KINDS["grid"].split(result, cases)
     shown, chosen = cases, ""  # and a remark on how they were chosen
     plants = plant_panels(result, cases)
@@ -45,6 +45,12 @@ def draw(result: Datasets, cases: list[Case]) -> Iterator[Drawn]:
         for title, curves in plant_panels(result, shown)
         for first in range(0, len(curves), _CURVES)
     ]
+    caption = (
+        f"Each learner is frozen after T steps, and scored on {result.sweep.get('test', 0):,} more. "
+        f"Lines are means, with 95% bands. Dotted lines are floors, where they are near.{chosen}"
+    )
+    found = plants * bool(KINDS["test"].split(result, shown))
+    yield from _pages(result, "test", "Test excess", caption, found, _one_kind("test", decibels))
     regret = (
         f"{_BANDS} Against t: along one run. Against T: a separate run for each horizon, with the "
         "settings that belong to it; only these test a rate in T. Dotted lines are the fitted "
@@ -54,6 +60,12 @@ def draw(result: Datasets, cases: list[Case]) -> Iterator[Drawn]:
         first = MEDIAN_NUMBERS // result.t.shape[1]
         regret += f" Medians along the run use about the first {first:,} trials."
     yield from _pages(result, "regret", "Regret", regret, plants, _regret)
+    caption = (
+        "The squared error of one step, along the longest run. Each point is its mean between two "
+        f"checkpoints, with a 95% band.{chosen}"
+    )
+    found = plants * bool(KINDS["step"].split(result, shown))
+    yield from _pages(result, "step", "Loss a step", caption, found, _one_kind("step", decibels))
     exponent = (
         "Left: the slope of log mean regret between neighbouring horizons, with bootstrap 95% "
         "bands (hollow markers where one is wider than 1), and gaps where a mean is not positive. "
@@ -113,9 +125,11 @@ def _pages(
         yield Drawn(name + f"-{number}" * (number > 1), title, caption + remark, figure)
 
 
-def _fill(axes: Axes, result: Datasets, kind: str, panel: Panel, title: str = "") -> list[Entry]:
+def _fill(
+    axes: Axes, result: Datasets, kind: str, panel: Panel, title: str = "", decibels: bool = False
+) -> list[Entry]:
     lettering.literal(axes.title, panel.title or title, 45)
-    entries = KINDS[kind].draw(axes, result, panel.curves)
+    entries = KINDS[kind].drawer(decibels)(axes, result, panel.curves)
     for axis in (axes.xaxis, axes.yaxis):  # over many decades, minor ticks are slow clutter
         low, high = axis.get_view_interval()
         if axis.get_scale() == "log" and high > 100 * low:
@@ -184,12 +198,12 @@ def _decomposition(result: Datasets, found: Sequence[Panel]) -> Figure:
     return figure
 
 
-def _one_kind(kind: str) -> _Layout:
+def _one_kind(kind: str, decibels: bool = False) -> _Layout:
     def layout(result: Datasets, found: Sequence[Panel]) -> Figure:
         figure = Figure(figsize=(7.4, 3.5 * len(found) + 0.2), layout="constrained")
         parts = figure.subfigures(len(found), squeeze=False).flat
         for part, panel in zip(parts, found, strict=True):
-            if entries := _fill(part.subplots(), result, kind, panel):
+            if entries := _fill(part.subplots(), result, kind, panel, decibels=decibels):
                 lettering.legend(part, entries, loc="outside lower center", ncols=_columns(entries))
         return figure
 

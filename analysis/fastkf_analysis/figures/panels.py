@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from fastkf_analysis.figures import drawing
 from fastkf_analysis.figures.lettering import Entry
 from fastkf_analysis.reading.datasets import Datasets
-from fastkf_analysis.summary.cases import Case, by_plant
+from fastkf_analysis.summary.cases import TOLD, Case, by_plant
 
 
 class Curve(NamedTuple):
@@ -35,7 +35,8 @@ def plant_panels(result: Datasets, cases: list[Case]) -> list[Panel]:
 
 def with_losses(name: str, *cases: Case) -> str:
     counts = {key: sum(c.counts[key].sum() for c in cases) for key in ("diverged", "pending")}
-    lost = [f"{count:,} {key}" for key, count in counts.items() if count]
+    lost = [TOLD] * any(case.point.told_plant for case in cases)
+    lost += [f"{count:,} {key}" for key, count in counts.items() if count]
     return f"{name} ({', '.join(lost)})" if lost else name
 
 

@@ -16,9 +16,13 @@ from fastkf_analysis.summary.cases import summarise
 _MAX_PANELS = 48
 
 
-def plot(result: Datasets, kind: str, names: str | Sequence[str] | None, ax: Any) -> Any:
+def plot(
+    result: Datasets, kind: str, names: str | Sequence[str] | None, ax: Any, decibels: bool
+) -> Any:
     if kind not in KINDS:
         raise ResultError(f"There is no kind of figure {kind!r}. Choose from {', '.join(KINDS)}.")
+    if decibels and not KINDS[kind].decibels:
+        raise ResultError(f"The figure {kind!r} has no decibels. They are for 'step' and 'test'.")
     cases = summarise(result, names)
     if kind == "regret" and names is None and crowded(plant_panels(result, cases)):
         kind = "grid" if KINDS["grid"].split(result, cases) else kind
@@ -33,7 +37,7 @@ def plot(result: Datasets, kind: str, names: str | Sequence[str] | None, ax: Any
             "Give as many axes, or choose fewer cases."
         )
     for axes, panel in zip(targets, found, strict=False):
-        entries = KINDS[kind].draw(axes, result, panel.curves)
+        entries = KINDS[kind].drawer(decibels)(axes, result, panel.curves)
         if panel.title:
             lettering.literal(axes.title, panel.title, 45)
         if entries:

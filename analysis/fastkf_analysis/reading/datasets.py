@@ -1,6 +1,7 @@
 """A result file's datasets, read as they are needed."""
 
 import json
+import numbers
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
@@ -16,18 +17,24 @@ PENDING, DONE, DIVERGED = range(len(STATUSES))
 
 _FORMAT_VERSION = 1
 _READ_BYTES = 2**22
+_OPTIONAL = {"comparator_loss": 3, "test_loss": 3, "test_excess": 3, "loss": 4}  # with their axes
+_SUMS = ("loss", "comparator_loss", "regret", "excess")
 
 
 class ResultError(ValueError):
     """A result cannot be read, or its report cannot be written."""
 
 
-def _optional(file: h5py.File, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def _optional(file: h5py.File, name: str, shape: tuple[int, ...], index: Any = ()) -> np.ndarray:
     """An older result lacks the dataset, or has something of its owner's under that name."""
-    written = str(file.attrs.get("fastkf_datasets", "")).split()
-    found: Any = file.get(name) if name in written else None
-    fits = isinstance(found, h5py.Dataset) and found.shape == shape and found.dtype.kind in "fi"
-    return found[()] if fits else np.full(shape, np.nan)
+    found = _ours(file, name)
+    fits = found is not None and found.shape == shape
+    return found[index] if fits else np.broadcast_to(np.nan, shape)[index].copy()
+
+
+def _ours(file: h5py.File, name: str) -> Any:
+    found = file.get(name) if name in str(file.attrs.get("fastkf_datasets", "")).split() else None
+    return found if isinstance(found, h5py.Dataset) and found.dtype.kind in "fi" else None
 
 
 def _notes(file: h5py.File) -> list[str]:
@@ -38,16 +45,9 @@ def _notes(file: h5py.File) -> list[str]:
     return []
 
 
-def _by_trial(dataset: str, optional: bool = False) -> Any:
-    """An attribute that reads a dataset on first use. An older result may lack an optional one."""
-
-    def read(result: "Datasets") -> np.ndarray:
-        if optional and not result.close.alive:
-            raise ResultError(f"{result.path} is closed. Load it again.")
-        shape = result.status.shape
-        return _optional(result._file, dataset, shape) if optional else result._read(dataset)
-
-    return cached_property(read)
+def _by_trial(dataset: str) -> Any:
+    """An attribute that reads a dataset on first use."""
+    return cached_property(lambda result: result._read(dataset))
 
 
 class Datasets:
@@ -55,7 +55,8 @@ class Datasets:
 
     regret, excess = _by_trial("regret"), _by_trial("excess")
     queries, projections = _by_trial("queries"), _by_trial("projections")
-    comparator_loss = _by_trial("comparator_loss", optional=True)
+    loss, comparator_loss = _by_trial("loss"), _by_trial("comparator_loss")
+    test_loss, test_excess = _by_trial("test_loss"), _by_trial("test_excess")
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -118,7 +119,70 @@ class Datasets:
         for first in range(0, self.trials, step):
             yield self._read(dataset, *cell, slice(first, first + step))
 
+    def per_step(
+        self,
+        case: str,
+        horizon: int | None = None,
+        dataset: str = "loss",
+        start: int = 0,
+        stop: int | None = None,
+    ) -> np.ndarray:
+        """Each trial's mean over the steps after `start` and up to `stop`, which are checkpoints.
+
+        The defaults give the whole of the longest run. `dataset` may also be regret, excess or
+        comparator_loss. NaN where a trial is pending or diverged.
+        """
+        if dataset not in _SUMS:
+            raise ResultError(f"dataset is {dataset!r}. Give one of {', '.join(_SUMS)}.")
+        if dataset == "comparator_loss":
+            loss, regret = (self.per_step(case, horizon, k, start, stop) for k in _SUMS[::2])
+            return loss - regret
+        t = self.t[row := _horizon_index(self, horizon)]
+        stop = t[-1] if stop is None else stop
+        places = [_checkpoint(t, "start", start), _checkpoint(t, "stop", stop)]
+        if not start < stop:
+            raise ResultError(f"start is {start}, and stop {stop}. Give a start before the stop.")
+        first, last = at_horizon(self, case, row, dataset, places)
+        return (last - first if start else last) / (stop - start)
+
+    def learned(self, case: str, name: str, horizon: int | None = None) -> np.ndarray:
+        """What `record` stored of an attribute, as (trial, …), by default at the longest horizon.
+
+        NaN where a trial is pending, and past the ends of an array that is shorter than another's.
+        """
+        cell = case_index(self, case), _horizon_index(self, horizon)
+        names = self.sweep["learners"][case].get("record")
+        if not isinstance(names, list) or name not in names:
+            recorded = (
+                f"only {', '.join(map(str, names))}" if isinstance(names, list) else "nothing"
+            )
+            raise ResultError(
+                f"{case!r} records {recorded}. Give its learner record = [{name!r}], and redo it."
+            )
+        self._require_open()
+        if _ours(self._file, f"learned_{name}") is None:
+            return np.full(self.trials, np.nan)
+        shapes = np.nan_to_num(self._read(f"shape_{name}", *cell), nan=-1).astype(np.int64)
+        size = int(np.where(shapes < 0, 1, shapes).prod(axis=1).max())
+        flat = self._read(f"learned_{name}", *cell, slice(None), slice(size))
+        kinds, which = np.unique(shapes, axis=0, return_inverse=True)
+        largest = np.where(kinds < 0, 1, kinds).max(axis=0)[: (kinds >= 0).sum(axis=1).max()]
+        found = np.full((self.trials, *largest), np.nan)
+        for number, kind in enumerate(kinds):
+            shape, trials = np.abs(kind[: len(largest)]), which.ravel() == number
+            values = flat[trials, : shape.prod()].reshape(trials.sum(), *shape)
+            found[trials, *map(slice, shape)] = values
+        return found
+
+    def _require_open(self) -> None:
+        if not self.close.alive:
+            raise ResultError(f"{self.path} is closed. Load it again.")
+
     def _read(self, dataset: str, *index: int | slice) -> np.ndarray:
+        if dataset in _OPTIONAL:
+            self._require_open()
+            shape = (*self.status.shape, self.t.shape[1])[: _OPTIONAL[dataset]]
+            return _optional(self._file, dataset, shape, index)
         try:
             return self._file[dataset][index]
         except (KeyError, OSError):
@@ -131,6 +195,26 @@ def case_index(result: Datasets, case: str) -> int:
     return result.cases.index(case)
 
 
+def _horizon_index(result: Datasets, horizon: int | None) -> int:
+    horizons = result.horizons.tolist()
+    if horizon is not None and not (isinstance(horizon, numbers.Real) and horizon in horizons):
+        raise ResultError(f"There is no horizon {horizon!r}. The last are {horizons[-12:]}.")
+    return len(horizons) - 1 if horizon is None else horizons.index(horizon)
+
+
+def _checkpoint(t: np.ndarray, name: str, step: Any) -> int:
+    """The place of a step among the checkpoints. Step 0 needs none."""
+    if not isinstance(step, numbers.Real) or step != step:
+        raise ResultError(f"{name} is {step!r}. Give a number of steps.")
+    place = int(np.abs(t - float(step)).argmin())
+    if step and t[place] != step:
+        raise ResultError(
+            f"{name} is {step}, which is no checkpoint. The nearest is {t[place]}. To choose them, "
+            "give the sweep a list: checkpoints = [100, 1000]."
+        )
+    return place
+
+
 def at_horizon(
     result: Datasets, case: str, row: int, dataset: str, checkpoints: Sequence[int] = (-1,)
 ) -> np.ndarray:
@@ -138,7 +222,8 @@ def at_horizon(
     index = case_index(result, case)
     done = result.status[index, row] == DONE
     values = np.full((len(checkpoints), result.trials), np.nan)
-    if getattr(result._file.get(dataset), "ndim", None) == result.status.ndim:  # no checkpoints
+    axes = _OPTIONAL.get(dataset) or getattr(result._file.get(dataset), "ndim", None)
+    if axes == result.status.ndim:  # no checkpoints
         values[:] = result._read(dataset, index, row)
     elif done.any():
         parts = result.curves(case, result.horizons[row], dataset)

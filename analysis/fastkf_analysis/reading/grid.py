@@ -25,6 +25,12 @@ class Point(NamedTuple):
     plant: str  # a name that no other plant has
     title: str  # the same, or "" if the sweep has no other plant
 
+    @property
+    def told_plant(self) -> bool:
+        """Whether it is a user's class that is given the plant."""
+        code = self.settings.get("code")
+        return isinstance(code, dict) and bool(code.get("told_plant"))
+
 
 class _Pair(NamedTuple):
     key: str

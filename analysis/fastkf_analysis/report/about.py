@@ -3,6 +3,7 @@
 import json
 from functools import partial
 from html import escape
+from typing import Any
 
 from fastkf_analysis.reading.datasets import Datasets
 from fastkf_analysis.report.markup import folded
@@ -39,9 +40,14 @@ def opening(result: Datasets) -> str:
     T = result.horizons
     task = "Output prediction" if result.task == "output" else "State estimation"
     if (ahead := result.sweep.get("ahead", 1)) != 1:
-        task += f" {ahead} steps ahead, against the {ahead}-step Kalman predictor"
+        against = f", against the {ahead}-step Kalman predictor" * ("data" not in result.sweep)
+        task += f" {ahead} steps ahead{against}"
+    if result.sweep.get("current"):
+        task += " with the current input" if result.task == "output" else ", filtered"
     span = f"T = {T[0]:,}" if len(T) == 1 else f"{len(T):,} horizons from {T[0]:,} to {T[-1]:,}"
     facts = [task, span, f"trials of each: {result.trials:,}"]
+    if test := result.sweep.get("test"):
+        facts.append(f"test steps after each: {test:,}")
     if result.sweep.get("rollout") == "innovations":
         facts.append("innovations rollout, which is exact in law")
     return f"<p>{escape('; '.join([*facts, f'fastkf {result.version}']))}.</p>"
@@ -50,12 +56,20 @@ def opening(result: Datasets) -> str:
 def settings(result: Datasets) -> list[str]:
     """A user's code is only ever shown, once for all the cases that have it."""
     sources: dict[str, str] = {}
-    lines = [f"{key}: {_json(value)}" for key, value in result.sweep.items() if key != "learners"]
-    for name, keys in result.sweep["learners"].items():
+
+    def bare(keys: Any) -> Any:
+        if not isinstance(keys, dict):
+            return keys
         if isinstance(code := keys.get("code"), dict):
-            sources.setdefault(str(code.get("source", "")), str(keys.get("method")))
+            sources.setdefault(
+                str(code.get("source", "")), str(keys.get("method", keys.get("draw")))
+            )
             keys = keys | {"code": code.get("digest")}
-        lines.append(f"learners.{name}: {_json(keys)}")
+        return keys | {key: bare(keys[key]) for key in ("system", "model") if key in keys}
+
+    shared = {key: value for key, value in result.sweep.items() if key != "learners"}
+    learners = {f"learners.{name}": keys for name, keys in result.sweep["learners"].items()}
+    lines = [f"{key}: {_json(bare(value))}" for key, value in (shared | learners).items()]
     texts = [("Every setting", "\n".join(lines))]
     texts += [(f"The source of {method}", source) for source, method in sources.items() if source]
     return [folded(title, f"<pre>{escape(text)}</pre>", True) for title, text in texts]

@@ -15,7 +15,7 @@ from fastkf_analysis.summary.cases import Case, admitted_power
 from fastkf_analysis.summary.rankings import Ranking
 from fastkf_analysis.wording import estimate, plain, tex, with_error
 
-_DEFAULTS = {"rollout": "full", "gap": None, "pace": None, "ahead": 1}
+_DEFAULTS = {"rollout": "full", "gap": None, "pace": None, "ahead": 1, "test": 0, "current": False}
 _ESCAPES = (
     {sign: f"\\{sign}" for sign in "&%$#_{}"}
     | {sign: f"{{{sign}}}" for sign in "[]*`"}  # a line break would take [ or * as its argument
@@ -33,14 +33,21 @@ def _columns(case: Case) -> dict[str, np.ndarray]:
     return columns | case.used
 
 
+def _losses(case: Case) -> dict[str, np.ndarray]:
+    columns = {}
+    for name, found in case.losses.items():
+        columns |= {f"mean_{name}": found.mean, f"{name}_standard_error": found.error}
+    return columns
+
+
 def as_json(result: Datasets, cases: list[Case], rankings: list[Ranking]) -> str:
     def entry(case: Case) -> dict[str, Any]:
         parts = {key: {"mean": p.mean, "standard_error": p.error} for key, p in case.parts.items()}
         trials = {key: counts.sum() for key, counts in case.counts.items()}
-        by_horizon = {"horizon": result.horizons, **_columns(case), **case.exact}
+        by_horizon = {"horizon": result.horizons, **_columns(case), **case.exact, **_losses(case)}
         by_horizon["suspect"] = case.suspect
         extra = {"by_horizon": by_horizon, "excess": case.excess_fit, "decomposition": parts}
-        return case.fit | trials | extra
+        return case.fit | trials | extra | {"told_plant": case.point.told_plant}
 
     whole = {"task": result.task, "horizons": result.horizons, "trials": result.trials}
     whole |= {key: result.sweep.get(key, default) for key, default in _DEFAULTS.items()}
@@ -70,13 +77,13 @@ def as_csv(result: Datasets, cases: list[Case]) -> str:
         columns = {"horizon": result.horizons, **_columns(case)}
         last = case.left_open | {"rollout": result.sweep.get("rollout", "full")}
         if case is cases[0]:
-            writer.writerow(["case", *columns, *rate, *case.exact, *last])
+            writer.writerow(["case", *columns, *rate, *case.exact, *last, *_losses(case)])
         # A spreadsheet would run a name that looks like a formula.
         name = "'" * case.name.lstrip().startswith(tuple("=+-@")) + case.name
         for k in range(len(result.horizons)):
             measured = (values[k].item() for values in columns.values())
             row = [name, *measured, *rate.values(), *(v[k].item() for v in case.exact.values())]
-            row += last.values()
+            row += [*last.values(), *(values[k].item() for values in _losses(case).values())]
             writer.writerow("" if value != value else value for value in row)
     return text.getvalue()
 
@@ -85,7 +92,9 @@ def as_latex(result: Datasets, cases: list[Case]) -> str:
     head = ["case", "$T$", r"mean regret $\pm$ s.e.", r"exponent [95\%]"]
     rows = [[*head, r"$\log^4 T$", r"$\sqrt{T}$", r"$\sqrt{T}\log^2 T$"]]
     for case in cases:
-        name = re.sub(r"[\s\x00-\x1f\x7f]+", " ", case.name).translate(str.maketrans(_ESCAPES))
+        name = re.sub(r"[\s\x00-\x1f\x7f]+", " ", case.marked(case.name)).translate(
+            str.maketrans(_ESCAPES)
+        )
         if lost := case.counts["diverged"].sum():
             name += f" ({lost:,} diverged)"
         figures = (

@@ -12,7 +12,9 @@ from fastkf_analysis.reading.datasets import ResultError
 SIGNATURE = "fastkf report"
 """In the metadata of each figure, and of the page."""
 
-_FIGURE = re.compile(r"(regret|exponent|log-power|decomposition|queries|grid)(-\d+)?\.(png|pdf)")
+_FIGURE = re.compile(
+    r"(regret|step|test|exponent|log-power|decomposition|queries|grid)(-\d+)?\.(png|pdf)"
+)
 _OPENINGS = {
     "index.html": rb"(?s)<!doctype html>.{0,2000}: fastkf report</title>",
     "summary.json": rb'\{\s*"task": "\w+",\s*"horizons": \[[^\]]*\],\s*"trials": \d+,',

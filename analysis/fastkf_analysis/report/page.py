@@ -14,7 +14,7 @@ from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
 from fastkf_analysis.statistics.verdicts import TOLERANCE
 from fastkf_analysis.summary.cases import Case, admitted_power, by_plant, grouped
 from fastkf_analysis.summary.rankings import Place, Ranking
-from fastkf_analysis.wording import estimate, listed, number, with_error
+from fastkf_analysis.wording import estimate, in_decibels, listed, number, with_error
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
@@ -51,7 +51,7 @@ def _verdicts(result: Datasets, cases: list[Case]) -> str:
     rows = {}
     for case in cases:
         k, regret = case.last, case.regret
-        row = [case.point.label, f"{result.horizons[k]:,}", _mean(regret, k)]
+        row = [case.marked(case.point.label), f"{result.horizons[k]:,}", _mean(regret, k)]
         row += [number(regret.median[k]), _power(case.fit, "exponent")]
         rows[case.name] = [*row, *case.fit["verdicts"].values()]
     plants = by_plant(cases)
@@ -61,7 +61,7 @@ def _verdicts(result: Datasets, cases: list[Case]) -> str:
             for plant, rivals in plants.items()
         )
     else:
-        tables = table(head, ([name, *row[1:]] for name, row in rows.items()))
+        tables = table(head, ([case.marked(case.name), *rows[case.name][1:]] for case in cases))
         tables = folded(f"{len(cases):,} cases", tables, True) if len(cases) > _ROWS else tables
     noted = grouped((c for c in cases if c.fit["notes"]), lambda case: " ".join(case.fit["notes"]))
     notes = "".join(
@@ -79,6 +79,30 @@ def _verdicts(result: Datasets, cases: list[Case]) -> str:
         + folded("Notes, and what to run next", f"<ul>{notes}</ul>", len(noted) > 12)
         * bool(notes)
     )
+
+
+def _losses(result: Datasets, cases: list[Case], decibels: bool) -> list[str]:
+    """Where the sweep is about more than regret."""
+    tested = "test" in result.sweep
+    if not (tested or decibels or "data" in result.sweep):
+        return []
+
+    def cell(found: Average, k: int, steps: int = 1) -> str:
+        mean, error = found.mean[k] / steps, found.error[k] / steps
+        ends = (in_decibels(end[k] / steps) for end in found.band())
+        return estimate(in_decibels(mean), *ends) if decibels else with_error(mean, error)
+
+    rows = []
+    for case in cases:
+        (loss, *test), T = case.losses.values(), result.horizons[k := case.last]
+        rows.append([case.marked(case.name), f"{T:,}", cell(loss, k, T)])
+        rows[-1] += [cell(found, k) for found in test] * tested
+    names = ["loss a step", *["test loss", "test excess"] * tested]
+    body = table(
+        ["case", "T", *(n + (", dB [95%]" if decibels else " ± s.e.") for n in names)], rows
+    )
+    crowd = len(cases) > _ROWS
+    return ["<h2>Loss</h2>", folded(f"{len(cases):,} cases", body, True) if crowd else body]
 
 
 def _small_powers(cases: list[Case]) -> str:
@@ -120,7 +144,8 @@ def _rankings(result: Datasets, rankings: list[Ranking]) -> list[str]:
     for plant, row, places in rankings:
         rows = []
         for rank, place in enumerate(places, 1):
-            cells = place.case.point.label, str(rank) * place.ranked, _mean(place.case.regret, row)
+            label = place.case.marked(place.case.point.label)
+            cells = label, str(rank) * place.ranked, _mean(place.case.regret, row)
             rows.append([*cells, *_standing(place, row)])
         title = f"{plant}, " * bool(places[0].case.point.title) + f"T = {result.horizons[row]:,}"
         parts.append(folded(title, table(head, rows), crowd))
@@ -158,7 +183,11 @@ def picture(name: str, title: str, caption: str, png: bytes) -> str:
 
 
 def render(
-    result: Datasets, cases: list[Case], rankings: list[Ranking], pictures: list[str]
+    result: Datasets,
+    cases: list[Case],
+    rankings: list[Ranking],
+    pictures: list[str],
+    decibels: bool,
 ) -> str:
     name = escape(result.path.name)
     details = "\n".join(_details(result, case) for case in cases)
@@ -170,6 +199,7 @@ def render(
         about.opening(result),
         *(f"<p>{escape(note, quote=False)}</p>" for note in result.notes),
         *about.warnings(result, cases),
+        *_losses(result, cases, decibels),
         "<h2>Verdicts</h2>",
         _verdicts(result, cases),
         *_rankings(result, rankings),

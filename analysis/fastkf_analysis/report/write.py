@@ -11,7 +11,9 @@ from fastkf_analysis.summary.cases import summarise
 from fastkf_analysis.summary.rankings import rank
 
 
-def write_report(result: Datasets, folder: Path, overwrite: bool = False) -> Path:
+def write_report(
+    result: Datasets, folder: Path, overwrite: bool = False, decibels: bool = False
+) -> Path:
     """Returns the page.
 
     Raises ResultError rather than replace a file that is no report's, and OSError if writing
@@ -26,13 +28,14 @@ def write_report(result: Datasets, folder: Path, overwrite: bool = False) -> Pat
     }
     pictures = []
     with drawing.style():
-        for name, title, caption, figure in pages.draw(result, cases):
+        for name, title, caption, figure in pages.draw(result, cases, decibels):
             for kind in ("png", "pdf"):
                 figure.savefig(image := io.BytesIO(), format=kind, metadata={"Author": SIGNATURE})
                 figure.set_layout_engine(None)
                 files[f"{name}.{kind}"] = image.getvalue()
             pictures.append(page.picture(name, title, caption, files[f"{name}.png"]))
             figure.clear()
-    files["index.html"] = page.render(result, cases, rankings, pictures).encode(errors="replace")
+    text = page.render(result, cases, rankings, pictures, decibels)
+    files["index.html"] = text.encode(errors="replace")
     replace_report(folder, files, overwrite)
     return folder / "index.html"

@@ -18,7 +18,8 @@ def zero_regret(result: Datasets, points: dict[str, Point], cases: list[str]) ->
         measured = point.settings.get("method") == "zero" and point.plant == first.plant
         if measured and np.isnan(found).any():
             found = np.where(np.isnan(found), average([result.final(case).T]).mean, found)
-    if np.isnan(found).all() and result.sweep.get("ahead", 1) == 1:
+    plain = not result.sweep.keys() & {"ahead", "current", "data"}
+    if np.isnan(found).all() and plain:
         return result.horizons * _stationary(first.settings["system"], result.task)
     return found
 

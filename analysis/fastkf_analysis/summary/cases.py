@@ -16,6 +16,9 @@ from fastkf_analysis.wording import number
 
 _T = TypeVar("_T")
 
+LOSSES = ("loss", "test_loss", "test_excess")
+TOLD = "told the plant"
+
 
 @dataclass
 class Case:
@@ -26,6 +29,7 @@ class Case:
     counts: dict[str, np.ndarray]  # of trials: done, diverged and pending
     regret: Average
     excess: Average
+    losses: dict[str, Average]  # by the names in LOSSES
     queries: np.ndarray
     projections: np.ndarray
     used: dict[str, np.ndarray]  # the lags, period and radius
@@ -63,6 +67,10 @@ class Case:
         """Whichever of `log_k` and `power` fits all the horizons better."""
         misfits = {name: law["misfit"] for name, law in self.fit["overall"].items()}
         return None if None in misfits.values() else min(misfits, key=misfits.__getitem__)
+
+    def marked(self, name: str) -> str:
+        """So that it is not taken for one that learns from the signals alone."""
+        return f"{name} ({TOLD})" if self.point.told_plant else name
 
     def sound(self, row: int) -> bool:
         """Its mean there can stand beside others: one that omits diverged runs would flatter it."""
@@ -120,7 +128,7 @@ def _case(
     index, horizons = result.cases.index(name), result.horizons
     codes = {key: STATUSES.index(key) for key in ("done", "diverged", "pending")}
     counts = {key: (result.status[index] == code).sum(axis=1) for key, code in codes.items()}
-    stochastic = point.settings["system"]["noise"] != "sinusoid"
+    stochastic = point.settings["system"].get("noise") != "sinusoid" or "data" in result.sweep
     doubt = _failed_check(result, index)
     excess, late = _final_and_late(result, name, "excess")
     excess_fit = scaling.fit_runs(horizons, excess, zero, late, doubt)
@@ -135,6 +143,7 @@ def _case(
         counts=counts,
         regret=average([regret.T]),
         excess=average([excess.T]),
+        losses={key: average([result.final(name, key).T]) for key in LOSSES},
         queries=average([result.final(name, "queries").T]).mean,
         projections=average([result.final(name, "projections").T]).mean,
         used={key: getattr(result, key)[index] for key in ("lags", "period", "radius")},
@@ -149,6 +158,8 @@ def _case(
     for key, verb in {"pending": "are pending", "diverged": "diverged"}.items():
         if lost := int(counts[key].sum()):
             notes.insert(0, f"{lost:,} of {regret.size:,} runs {verb}, and are in no mean.")
+    if point.told_plant:
+        notes.append(f"Its class is {TOLD}, of which it may use any part.")
     if not stochastic:
         notes.append("The noise is not stochastic, so only the regret is meaningful.")
     elif case.floor_share > 0.5:

@@ -9,7 +9,7 @@ import pandas as pd
 from fastkf_analysis.reading import grid
 from fastkf_analysis.reading.datasets import DIVERGED, STATUSES, Datasets, at_horizon
 from fastkf_analysis.statistics import paired
-from fastkf_analysis.summary.cases import summarise
+from fastkf_analysis.summary.cases import LOSSES, summarise
 
 
 def runs(result: Datasets) -> pd.DataFrame:
@@ -20,11 +20,12 @@ def runs(result: Datasets) -> pd.DataFrame:
     columns["status"] = pd.Categorical.from_codes(result.status.ravel(), STATUSES)
     columns["queries"] = result.queries.ravel()
     keys = _keys(grid.points(result), list(columns)).take(case).reset_index(drop=True)
-    return pd.concat([keys, pd.DataFrame(columns)], axis=1)
+    losses = {key: np.ravel([result.final(name, key) for name in result.cases]) for key in LOSSES}
+    return _joined(keys, pd.DataFrame(columns), pd.DataFrame(losses))
 
 
 def summary(result: Datasets) -> pd.DataFrame:
-    rows, points = [], {}
+    rows, later, points = [], list[dict[str, float]](), {}
     for case in summarise(result):
         points[case.name] = case.point
         fit, k = case.fit, case.last
@@ -44,7 +45,17 @@ def summary(result: Datasets) -> pd.DataFrame:
             | {"notes": " ".join(fit["notes"])}
             | ({"rollout": "thinned"} if result.thinned else {})
         )
-    return pd.concat([_keys(points, list(rows[0])), pd.DataFrame(rows)], axis=1).set_index("case")
+        later.append({})
+        for key, found in case.losses.items():
+            later[-1] |= {key: found.mean[k], f"{key}_standard_error": found.error[k]}
+    keys = _keys(points, list(rows[0]))
+    return _joined(keys, pd.DataFrame(rows), pd.DataFrame(later)).set_index("case")
+
+
+def _joined(keys: pd.DataFrame, figures: pd.DataFrame, losses: pd.DataFrame) -> pd.DataFrame:
+    """A key of the grid that is named `loss` has always had that column, and keeps it."""
+    losses = losses.rename(columns={key: f"result.{key}" for key in keys})
+    return pd.concat([keys, figures, losses], axis=1)
 
 
 def comparison(result: Datasets, a: str, b: str, dataset: str) -> pd.DataFrame:

@@ -33,8 +33,13 @@ _FUNCTION_PARTS = ("__closure__", "__defaults__", "__kwdefaults__")
 
 
 def _slots(kind: type, home: str) -> tuple[str, ...] | None:
-    """Those of a class of the user's. None for any class whose instances cannot be looked into."""
-    if kind is Namespace:
+    """Those of a class of the user's. None for any class whose instances cannot be looked into.
+
+    A class of fastkf's that holds only data says so with `is_plain`.
+    """
+    if kind is Namespace or (
+        vars(kind).get("is_plain") is True and not is_users(kind.__module__, home)
+    ):
         return ()
     ordinary = type(kind) in (type, ABCMeta) and kind.__new__ is object.__new__
     if not (ordinary and is_users(kind.__module__, home)):

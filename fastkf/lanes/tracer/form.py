@@ -259,6 +259,16 @@ def identity(survey: Survey, hints: Hints) -> Any:
     return hints, candidates(survey), *survey.outline, *values
 
 
+def differing(first: Survey, second: Survey) -> set[tuple[Path, int]]:
+    """As `Hints.varying`: the values in which two objects of one outline differ."""
+    return {
+        (first.paths[at], ARRAY if at in first.blocks else NUMBERS.index(type(value)))
+        for (at, ours), (_, theirs) in zip(_values(first), _values(second), strict=True)
+        if not same(ours, theirs)
+        for value in (ours, theirs)
+    }
+
+
 def varying(earlier: Form, survey: Survey) -> frozenset[tuple[Path, int]]:
     """All that did vary in an earlier form, or that is not as it was then."""
     fixed = {earlier.paths[at]: value for at, value in earlier.fixed.items()}

@@ -36,7 +36,8 @@ class GradientDescent(Learner, Constants):
         if not isinstance(self.radius, str):
             return np.array([self.radius])
         user = "radius = 'theorem'"
-        if self.uses_curvature(problem) and not has_alpha0(problem):
+        only_data = problem.scheduled and not problem.has_model and self.sigma_bar is None
+        if only_data or (self.uses_curvature(problem) and not has_alpha0(problem)):
             return np.array([math.inf])
         radius = 1 / (2 * self.contraction(problem, user) ** 2)  # κ²/(1 − γ)
         if problem.task == "output":

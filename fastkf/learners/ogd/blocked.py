@@ -22,7 +22,7 @@ def learn(
         taps.predict_steps(state.taps, signals, begin, SPAN)
         for slot in range(SPAN):
             step = begin + slot
-            if step < last:  # else the learner's time is up, and Θ is never used again
+            if step < last:
                 _add_waiting_pushes(settings, signals, step, slot)
                 power = settings.overlaps[step, 0]
                 gradient_step(settings, state, signals, step, slot, mask, power)
@@ -32,6 +32,7 @@ def learn(
                     for later in range(1, SPAN - slot):
                         for i in range(signals.rows):
                             signals.prediction[step + later, i] *= scale
+        taps.drop_pushes(signals, last - begin, SPAN)
         taps.apply_pushes(state.taps, signals, signals.past, begin, SPAN)
 
 

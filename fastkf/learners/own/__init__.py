@@ -2,7 +2,8 @@
 
 Start at `Own`, here. `loading` finds the class, and `code` speaks for it. It is tried in a
 `rehearsal`, and by `weighing` if outputs are thinned. `outside` watches that its trials share
-nothing. Results know it by its `meaning`, which builds on `fingerprint`.
+nothing. Results know it by its `meaning`, which builds on `fingerprint`. A `function` that draws
+plants or data is found and known in the same ways.
 """
 
 import copy
@@ -25,9 +26,10 @@ from fastkf.learners.own.code import Code
 from fastkf.learners.own.fingerprint import Walk
 from fastkf.learners.own.rehearsal import Findings, Rehearsal
 from fastkf.learners.scripted import Scripted
+from fastkf.learners.scripted.recording import Recording
 from fastkf.learners.scripted.script import Script
 from fastkf.learners.scripted.sizes import Sizes
-from fastkf.model.problem import BareProblem
+from fastkf.model.problem import BareProblem, Plants
 
 _SHARED_KEYS = ("lags", "period", "queries", "doubling", "compile")
 _PLAIN_OPERATIONS = 4e5  # as long as a step of Python takes
@@ -40,6 +42,7 @@ class Own(Scripted):
     compile: Annotated[bool | None, FLAG] = None
     code: Any = Field(exclude=True)
     keys: Any = Field(exclude=True)  # the class's own
+    told_plant: bool = Field(False, exclude=True)
     sees_only_lags: ClassVar[bool] = False
     needs: ClassVar[Needs] = Needs(intercept="label mean", scaled_labels=True)
 
@@ -61,8 +64,13 @@ class Own(Scripted):
             if offered is None and not isinstance(method, Code):
                 _ = loaded[method].meaning  # before `__init__` can fill a cache
         code, shared = loaded[method], {key: keys.pop(key) for key in _SHARED_KEYS if key in keys}
+        takes = dict(list(inspect.signature(code.kind).parameters.items())[1:])
+        told = "plant" not in keys and "plant" in takes and _is_needed(takes["plant"])
+        told = told and offered is None
+        if offered is None and "record" in keys and _is_ours(keys["record"], takes):
+            shared["record"] = keys.pop("record")
         offered = offered or {}
-        for name in offered.keys() & list(inspect.signature(code.kind).parameters)[1:]:
+        for name in offered.keys() & takes:
             if name != "seed":
                 log.warning(
                     f"{code.name} takes {name}, but that is an argument of OnlineFilter itself, "
@@ -70,23 +78,16 @@ class Own(Scripted):
                 )
             elif offered[name] is not None:
                 keys[name] = offered[name]
-        _require_keys(code, keys)
-        return cls.parse(shared | {"method": code.name, "code": code, "keys": keys}, code.name)
+        _require_keys(code, [*keys, *["plant"] * told])
+        ours = {"method": code.name, "code": code, "keys": keys, "told_plant": told}
+        return cls.parse(shared | ours, code.name)
 
     def resolved(self, task: str) -> dict[str, Any]:
-        code = {"source": self.code.source} | self.code.hashes | self._meaning()
-        return super().resolved(task) | _as_data(self.keys) | {"code": code}
-
-    def _meaning(self) -> dict[str, Any]:
-        """`meaning` is of the class, `inputs` of its keys and files, and `starts` of what
-        `__init__` sets, for each of its sizes.
-        """
-        (meanings, hashes), files = self.code.meaning, self.code.files
-        with self.code.running():
-            inputs = [each.with_files([files, sorted(self.keys.items())]) for each in meanings]
+        """`starts` has hashes of what `__init__` sets, for each of its sizes."""
+        code = self.code.identity(self.keys) | ({"told_plant": True} if self.told_plant else {})
         scripts = [known for known in self._known.values() if isinstance(known, Script)]
-        starts = dict(self.once(self._start, script) for script in scripts)
-        return {"meaning": hashes, "inputs": inputs, "reads": meanings[0].reads, "starts": starts}
+        code["starts"] = dict(self.once(self._start, script) for script in scripts)
+        return super().resolved(task) | _as_data(self.keys) | {"code": code}
 
     def _start(self, script: Script) -> tuple[str, list[str]]:
         """Exact, and rounded."""
@@ -107,9 +108,17 @@ class Own(Scripted):
     def with_code(self, item: Any) -> bytes:
         return self.code.pickled(item)
 
-    def instance(self, sizes: Sizes) -> Any:
+    def plants(self, problem: BareProblem) -> Plants | None:
+        if self.told_plant and not problem.plants:
+            raise InputError(
+                f"{self.code.name} ({self.code.place(self.code.line('__init__'))}) takes the "
+                "plant, but there is only data. Give a [system], or a key named plant."
+            )
+        return problem.plants if self.told_plant else None
+
+    def instance(self, sizes: Sizes, **told: Any) -> Any:
         try:
-            return self.code.kind(sizes, **copy.deepcopy(self.keys))
+            return self.code.kind(sizes, **copy.deepcopy(self.keys | told))
         except Exception as error:
             raise self.code.mistake(error) from error
 
@@ -131,8 +140,16 @@ class Own(Scripted):
             return "no two of its objects are alike. Define helper classes outside __init__."
         return None
 
-    def _script(self, sizes: Sizes, dense: bool, weighted: bool = False) -> Script:
-        return Script(self.code, self.instance, sizes, dense, weighted)
+    def _script(self, sizes: Sizes, dense: bool, weighted: bool, plants: Plants | None) -> Script:
+        return Script(self.code, self.instance, sizes, dense, weighted, plants)
+
+    def recorded_sizes(self, problem: BareProblem, epoch: Epoch) -> list[int]:
+        return self.once(self._recorded_sizes, self.script(problem, epoch)) if self.record else []
+
+    def _recorded_sizes(self, script: Script) -> list[int]:
+        learner = Rehearsal(self.code, script).trained()
+        with self.code.running(), np.errstate(all="ignore"):
+            return [x.size for x in Recording(self.recorded).read(self.code, learner).values()]
 
     def _findings(self, problem: BareProblem, epoch: Epoch) -> Findings:
         """The first time, it tries the class out, and raises for a mistake in it."""
@@ -189,20 +206,21 @@ class Own(Scripted):
         return not (body.remembers_without_flags() or (unknown and found.predict_changes))
 
     def holds_label(self, problem: BareProblem, epoch: Epoch) -> bool:
-        return self.once(self._holds_label, self.sizes(problem, epoch))
+        return self.once(self._holds_label, self.sizes(problem, epoch), self.plants(problem))
 
-    def _holds_label(self, sizes: Sizes) -> bool:
-        return Rehearsal(self.code, self._script(sizes, dense=True)).holds_label()
+    def _holds_label(self, sizes: Sizes, plants: Plants | None) -> bool:
+        return Rehearsal(self.code, self._script(sizes, True, False, plants)).holds_label()
 
     def cannot_weigh(self) -> str | None:
         return weighing.takes_none(self.code)
 
     def load(self, problem: Any, epoch: Epoch) -> Load:
         variances = (tuple(each.max(axis=0)) for each in problem.stationary.variances)
-        return self.once(self._load, self.sizes(problem, epoch), *variances)
+        return self.once(self._load, self.sizes(problem, epoch), self.plants(problem), *variances)
 
-    def _load(self, sizes: Sizes, *variances: tuple[float, ...]) -> Load:
-        return weighing.load(self.code, self._script(sizes, dense=True), *map(np.array, variances))
+    def _load(self, sizes: Sizes, plants: Plants | None, *variances: tuple[float, ...]) -> Load:
+        script = self._script(sizes, True, False, plants)
+        return weighing.load(self.code, script, *map(np.array, variances))
 
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         found, count = self._findings(problem, epoch), self.sizes(problem, epoch).features
@@ -210,14 +228,27 @@ class Own(Scripted):
             return Demand(_PLAIN_OPERATIONS, count * min(count, 100), compiled=False)
         body, share = form.step.body, max(found.in_python, _RARE * bool(found.rare_exits))
         leaving = _LEAVING * _PLAIN_OPERATIONS * share / epoch.period
-        objects = sum(map(np.size, form.fixed.values())) + 500 if found.exit or share else 0
+        has_objects = found.exit or share or self.script(problem, epoch).per_trial
+        objects = sum(map(np.size, form.fixed.values())) + 500 if has_objects else 0
         growing = epoch.steps * (1 if found.predict_changes else epoch.labelled)
         queued = sum(queue.rows.size for queue in form.queues) + int(found.growth * growing)
         operations = body.operations(epoch.labelled) + leaving
         return Demand(operations, body.numbers + objects + queued, in_python=leaving)
 
 
-def _require_keys(code: Code, keys: dict[str, Any]) -> None:
+def _is_needed(parameter: inspect.Parameter) -> bool:
+    named = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+    return named and parameter.default is parameter.empty
+
+
+def _is_ours(record: Any, takes: Mapping[str, inspect.Parameter]) -> bool:
+    """A class may have a key of that name itself, as it could before fastkf had one."""
+    any_key = any(parameter.kind == parameter.VAR_KEYWORD for parameter in takes.values())
+    names = isinstance(record, list | tuple) and all(isinstance(name, str) for name in record)
+    return "record" not in takes and (names or not any_key)
+
+
+def _require_keys(code: Code, keys: list[str]) -> None:
     where = code.place(code.line("__init__"))
     parameters = list(inspect.signature(code.kind).parameters.values())
     if not parameters:
@@ -236,7 +267,7 @@ def _require_keys(code: Code, keys: dict[str, Any]) -> None:
                 f"{name} is fastkf's own key, but {code.name} ({where}) takes it too. "
                 "Rename that argument, or read sizes.lags or sizes.period."
             )
-    for name in (p.name for p in named if p.default is p.empty and p.name not in keys):
+    for name in (p.name for p in named if _is_needed(p) and p.name not in keys):
         raise InputError(f"{name} is missing, and {code.name} ({where}) needs it.")
 
 

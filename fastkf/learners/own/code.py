@@ -8,7 +8,7 @@ import re
 import sys
 import traceback
 from contextlib import AbstractContextManager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -52,26 +52,31 @@ class Code(Source):
     """`method` is a class, "file.py:Class" from `folder`, or "package.module:Class"."""
 
     trusted = False
+    key = "method"  # of the sweep, which names it
 
     def __init__(self, method: Any, folder: Path) -> None:
-        loaded: Any = loading.load(method, folder)
-        self._open(method if isinstance(method, str) else method.__name__, *loaded)
+        loaded: Any = loading.load(method, folder, self.key)
+        self._open(name_of(method), *loaded)
         self.digest = Walk(self.home).hash(self.kind)
+        self._require_members()
+        functions = [part for part in self.parts if isinstance(part, FunctionType)]
+        self.source = _source(self.kind, functions)[:_MAX_SOURCE]
+
+    def _require_members(self) -> None:
         for name in ("predict", "update"):
             if not callable(getattr(self.kind, name, None)):
                 raise InputError(
                     f"method {self.name} ({self.place(None)}) has no {name}. A learner needs "
                     "predict(self, z) and update(self, z, label)."
                 )
-        functions = [part for part in self.parts if isinstance(part, FunctionType)]
-        self.source = _source(self.kind, functions)[:_MAX_SOURCE]
 
     def _open(
-        self, name: str, kind: type, modules: Modules, imports: Modules, parts: Any = None
+        self, name: str, kind: Any, modules: Modules, imports: Modules, parts: Any = None
     ) -> None:
         """`modules` were loaded with it, and it has `imports` inside its functions."""
         super().__init__(name)
-        self.kind, self.home, self._modules, self._imports = kind, kind.__module__, modules, imports
+        self.kind, self.home = kind, loading.home_of(kind)
+        self._modules, self._imports = modules, imports
         self._meaning = Meaning(kind, self.home, imports)
         found = [*Walk(self.home).code(kind), *self._meaning.reached]  # in a stored order
         self.parts = parts or list(dict.fromkeys(found))
@@ -109,6 +114,14 @@ class Code(Source):
         """Hashes of those that it names. `__init__` may have made some of them."""
         with self.running():
             return self._meaning.files(self._meaning.root)
+
+    def identity(self, keys: dict[str, Any]) -> dict[str, Any]:
+        """For a result. `meaning` is of the code, and `inputs` of its keys and files."""
+        (meanings, hashes), files = self.meaning, self.files
+        with self.running():
+            inputs = [each.with_files([files, sorted(keys.items())]) for each in meanings]
+        found = {"meaning": hashes, "inputs": inputs, "reads": meanings[0].reads, "starts": {}}
+        return {"source": self.source} | self.hashes | found
 
     def running(self) -> AbstractContextManager[Any]:
         return loading.imported(self._modules | self._imports) if self._imports else PYTHON
@@ -191,12 +204,18 @@ class Code(Source):
         files = " or ".join(
             sorted({os.path.basename(self._renamed.get(f, f)) for f in self._files})
         )
-        return restored, (self.name, files, self.pickled((self.kind, self._imports, self.parts)))
+        saved = self.name, files, self.pickled((self.kind, self._imports, self.parts))
+        return restored, saved if type(self) is Code else (*saved, type(self))
 
 
-def restored(name: str, files: str, pickled: bytes) -> Code:
+def name_of(code: Any) -> str:
+    code = getattr(code, "func", code) if isinstance(code, partial) else code
+    return code if isinstance(code, str) else getattr(code, "__name__", type(code).__name__)
+
+
+def restored(name: str, files: str, pickled: bytes, form: type[Code] = Code) -> Code:
     kind, imports, parts = unpickling.loads(pickled)
-    (code := object.__new__(Code))._open(name, kind, {}, imports, parts)
+    (code := object.__new__(form))._open(name, kind, {}, imports, parts)
     code._renamed = {file: files for file in code._files if file.startswith("<")}
     code.digest = code.source = ""  # only a sweep that has been loaded from its files needs them
     return code
@@ -207,7 +226,7 @@ def _sees_order(function: FunctionType) -> bool:
     return any(_BY_ORDER.search(f"{c.co_names}{c.co_consts}") for c in codes(function.__code__))
 
 
-def _source(kind: type, functions: list[FunctionType]) -> str:
+def _source(kind: Any, functions: list[FunctionType]) -> str:
     """The class, and then its helpers. A notebook keeps only the source of functions."""
     texts: list[str] = []
     for item in list[Any]([kind, *functions]):

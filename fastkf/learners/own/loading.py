@@ -1,9 +1,11 @@
-"""Find a user's class, with the modules of theirs that it needs."""
+"""Find a user's class or function, with the modules of theirs that it needs."""
 
 import dis
+import functools
 import hashlib
 import importlib
 import importlib.util
+import inspect
 import itertools
 import os
 import sys
@@ -41,15 +43,24 @@ def imported(modules: Modules) -> Iterator[None]:
                 sys.modules.update({name: module}) if module else sys.modules.pop(name, None)
 
 
-def load(method: Any, folder: Path) -> tuple[type, Modules, Modules]:
-    """The class, the modules that came from its folder, and those that its functions import."""
+def home_of(code: Any) -> str:
+    """The module of a class or function, or of the function behind a partial one."""
+    return home_of(code.func) if isinstance(code, functools.partial) else str(code.__module__)
+
+
+def load(method: Any, folder: Path, key: str = "method") -> tuple[Any, Modules, Modules]:
+    """The class, the modules that came from its folder, and those that its functions import.
+
+    Any other `key` than "method" names a function.
+    """
+    what, suits = ("class", inspect.isclass) if key == "method" else ("function", callable)
     if not isinstance(method, str):
         with PYTHON:
             return method, {}, _inner_imports(method)
     where, _, name = (part.strip() for part in method.rpartition(":"))
     path = Path(os.path.abspath(folder / Path(where).expanduser()))
     if (is_file := where.endswith(".py")) and not path.is_file():
-        raise InputError(f"method is {method!r}, but {path} does not exist.")
+        raise InputError(f"{key} is {method!r}, but {path} does not exist.")
     with PYTHON:
         try:
             with _beside(path.parent if is_file else folder) as modules:
@@ -57,20 +68,20 @@ def load(method: Any, folder: Path) -> tuple[type, Modules, Modules]:
                 found: Any = module
                 for part in name.split("."):
                     found = getattr(found, part, None)
-                imports = _inner_imports(found) if isinstance(found, type) else {}
+                imports = _inner_imports(found) if suits(found) else {}
         except (Exception, SystemExit) as error:
-            raise InputError(f"method is {method!r}, but {_failure(error, where)}.") from None
-    if not isinstance(found, type):
-        classes = [key for key, item in vars(module).items() if isinstance(item, type)]
-        hint = f" The nearest is '{nearest(name, classes)}'." if classes else ""
-        raise InputError(f"method is {method!r}, but {where} has no class {shorten(name)}.{hint}")
+            raise InputError(f"{key} is {method!r}, but {_failure(error, where)}.") from None
+    if not suits(found):
+        others = [other for other, item in vars(module).items() if suits(item)]
+        hint = f" The nearest is '{nearest(name, others)}'." if others else ""
+        raise InputError(f"{key} is {method!r}, but {where} has no {what} {shorten(name)}.{hint}")
     return found, modules, imports
 
 
-def _inner_imports(kind: type) -> Modules:
+def _inner_imports(kind: Any) -> Modules:
     """The user's modules that it would import only as it runs. One that fails will do so then."""
     found: Modules = {}
-    home, count = kind.__module__, -1
+    home, count = home_of(kind), -1
     while len(found) > count:
         count = len(found)
         for part in Meaning(kind, home, found).reached:

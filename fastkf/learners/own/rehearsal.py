@@ -86,6 +86,10 @@ class Rehearsal:
         with code.quietly():
             return Findings(seconds, any(changes), *Rehearsal(code, script, _LONGEST)._settle())
 
+    def trained(self) -> Any:
+        self._play(self._labels[: self.length(self._script)])
+        return self._learner
+
     def holds_label(self) -> bool:
         """Whether a change of its last label shows in what it then predicts from z = 0."""
         self._now[-1], changed = 0, self._labels.copy()
@@ -124,7 +128,7 @@ class Rehearsal:
         `changes` is told whether `predict` changed the learner.
         """
         learner, order = self._script.instance(), self._script.order
-        start, walk = _generators(), Walk(self._code.home)
+        start, walk, self._learner = _generators(), Walk(self._code.home), learner
         self._outside = self._code.outside()
         predictions = np.full(labels.shape, np.nan)
         weight = np.float64(1) if self._script.weighted else None

@@ -34,7 +34,7 @@ def _forget(settings: Settings, state: State, count: int, mask: Vector) -> None:
 def learn(
     settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
 ) -> None:
-    """A span passes `last` only where the learner's time is up, and Θ is never used again."""
+    """A span passes `last` only where the learner's time is up, and then only Θ is kept."""
     span, m, gain = settings.span, signals.features, settings.gain
     scales, overlaps = registers(gain), registers(gain)
     while first < last:
@@ -53,5 +53,6 @@ def learn(
                     total = signals.prediction[step + later, i]
                     total = fma(signals.push[s, i], overlaps[s * span + later], total)
                     signals.prediction[step + later, i] = total
+        taps.drop_pushes(signals, last - step, span)
         taps.apply_pushes(state.taps, signals, gain, 0, span)
         first = step + span

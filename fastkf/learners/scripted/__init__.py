@@ -3,7 +3,7 @@
 A `script` is such a class at some `sizes`, with the forms in which it has been traced. Each `trial`
 runs in the lanes where it can, and otherwise as a real object. `block` takes a tile through steps
 that have both, and `checks` compares the two along the run. `saving` has the trials' stored form,
-in which `storing` writes the objects.
+in which `storing` writes the objects, and `recording` reads the attributes that a sweep records.
 """
 
 from collections.abc import Callable
@@ -12,12 +12,13 @@ from typing import Any, ClassVar
 
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Stage
-from fastkf.learners.base import Demand, Epoch, Learner, Needs
+from fastkf.learners.base import Demand, Epoch, Learned, Learner, Needs
+from fastkf.learners.scripted.recording import Recording
 from fastkf.learners.scripted.script import Script, Source
 from fastkf.learners.scripted.sizes import Sizes
 from fastkf.learners.scripted.trials import Trials
 from fastkf.learners.taps import Signals
-from fastkf.model.problem import BareProblem
+from fastkf.model.problem import BareProblem, Plants
 
 
 class Scripted(Learner):
@@ -43,9 +44,14 @@ class Scripted(Learner):
         return self._known[key]
 
     def script(self, problem: BareProblem, epoch: Epoch) -> Script:
-        return self.once(self._script, self.sizes(problem, epoch), problem.dense, epoch.weighted)
+        sizes, dense = self.sizes(problem, epoch), problem.dense and not epoch.test
+        return self.once(self._script, sizes, dense, epoch.weighted, self.plants(problem))
 
-    def _script(self, sizes: Sizes, dense: bool, weighted: bool) -> Script:
+    def plants(self, problem: BareProblem) -> Plants | None:
+        """If it is told them."""
+        return None
+
+    def _script(self, sizes: Sizes, dense: bool, weighted: bool, plants: Plants | None) -> Script:
         return Script(Source(self.method), self.instance, sizes, dense, weighted)
 
     def tuning(self, problem: BareProblem, epoch: Epoch) -> Epoch:
@@ -59,4 +65,10 @@ class Scripted(Learner):
         return Demand(body.operations(epoch.labelled), body.numbers)
 
     def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
-        return [Trials(batch, self.script(problem, epoch), signals, bool(epoch.gap)).stage()]
+        script, recording = self.script(problem, epoch), Recording(self.recorded, epoch.test)
+        numbers = problem.trials if script.per_trial else None
+        return [Trials(batch, script, signals, bool(epoch.gap), numbers, recording).stage()]
+
+    def learned(self, problem: Any, epoch: Epoch, stages: list[Stage]) -> Learned:
+        kernel: Any = stages[0].kernel
+        return kernel.learned()

@@ -19,18 +19,19 @@ from fastkf.learners.scripted import storing
 from fastkf.learners.scripted.script import Script
 from fastkf.learners.scripted.sizes import Sizes
 from fastkf.learners.scripted.trial import History, Trial
+from fastkf.model.system import Controller, LinearSystem
 
 Record = dict[str, Any]
 
 
 def record(script: Script, trial: Trial, vector: np.ndarray | None) -> Record:
-    form = trial.form
+    form, learned = trial.form, {"learned": trial.learned} if trial.learned else {}
     if form and vector is not None:
         if not trial.objects:
-            return {"state": form.named(vector)}
+            return {"state": form.named(vector)} | learned
         trial.catch_up(vector)
         form.write(vector, trial.surveys[0])
-    found = {"object": [*trial.objects, None][0], "history": asdict(trial.history)}
+    found = {"object": [*trial.objects, None][0], "history": asdict(trial.history)} | learned
     if form in script.examples:
         found["form"] = script.examples[form], *form.hints
     return found | {"inside": trial.inside, "detached": script.detached(found["object"])}
@@ -48,10 +49,11 @@ def trial(script: Script, lane: int, record: Record, twin: bool) -> tuple[Trial,
     """With its vector, if it is in the lanes."""
     form = None if script.plain else script.first
     if form and "state" in record and (vector := form.from_named(record["state"])) is not None:
-        return Trial(lane, form), vector
+        return Trial(lane, form, learned=record.get("learned")), vector
     if form and "form" in record:
         form = script.form(record["form"][0], Hints(*record["form"][1:]))
     found = Trial(lane, form, False, history=History(**record.get("history", {})))
+    found.learned = record.get("learned")
     if (real := learner(script, record)) is None:
         return found, None
     copier = script.copier(real) if twin else None
@@ -75,7 +77,14 @@ def _known(script: Script) -> list[Any]:
     """Stored states know these by their places."""
     kinds = map(type, script.survey.items if script.source.trusted else ())
     own = (kind for kind in kinds if kind.__module__.startswith("fastkf."))
-    return [*storing.DATA, Sizes, *script.source.parts, *dict.fromkeys(own)]
+    return [
+        *storing.DATA,
+        Sizes,
+        *script.source.parts,
+        *dict.fromkeys(own),
+        LinearSystem,
+        Controller,
+    ]
 
 
 def written(script: Script, records: list[Record]) -> bytes | None:

@@ -17,12 +17,14 @@ from fastkf.lanes.tracer.attributes import Survey, is_code, owner_of, parts
 from fastkf.lanes.tracer.changes import Hints
 from fastkf.lanes.tracer.errors import Untraceable
 from fastkf.lanes.tracer.explore import SignalRows
-from fastkf.lanes.tracer.form import Form, identity
+from fastkf.lanes.tracer.form import Form, differing, identity
 from fastkf.lanes.tracer.values import shadow
 from fastkf.learners.scripted import storing
 from fastkf.learners.scripted.sizes import Sizes, require_prediction
+from fastkf.model.problem import Plants
 
 PYTHON = threading.RLock()
+_COMPARED = 4  # trials, which show what a class takes from each one's own plant
 _MUTABLE = (np.ndarray, list, dict, set, deque)
 
 
@@ -96,27 +98,31 @@ class Source:
 
 class Script:
     """If `dense`, every step has a label, and if `weighted`, `update` is given a weight.
-    If `plain`, no step is taken in the lanes.
+    If `plain`, no step is taken in the lanes. With `plants`, an object is told its trial's.
     """
 
     def __init__(
         self,
         source: Source,
-        make: Callable[[Sizes], Any],
+        make: Callable[..., Any],
         sizes: Sizes,
         dense: bool,
         weighted: bool = False,
+        plants: Plants | None = None,
     ) -> None:
         self.source, self._make, self.sizes, self.dense = source, make, sizes, dense
-        self.weighted = weighted
+        self.weighted, self._plants = weighted, plants
+        self.per_trial = bool(plants and plants.per_trial)
+        """Whether its trials' objects differ from the start. The prototype is trial 0's."""
         self.plain, self.order = False, sizes.order
         self._forms: dict[Any, Form] = {}
         self.examples: dict[Form, Any] = {}  # an object of each form but the first
 
-    def instance(self) -> Any:
+    def instance(self, trial: int = 0) -> Any:
         with self.source.running():
             self.source.check()  # what `__init__` does outside its object is not watched
-            return self._make(self.sizes)
+            told = {"plant": self._plants(trial)} if self._plants else {}
+            return self._make(self.sizes, **told)
 
     @cached_property
     def prototype(self) -> Any:
@@ -203,7 +209,10 @@ class Script:
 
     @cached_property
     def first(self) -> Form:
-        hints = Hints(any_order=not self.source.sees_order)
+        others = (Survey(self.instance(k)) for k in range(1, _COMPARED if self.per_trial else 1))
+        alike = (other for other in others if other.outline == self.survey.outline)
+        varying = frozenset(pair for other in alike for pair in differing(self.survey, other))
+        hints = Hints(varying, any_order=not self.source.sees_order)
         with self.source.running():
             return Form(self.survey, self._traced_step, hints)
 

@@ -5,6 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from fastkf.learners.taps import newest_first
+
 
 @dataclass(frozen=True)
 class Sizes:
@@ -22,12 +24,9 @@ class Sizes:
 
     @property
     def order(self) -> np.ndarray:
-        """Where each entry of the class's z, which is newest first, is in a kernel's."""
-        lagged = self.lags * (self.outputs + self.inputs)
-        newer = np.arange(lagged, lagged + (self.ahead - 1) * self.inputs)
-        by_lag = np.arange(lagged).reshape(self.lags, -1)[::-1]
-        by_step = newer.reshape(self.ahead - 1, self.inputs)[::-1]
-        return np.r_[lagged + newer.size : self.features, by_step.ravel(), by_lag.ravel()]
+        """Where each entry of the class's z is in a kernel's."""
+        channels = self.outputs + self.inputs
+        return newest_first(self.features, self.lags, channels, self.inputs, self.ahead)
 
 
 def require_prediction(value: Any, rows: int) -> None:

@@ -68,6 +68,7 @@ class Trial:
     exit: Untraceable | None = None  # the last that it took
     steps_in_python: int = 0
     lists: dict[Path, int] = field(default_factory=dict)  # the lengths of queued ones, as it left
+    learned: dict[str, np.ndarray] | None = None  # what was recorded before a test phase
 
     def fail(self) -> None:
         self.inside, self.objects, self.surveys = False, [], []

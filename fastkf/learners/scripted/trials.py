@@ -4,6 +4,7 @@ While all of a tile's trials are in one form, compiled code takes them on alone.
 when a lane stops or a check is due. `block` then takes the tile through the rest of those steps.
 """
 
+import bisect
 import ctypes
 import functools
 import time
@@ -23,8 +24,10 @@ from fastkf.lanes.tracer.codegen.emit import REACHED
 from fastkf.lanes.tracer.form import Form
 from fastkf.lanes.tracer.room import Room, runner
 from fastkf.lanes.tracer.statements import STATE
+from fastkf.learners.base import Learned
 from fastkf.learners.scripted import checks, saving
 from fastkf.learners.scripted.block import Block, flags_of
+from fastkf.learners.scripted.recording import Recording
 from fastkf.learners.scripted.script import Script, StepSignals
 from fastkf.learners.scripted.trial import Trial
 
@@ -53,10 +56,22 @@ def _driver() -> Any:
 
 
 class Trials(Native):
-    """`signals` has those of `StepSignals`. If `thinned`, steps without a label are left out."""
+    """`signals` has those of `StepSignals`. If `thinned`, steps without a label are left out.
 
-    def __init__(self, batch: Batch, script: Script, signals: Any, thinned: bool = False) -> None:
+    The trials' `numbers` are needed where each object is told its own plant.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        script: Script,
+        signals: Any,
+        thinned: bool = False,
+        numbers: np.ndarray | None = None,
+        recording: Recording | None = None,
+    ) -> None:
         self._batch, self.script, self._source = batch, script, script.source
+        self._numbers, self._recording, self._read_at = numbers, recording or Recording(), FOREVER
         self._thinned = thinned and not script.source.trusted
         self.signals = StepSignals._make(getattr(signals, name) for name in StepSignals._fields)
         self._rooms: dict[Form, Room] = {}
@@ -73,7 +88,8 @@ class Trials(Native):
         self.address, words = _driver().address, self._words.data
         words[:, _TILE], words[:, _DUE] = np.arange(batch.tiles), FOREVER
         words[:, _PYTHON] = ctypes.cast(self._callback, ctypes.c_void_p).value
-        self._starts_inside = not script.plain and script.first.start is not None
+        alike = not (script.plain or script.per_trial)
+        self._starts_inside = alike and script.first.start is not None
         if self._starts_inside:
             room = self.room(script.first)
             room.state[...] = np.array(script.first.start)[:, None]
@@ -96,8 +112,13 @@ class Trials(Native):
             times = [stage.begin + _CHECKS_GROW**k for k in range(2, 24)]
             lasts = [last] * (self._batch.tiles if self._thinned else 1)
             for k, step in enumerate([*(step for step in times if step < last), *lasts]):
-                self._due.setdefault(tile := k % self._batch.tiles, []).append(step)
-                self._words.data[tile, _DUE] = self._due[tile][0]
+                self._due.setdefault(k % self._batch.tiles, []).append(step)
+        if self._recording.names and self._recording.test:
+            self._read_at = stage.end - self._recording.test
+            for tile in range(self._batch.tiles):
+                bisect.insort(self._due.setdefault(tile, []), self._read_at)
+        for tile, due in self._due.items():
+            self._words.data[tile, _DUE] = due[0]
 
     def room(self, form: Form) -> Room:
         if form not in self._rooms:
@@ -116,8 +137,14 @@ class Trials(Native):
             trials = [Trial(lane, form, self._starts_inside) for lane in range(count)]
             for trial in () if self._starts_inside else trials:
                 self._give_objects(tile, trial)
+                if form and self.script.per_trial:
+                    self._put_inside(tile, trial, trial.enter(self.script, 0, trial.survey()))
             self._tiles[tile] = trials
         return self._tiles[tile]
+
+    def _put_inside(self, tile: int, trial: Trial, vector: np.ndarray | None) -> None:
+        if vector is not None and trial.form:
+            self.room(trial.form).state[tile, :, trial.lane], trial.inside = vector, True
 
     def prepare(self, tile: int, trial: Trial) -> None:
         """For steps in Python."""
@@ -128,9 +155,11 @@ class Trials(Native):
 
     def _give_objects(self, tile: int, trial: Trial) -> None:
         """The first trial has a twin."""
-        trial.objects = [self.script.fresh()]
-        if self._is_shared and tile == trial.lane == 0:
-            trial.objects.append(self.script.instance())
+        script, at = self.script, tile * self._batch.width + trial.lane
+        number = 0 if self._numbers is None else int(self._numbers[at])
+        trial.objects = [script.instance(number) if script.per_trial else script.fresh()]
+        if self._is_shared and not at:
+            trial.objects.append(script.instance(number))
         if trial.inside and (form := trial.form):
             trial.surveys = list(map(form.survey, trial.objects))
             if any(survey.outline != form.outline for survey in trial.surveys):
@@ -146,7 +175,9 @@ class Trials(Native):
                 while first < last and not self._error:
                     if due and due[0] <= start + first:
                         due[:] = [step for step in due if step > start + first]
-                        for room in self._rooms.values():
+                        if start + first == self._read_at:
+                            self._read(tile)
+                        for room in () if self._source.trusted else self._rooms.values():
                             room.watch(tile)
                         if self._thinned:
                             self._require_idle(tile)
@@ -157,6 +188,18 @@ class Trials(Native):
                 self.serial_seconds += time.perf_counter() - began
         except BaseException as error:  # nothing can pass through the driver
             self._error = error
+
+    def _read(self, tile: int) -> None:
+        for trial, record in zip(self.trials(tile), self.records(tile), strict=True):
+            trial.learned = self._recording.read(self._source, saving.learner(self.script, record))
+
+    def learned(self) -> Learned:
+        """Once the stage has ended."""
+        with self._source.running(), np.errstate(all="ignore"):
+            for tile in () if self._recording.test else range(self._batch.tiles):
+                self._read(tile)
+        found = [t.learned or {} for tile in range(self._batch.tiles) for t in self._tiles[tile]]
+        return {name: [each[name] for each in found] for name in self._recording.names}
 
     def _require_idle(self, tile: int) -> None:
         """The rehearsal has seen to that only until a trial's first step in Python."""
@@ -256,7 +299,6 @@ class Trials(Native):
             for lane, record in enumerate(records):
                 twin = self._is_shared and tile == lane == 0
                 trial, vector = saving.trial(self.script, lane, record, twin)
-                if vector is not None and trial.form:
-                    self.room(trial.form).state[tile, :, lane] = vector
+                self._put_inside(tile, trial, vector)
                 self._tiles[tile].append(trial)
             self._hand_over(tile)

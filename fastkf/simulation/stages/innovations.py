@@ -1,4 +1,4 @@
-"""Outputs from the Kalman filter alone: y = H ξ̂ + e, with e ~ N(0, S_t).
+"""Outputs from the Kalman filter alone: y = H ξ̂ + D η + e, with e ~ N(0, S_t).
 
 With Gaussian noise the pair (y, ξ̂) has exactly the law of the full rollout.
 """
@@ -53,6 +53,7 @@ def simulate(
             for i in range(group):
                 expected[i], errors[i] = 0.0, 0.0
             add_product(expected, group, model.H, row, now, 0, size)
+            kalman.add_feedthrough(expected, group, model, row, signals.known[step])
             add_product(errors, group, model.factors, factor + row, signals.draws[step], 0, p)
             for i in range(group):
                 innovation[row + i], signals.expected[step, row + i] = errors[i], expected[i]
@@ -71,13 +72,14 @@ def _condensed(loop: Loop, gains: np.ndarray) -> tuple[Loop, np.ndarray]:
     """
     import scipy.linalg
 
-    spread = growth.Doublings(loop.F, growth.drive(loop)).after(1024).last
+    spread = growth.spread(loop, 1024)
     sizes = np.sqrt(np.abs(np.diagonal(spread, 0, 1, 2)))[:, None]
     scaled = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0).mT  # the rest stay at 0
     pairs = [scipy.linalg.hessenberg(F, calc_q=True) for F in scaled * loop.F * sizes]
     F, Q = (np.array(stack) for stack in zip(*pairs, strict=True))
     into = Q.mT * scaled.mT
-    return replace(loop, F=F, H=loop.H * sizes @ Q, B=into @ loop.B), into[:, None] @ gains
+    moved = replace(loop, F=F, H=loop.H * sizes @ Q, B=into @ loop.B, x0=into @ loop.x0)
+    return moved, into[:, None] @ gains
 
 
 def innovations_stage(

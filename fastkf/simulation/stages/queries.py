@@ -8,7 +8,7 @@ import numpy as np
 from fastkf.common.seeds import generator_states
 from fastkf.lanes import random
 from fastkf.lanes.compiler import inline
-from fastkf.lanes.memory import Batch, Buffer
+from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
 from fastkf.lanes.simd import Array, Vector, floor, fma, to_flags, to_mask, where
 from fastkf.learners.base import SCHEMES, Epoch
@@ -53,6 +53,16 @@ class SensorSignals(NamedTuple):
     path: Array
     draws: Array  # scratch
     label: Array
+
+
+class Training(NamedTuple):
+    end: int
+    dense: int
+
+
+class Gate(NamedTuple):
+    asked: Array
+    passed: Array
 
 
 @inline
@@ -131,6 +141,14 @@ def measure(
                 signals.label[step, i] = label
 
 
+def withhold(
+    training: Training, state: tuple[()], signals: Gate, start: int, first: int, last: int
+) -> None:
+    for step in range(first, last):
+        flags = -1 if training.dense else signals.asked[step]
+        signals.passed[step] = flags if start + step < training.end else 0
+
+
 def query_stage(
     batch: Batch,
     scheme: str,
@@ -153,9 +171,18 @@ def query_stage(
 
 
 def sensor_stage(
-    batch: Batch, factor: np.ndarray, generator: Buffer, path: Buffer, signals: Signals
+    batch: Batch, factor: np.ndarray, generator: Buffer, asked: Buffer, path: Buffer, label: Buffer
 ) -> Stage:
-    n = len(factor)
-    wires = SensorSignals(signals.asked, path, batch.scratch("label noise", n + 1), signals.label)
-    sensor = Sensor(batch.size(n), batch.shared(factor))
+    """`factor` is a stack: of one for all trials, or of one for each."""
+    n = factor.shape[1]
+    wires = SensorSignals(asked, path, batch.scratch("label noise", n + 1), label)
+    sensor = Sensor(batch.size(n), batch.matrix(factor))
     return Stage(measure, sensor, SensorState(generator), wires)
+
+
+def until(batch: Batch, end: int, signals: Signals) -> tuple[Stage, Signals]:
+    """The same signals, but with no labels from step `end` on."""
+    gated = signals._replace(dense=Fixed(0), asked=batch.integers(BLOCK))
+    return Stage(
+        withhold, Training(end, signals.dense), (), Gate(signals.asked, gated.asked)
+    ), gated

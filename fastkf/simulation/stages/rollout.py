@@ -1,6 +1,6 @@
 """The plant, as a closed loop in ξ = (state, controller's state):
 
-    y = H ξ + v        ξ ← F ξ + G v + B η + w
+    y = H ξ + D η + v        ξ ← F ξ + G v + B η + w
 
 Rows are taken a group at a time, to keep their sums in registers. The last group may overlap
 the one before it, which repeats a few rows and needs no second loop for a remainder.
@@ -15,11 +15,12 @@ from fastkf.lanes.compiler import inline
 from fastkf.lanes.linalg import add_product, copy
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.lanes.simd import Array, fma, registers
+from fastkf.lanes.simd import Array, fma, registers, shifted
 from fastkf.learners import taps
-from fastkf.learners.kalman import LoopSettings, loop_settings
+from fastkf.learners.kalman import LoopSettings, add_feedthrough, first_state, loop_settings
 from fastkf.model import matrices, precision
 from fastkf.model.system import Loop
+from fastkf.simulation.stages import queries
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,7 @@ def simulate(
                 if plant.feedback:
                     signals.noise[n + row + i] = sums[i]
             add_product(sums, group, plant.H, row, now, 0, n)
+            add_feedthrough(sums, group, plant, row, shifted(y, p))
             for i in range(group):
                 y[row + i] = sums[i]
         group = plant.size_group
@@ -121,10 +123,19 @@ def plant_stage(
         diagonal=Fixed(matrices.is_diagonal(factor)),
         memory=memory,
     )
-    state = PlantState(batch.lanes(size), history)
+    state = PlantState(first_state(batch, loop), history)
     draws = Buffer(draws.data, draws.width, batch.size(n + p))
     signals = PlantSignals(draws, known, batch.lanes(n + p), batch.lanes(BLOCK + 1, size))
     return Stage(simulate, plant, state, signals)
+
+
+def start_stage(batch: Batch, loop: Loop, generator: Buffer, plant: Stage, scale: float) -> Stage:
+    """Before the plant's first step, its state gains noise of covariance P0, as a label would."""
+    n, now = loop.states, plant.state.now
+    state = Buffer(now.data[:, None], now.width, loop.size)
+    (asked := batch.integers(1)).data[:] = -1
+    factor = scale * matrices.factor(loop.P0[:, :n, :n])
+    return queries.sensor_stage(batch, factor, generator, asked, state, state)._replace(end=1)
 
 
 def input_stage(batch: Batch, loop: Loop, draws: Buffer, known: Buffer) -> Stage:

@@ -1,7 +1,8 @@
-"""Regret and excess at the checkpoints, and a recorder for traces.
+"""Regret, excess and loss at the checkpoints, and a recorder for traces.
 
 With d = comparator − prediction, the excess is Σ ‖d‖², and the regret is the excess plus
 2 Σ d·(truth − comparator). That form never subtracts one large sum from another.
+For the same reason the loss, Σ ‖truth − prediction‖², has a sum of its own.
 The comparator's own loss, Σ ‖truth − comparator‖², is what a run checks itself by.
 """
 
@@ -28,6 +29,8 @@ class State(NamedTuple):
     curves: Array  # [checkpoint, REGRET to PROJECTIONS]
     misses: Array  # the same sum as `squares`, of the comparator's errors
     losses: Array  # [checkpoint]: that sum
+    errors: Array  # the same two, of the prediction's errors
+    own_losses: Array
 
 
 class Signals(NamedTuple):
@@ -72,7 +75,7 @@ def _count(settings: Settings, state: State, signals: Signals, first: int, last:
 def score(
     settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
 ) -> None:
-    squares = products = misses = 0.0
+    squares = products = misses = errors = 0.0
     checkpoint = state.reached[0]
     while first < last:
         stop = min(settings.times[checkpoint] - start, last)
@@ -84,23 +87,28 @@ def score(
                 squares = fma(apart, apart, squares)
                 products = fma(apart, miss, products)
                 misses = fma(miss, miss, misses)
+                error = signals.truth[step, i] - signals.prediction[step, i]
+                errors = fma(error, error, errors)
         _count(settings, state, signals, first, stop)
         while settings.times[checkpoint] == start + stop:
             point, excess = state.curves[checkpoint], state.squares[0] + squares
             point[REGRET], point[EXCESS] = fma(state.products[0] + products, 2.0, excess), excess
             point[QUERIES], point[PROJECTIONS] = state.counts[0], state.counts[1]
             state.losses[checkpoint] = state.misses[0] + misses
+            state.own_losses[checkpoint] = state.errors[0] + errors
             checkpoint += 1
         first = stop
     state.reached[0] = checkpoint
     _add_compensated(state.squares, squares)
     _add_compensated(state.products, products)
     _add_compensated(state.misses, misses)
+    _add_compensated(state.errors, errors)
 
 
 def blank_state(batch: Batch, checkpoints: int) -> State:
     sums = batch.lanes(2), batch.lanes(2), batch.lanes(2), batch.lanes(checkpoints, Fixed(4))
-    return State(batch.integers(1), *sums, batch.lanes(2), batch.lanes(checkpoints))
+    losses = (batch.lanes(size) for size in (2, checkpoints, 2, checkpoints))
+    return State(batch.integers(1), *sums, *losses)
 
 
 def record(

@@ -84,7 +84,7 @@ def stages(
     batch: Batch, problem: Problem, epoch: Epoch, learner: taps.Signals, signals: Signals
 ) -> list[Stage]:
     any_lags = Batch(batch.trials, batch.width, specialise=False)
-    best = any_lags.matrix(problem.best_taps(epoch.lags))
+    best = any_lags.matrix(problem.stationary.best_taps(epoch.lags))
     return [
         taps.frozen_stage(best, learner._replace(prediction=signals.best)),
         Stage(shrink, Settings(learner.rows, _switches(batch, epoch)), (), signals),

@@ -1,0 +1,77 @@
+"""A user's function that draws a trial's plant, or its data."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+
+from fastkf.common.errors import InputError, shorten
+from fastkf.learners.own.code import Code
+
+
+class Function(Code):
+    """It is a callable, "file.py:function" from `folder`, or "package.module:function"."""
+
+    key = "draw"
+
+    @classmethod
+    def given(cls, draw: Any, folder: Path, loaded: dict[Any, Any], *takes: str) -> "Function":
+        """`loaded` has those that the sweep has named so far. It must take these arguments."""
+        if isinstance(draw, Function):
+            return draw
+        if not (":" in draw if isinstance(draw, str) else callable(draw)):
+            raise InputError(
+                f"draw is {shorten(draw)}. Give 'file.py:function', or in Python the function."
+            )
+        if (key := (cls, draw if isinstance(draw, str) else id(draw))) not in loaded:
+            loaded[key] = cls(draw, folder)
+            _ = loaded[key].resolved  # before a call can fill a cache
+        function: Function = loaded[key]
+        try:
+            with suppress(ValueError):  # it has no signature
+                inspect.signature(function.kind).bind(*takes)
+        except TypeError:
+            raise InputError(f"draw: {function.title} must take ({', '.join(takes)}).") from None
+        return function
+
+    def _require_members(self) -> None:
+        pass
+
+    def line(self, name: str) -> tuple[str, int] | None:
+        """Where it is defined."""
+        codes = (part.__code__ for part in self.parts if isinstance(part, FunctionType))
+        return next(((code.co_filename, code.co_firstlineno) for code in codes), None)
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} ({self.place(None)})"
+
+    @cached_property
+    def resolved(self) -> dict[str, Any]:
+        return {"draw": self.name, "code": self.identity({})}
+
+    def rng(self, seed: int, trial: int, stream: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(trial, stream)))
+
+    @contextmanager
+    def calling(self, trial: int) -> Iterator[None]:
+        """Around a call, or a step of the generator that it has returned."""
+        try:
+            with self.running():
+                yield
+        except (Exception, SystemExit) as error:
+            raise self.mistake(error, step=f", in trial {trial}") from error
+
+    def fault(self, trial: int, what: object) -> InputError:
+        return InputError(f"{self.title}, in trial {trial}: {what}")
+
+    def unrepeatable(self, sign: str = "") -> InputError:
+        return InputError(
+            f"{self.title} gives other numbers when it is called again for the same trial. "
+            "Draw only from the rng that it is given, and keep no state between calls."
+        )

@@ -1,0 +1,148 @@
+"""The stages of each chain of a unit: its labels, its learner, its test phase and its scores."""
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from fastkf.lanes.memory import Batch, Buffer, Fixed
+from fastkf.lanes.program import FOREVER, Stage
+from fastkf.learners.base import Epoch, Learner
+from fastkf.learners.taps import Signals, blank_signals, frozen_stage
+from fastkf.model.problem import Problem
+from fastkf.simulation.cases import Setup
+from fastkf.simulation.source import Source
+from fastkf.simulation.stages import ahead, queries, score, thinning
+from fastkf.simulation.tally import Scores, Tally
+from fastkf.simulation.units import Job
+
+Chain = dict[Job, Setup]
+"""Jobs of one case, longest first, whose runs are prefixes of the first. It is run once."""
+
+
+class Wiring:
+    """Learners run one after another within a block, so they all share the room of `signals`."""
+
+    def __init__(
+        self, batch: Batch, source: Source, problem: Problem, seed: int, trials: np.ndarray
+    ) -> None:
+        self._batch, self._source, self._seed, self._trials = batch, source, seed, trials
+        self.signals = blank_signals(batch, problem.rows, source.y)
+        if problem.task == "output":
+            self.signals = self.signals._replace(dense=Fixed(1), label=source.y)
+        self._truth = source.y if problem.task == "output" else source.path
+        self._windows: dict[int, Signals] = {}
+
+    def wire(self, chain: Chain) -> tuple[dict[str, Stage], dict[Job, Tally]]:
+        """Its stages by name, in order, and a tally for each job."""
+        job, setup = next(iter(chain.items()))
+        method, problem, timeline = setup.case.method, setup.belief, setup.timeline
+        thinned = self._thinned if timeline.paced and method.learns else None
+        named: dict[str, Stage] = {}
+        frozen: list[list[Stage]] = []
+        for epoch, end in zip(timeline.epochs, timeline.ends, strict=True):
+            stages, signals, learner = self._epoch(setup, epoch, end, thinned)
+            if thinned and method.may_lag:
+                live = learner[-1].state.taps
+                frozen.append(thinning.frozen_stages(self._batch, epoch, signals, live))
+                timed = (stage._replace(begin=epoch.begin, end=end) for stage in frozen[-1])
+                stages |= dict(zip(("frozen", "freezer"), timed, strict=True))
+            for name, stage in stages.items():
+                named[f"epoch {epoch.number} {name}"] = stage._replace(label=job.case)
+
+        marks = [member.timeline.marks(member.times) for member in chain.values()]
+        times = np.array([*sorted(set(np.concatenate(marks).tolist())), FOREVER])
+        prediction = method.prediction(problem, learner).specialised(self._batch)
+        truth, comparator = self._truth, self._source.comparator
+        scored = {"score": (truth, comparator, prediction)}
+        if thinned:
+            scored = {
+                "score": (thinned.label, thinned.shrunk, prediction),
+                "best score": (truth, comparator, thinned.best),
+            }
+            if frozen:
+                scored["frozen score"] = truth, thinned.best, frozen[0][0].signals.prediction
+        asks = isinstance(method, Learner) and problem.task == "state"
+        for name, wires in scored.items():
+            named[name] = self._score(wires, asks, times, 0, timeline.steps)
+        if setup.test:
+            wires, last = (truth, comparator, prediction), np.array([setup.steps, FOREVER])
+            named["test score"] = self._score(wires, False, last, timeline.steps, setup.steps)
+
+        scores = Scores(*(named[name].state for name in scored))
+        kept = [freezer.state.kept for _, freezer in frozen]
+        test = named["test score"].state if setup.test else None
+        learned = partial(method.learned, problem, epoch, learner)
+        return named, {
+            job: Tally(member, setup.radius, scores, times.searchsorted(at), kept, test, learned)
+            for (job, member), at in zip(chain.items(), marks, strict=True)
+        }
+
+    def _score(
+        self, wires: tuple[Buffer | None, ...], asks: bool, times: np.ndarray, begin: int, end: int
+    ) -> Stage:
+        settings = score.Settings(self.signals.rows, Fixed(asks), self._batch.shared(times))
+        events = score.Signals._make([*wires, self.signals.asked, self.signals.projected])
+        state = score.blank_state(self._batch, len(times) - 1)
+        return Stage(score.score, settings, state, events, begin, end)
+
+    def _epoch(
+        self, setup: Setup, epoch: Epoch, end: int, thinned: thinning.Signals | None
+    ) -> tuple[dict[str, Stage], Signals, list[Stage]]:
+        """All its stages, the learner's signals, and the learner's own stages.
+
+        In a test phase a learner's taps predict alone. One that has none goes on without labels.
+        """
+        method, over = setup.case.method, end + epoch.test
+        has_taps = isinstance(method, Learner) and method.uses_taps
+        stages, signals = self._feed(setup, epoch, thinned)
+        if epoch.test and isinstance(method, Learner) and not has_taps:
+            stages["gate"], signals = queries.until(self._batch, end, signals)
+        learner = method.stages(self._batch, setup.belief, epoch, signals)
+        for name, stage in stages.items():
+            goes_on = stage.kernel in (ahead.gather, queries.withhold)
+            stages[name] = stage._replace(begin=epoch.begin, end=over if goes_on else end)
+        for k, stage in enumerate(learner):
+            stages[f"learner {k}"] = stage._replace(
+                begin=epoch.begin, end=end if has_taps else over
+            )
+        if epoch.test and has_taps:
+            stages["test"] = frozen_stage(learner[-1].state.taps, signals)._replace(
+                begin=end, end=over
+            )
+        return stages, signals, learner
+
+    @cached_property
+    def _thinned(self) -> thinning.Signals:
+        source = self._source
+        return thinning.blank_signals(self._batch, source.y, source.comparator, self.signals)
+
+    def _feed(
+        self, setup: Setup, epoch: Epoch, thinned: thinning.Signals | None
+    ) -> tuple[dict[str, Stage], Signals]:
+        """The stages that make a learner's labels and z, and where they put them."""
+        batch, method, problem, stages = self._batch, setup.case.method, setup.belief, {}
+        history, path = self._source.window(epoch.lags), self._source.path
+        if (signals := self._windows.get(epoch.lags)) is None:
+            count = problem.features(epoch.lags)
+            signals = self.signals._replace(features=count, now=history, past=history)
+            self._windows[epoch.lags] = signals
+        if isinstance(method, Learner) and path and problem.task == "state":
+            generator = self._source.generator(3 + 2 * epoch.number)
+            factor, asked = setup.case.system.label_factor[None], signals.asked
+            stages["queries"] = queries.query_stage(
+                batch, method.queries, self._seed, self._trials, epoch, asked
+            )
+            stages["sensor"] = queries.sensor_stage(
+                batch, factor, generator, asked, path, signals.label
+            )
+        if thinned:
+            signals = signals._replace(
+                weighted=Fixed(1), label=thinned.label, weight=thinned.weight
+            )
+        delays: list[Stage] = []
+        if problem.ahead > 1:
+            delays, signals = ahead.late_signals(batch, problem, epoch.lags, history, signals)
+        if thinned:  # once z is gathered, and before the labels are held back
+            delays[-1:-1] = thinning.stages(batch, problem, epoch, signals, thinned)
+        stages |= {f"delay {k}": stage for k, stage in enumerate(delays)}
+        return stages, signals

@@ -1,0 +1,115 @@
+"""What all data have in common, and the piece of them that a unit holds."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastkf.common.errors import InputError
+from fastkf.lanes.memory import BLOCK, Batch
+from fastkf.model.matrices import MAX_SIZE
+
+Reader = Callable[[slice, int, int], np.ndarray]
+"""Gives (trial, step, column) for some of a unit's trials, from one step up to another. The columns
+are y, u and x. A trial is asked for its steps in order.
+"""
+
+NAMES = ("y", "u", "x")
+_PIECE = 2**15  # numbers, of one trial
+_LARGEST = 1e150  # whose square is still a number
+
+
+class Wanted(NamedTuple):
+    """What a sweep needs of its data."""
+
+    states: bool
+    trials: int
+    lengths: tuple[int, ...]  # of its runs, with their test phase, ascending
+    seed: int
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return NAMES if self.states else NAMES[:2]
+
+    def require(self, found: Any, held: str) -> None:
+        """`held` says what there is."""
+        for name, what in {"y": "outputs", "x": "states"}.items():
+            if name in self.names and name not in found:
+                raise InputError(f"there is no {name}, but only {held}. Give the {what} as {name}.")
+
+
+class Data:
+    """Validated. `resolved` is fit for JSON, and tells it from any other."""
+
+    columns: dict[str, int]  # of those of NAMES that are used
+    resolved: dict[str, Any]
+    seconds: float  # to read one step of one trial, as measured
+    per_horizon = False  # whether a shorter run is no prefix of a longer
+    held_whole = False  # whether a trial's rows are all in memory at once
+    function: Any = None
+
+    def reader(self, trials: np.ndarray, steps: int) -> Reader:
+        raise NotImplementedError
+
+    @property
+    def width(self) -> int:
+        return sum(self.columns.values())
+
+    def piece_length(self, steps: int) -> int:
+        return BLOCK * min(max(_PIECE // (self.width * BLOCK), 1), -(-steps // BLOCK))
+
+    def numbers(self, steps: int) -> int:
+        """In memory, for one trial."""
+        return self.width * (self.piece_length(steps) + steps * self.held_whole)
+
+
+class Pieces:
+    """The rows of a unit's trials that its lanes can see. All are multiplied by `scale`."""
+
+    def __init__(
+        self, batch: Batch, data: Data, trials: np.ndarray, steps: int, scale: float
+    ) -> None:
+        self._batch, self._steps, self._scale = batch, steps, scale
+        self._read, self._begin = data.reader(trials, steps), -1
+        self.buffer = batch.lanes(data.piece_length(steps), batch.size(data.width))
+
+    def supply(self, step: int) -> int:
+        """As a `Program` asks."""
+        length, width = self.buffer.rows, self._batch.width
+        if (begin := step - step % length) != self._begin:
+            for tile, rows in enumerate(self.buffer.data):
+                lanes = slice(tile * width, (tile + 1) * width)
+                values = self._read(lanes, begin, min(begin + length, self._steps))
+                count, steps, _ = values.shape
+                rows[:steps, :, :count] = values.transpose(1, 2, 0)
+                rows[:steps, :, count:] = values[-1, ..., None]
+                if self._scale != 1:
+                    rows[:steps] *= self._scale
+            self._begin = begin
+        return begin + length
+
+
+def require_real(name: str, dtype: np.dtype) -> None:
+    if dtype.kind not in "biuf":
+        kind = {"c": "complex", "O": "ragged, or of objects"}.get(dtype.kind, f"of type {dtype}")
+        raise InputError(f"{name} is {kind}. Give an array of real numbers.")
+
+
+def require_narrow(name: str, shape: tuple[int, ...], columns: int) -> None:
+    if not 0 < columns <= MAX_SIZE:
+        raise InputError(
+            f"{name} has the shape {shape}, and so {columns:,} columns, but the limit is from 1 to "
+            f"{MAX_SIZE}. Give it a row for each step."
+        )
+
+
+def first_gap(values: np.ndarray) -> tuple[tuple[int, ...], str] | None:
+    """The index of the first value that cannot be used, and what it is."""
+    if not values.size or (values.max() < _LARGEST and values.min() > -_LARGEST):
+        return None
+    index = np.unravel_index((np.abs(values) < _LARGEST).argmin(), values.shape)
+    what = "a gap (NaN)" if np.isnan(values[index]) else f"the value {values[index]:.3g}"
+    return tuple(map(int, index)), what
+
+
+GAP_REMEDY = f"A sweep needs a number below {_LARGEST:g} at every step. OnlineFilter takes gaps."
