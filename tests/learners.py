@@ -76,6 +76,18 @@ class WeightedTextbook(Textbook):
         super().update(math.sqrt(weight) * z, math.sqrt(weight) * label)
 
 
+class Told(Linear):
+    """It starts from what its plant would make of the newest output."""
+
+    def __init__(self, sizes, plant):
+        super().__init__(sizes)
+        self.plant, self.step = plant, 0.3 / (1 + np.trace(plant.V))
+        self.w[:, 0] = np.tanh(plant.C[0, 0])
+
+    def predict(self, z):
+        return self.w @ z + np.tanh(self.plant.W[0, 0] + self.plant.x0[0])
+
+
 class Refit(Linear):
     def __init__(self, sizes, every=50):
         super().__init__(sizes)

@@ -45,7 +45,7 @@ def root(covariance):
     return sizes[:, None] * vectors * np.sqrt(values * (values > 1e-13))
 
 
-def steady(plant):
+def steady(plant, filtered=False):
     """SciPy cannot take an output that repeats others, noise and all, so those get no gain."""
     A, C, W, V = (plant[name] for name in "ACWV")
     sensors = np.hstack([C, root(V)])
@@ -55,23 +55,32 @@ def steady(plant):
     new = np.eye(len(C))[np.diff(ranks, prepend=0) > 0]
     C, V = new @ C, new @ V @ new.T
     covariance = scipy.linalg.solve_discrete_are(A.T, C.T, W, V)
-    return covariance, A @ covariance @ C.T @ np.linalg.inv(C @ covariance @ C.T + V) @ new
+    gain = covariance @ C.T @ np.linalg.inv(C @ covariance @ C.T + V) @ new
+    return covariance, gain if filtered else A @ gain
 
 
-def gains(plant, steps):
+def gains(plant, steps, filtered=False):
     """The error is a matrix times white noise. An output takes out the noise that it reveals."""
     A, C, W, V = plant["A"], plant["C"], root(plant["W"]), root(plant["V"])
-    error, sizes, found = np.zeros_like(A), np.zeros(len(A)), []
+    error, found = root(plant.get("P0", np.zeros_like(A))), []
+    sizes = np.abs(error).sum(axis=1)
     for _ in range(steps):
         scale = np.abs(C) @ sizes + np.abs(V).sum(axis=1)
         scale[scale == 0] = 1
         left, values, right = np.linalg.svd(np.hstack([C @ error, V]) / scale[:, None])
-        rank, moved = (values > 1e-9).sum(), np.hstack([A @ error, np.zeros(C.T.shape)])
-        found.append(moved @ right[:rank].T / values[:rank] @ left[:, :rank].T / scale)
+        rank, now = (values > 1e-9).sum(), np.hstack([error, np.zeros(C.T.shape)])
+        moved = A @ now
+        told = (now if filtered else moved) @ right[:rank].T
+        found.append(told / values[:rank] @ left[:, :rank].T / scale)
         sizes = np.abs(A) @ np.abs(error).sum(axis=1) + np.abs(W).sum(axis=1)
         error = np.linalg.qr(np.hstack([moved @ right[rank:].T, W]).T, mode="r").T
         error[np.abs(error).sum(axis=1) < 1e-12 * sizes] = 0
     return found
+
+
+def outputs(plant, x, u):
+    """Without noise."""
+    return plant["C"] @ x + (plant["D"] @ u if "D" in plant and u is not None else 0)
 
 
 def _advance(plant, x, s, y, u):
@@ -88,33 +97,73 @@ def _at_rest(plant, like):
     return (np.zeros((len(plant.get(name, ())), *like.shape[2:])) for name in ("A", "A_K"))
 
 
-def kalman(plant, y, constant=False, u=None, ahead=1):
-    """Signals may have a third axis, of runs side by side."""
-    C, u = plant["C"], [None] * len(y) if u is None else u
-    table = [steady(plant)[1]] * len(y) if constant else gains(plant, len(y))
-    known, states = [tuple(_at_rest(plant, y))], []
+def kalman(plant, y, constant=False, u=None, ahead=1, filtered=False, x0=None):
+    """Signals may have a third axis, of runs side by side, and then so must any `x0`."""
+
+    def table(filtered):
+        return [steady(plant, filtered)[1]] * len(y) if constant else gains(plant, len(y), filtered)
+
+    u, (x, s), onward = [None] * len(y) if u is None else u, _at_rest(plant, y), table(False)
+    known, states, surprises = [(x + (plant.get("x0", 0) if x0 is None else x0), s)], [], []
     for t in range(len(y)):
         x, s = known[first := max(t - ahead + 1, 0)]
         for k in range(first, t):
-            x, s = _advance(plant, x, s, C @ x, u[k])
+            x, s = _advance(plant, x, s, outputs(plant, x, u[k]), u[k])
         states.append(x)
+        surprises.append(y[t] - outputs(plant, known[t][0], u[t]))
         x, s = _advance(plant, *known[t], y[t], u[t])
-        known.append((x + table[t] @ (y[t] - C @ known[t][0]), s))
+        known.append((x + onward[t] @ surprises[t], s))
+    if filtered:
+        states = [x + M @ e for x, M, e in zip(states, table(True), surprises, strict=True)]
     return np.array(states)
 
 
+def read_out(plant, task, states, u):
+    """What a row of states for each step predicts."""
+    if task == "state":
+        return states
+    return np.array([outputs(plant, x, None if u is None else u[t]) for t, x in enumerate(states)])
+
+
+def comparator(trace, task, ahead=1, current=False):
+    """Without a plant it is the last output, or 0."""
+    if "A" not in trace:
+        return last(trace["y"], ahead) if task == "output" else 0 * trace["x"]
+    u, filtered = trace.get("u"), current and task == "state"
+    return read_out(trace, task, kalman(trace, trace["y"], False, u, ahead, filtered), u)
+
+
+def last(labels, ahead=1):
+    predictions, held = np.zeros_like(labels), 0
+    for t in range(ahead, len(labels)):
+        predictions[t] = held = held if np.isnan(labels[t - ahead, 0]) else labels[t - ahead]
+    return predictions
+
+
 def impulses(plant, steps, input_noise=None):
-    """x, y and u, with a run for each draw of noise alone. Sums over runs are expectations."""
+    """x, y and u, with a run for each draw of noise alone. Sums over runs are expectations.
+
+    Where the plant has a start, the last runs are for P0, and the very last for x0.
+    """
     roots = [root(m) for m in (plant["W"], plant["V"], input_noise) if m is not None]
-    mixed = scipy.linalg.block_diag(*roots)
+    mixed, n = scipy.linalg.block_diag(*roots), len(plant["A"])
     draws = np.kron(np.eye(steps), mixed).reshape(steps, len(mixed), -1)
+    draws = np.pad(draws, ((0, 0), (0, 0), (0, (n + 1) * ("x0" in plant))))
     w, v, u = np.split(draws, np.cumsum([len(m) for m in roots[:2]]), axis=1)
-    (x, s), path = _at_rest(plant, w), []
+    (x, s), path, seen, known = _at_rest(plant, w), [], [], u if u.size else [None] * steps
+    if "x0" in plant:
+        x[:, -n - 1 :] = np.column_stack([root(plant["P0"]), plant["x0"]])
     for t in range(steps):
         path.append(x)
-        x, s = _advance(plant, x, s, plant["C"] @ x + v[t], u[t] if u.size else None)
+        seen.append(outputs(plant, x, known[t]) + v[t])
+        x, s = _advance(plant, x, s, seen[t], known[t])
         x = x + w[t]
-    return np.array(path), plant["C"] @ path + v, u if u.size else None
+    return np.array(path), np.array(seen), u if u.size else None
+
+
+def mean_start(plant, runs):
+    """The `x0` of a filter that is given those impulses."""
+    return np.outer(plant.get("x0", 0), np.arange(runs) == runs - 1)
 
 
 def lagged(y, lags):
@@ -123,13 +172,18 @@ def lagged(y, lags):
     return np.hstack([padded[lags - s : lags - s + len(y)] for s in range(1, lags + 1)])
 
 
-def truncated(plant, y, lags, u=None, ahead=1):
-    """The steady filter, given nothing older than its lags."""
-    steps, signals = lags + ahead, []
+def truncated(plant, y, lags, u=None, ahead=1, task="state", current=False):
+    """The steady filter's prediction, given nothing older than its lags."""
+    filtered, early = current and task == "state", current and task == "output"
+    steps, signals = lags + ahead - filtered, []
     for signal in (y, y[:, :0] if u is None else u):
         padded = np.pad(signal, ((steps - 1, 0), (0, 0)))
         signals.append(np.array([padded[k : k + len(y)].T for k in range(steps)]))
-    return kalman(plant, signals[0], True, None if u is None else signals[1], ahead)[-1].T
+    if early:  # the oldest lag has the next step's input
+        signals[1][0] = 0
+    known = None if u is None else signals[1]
+    states = kalman(plant, signals[0], True, known, ahead, filtered, x0=0)[-1].T
+    return read_out(plant, task, states, u)
 
 
 def is_singular(covariance):
@@ -151,12 +205,12 @@ def constants(plant, task, settings):
     return alpha0, 1 - alpha0 / (2 * sigma_bar), 2 * size * (sigma_bar / alpha0) ** 2
 
 
-def curvature(plant, lags, input_noise=None):
+def curvature(plant, lags, input_noise=None, early_input=False):
     """λ_min(Γ), from a root of it: a slow plant's Γ itself loses that to rounding."""
     n, p, k = len(plant["A"]), len(plant["C"]), 0 if input_noise is None else len(input_noise)
     size = n + len(plant.get("A_K", ()))
     x, s, w, v, u = np.split(np.eye(size + n + p + k), np.cumsum([n, size - n, n, p]))
-    seen = np.vstack([plant["C"] @ x + v, u])
+    seen = np.vstack([outputs(plant, x, u if k else None) + v, u])
     x, s = _advance(plant, x, s, seen[:p], u if k else None)
     step = np.vstack([x + w, s, np.zeros((n + p + k, len(seen.T)))])
     noises = [np.zeros((size, size)), plant["W"], plant["V"], *[input_noise] * bool(k)]
@@ -164,15 +218,23 @@ def curvature(plant, lags, input_noise=None):
     for power in itertools.accumulate(range(40), lambda m, _: m @ m, initial=step):
         spread = np.linalg.qr(np.hstack([spread, power @ spread]).T, "r").T
     z = seen[:0] @ spread
-    for _ in range(lags):  # a column for each draw of noise so far
+    for _ in range(lags + early_input):  # a column for each draw of noise so far
         z = np.pad(np.vstack([z, seen @ spread]), ((0, 0), (0, len(fresh))))
         spread = np.hstack([step @ spread, fresh])
+    if early_input:  # neither the oldest input nor the newest output
+        z = np.delete(z, np.r_[p : p + k, len(z) - p - k : len(z) - k], axis=0)
     return np.linalg.norm(np.linalg.inv(np.linalg.qr(z.T, "r")), 2) ** -2
 
 
-def features(y, u, lags, ahead):
-    """Row t is the inputs from t − 1 back to t − H + 1, and then (y, u) from t − H back."""
+def features(y, u, lags, ahead, current=None):
+    """Row t is the inputs from t − 1 back to t − H + 1, and then (y, u) from t − H back.
+
+    `current` is a task. Inputs are then a step newer, and for states so are outputs.
+    """
     u = y[:, :0] if u is None else u
+    if current:
+        y = np.pad(y, ((0, 1) if current == "state" else (1, 0), (0, 0)))
+        return features(y, np.pad(u, ((0, 1), (0, 0))), lags, ahead)[1:]
     both = np.hstack([y, u])
     newer = lagged(u, ahead)[:, : (ahead - 1) * u.shape[1]]
     return np.hstack([newer, lagged(both, lags + ahead - 1)[:, (ahead - 1) * both.shape[1] :]])
@@ -252,12 +314,14 @@ def ons(z, labels, step=4, ridge=1000, ahead=1):
     return predictions
 
 
-def epochs(y, labels, u=None, ahead=1, warmup=60, beta=2.5, lag_decay=1.0, ridge=1.0):
+def epochs(
+    y, labels, u=None, ahead=1, warmup=60, beta=2.5, lag_decay=1.0, ridge=1.0, current=None, test=0
+):
     def lags(t):
-        doublings = max(0, math.floor(math.log2(max(t, 1) / warmup)))
+        doublings = max(0, math.floor(math.log2(max(min(t, len(y) - test - 1), 1) / warmup)))
         return math.ceil(beta * math.log(warmup * 2**doublings))
 
-    z, k = features(y, u, most := lags(len(y) - 1), ahead), 0 if u is None else u.shape[1]
+    z, k = features(y, u, most := lags(len(y)), ahead, current), 0 if u is None else u.shape[1]
     newer, q = (ahead - 1) * k, y.shape[1] + k
     penalties = ridge * np.r_[np.ones(newer), np.repeat(lag_decay ** (-2.0 * np.arange(most)), q)]
     return _ridge_steps(z, labels, penalties, lambda t: newer + lags(t) * q, ahead=ahead)
@@ -340,8 +404,8 @@ def canonical_basis(y, lags, future, order):
     return np.vstack([variates, controls]), penalties
 
 
-def subspace(y, labels, begin, lags, penalties, settings):
-    """`y` starts at step 0, and `labels` at step `begin`."""
+def subspace(y, labels, begin, lags, penalties, settings, test=0):
+    """`y` starts at step 0, and `labels` at step `begin`. It is frozen for the last `test`."""
     p, n, m = y.shape[1], labels.shape[1], len(penalties)
     order = settings.get("order", n)
     future = settings.get("future", max(4, math.ceil(order / p) + 2))
@@ -356,6 +420,8 @@ def subspace(y, labels, begin, lags, penalties, settings):
         fitted = ridge(windows @ basis.T, known, shrink)[:, :order] @ basis[:order, :m]
         weight = np.clip(np.divide(*evidence, out=np.ones(n), where=evidence[1] > 0), 0, 1)[:, None]
         predictions[t] = (weight * fitted + (1 - weight) * plain) @ padded[t : t + lags].ravel()
+        if t >= len(labels) - test:
+            continue
         if t >= 4 * m and math.log2(t / (4 * m)).is_integer():
             basis, shrink = canonical_basis(y[begin : begin + t], lags, future, order)
         if t >= future and not np.isnan(label := labels[t - future]).any():
@@ -374,30 +440,44 @@ def restarts(horizon, doubling):
     return [(a, b - a) for a, b in itertools.pairwise(edges) if a < horizon]
 
 
-def predict(trace, task, settings, ahead=1, input_noise=None):
+def arrived(labels, test, ahead):
+    """A label that is still on its way when the test phase begins never comes."""
+    known = np.arange(len(labels)) <= len(labels) - test - ahead
+    return np.where(known[:, None] | (test == 0), labels, np.nan)
+
+
+def predict(trace, task, settings, ahead=1, input_noise=None, current=False, test=0):
     """A case's predictions and its count of projections, from the outputs and labels alone."""
-    y, u, labels, method = trace["y"], trace.get("u"), trace["label"], settings.get("method", "ogd")
-    readout = trace["C"] if task == "output" else np.eye(len(trace["A"]))
+    y, u, method = trace["y"], trace.get("u"), settings.get("method", "ogd")
+    labels, timing = arrived(trace["label"], test, ahead), current and task
     if method == "zero":
         return np.zeros_like(labels), 0
+    if method == "last" and task == "output" and not settings.get("doubling"):
+        return last(y, ahead), 0
     if method == "kalman":
         model = trace | {key: np.array(value) for key, value in settings.get("model", {}).items()}
-        readout = model["C"] if task == "output" else readout
-        return kalman(model, y, settings.get("steady", False), u, ahead) @ readout.T, 0
+        states = kalman(model, y, settings.get("steady", False), u, ahead, timing == "state")
+        return read_out(model, task, states, u), 0
     keys = {key: settings[key] for key in _OWN_KEYS.get(method, ()) if key in settings}
     if method == "epochs":
-        return epochs(y, labels, u, ahead, **keys), 0
+        return epochs(y, labels, u, ahead, **keys, current=timing, test=test), 0
     if method == "slip":
         return slip(y, labels, **keys), 0
 
     results, known = [], functools.cache(lambda: constants(trace, task, settings))
-    for begin, length in restarts(len(y), settings.get("doubling")):
+    spans = restarts(len(y) - test, settings.get("doubling"))
+    for begin, length in spans:
         if isinstance(lags := settings.get("lags", "log"), str):
             rate = 1 if lags == "log" else -math.log(known()[1])
             lags = max(1, int(math.log(length) / rate))
         if method == "truncated":
-            return truncated(trace, y, lags, u, ahead) @ readout.T, 0
-        z, own = features(y, u, lags, ahead)[begin:][:length], labels[begin:][:length]
+            return truncated(trace, y, lags, u, ahead, task, current), 0
+        tested = test * (begin == spans[-1][0])
+        steps = slice(begin, None if tested else begin + length)
+        z, own = features(y, u, lags, ahead, timing)[steps], labels[steps]
+        if method == "last":
+            results.append((last(y, ahead)[steps] if task == "output" else last(own, ahead), 0))
+            continue
         if method in ("vaw", "ons"):
             results.append(({"vaw": vaw, "ons": ons}[method](z, own, ahead=ahead, **keys), 0))
             continue
@@ -407,7 +487,7 @@ def predict(trace, task, settings, ahead=1, input_noise=None):
         ):
             regular = not (alpha0 or is_singular(trace["W"]) or is_singular(trace["V"]))
             alpha0 = constants(trace, task, {"sigma_bar": 1})[0] if regular else None
-            alpha0 = alpha0 or curvature(trace, lags, input_noise)
+            alpha0 = alpha0 or curvature(trace, lags, input_noise, timing == "output")
         if method == "ogd":
             sizes = step_sizes(settings, task, length, alpha0)
             results.append(ogd(z, own, sizes, settings.get("radius") or known()[2], ahead))
@@ -419,7 +499,7 @@ def predict(trace, task, settings, ahead=1, input_noise=None):
         if method == "rls":
             results.append(rls(z, own, penalties, ahead))
         else:
-            results.append(subspace(y, own, begin, lags, penalties, settings))
+            results.append(subspace(y, own, begin, lags, penalties, settings, tested))
     return np.vstack([rows for rows, _ in results]), sum(count for _, count in results)
 
 
@@ -441,12 +521,10 @@ def plain(learner, z, labels, ahead=1):
     return predictions
 
 
-def scores(trace, task, predictions, ahead=1):
+def scores(trace, task, predictions, ahead=1, current=False):
     """Regret and excess after each step."""
-    comparator = kalman(trace, trace["y"], u=trace.get("u"), ahead=ahead)
-    if task == "output":
-        return sums(trace["y"], comparator @ trace["C"].T, predictions)
-    return sums(trace["x"], comparator, predictions)
+    truth = trace["y" if task == "output" else "x"]
+    return sums(truth, comparator(trace, task, ahead, current), predictions)
 
 
 def sums(truth, comparator, predictions):
@@ -457,12 +535,17 @@ def sums(truth, comparator, predictions):
     return regret, total(predictions - comparator)
 
 
-def best_filter(plant, lags, ahead=1, input_noise=None, steps=120):
-    """The taps of the best filter on stationary outputs, its excess in one step, and Γ."""
+def best_filter(plant, lags, ahead=1, input_noise=None, steps=120, current=None):
+    """The taps of the best filter on stationary signals, its excess in one step, and Γ.
+
+    It predicts outputs, unless `current` is "state".
+    """
+    plant = {key: value for key, value in plant.items() if key not in ("x0", "P0")}
     _, y, u = impulses(plant, steps, input_noise)
-    comparator = (plant["C"] @ kalman(plant, y, u=u, ahead=ahead))[-1].T
+    states = kalman(plant, y, u=u, ahead=ahead, filtered=current == "state")
+    comparator = read_out(plant, current or "output", states, u)[-1].T
     runs = ((y[..., k], None if u is None else u[..., k]) for k in range(y.shape[2]))
-    z = np.array([features(*run, lags, ahead)[-1] for run in runs])
+    z = np.array([features(*run, lags, ahead, current)[-1] for run in runs])
     taps = np.linalg.lstsq(z, comparator)[0]
     return taps.T, ((z @ taps - comparator) ** 2).sum(), z.T @ z
 

@@ -39,11 +39,8 @@ def print_regrets(path: Path) -> None:
     with _loaded(path) as result:
         shown = slice(None) if result.lags.size <= _TABLE_ROWS else slice(-1, None)
         more = {"loss a step": "loss"} if "data" in result.sweep else {}
-        more |= (
-            {"test loss": "test_loss", "test excess": "test_excess"}
-            if "test" in result.sweep
-            else {}
-        )
+        if "test" in result.sweep:
+            more |= {"test loss": "test_loss", "test excess": "test_excess"}
         for case, status in zip(result.cases, result.status, strict=True):
             regret, excess = (average([result.final(case, key).T]) for key in ("regret", "excess"))
             losses = [

@@ -73,16 +73,12 @@ def remains(F: np.ndarray, start: np.ndarray, steps: int) -> np.ndarray:
     return Doublings(F, start).after(steps).last if start.any() else start
 
 
-def sources(loop: Loop) -> list[np.ndarray]:
-    """Square roots of the terms of `drive`."""
-    known = [loop.B @ factor(loop.U)] if loop.inputs else []
-    return [factor(loop.W), loop.G @ factor(loop.V), *known]
-
-
 def stationary_covariance(loop: Loop) -> np.ndarray:
     """Of x, padded to ξ. It is NaN where there is none."""
+    known = [loop.B @ factor(loop.U)] if loop.inputs else []
+    shocks = joined([[factor(loop.W), loop.G @ factor(loop.V), *known]])
     with np.errstate(all="ignore"):
-        root = roots(loop.F, joined([sources(loop)]))[-1][:, : loop.states]
+        root = roots(loop.F, shocks)[-1][:, : loop.states]
     return loop.pad(root @ root.mT)
 
 

@@ -27,12 +27,8 @@ def sensing(loop: Loop) -> np.ndarray:
     silent = np.diagonal(loop.V, axis1=1, axis2=2) == 0
     if not silent.any():
         return loop.H
-    sources: tuple[np.ndarray, ...] = (
-        matrices.factor(loop.W),
-        loop.G @ matrices.factor(loop.V),
-        loop.B,
-    )
-    sources += loop.x0, matrices.factor(loop.P0)
+    sources = [matrices.factor(loop.W), loop.G @ matrices.factor(loop.V), loop.B]
+    sources += [loop.x0, matrices.factor(loop.P0)]
     rows, terms = loop.H, np.abs(loop.H)
     for _ in range(loop.size):
         for source in sources:
@@ -86,10 +82,8 @@ def _require_modest_start(problem: Problem) -> None:
     loop = problem.loop
     if not loop.start.any():
         return
-    noise = loop.V + matrices.carried(
-        loop.H, growth.Doublings(loop.F, loop.W).after(loop.size).last
-    )
-    seen = matrices.whitener(noise) @ loop.H
+    driven = growth.Doublings(loop.F, loop.W).after(loop.size).last
+    seen = matrices.whitener(loop.V + matrices.carried(loop.H, driven)) @ loop.H
     for name, moment, most in (("P0", loop.P0, _DIFFUSE), ("x0", loop.x0 @ loop.x0.mT, _FAR)):
         size = power(seen, growth.remains(loop.F, moment, loop.size)).max() / loop.size
         if not size <= most:

@@ -116,9 +116,8 @@ class Problem(BareProblem):
         for _ in range(self.ahead - 1):
             terms.append(reach @ self.loop.B)
             reach = reach @ self.loop.F
-        return reach, matrices.joined([[reach[..., :0], *reversed(terms)]]) if terms else reach[
-            ..., :0
-        ]
+        none = reach[..., :0]
+        return reach, matrices.joined([[none, *reversed(terms)]]) if terms else none
 
     @cached_property
     def gains(self) -> Gains:

@@ -102,9 +102,8 @@ class Origin:
         for key in _SHARED:
             if found := _difference(key, old.get(key), new.get(key)):
                 return found
-        if found := _data_difference(
-            old.get("data"), new.get("data"), self.builds == earlier.builds
-        ):
+        alike = self.builds == earlier.builds
+        if found := _data_difference(old.get("data"), new.get("data"), alike):
             return found
         if old["trials"] > new["trials"]:
             return _difference("trials", old["trials"], new["trials"])
@@ -141,9 +140,8 @@ class Origin:
 def _data_difference(old: Any, new: Any, alike: bool) -> str | None:
     """A file may have moved."""
     if old and new and "digest" in old and "digest" in new:
-        return (
-            None if old["digest"] == new["digest"] else "data.file holds other numbers than it did"
-        )
+        same = old["digest"] == new["digest"]
+        return None if same else "data.file holds other numbers than it did"
     if (old and old.keys()) != (new and new.keys()):
         old, new = (data and data.get("file", data.get("draw")) for data in (old, new))
     return _table_difference("data", old, new, alike)

@@ -62,9 +62,8 @@ class DrawnSystem(SystemKeys):
         self.function, self._seed, self._run = function, seed, run
         self._given = {key: stated[key] for key in _DRAWN if key in stated}
         self._traits: dict[str, Any] = {}  # of trial 0, which all must share
-        if pickle.dumps(vars(self._closed(0)[0].system)) != pickle.dumps(
-            vars(self._closed(0)[0].system)
-        ):
+        first, again = (pickle.dumps(vars(self._closed(0)[0].system)) for _ in range(2))
+        if first != again:
             raise function.unrepeatable()
         super().__init__(stated)
         self.resolved = function.resolved | self.resolved
@@ -170,24 +169,20 @@ class Systems:
         try:
             system = self._parse({"input_noise": 1} | stated if k else stated, run=False)
         except InputError as error:
-            why = "The data's u stands for input_noise here." * (
-                k > 0 and "input_noise" in str(error)
-            )
-            raise InputError(f"{error} {why}".strip()) from None
+            about_u = k and "input_noise" in str(error)
+            why = " The data's u stands for input_noise here." if about_u else ""
+            raise InputError(f"{error}{why}") from None
         sizes = [
-            ("C", "outputs", system.outputs, "y", p),
-            ("B", "known inputs", system.inputs, "u", k),
+            ("C", system.outputs, "outputs", "y", p),
+            ("B", system.inputs, "known inputs", "u", k),
+            ("A", system.states, "states", "x", n or system.states),
         ]
-        for matrix, what, size, name, columns in sizes + [
-            ("A", "states", system.states, "x", n)
-        ] * (n > 0):
+        for matrix, size, what, name, columns in sizes:
             if size != columns:
-                has = (
-                    f"the data's {name} has {columns} columns"
-                    if columns
-                    else f"the data have no {name}"
+                has = f"'s {name} has {columns} columns" if columns else f" have no {name}"
+                raise InputError(
+                    f"{matrix} gives {size} {what}, but the data{has}. Make them agree."
                 )
-                raise InputError(f"{matrix} gives {size} {what}, but {has}. Make them agree.")
         return system
 
     def belief(self, system: SystemKeys, model: dict[str, Any] | None) -> SystemKeys:

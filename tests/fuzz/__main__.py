@@ -14,7 +14,7 @@ import time
 import traceback
 from collections import Counter
 
-from fuzz import checks, sweeps
+from fuzz import checks, experiments
 
 
 def _try(seed, figures):
@@ -45,7 +45,8 @@ def main():
         for count, (seed, counts, fault) in enumerate(outcomes, 1):
             made += counts
             if given.seeds:
-                pprint.pp(sweeps.draw(seed), width=160, compact=True)
+                with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+                    pprint.pp(experiments.draw(seed), width=160, compact=True)
             if fault:
                 print(f"Seed {seed} found a fault:\n{fault}", flush=True)
             if count % 100 == 0:

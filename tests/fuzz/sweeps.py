@@ -13,26 +13,26 @@ _WEIGHING = (*_IDLE[:4], "epochs", *_IDLE[5:8], learners.Weighted, learners.Weig
 _EVERY = (*_IDLE, *_LEAVING, "ogd", "rls", "epochs", "slip", "subspace")
 
 
-def _some(rng, chance=0.4, **choices):
+def some(rng, chance=0.4, **choices):
     return {key: pick(rng, *values) for key, values in choices.items() if rng.random() < chance}
 
 
 def _own_keys(rng, method):
-    constants = _some(rng, 0.5, alpha0=["curvature", 0.1, 2.0]) | _some(rng, 0.15, sigma_bar=[5.0])
-    ridge = _some(rng, ridge=[0.01, 1.0, 30.0], lag_decay=[0.5, 0.9])
+    constants = some(rng, 0.5, alpha0=["curvature", 0.1, 2.0]) | some(rng, 0.15, sigma_bar=[5.0])
+    ridge = some(rng, ridge=[0.01, 1.0, 30.0], lag_decay=[0.5, 0.9])
     schedules = ["implicit", "paper", "theorem", "inverse", "sqrt"]
     return {
         "ogd": constants
-        | _some(rng, 0.6, schedule=schedules, step=[1e-3, 0.05, 2.0])
-        | _some(rng, 0.3, radius=[0.2, 5.0, np.inf], psi=[1.0]),
-        "rls": constants | ridge | _some(rng, 0.15, forgetting=[0.98]),
-        "subspace": constants | ridge | _some(rng, 0.2, order=[1], future=[2, 5]),
-        "vaw": _some(rng, ridge=[0.1, 10.0]),
-        "ons": _some(rng, step=[0.5, 8.0], ridge=[5.0, 100.0]),
-        "epochs": ridge | _some(rng, 0.7, warmup=[8, 30], beta=[0.6, 1.2]),
-        "slip": {"filters": pick(rng, 2, 5)} | _some(rng, ridge=[3.0]),
-        "kalman": _some(rng, steady=[True], model=[{"W": 1.0}, {"V": 0.1}, {"W": 0.3, "V": 2.0}]),
-        learners.Linear: _some(rng, step=[0.05], compile=[False]),
+        | some(rng, 0.6, schedule=schedules, step=[1e-3, 0.05, 2.0])
+        | some(rng, 0.3, radius=[0.2, 5.0, np.inf], psi=[1.0]),
+        "rls": constants | ridge | some(rng, 0.15, forgetting=[0.98]),
+        "subspace": constants | ridge | some(rng, 0.2, order=[1], future=[2, 5]),
+        "vaw": some(rng, ridge=[0.1, 10.0]),
+        "ons": some(rng, step=[0.5, 8.0], ridge=[5.0, 100.0]),
+        "epochs": ridge | some(rng, 0.7, warmup=[8, 30], beta=[0.6, 1.2]),
+        "slip": {"filters": pick(rng, 2, 5)} | some(rng, ridge=[3.0]),
+        "kalman": some(rng, steady=[True], model=[{"W": 1.0}, {"V": 0.1}, {"W": 0.3, "V": 2.0}]),
+        learners.Linear: some(rng, step=[0.05], compile=[False]),
     }.get(method, {})
 
 
@@ -43,23 +43,23 @@ def _learner(rng, task, thinned):
     if method in ("kalman", "zero"):
         return keys
     if method not in ("epochs", "slip"):
-        keys |= _some(rng, 0.7, lags=[1, 2, 3, 6])
-        keys |= _some(rng, 0.06 * (method in ("ogd", "rls")), lags=["theorem"])
+        keys |= some(rng, 0.7, lags=[1, 2, 3, 6])
+        keys |= some(rng, 0.06 * (method in ("ogd", "rls")), lags=["theorem"])
     if method != "truncated":
-        keys |= _some(rng, 0.15, doubling=[True])
+        keys |= some(rng, 0.15, doubling=[True])
         if task == "state":
-            keys |= _some(rng, 0.6, period=[1, 3, 40], queries=["block", "periodic", "bernoulli"])
+            keys |= some(rng, 0.6, period=[1, 3, 40], queries=["block", "periodic", "bernoulli"])
     return keys
 
 
 def _system(rng, task, rollout):
     system = plants.draw(rng)
     if rollout != "innovations":
-        system |= _some(rng, 0.25, noise=["uniform", "rademacher", "laplace", "sinusoid"])
+        system |= some(rng, 0.25, noise=["uniform", "rademacher", "laplace", "sinusoid"])
     if system.get("noise") == "sinusoid":
         system["period"] = pick(rng, 3, 17.5)
     if task == "state":
-        system |= _some(rng, query_noise=[0.01, 1.0])
+        system |= some(rng, query_noise=[0.01, 1.0])
         if (n := len(system.get("A", ()))) and rng.random() < 0.15:
             system |= {"query_sensor": rng.normal(size=(n, n)).tolist()}
     return system
@@ -92,8 +92,8 @@ def draw(seed):
     horizons += [int(10 ** rng.uniform(3, 4.3))] * (rng.random() < 0.35)
     table = {"task": task, "rollout": rollout, "horizons": horizons, "seed": seed}
     table |= {"trials": pick(rng, 1, 2, 5, 9, 18), "system": _system(rng, task, rollout)}
-    table |= _some(rng, 0.3, ahead=[2, 3, 5], checkpoints=[1, 2, 7, 100])
-    table |= _some(rng, 0.7 * (rollout == "thinned" and task == "state"), gap=[8, 32])
+    table |= some(rng, 0.3, ahead=[2, 3, 5], checkpoints=[1, 2, 7, 100])
+    table |= some(rng, 0.7 * (rollout == "thinned" and task == "state"), gap=[8, 32])
     names = "abc"[: rng.integers(1, 4)]
     table["learners"] = {name: _learner(rng, task, rollout == "thinned") for name in names}
     if rng.random() < 0.08:

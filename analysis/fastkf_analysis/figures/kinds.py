@@ -14,9 +14,7 @@ _CROWD = 12  # more plants, or cases on one, and a grid is better drawn against 
 
 
 class Kind(NamedTuple):
-    draw: Callable[
-        ..., list[Entry]
-    ]  # given axes, a result and a panel's curves; returns its legend
+    draw: Callable[..., list[Entry]]  # given axes, a result and curves; returns the legend
     split: Callable[[Datasets, list[Case]], list[Panel]] = plant_panels  # the cases into panels
     needs: str = ""  # for the error, if `split` finds none
     decibels: bool = False  # whether `draw` takes that argument

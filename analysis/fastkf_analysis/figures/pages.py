@@ -46,8 +46,9 @@ def draw(result: Datasets, cases: list[Case], decibels: bool = False) -> Iterato
         for first in range(0, len(curves), _CURVES)
     ]
     caption = (
-        f"Each learner is frozen after T steps, and scored on {result.sweep.get('test', 0):,} more. "
-        f"Lines are means, with 95% bands. Dotted lines are floors, where they are near.{chosen}"
+        f"Each learner is frozen after T steps, and scored on {result.sweep.get('test', 0):,} "
+        "more. Lines are means, with 95% bands. Dotted lines are floors, where they are near."
+        f"{chosen}"
     )
     found = plants * bool(KINDS["test"].split(result, shown))
     yield from _pages(result, "test", "Test excess", caption, found, _one_kind("test", decibels))

@@ -34,7 +34,7 @@ def _columns(case: Case) -> dict[str, np.ndarray]:
 
 
 def _losses(case: Case) -> dict[str, np.ndarray]:
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, found in case.losses.items():
         columns |= {f"mean_{name}": found.mean, f"{name}_standard_error": found.error}
     return columns
@@ -92,9 +92,8 @@ def as_latex(result: Datasets, cases: list[Case]) -> str:
     head = ["case", "$T$", r"mean regret $\pm$ s.e.", r"exponent [95\%]"]
     rows = [[*head, r"$\log^4 T$", r"$\sqrt{T}$", r"$\sqrt{T}\log^2 T$"]]
     for case in cases:
-        name = re.sub(r"[\s\x00-\x1f\x7f]+", " ", case.marked(case.name)).translate(
-            str.maketrans(_ESCAPES)
-        )
+        name = re.sub(r"[\s\x00-\x1f\x7f]+", " ", case.marked(case.name))
+        name = name.translate(str.maketrans(_ESCAPES))
         if lost := case.counts["diverged"].sum():
             name += f" ({lost:,} diverged)"
         figures = (

@@ -183,6 +183,5 @@ def sensor_stage(
 def until(batch: Batch, end: int, signals: Signals) -> tuple[Stage, Signals]:
     """The same signals, but with no labels from step `end` on."""
     gated = signals._replace(dense=Fixed(0), asked=batch.integers(BLOCK))
-    return Stage(
-        withhold, Training(end, signals.dense), (), Gate(signals.asked, gated.asked)
-    ), gated
+    gate = Stage(withhold, Training(end, signals.dense), (), Gate(signals.asked, gated.asked))
+    return gate, gated
