@@ -7,6 +7,7 @@ within sentences, run on small copies of the ready sweeps. test_cluster.py has t
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -56,6 +57,8 @@ def shell():
         text = re.sub(r"(?m)^horizons = .*", "horizons = [30, 300]", path.read_text())
         text = re.sub(r"(?m)^trials = .*", "trials = 2", text)
         Path(name).write_text(re.sub(r'(?m)^(".*" = \[[^,]+),.*\]', r"\1]", text))
+    for path in ROOT.glob("runs/*.py"):
+        shutil.copy(path, ".")
     ready = " ".join(f"-o {sys.prefix}/.{extra}" for extra in ("base", "dev", "bench"))
     functions = f"""
         set -e
@@ -153,7 +156,7 @@ def test_the_architecture_names_every_package():
 
 
 def test_no_file_or_name_that_is_mentioned_is_gone():
-    tops = ("fastkf", "analysis", "tests", "docs")
+    tops = ("fastkf", "analysis", "tests", "docs", "runs")
     paths = [path for top in tops for path in (ROOT / top).rglob("*.py")]
     for name in (span for span in SPANS if re.fullmatch(r"[\w/]+\.py", span)):
         assert any(path.match(name) for path in paths), name

@@ -134,7 +134,7 @@ class Case:
     def _recorded(self, trace, row):
         """The taps that were stored are those that predict in the test phase."""
         names = {"taps", "w"} & set(self.keys.get("record", ()))
-        shrunk = self.given["method"] in ("vaw", learners.Moody, learners.Told)
+        shrunk = self.keys["method"] in ("vaw", "Moody", "Told")
         if not (names and self.test) or shrunk or not np.abs(trace["prediction"]).max() < 1e100:
             return False
         taps = self.result.learned(self.name, *names, self.times[row, -1])[self.trial]

@@ -69,7 +69,7 @@ def _data(rng, table):
         for keys in table["learners"].values():
             for key in ("system", "model", "steady", "alpha0", "psi", "sigma_bar"):
                 keys.pop(key, None)
-            if keys["method"] in ("kalman", "truncated", learners.Told):
+            if keys.get("method") in ("kalman", "truncated", learners.Told):
                 keys["method"] = "rls"
     if (kind := pick(rng, "whole", "pieces", "npz", "h5")) in ("whole", "pieces"):
         return {"draw": functools.partial(signals if kind == "whole" else pieces, columns)}
@@ -85,7 +85,7 @@ def _data(rng, table):
 
 
 def _record(rng, keys):
-    method = keys["method"]
+    method = keys.get("method", "ogd")
     if method in _TAPPED or getattr(method, "__name__", "").endswith("Textbook"):
         keys["record"] = ["taps"]
     elif not isinstance(method, str):
