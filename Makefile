@@ -3,11 +3,11 @@ VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -p no:benchmark
 
-# Each sweep of docs/findings.md and docs/learners.md, and the figure of it that they show.
+# Each sweep of docs/, and the figure of it that they show.
 FINDINGS = paper-output/regret paper-state/regret scaling-output/exponent scaling-state/exponent \
 	lower-bound/regret query-tradeoff/queries doubling/exponent unstable/decomposition \
 	noise-kinds/regret learners-state/exponent rivals/regret trillion/regret \
-	trillion-output/log-power
+	trillion-output/log-power unknown-noise/step identify-then-filter/step switching/step
 
 .PHONY: demo test test-slow fuzz fuzz-tracer lint lowest bench bench-check findings
 
@@ -52,6 +52,9 @@ findings: $(VENV)/.base
 		cp results/$$sweep-report/$${item#*/}.png docs/figures/$$sweep.png; \
 	done
 	$(BIN)/python docs/rivals.py results
+	$(BIN)/fastkf run sample-complexity -o results/sample-complexity.h5
+	$(BIN)/python runs/sample_complexity.py results/sample-complexity.h5 \
+		docs/figures/sample-complexity.png
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -97,7 +97,7 @@ def test_a_report_with_every_kind_of_figure_and_awkward_names(cli, monkeypatch):
     stored = read(fastkf.run(table, "out.h5"))
     cli("report", "out.h5", "-o", "report")
 
-    names = {"regret", "exponent", "decomposition", "decomposition-2", "queries", "grid"}
+    names = {"regret", "step", "exponent", "decomposition", "decomposition-2", "queries", "grid"}
     expected = {f"{name}.{kind}" for name in names for kind in ("png", "pdf")}
     assert {path.name for path in Path("report").iterdir()} == expected | {
         "index.html",

@@ -31,7 +31,8 @@ def test_tables_hold_the_files_numbers_and_pairing_narrows_the_interval():
     table = sweep(horizons=[100, 300], trials=40, grid={"learners.a.step": [1, 1.5]})
     result, stored = load(fastkf.run(table, "out.h5")), read("out.h5")
     runs = result.to_dataframe()
-    assert " ".join(runs) == "case learner step horizon trial regret excess status queries"
+    columns = "case learner step horizon trial regret excess status queries"
+    assert " ".join(runs) == f"{columns} loss test_loss test_excess"
     chosen = runs.query("step == 1.5 and horizon == 100 and status == 'done'")
     np.testing.assert_array_equal(chosen.excess, stored["excess"][1, 0, :, -1])
     a, b = stored["regret"][:, -1, :, -1]

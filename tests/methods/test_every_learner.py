@@ -26,7 +26,7 @@ NARROW = [
 def simulation(task, keys, trials, width=8, state=None, tape=0, period=3):
     queries = (
         {"period": period, "queries": "bernoulli"}
-        if task == "state" and keys["method"] not in FILTERS
+        if task == "state" and keys["method"] not in FILTERS.keys() - {"last"}
         else {}
     )
     work = load_sweep(sweep(task, RANDOM, [400], 20, {"a": keys | queries}))
@@ -70,4 +70,5 @@ def test_no_prediction_depends_on_its_own_step_or_later_ones(task, keys):
                 stage.signals.draws.data[0, 70 - 64 :] += shock
         predictions.append(run.tapes["prediction"].by_trial()[0])
     np.testing.assert_array_equal(predictions[0][:71], predictions[1][:71])
-    assert keys["method"] == "zero" or (predictions[0][71] != predictions[1][71]).any()
+    first = 71 + (task == "state" and keys["method"] == "last")  # x_71 is the first to be moved
+    assert keys["method"] == "zero" or (predictions[0][first] != predictions[1][first]).any()

@@ -11,6 +11,7 @@ import pytest
 import fastkf
 import fastkf_analysis
 import released
+from fastkf.learners.own.meaning import Meaning
 from helpers import assert_same_numbers, read
 from marks import slow
 from released import DATA, FILTERS, ROWS, SWEEPS
@@ -64,6 +65,12 @@ def test_a_released_pickle_of_auto_carries_on_from_what_it_had_learned(name):
     old, new = (np.sqrt(np.nanmean((one - truth) ** 2)) for one in (before, later))
     assert new < 1.05 * old
     np.testing.assert_allclose(later[0], before[0], 1e-8)
+
+
+def test_a_plant_that_a_class_holds_has_the_hash_that_release_1_1_stored_unless_it_has_a_start():
+    plants = (fastkf.LinearSystem(0.5, 1, 1, 1, x0=x0) for x0 in (None, 1))
+    plain, started = map(Meaning(None, "mine", {}).hash, plants)
+    assert plain == "baf1d61705271ca2" != started
 
 
 def test_a_released_result_has_auto_computed_again_and_nothing_else(caplog):

@@ -140,12 +140,18 @@ def saved(suffix, **variables):
         ({"Ts": 0}, "Ts is 0, so the plant is in continuous time"),
         ({"G": [[1.0], [2.0]]}, "G carries the noise"),
         ({"N": [0.3, 0.2]}, "N correlates"),
-        ({"x0": [1.0, 0]}, "x0 is not zero"),
         ({"D": 1.0, "B": [[1.0], [0]], "input_noise": 1.0}, "D is not zero"),
     ],
 )
 def test_a_variable_that_changes_the_plant_is_refused_by_name(variables, named, suffix, refused):
     assert named in refused("run", saved(suffix, **PLANT, **variables))
+
+
+@pytest.mark.parametrize("suffix", ["mat", "npz"])
+def test_a_files_start_is_used(suffix):
+    plant = PLANT | {"x0": [1.0, 0], "P0": [2.0, 3.0]}
+    stated = fastkf.run(sweep(system=plant, learners=ZERO), "stated.h5")
+    assert_same_bits(fastkf.run(saved(suffix, **plant), "out.h5"), stated)
 
 
 @pytest.mark.parametrize("suffix", ["mat", "npz"])

@@ -1,5 +1,6 @@
 """Sweep files as people write and save them."""
 
+import shutil
 from pathlib import Path
 
 import h5py
@@ -10,7 +11,7 @@ import scipy.io
 import fastkf
 from fastkf.sweep.schema import load_sweep
 from fastkf.sweep.source import ready_sweeps
-from helpers import RANDOM, SCALAR, python, read, save, sweep, toml
+from helpers import RANDOM, ROOT, SCALAR, python, read, save, sweep, toml
 
 CLEAN = sweep(horizons=[10, 1000], trials=1000)
 PLANT = {"A": [[0.5, 0.3], [0, 0.6]], "C": [[1, 2]], "W": [[1, 0], [0, 2]], "V": [[3]]}
@@ -145,6 +146,7 @@ def test_an_overflow_marks_its_own_trial_alone():
 
 @pytest.mark.parametrize("name", ready_sweeps())
 def test_every_ready_sweep_runs(name):
+    shutil.copytree(ROOT / "runs", ".", dirs_exist_ok=True)  # for the code that it names
     one_plant = ["grid={}"] * name.startswith("rivals")  # each of its others would compile
     stored = read(
         fastkf.run(resolved(name, "horizons=[30, 300]", "trials=2", *one_plant), "out.h5")

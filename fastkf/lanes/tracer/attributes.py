@@ -32,14 +32,14 @@ _BY_TEXT = (slice, complex, np.number)  # which have no hash, or a zero with two
 _FUNCTION_PARTS = ("__closure__", "__defaults__", "__kwdefaults__")
 
 
-def _slots(kind: type, home: str) -> tuple[str, ...] | None:
-    """Those of a class of the user's. None for any class whose instances cannot be looked into.
+def is_plain(kind: type) -> bool:
+    """A class of fastkf's that holds only data says so with `is_plain`."""
+    return vars(kind).get("is_plain") is True and kind.__module__.startswith("fastkf.")
 
-    A class of fastkf's that holds only data says so with `is_plain`.
-    """
-    if kind is Namespace or (
-        vars(kind).get("is_plain") is True and not is_users(kind.__module__, home)
-    ):
+
+def _slots(kind: type, home: str) -> tuple[str, ...] | None:
+    """Those of a class of the user's. None for any class whose instances cannot be looked into."""
+    if kind is Namespace or is_plain(kind):
         return ()
     ordinary = type(kind) in (type, ABCMeta) and kind.__new__ is object.__new__
     if not (ordinary and is_users(kind.__module__, home)):

@@ -23,11 +23,13 @@ import numpy as np
 
 from fastkf.common import libraries
 from fastkf.learners.own.fingerprint import Walk, attribute_names
+from fastkf.model.system import LinearSystem
 
 _COMPUTING_NAMES = {"getattr", "attrgetter", "methodcaller", "vars", "__dict__", "getmembers"}
 _ANY_GLOBAL = {"globals", "eval", "exec", "modules"}
 _READING = ("read", "load", "fromfile", "genfromtxt", "memmap", "File")
 _AUDITED = ("numpy", "scipy", "numba")  # stored trials are run again when these change
+_LATER = ("D", "x0", "P0")  # stored hashes of a plant lack these, so they count only if set
 
 
 class Meaning(Walk):
@@ -113,7 +115,9 @@ class Meaning(Walk):
         if isinstance(item, functools.cached_property):
             return label, [item.func]
         if dataclasses.is_dataclass(item):
-            return label, [getattr(item, field.name, None) for field in dataclasses.fields(item)]
+            fields = {f.name: getattr(item, f.name, None) for f in dataclasses.fields(item)}
+            later = {name: fields.pop(name) for name in _LATER * isinstance(item, LinearSystem)}
+            return label, [*fields.values(), *[later] * any(map(np.any, later.values()))]
         if hasattr(item, "tocoo"):
             return label, [(sparse := item.tocoo()).shape, sparse.row, sparse.col, sparse.data]
         if hasattr(item, "to_numpy"):

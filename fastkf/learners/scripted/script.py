@@ -13,7 +13,7 @@ import numpy as np
 from fastkf.common.errors import InputError, log
 from fastkf.lanes.memory import Buffer
 from fastkf.lanes.tracer import released
-from fastkf.lanes.tracer.attributes import Survey, is_code, owner_of, parts
+from fastkf.lanes.tracer.attributes import Survey, is_code, is_plain, owner_of, parts
 from fastkf.lanes.tracer.changes import Hints
 from fastkf.lanes.tracer.errors import Untraceable
 from fastkf.lanes.tracer.explore import SignalRows
@@ -199,10 +199,15 @@ class Script:
 
     @cached_property
     def originals(self) -> list[storing.Original]:
-        """The objects and functions of libraries that the prototype holds, apart from the rest."""
+        """The objects and functions of libraries that the prototype holds, apart from the rest.
+
+        Stored states know them by their places, and those of release 1.1 count plants among them.
+        """
         survey = self.survey
         seen = {*survey.holders, *survey.blocks}
-        apart = survey.at([at for at in survey.unseen if not survey.unseen_holds(seen, [at])])
+        places = [at for at in survey.unseen if not survey.unseen_holds(seen, [at])]
+        places += [at for at, item in enumerate(survey.items) if is_plain(type(item))]
+        apart = survey.at(sorted(places))
         code = [item for item in survey.items if is_code(item) and not parts(item, self.home)]
         found = (storing.original(item, self.source.named) for item in apart + code)
         return list(filter(None, found))

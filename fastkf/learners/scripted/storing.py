@@ -27,7 +27,7 @@ import cloudpickle
 import numpy as np
 
 from fastkf.common.libraries import codes
-from fastkf.lanes.tracer.attributes import contents, is_code, owner_of, parts, slots
+from fastkf.lanes.tracer.attributes import contents, is_code, is_plain, owner_of, parts, slots
 from fastkf.lanes.tracer.queues import draws
 
 Named = Mapping[str, Any]
@@ -128,7 +128,7 @@ class _Writer(cloudpickle.Pickler):
         self._named = {id(item): name for name, item in named.items()}
         self._home = home
         self._known, self._grow, self._originals = known, grow, originals
-        self._original_types = {one.kind for one in originals}
+        self._original_types = {one.kind for one in originals if not is_plain(one.kind)}
         self._met: dict[int, tuple[int, Any]] = {}
         self._copied: set[int] = set()  # functions that are known only for their code
 
