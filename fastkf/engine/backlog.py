@@ -21,7 +21,7 @@ from fastkf.store.writer import Shard
 from fastkf.sweep.costs import SECONDS_PER_OPERATION
 from fastkf.sweep.workload import Workload
 
-UNIT_BYTES = 2**23
+UNIT_BYTES = 12 * 2**20
 
 _UNIT_SECONDS = 10.0  # for each thread that works on the unit
 _AHEAD = 3  # units whose plants are prepared, each on a thread

@@ -121,7 +121,7 @@ def kalman(
     # Each step waits for the one before, so a small filter is kept out of memory.
     small, held = max(size, p) <= SMALL, registers(state.now)
     innovation = registers(state.now) if small else signals.innovation
-    waiting = min(max(model.delay - start, 0), last)  # for its first output
+    waiting = min(max(model.delay - start, 0), last) if model.delay else 0  # for its first output
     copy(signals.path[waiting], state.now, size)
     if small:
         copy(held, state.now, size)
@@ -197,7 +197,7 @@ def kalman_stage(batch: Batch, loop: Loop, gains: np.ndarray, y: Buffer, delay: 
     size, p = batch.size(loop.size), batch.size(loop.outputs)
     model = Filter(
         **vars(loop_settings(batch, loop)),
-        delay=delay,
+        delay=delay or Fixed(0),
         gains=batch.matrix(gains.reshape(len(gains), -1, p)),
         last_gain=gains.shape[1] - 1,
         hessenberg=Fixed(size > LARGE and not np.tril(loop.F, -2).any()),

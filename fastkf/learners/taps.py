@@ -105,14 +105,6 @@ def set_push(signals: Signals, step: int, slot: int, mask: Vector, scale: Vector
 
 
 @inline
-def drop_pushes(signals: Signals, kept: int, span: int) -> None:
-    """Those of the steps by which a span passes the learner's last."""
-    for slot in range(kept, span):
-        for i in range(signals.rows):
-            signals.push[slot, i] = 0.0
-
-
-@inline
 def apply_pushes(taps: Array, signals: Signals, directions: Array, first: int, count: int) -> None:
     """Θ ← Θ + Σ push[s] · directions[first + s]ᵀ over s < `count`, a literal."""
     group, push, along = signals.group, registers(signals.past), registers(signals.past)

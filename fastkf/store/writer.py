@@ -20,7 +20,7 @@ from fastkf.store.store import PARTS, Inventory, Store, remove
 from fastkf.store.takeover import Audit, Takeover
 
 _PART_BYTES = 2**22
-_JOB_BYTES, _MOST_JOBS = 2**16, 1024  # a quick run holds this much, to write its records only once
+_JOB_BYTES, _MOST_JOBS = 10**5, 1024  # a quick run holds this much, to write its records only once
 _REBUILD_SHARE = 0.02  # of the run's time
 
 

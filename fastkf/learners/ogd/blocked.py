@@ -32,7 +32,9 @@ def learn(
                     for later in range(1, SPAN - slot):
                         for i in range(signals.rows):
                             signals.prediction[step + later, i] *= scale
-        taps.drop_pushes(signals, last - begin, SPAN)
+            else:  # the learner's time is up, and Θ may yet be tested
+                for i in range(signals.rows):
+                    signals.push[slot, i] = 0.0
         taps.apply_pushes(state.taps, signals, signals.past, begin, SPAN)
 
 

@@ -48,11 +48,12 @@ def learn(
         absorb(state, m, span, mask, gain, taps.weight(signals), (scales, overlaps))
         for s in range(span):
             taps.set_push(signals, step + s, s, mask, scales[s])
+            for i in range(signals.rows if step + s >= last else 0):
+                signals.push[s, i] = 0.0
             for later in range(span):
                 for i in range(signals.rows * (later > s)):
                     total = signals.prediction[step + later, i]
                     total = fma(signals.push[s, i], overlaps[s * span + later], total)
                     signals.prediction[step + later, i] = total
-        taps.drop_pushes(signals, last - step, span)
         taps.apply_pushes(state.taps, signals, gain, 0, span)
         first = step + span
