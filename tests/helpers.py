@@ -34,6 +34,8 @@ def toml(table):
     def value(item):
         if isinstance(item, dict):
             return "{" + ", ".join(f"{json.dumps(k)} = {value(v)}" for k, v in item.items()) + "}"
+        if isinstance(item, list):
+            return f"[{', '.join(map(value, item))}]"
         return json.dumps(item).replace("NaN", "nan")
 
     return "".join(f"{key} = {value(item)}\n" for key, item in table.items())

@@ -30,31 +30,25 @@ def _loaded(path: Path) -> Iterator[Any]:
         raise InputError(str(error)) from None
 
 
-def print_regrets(path: Path) -> None:
+def print_regrets(path: Path, decibels: bool) -> None:
     from fastkf_analysis.reading.datasets import DIVERGED
     from fastkf_analysis.statistics.averages import average
+    from fastkf_analysis.summary.losses import loss_columns
     from fastkf_analysis.wording import number, with_error
 
     rows = []
     with _loaded(path) as result:
         shown = slice(None) if result.lags.size <= _TABLE_ROWS else slice(-1, None)
-        more = {"loss a step": "loss"} if "data" in result.sweep else {}
-        if "test" in result.sweep:
-            more |= {"test loss": "test_loss", "test excess": "test_excess"}
         for case, status in zip(result.cases, result.status, strict=True):
             regret, excess = (average([result.final(case, key).T]) for key in ("regret", "excess"))
-            losses = [
-                average([result.final(case, key).T / (result.horizons if key == "loss" else 1)])
-                for key in more.values()
-            ]
+            losses = loss_columns(result, case, decibels)
             for k in range(len(result.horizons))[shown]:
                 row = [case, f"{result.horizons[k]:,}", with_error(regret.mean[k], regret.error[k])]
                 row += [number(regret.median[k]), with_error(excess.mean[k], excess.error[k])]
-                row += [with_error(found.mean[k], found.error[k]) for found in losses]
+                row += [column[k] for column in losses.values()]
                 rows.append([*row, f"{(status[k] == DIVERGED).sum():,}"])
-    print_table(
-        ["case", "T", "mean regret ± s.e.", "median", "mean excess", *more, "diverged"], rows
-    )
+    head = ["case", "T", "mean regret ± s.e.", "median", "mean excess"]
+    print_table([*head, *losses, "diverged"], rows)
 
 
 def status(path: ResultPath) -> None:

@@ -88,7 +88,7 @@ def run(
     if not complete:
         print(f"Shard {shard} is done: {took}. The last shard to finish completes {out}.")
         return
-    results.print_regrets(out)
+    results.print_regrets(out, decibels)
     print(f"Result: {out} ({took if progress.steps else 'there was nothing left to run'})")
     if not no_report:
         try:

@@ -110,7 +110,8 @@ def plan_sweep(source: SweepLike, assignments: Iterable[str], threads: int | Non
         used |= setup.thinning
         row = {"method": case.method.method} | {key: used[key] or math.nan for key in used}
         cases[name] = row | forecast.floors(job) | {"curvature": forecast.curvature(job)}
-    notes = [*[_FLOOR] * (not sweep.data), *forecast.notes(), *shortcuts.suggestions(work)]
+    floored = any(math.isfinite(float(row["floor"])) for row in cases.values())
+    notes = [*[_FLOOR] * floored, *forecast.notes(), *shortcuts.suggestions(work)]
     steps, seconds, memory, disk = work.checked(lambda: estimate(work, origin, threads))
     setups = (work.setups[Job(name, sweep.horizons[-1])] for name in sweep.cases)
     manners = (s.case.method.manner(s.belief, s.timeline.epochs[-1]) for s in setups)

@@ -112,6 +112,10 @@ class Method(Schema):
     def epochs(self, problem: BareProblem, horizon: int) -> list[Epoch]:
         return [Epoch(0, 0, horizon)]
 
+    def tested(self, problem: BareProblem, epoch: Epoch, horizon: int, test: int) -> Epoch:
+        """Its last epoch, where a test phase follows."""
+        return epoch._replace(test=test)
+
     def tuning(self, problem: BareProblem, epoch: Epoch) -> Epoch:
         """The epoch without what the method ignores. Runs that agree in this start alike."""
         return epoch._replace(length=0)

@@ -11,6 +11,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 
 from fastkf.common.settings import positive, whole
+from fastkf.learners.base import Epoch
 from fastkf.learners.gram import Gram
 from fastkf.learners.scripted import Scripted, Sizes
 from fastkf.model.problem import BareProblem
@@ -67,6 +68,11 @@ class Keys(Scripted):
         last_epoch = self.warmup << max(((length - 1) // self.warmup).bit_length() - 1, 0)
         lags = math.ceil(self.beta * math.log(last_epoch))
         return np.array([lags if isinstance(self.lags, str) else min(lags, self.lags)])
+
+    def tested(self, problem: BareProblem, epoch: Epoch, horizon: int, test: int) -> Epoch:
+        """With doubling there is room for more lags, which it would take up in the test."""
+        lags = int(self.wanted_lags(problem, horizon - epoch.begin)[0])
+        return epoch._replace(test=test, lags=lags)
 
     def instance(self, sizes: Sizes) -> GrowingLags:
         return GrowingLags(sizes, self.warmup, self.beta, self.ridge, self.lag_decay)

@@ -111,7 +111,7 @@ def require_stable(loop: Loop) -> None:
         raise InputError(
             f"The plant is not stable: its {what} has spectral radius {radius:.{min(digits, 14)}g}."
             " A sweep needs at most 1: change A, or add B with a stabilising K or controller."
-            + hint
+            " Or else give its signals as [data]." + hint
         )
 
 

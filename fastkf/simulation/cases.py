@@ -40,8 +40,10 @@ class Setup:
 
     @cached_property
     def epochs(self) -> list[Epoch]:
-        *earlier, last = self.case.method.epochs(self.belief, self.horizon)
-        return [*earlier, last._replace(test=self.test)]
+        epochs = (method := self.case.method).epochs(self.belief, self.horizon)
+        if self.test:
+            epochs[-1] = method.tested(self.belief, epochs[-1], self.horizon, self.test)
+        return epochs
 
     @cached_property
     def timeline(self) -> Timeline:

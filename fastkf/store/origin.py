@@ -118,9 +118,9 @@ class Origin:
             return f"it has learners.{name}, and this sweep does not"
         if self.revisions.get(name, 0) != earlier.revisions.get(name, 0):
             return f"another release of fastkf computes learners.{name} differently"
-        systems = before.get("system", old["system"]), after.get("system", new["system"])
+        was, now = before.get("system", old["system"]), after.get("system", new["system"])
         apart, alike = dict.fromkeys(["system"]), self.builds == earlier.builds
-        found = _table_difference("system", *systems, alike)
+        found = _table_difference("system", _bare(was), _bare(now), alike)
         if before["method"] == after["method"] == "kalman":
             models = before.get("model"), after.get("model")
             found = found or _table_difference(f"learners.{name}.model", *models, alike)
@@ -135,6 +135,12 @@ class Origin:
         if not found and "code" in apart and not _same_inputs(*codes, alike):
             return f"learners.{name} now gives other numbers, or may, as what it reads has changed"
         return found
+
+
+def _bare(system: dict[str, Any]) -> dict[str, Any]:
+    """Without zeros that are the default anyway, as they are not beside a function."""
+    idle = () if "code" in system else ("x0", "P0", "D")
+    return {k: v for k, v in system.items() if k not in idle or np.any(np.array(v) != 0)}
 
 
 def _data_difference(old: Any, new: Any, alike: bool) -> str | None:

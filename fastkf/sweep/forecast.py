@@ -9,6 +9,7 @@ from fastkf.learners.base import Learner, has_alpha0
 from fastkf.learners.ogd import GradientDescent
 from fastkf.model.problem import expect_together
 from fastkf.simulation import theory
+from fastkf.simulation.data.base import Data
 from fastkf.simulation.units import BY_PLANT, Job
 from fastkf.sweep import shortcuts
 from fastkf.sweep.workload import Workload
@@ -75,7 +76,7 @@ class Forecast:
         """What is left out or replaced, and why."""
         sweep, notes = self._sweep, list[str]()
         if sweep.data:
-            notes += self._data_notes()
+            notes += self._data_notes(sweep.data)
         elif not all(problem.loop.stationary for problem in self._setups.truths):
             notes.append(
                 "A plant of spectral radius 1 has no stationary law, so its floor and λ_min(Γ) are "
@@ -99,17 +100,25 @@ class Forecast:
                 notes.append(f"That bias {doubt}.")
         return notes
 
-    def _data_notes(self) -> Iterator[str]:
+    def _data_notes(self, data: Data) -> Iterator[str]:
         modelled = {case.system.is_model for case in self._sweep.cases.values()}
         baseline = "the last output" if self._sweep.task == "output" else "0"
         comparators = {True: "the Kalman filter of [system]", False: baseline}
         which = ", or without one ".join(comparators[k] for k in sorted(modelled, reverse=True))
+        columns = ", ".join(f"{count:,} of {name}" for name, count in data.columns.items())
         yield (
-            f"The signals are data, so nothing that rests on theory is given. The comparator is "
-            f"{which}. A learner may beat it, so go by the loss: regret can be negative."
+            f"The signals are data (columns: {columns}), so nothing that rests on theory is given. "
+            f"The comparator is {which}. A learner may beat it, so go by the loss: regret can be "
+            "negative."
         )
 
     def warnings(self) -> Iterator[str]:
+        if (data := self._sweep.data) and "shared" in data.resolved and self._sweep.trials > 1:
+            yield (
+                f"The data are one series of {data.columns['y']:,} outputs, which all trials "
+                "share, so standard errors leave out its own chance. For a series in each trial, "
+                "give y as (trials, T, outputs)."
+            )
         for name, case in self._sweep.cases.items():
             if isinstance(case.method, Learner):
                 yield from (f"{name}: {text}" for text in self._warnings(name))
@@ -127,7 +136,8 @@ class Forecast:
 
     def _warnings(self, name: str) -> Iterator[str]:
         sweep = self._sweep
-        for horizon in reversed(sweep.horizons if sweep.task == "state" else ()):
+        as_in_paper = not (sweep.data or sweep.test)
+        for horizon in reversed(sweep.horizons if sweep.task == "state" and as_in_paper else ()):
             setup = self._setups[Job(name, horizon)]
             if (epoch := setup.epochs[-1]).period < epoch.lags and setup.case.method.papers_lags:
                 yield (

@@ -15,6 +15,7 @@ from fastkf.sweep.source import split_key
 
 MAX_CASES = 5000
 
+_SOURCES = {"preset", "file", "draw"}
 _SHARED = (
     "task",
     "seed",
@@ -75,8 +76,18 @@ def expand(
                 raise InputError("system is missing, and a sweep needs it.")
             if (plant := as_keys(given)) is None:
                 raise InputError(f"learners.{learner}.system is not a table.")
+            _require_whole(plant, system or {})
             suffix = ",".join(f"{name}={label}" for name, label in zip(names, labels, strict=True))
             yield Variant(f"{learner}[{suffix}]" if varied else learner, learner, keys, plant)
+
+
+def _require_whole(plant: dict[str, Any], system: dict[str, Any]) -> None:
+    for key in "ACWV" if plant and not plant.keys() & _SOURCES else ():
+        if key not in plant and system.keys() & {key, *_SOURCES}:
+            raise InputError(
+                f"A plant of the grid, or a learner's own, has no {key}. It takes the place of "
+                "[system], and inherits nothing: give it whole."
+            )
 
 
 def _flatten(grid: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

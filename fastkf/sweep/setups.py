@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.common.errors import InputError
+from fastkf.common.errors import InputError, within
 from fastkf.learners.kalman import Kalman
 from fastkf.model.keys import SystemKeys
 from fastkf.model.precision import require_precise, require_stable_filter
@@ -70,7 +70,9 @@ class Setups:
         return Setup(case, job.horizon, both[0], both[1], sweep.checkpoints, sweep.test, sweep.data)
 
     def _problem(self, system: SystemKeys, horizon: int, trials: np.ndarray, true: bool) -> Problem:
-        sweep, loop = self.sweep, system.loop(horizon, self.sweep.seed, trials)
+        sweep = self.sweep
+        with within("" if true else "in a learner's model, "):
+            loop = system.loop(horizon, sweep.seed, trials)
         sizes = sweep.task, loop.states, loop.outputs, loop.inputs, sweep.ahead
         problem = Problem(
             *sizes,

@@ -83,6 +83,14 @@ def test_the_states_of_a_trace_are_those_of_statsmodels(current):
     np.testing.assert_allclose(predicted, peer.filter().predicted_state.T[:-1], atol=1e-11)
 
 
+def test_a_start_of_zero_may_be_stated_later():
+    fastkf.run(sweep(system=PLANT, learners=FILTERS), "out.h5")
+    table = sweep(system=PLANT | {"x0": 0, "P0": 0}, learners=FILTERS, trials=5)
+    assert read(fastkf.run(table, "out.h5"))["status"].shape == (2, 1, 5)
+    with pytest.raises(ValueError, match="P0 is not set there"):
+        fastkf.run(table | {"system": PLANT | {"P0": "stationary"}}, "out.h5")
+
+
 def test_the_start_has_a_stream_of_its_own():
     plain, started = (
         fastkf.trace(
@@ -119,6 +127,7 @@ def test_the_floor_with_the_current_step_is_that_of_the_best_filter(task, ahead)
         ({"P0": 1e30}, {}, "times smaller"),
         ({"A": np.eye(2, k=1) + np.eye(2), "P0": "stationary"}, {}, "no stationary law"),
         ({}, {"checkpoints": [10, 0]}, "checkpoints"),
+        ({}, {"grid": {"system": [{"W": 1, "V": 2}]}}, "inherits nothing"),
         ({}, {"test": -1}, "test"),
         ({}, {"grid": {"test": [1, 2]}}, "cannot vary"),
     ],

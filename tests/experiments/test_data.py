@@ -1,5 +1,6 @@
 """`[data]`, from files and from functions."""
 
+import itertools
 import os
 from pathlib import Path
 
@@ -79,10 +80,21 @@ def test_a_file_is_the_same_data_however_it_is_saved(write, short_pieces):
     assert_same_bits(fastkf.run(on_data({"file": "other.npz"}), "out.h5"), whole)
 
 
-def test_one_series_serves_every_trial():
+def test_one_series_serves_every_trial_and_says_so(caplog):
     for name, y in {"flat": Y[0, :, 0], "column": Y[0, :, :1], "each": Y[[0] * 10, :, :1]}.items():
         np.savez(name, y=y)
         assert_same_bits(fastkf.run(on_data({"file": f"{name}.npz"}), f"{name}.h5"), "flat.h5")
+    assert caplog.text.count("one series of 1 outputs, which all trials share") == 2
+    assert "share one series" in fastkf_analysis.load("flat.h5").summary().notes["a"]
+
+
+@pytest.mark.parametrize(
+    ("value", "marks"), [(9.969209968386869e36, {}), (-9.9, {"_FillValue": -9.9})]
+)
+def test_values_that_mark_gaps_are_gaps(value, marks):
+    write_hdf5("data.h5", spoiled(value), marks)
+    with pytest.raises(ValueError, match=r"a gap .* at trial 7"):
+        fastkf.plan(on_data({"file": "data.h5"}))
 
 
 def spoiled(value):
@@ -150,6 +162,43 @@ def test_a_function_whole_or_in_pieces_gives_what_a_file_of_its_draws_does(
         fastkf.trace(out)
     trace = fastkf.trace(out, trial=4, sweep=table)
     np.testing.assert_array_equal(trace["y"], np.load("data.npz")["y"][4])
+
+
+class Stateful:
+    def __call__(self, rng, T):
+        self.size = rng.random()
+        while True:
+            yield {"y": self.size * rng.normal(size=50)}
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (Stateful(), "another trial is under way"),
+        (lambda rng, T: ({"y": rng.normal(size=40)} for _ in range(T)), "if they are one step"),
+        (lambda rng, T: ({"y": rng.normal(size=2)} for _ in itertools.count()), "one step"),
+        (lambda rng, T: {"y": rng.normal(size=(2, T))}, "2 steps of 100 outputs"),
+    ],
+)
+def test_a_function_that_would_be_misread_is_refused(function, message):
+    with pytest.raises(ValueError, match=message):
+        fastkf.plan(on_data({"draw": function}, horizons=[100, 10**6]))
+
+
+def test_cases_whose_function_read_other_files_are_told_of(caplog):
+    def recording(rng, T):
+        return {"y": np.load(f"{rng.bit_generator.seed_seq.spawn_key[0]}.npy")}
+
+    table = on_data({"draw": recording})
+    for trial, y in enumerate(Y):
+        np.save(f"{trial}.npy", y)
+    fastkf.run(table, "out.h5")
+    np.save("7.npy", 2 * Y[7])
+    table["learners"]["b"] = {"method": "last"}
+    for redo, mixed in ((None, True), ("a", False)):
+        caplog.clear()
+        notes = fastkf_analysis.load(fastkf.run(table, "out.h5", redo=redo)).notes
+        assert ("Do not compare" in caplog.text) == ("Do not compare" in str(notes)) == mixed
 
 
 FAILS = """

@@ -112,3 +112,9 @@ def test_dask_gives_the_bits_of_a_local_run():
             table = sweep("output", {"draw": scalar}, [100, 500], 20, cases, test=50, **data)
             remote = fastkf.run(table, f"dask{k}.h5", scheduler=client)
             assert_same_bits(remote, fastkf.run(table, f"local{k}.h5"))
+        Path("cached.py").write_text(
+            "import functools\n@functools.cache\ndef pole(k): return pole(k - 1) / 2 if k else 1\n"
+            f"def draw(rng): return {SCALAR} | {{'A': pole(int(rng.integers(1, 5)))}}"
+        )
+        table = sweep(system={"draw": "cached.py:draw"})
+        assert_same_bits(fastkf.run(table, "a.h5", scheduler=client), fastkf.run(table, "b.h5"))

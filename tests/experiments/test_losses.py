@@ -11,7 +11,7 @@ import pytest
 
 import fastkf
 import fastkf_analysis
-from helpers import RANDOM, save, sweep
+from helpers import RANDOM, SCALAR, save, sweep
 from released import DATA, SWEEPS
 
 CASES = {"a": {"method": "rls", "lags": 2}, "b": {"method": "last"}}
@@ -42,6 +42,17 @@ def test_the_mean_a_step_between_chosen_checkpoints(result):
         result.learned("a", "taps")
 
 
+def test_steps_that_an_earlier_loss_hides_are_unknown_and_not_zero():
+    table = sweep("output", SCALAR | {"x0": 1e10}, [2000], 3, {"b": CASES["b"]}, checkpoints=[999])
+    with fastkf_analysis.load(fastkf.run(table, "far.h5")) as result:
+        for dataset in ("loss", "comparator_loss"):
+            with pytest.warns(UserWarning, match="3 trials are NaN"):
+                assert np.isnan(result.per_step("b", dataset=dataset, start=999)).all()
+        whole = result.per_step("b", dataset="comparator_loss")
+        np.testing.assert_array_equal(whole, result.comparator_loss[0, 0] / 2000)
+        assert not any(np.isfinite(line.get_ydata()[-1]) for line in result.plot("step").lines)
+
+
 def test_tables_have_the_losses(result):
     frame, summary = result.to_dataframe().query("case == 'a' and horizon == 200"), result.summary()
     for name in ("loss", "test_loss", "test_excess"):
@@ -66,7 +77,7 @@ def test_figures_show_the_loss_beside_the_comparators_and_the_test_curve(result,
 
 
 def test_the_report_has_what_the_sweep_asked_for(cli):
-    assert "test excess" in cli("run", save(TABLE), "--decibels")
+    assert "test excess, dB" in cli("run", save(TABLE), "--decibels")
     folder = Path("sweep-report")
     assert "test loss, dB" in (folder / "index.html").read_text()
     assert (folder / "test.png").exists() and (folder / "step.pdf").exists()
@@ -74,6 +85,13 @@ def test_the_report_has_what_the_sweep_asked_for(cli):
     np.testing.assert_allclose(pd.read_csv(folder / "summary.csv").mean_test_loss, tested.ravel())
     cases = json.loads((folder / "summary.json").read_text())["cases"]
     np.testing.assert_allclose(cases["b"]["by_horizon"]["mean_test_loss"], tested[1])
+
+
+def test_a_learner_that_beats_the_comparator_by_its_labels_says_so():
+    cases = {name: {"method": "last", "period": k} for name, k in {"often": 1, "rare": 300}.items()}
+    table = sweep("state", SCALAR | {"A": 0.99, "W": 0.01}, [2000], 8, cases)
+    notes = fastkf_analysis.load(fastkf.run(table, "out.h5")).summary().notes
+    assert "sees no labels" in notes["often"] and "sees no labels" not in notes["rare"]
 
 
 def test_an_older_result_grows_with_no_loss_for_the_trials_that_it_had():
@@ -90,4 +108,5 @@ def test_an_older_result_grows_with_no_loss_for_the_trials_that_it_had():
         assert np.isnan(grown.loss[:3, :, :3]).all()
         np.testing.assert_array_equal(grown.loss[:, :, 3:], fresh.loss[:, :, 3:])
         np.testing.assert_array_equal(grown.learned("new", "taps"), fresh.learned("new", "taps"))
-        assert grown.plot("step").lines
+        assert np.isfinite(grown.plot("step").lines[0].get_ydata()).all()
+        assert "(2 trials)" in grown.report("report", decibels=True).read_text()

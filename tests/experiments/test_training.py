@@ -55,6 +55,18 @@ def test_a_test_phase_changes_no_training_and_is_predicted_by_the_recorded_taps(
         assert found[0, 1, 2] == pytest.approx((each[101:] ** 2).sum() / 45)
 
 
+@pytest.mark.slow
+def test_epochs_takes_up_no_more_lags_in_a_test_phase_after_a_restart():
+    keys = {"method": "epochs", "doubling": True}
+    table = sweep("output", SCALAR, [300], 1, {"a": keys | {"record": ["taps"]}}, test=150)
+    result = fastkf_analysis.load(fastkf.run(table, "out.h5"))
+    trace, (taps,) = fastkf.trace(result), result.learned("a", "taps")
+    frozen = naive.lagged(trace["y"], taps.shape[1])[300:] @ taps.T
+    np.testing.assert_allclose(trace["prediction"][300:], frozen, atol=1e-12)
+    plain = read(fastkf.run(sweep("output", SCALAR, [300], 1, {"a": keys}), "plain.h5"))
+    np.testing.assert_allclose(result.loss, plain["loss"], 1e-9)
+
+
 def test_the_taps_of_least_squares_are_the_ridge_fit_on_all_of_its_steps():
     keys = {"method": "rls", "lags": 3, "ridge": 2, "record": ["taps"]}
     result = fastkf_analysis.load(fastkf.run(sweep(horizons=[7, 99], learners={"a": keys}), "o.h5"))

@@ -1,6 +1,5 @@
 """The loss a step along a run, and the test excess against the length of training."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,9 @@ from fastkf_analysis.figures import drawing
 from fastkf_analysis.figures.curves import against_horizon, finished_curves, style
 from fastkf_analysis.figures.lettering import Entry
 from fastkf_analysis.figures.panels import Curve, entries
-from fastkf_analysis.reading.datasets import Datasets
+from fastkf_analysis.reading.datasets import Datasets, at_horizon, step_means
 from fastkf_analysis.statistics.averages import Average, average
-from fastkf_analysis.summary.cases import grouped
+from fastkf_analysis.summary.cases import Case, grouped
 from fastkf_analysis.wording import in_decibels, tex
 
 _REFERENCE: dict[str, Any] = {"linestyle": ":", "linewidth": 1.3, "marker": ""}
@@ -41,19 +40,23 @@ def step(axes: Axes, result: Datasets, curves: list[Curve], decibels: bool = Fal
     steps = np.diff(t, prepend=0)
     x, plain = t - (steps - 1) / 2, {"marker": ""} if len(t) > 12 else {}
 
-    def mean(pieces: Iterable[np.ndarray]) -> Average:
-        return average(np.diff(piece[:, places], prepend=0) / steps for piece in pieces)
+    def mean(case: Case, *names: str) -> Average:
+        """Of the first, less any second. It has gaps where rounding hides any trial's."""
+        usual = average([at_horizon(result, case.name, row, "comparator_loss").T]).mean / t[-1]
+        pieces = zip(*(finished_curves(result, case, row, name) for name in names), strict=True)
+        sums = ([np.pad(one[:, places], ((0, 0), (1, 0))) for one in each] for each in pieces)
+        found = average(step_means(steps, usual, *each) for each in sums)
+        whole = found.trials == case.losses["loss"].trials[row]
+        return found._replace(mean=np.where(whole, found.mean, np.nan))
 
-    lines = []
-    for curve in curves:
-        found = mean(finished_curves(result, curve.case, row, "loss"))
-        lines.append(_draw(axes, x, found, decibels, **style(curve) | plain))
+    lines = [_draw(axes, x, mean(c.case, "loss"), decibels, **style(c) | plain) for c in curves]
     plants = grouped((curve.case for curve in curves), lambda case: case.point.plant)
     for plant, cases in plants.items():  # from the best case, whose regret cancels fewest digits
         best = min(cases, key=lambda c: (-c.losses["loss"].trials[row], c.losses["loss"].mean[row]))
-        both = (finished_curves(result, best, row, name) for name in ("loss", "regret"))
-        found = mean(loss - regret for loss, regret in zip(*both, strict=True))
-        label = "comparator" + f", {plant}" * (len(plants) > 1)
+        found = mean(best, "loss", "regret")
+        baseline = " (the last output)" if result.task == "output" else " (0)"
+        label = "comparator" + baseline * (not best.point.settings["system"])
+        label += f", {plant}" * (len(plants) > 1)
         look = _REFERENCE | {"marker": "_" * (len(t) == 1), "color": "black", "label": label}
         lines.append(_draw(axes, x, found, decibels, **look))
     horizon = tex(format(result.horizons[row], ","))

@@ -52,6 +52,14 @@ def draw(result: Datasets, cases: list[Case], decibels: bool = False) -> Iterato
     )
     found = plants * bool(KINDS["test"].split(result, shown))
     yield from _pages(result, "test", "Test excess", caption, found, _one_kind("test", decibels))
+    caption = (
+        "The squared error of one step, summed over its entries, along the longest run. Each point "
+        f"is its mean between two checkpoints, with a 95% band.{chosen}"
+    )
+    found = plants * bool(KINDS["step"].split(result, shown))
+    steps = _pages(result, "step", "Loss a step", caption, found, _one_kind("step", decibels))
+    if "data" in result.sweep:  # where regret says less
+        yield from steps
     regret = (
         f"{_BANDS} Against t: along one run. Against T: a separate run for each horizon, with the "
         "settings that belong to it; only these test a rate in T. Dotted lines are the fitted "
@@ -61,12 +69,8 @@ def draw(result: Datasets, cases: list[Case], decibels: bool = False) -> Iterato
         first = MEDIAN_NUMBERS // result.t.shape[1]
         regret += f" Medians along the run use about the first {first:,} trials."
     yield from _pages(result, "regret", "Regret", regret, plants, _regret)
-    caption = (
-        "The squared error of one step, along the longest run. Each point is its mean between two "
-        f"checkpoints, with a 95% band.{chosen}"
-    )
-    found = plants * bool(KINDS["step"].split(result, shown))
-    yield from _pages(result, "step", "Loss a step", caption, found, _one_kind("step", decibels))
+    if "data" not in result.sweep:
+        yield from steps
     exponent = (
         "Left: the slope of log mean regret between neighbouring horizons, with bootstrap 95% "
         "bands (hollow markers where one is wider than 1), and gaps where a mean is not positive. "

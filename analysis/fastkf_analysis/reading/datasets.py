@@ -2,6 +2,7 @@
 
 import json
 import numbers
+import warnings
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
@@ -130,20 +131,28 @@ class Datasets:
         """Each trial's mean over the steps after `start` and up to `stop`, which are checkpoints.
 
         The defaults give the whole of the longest run. `dataset` may also be regret, excess or
-        comparator_loss. NaN where a trial is pending or diverged.
+        comparator_loss. NaN where a trial is pending or diverged, or where rounding hides it.
         """
         if dataset not in _SUMS:
             raise ResultError(f"dataset is {dataset!r}. Give one of {', '.join(_SUMS)}.")
-        if dataset == "comparator_loss":
-            loss, regret = (self.per_step(case, horizon, k, start, stop) for k in _SUMS[::2])
-            return loss - regret
         t = self.t[row := _horizon_index(self, horizon)]
         stop = t[-1] if stop is None else stop
         places = [_checkpoint(t, "start", start), _checkpoint(t, "stop", stop)]
         if not start < stop:
             raise ResultError(f"start is {start}, and stop {stop}. Give a start before the stop.")
-        first, last = at_horizon(self, case, row, dataset, places)
-        return (last - first if start else last) / (stop - start)
+        usual = at_horizon(self, case, row, "comparator_loss")[0] / t[-1]
+        if dataset == "comparator_loss" and stop - start == t[-1]:
+            return usual
+        names = ("loss", "regret") if dataset == "comparator_loss" else (dataset,)
+        sums = [at_horizon(self, case, row, name, places).T * [start > 0, 1] for name in names]
+        means = step_means(np.array([stop - start]), usual, *sums)[:, 0]
+        if hidden := np.count_nonzero(np.isnan(means) & np.isfinite(sums).all(axis=(0, 2))):
+            warnings.warn(
+                f"{hidden:,} trials are NaN, as their sums are so large that rounding hides those "
+                "steps. A trace has every step.",
+                stacklevel=2,
+            )
+        return means
 
     def learned(self, case: str, name: str, horizon: int | None = None) -> np.ndarray:
         """What `record` stored of an attribute, as (trial, …), by default at the longest horizon.
@@ -193,6 +202,19 @@ def case_index(result: Datasets, case: str) -> int:
     if case not in result.cases:
         raise ResultError(f"There is no case {case!r}. The first are {result.cases[:12]}.")
     return result.cases.index(case)
+
+
+def step_means(
+    steps: np.ndarray, usual: np.ndarray, sums: np.ndarray, less: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """What (trial, checkpoint) `sums`, `less` some others, gain a step from each to the next.
+
+    NaN where their rounding is over a thousandth of that, and of the trial's `usual` loss a step.
+    """
+    with np.errstate(all="ignore"):
+        means, sizes = np.diff(sums - less) / steps, np.abs(sums) + np.abs(less)
+        rounding = 2.0**-51 * np.maximum(sizes[:, 1:], sizes[:, :-1]) / steps
+        return np.where(rounding <= 1e-3 * np.fmax(np.abs(means), usual[:, None]), means, np.nan)
 
 
 def _horizon_index(result: Datasets, horizon: int | None) -> int:

@@ -13,8 +13,9 @@ from fastkf_analysis.statistics.averages import Average
 from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
 from fastkf_analysis.statistics.verdicts import TOLERANCE
 from fastkf_analysis.summary.cases import Case, admitted_power, by_plant, grouped
+from fastkf_analysis.summary.losses import loss_columns
 from fastkf_analysis.summary.rankings import Place, Ranking
-from fastkf_analysis.wording import estimate, in_decibels, listed, number, with_error
+from fastkf_analysis.wording import estimate, listed, number, with_error
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
@@ -82,27 +83,17 @@ def _verdicts(result: Datasets, cases: list[Case]) -> str:
 
 
 def _losses(result: Datasets, cases: list[Case], decibels: bool) -> list[str]:
-    """Where the sweep is about more than regret."""
-    tested = "test" in result.sweep
-    if not (tested or decibels or "data" in result.sweep):
-        return []
-
-    def cell(found: Average, k: int, steps: int = 1) -> str:
-        mean, error = found.mean[k] / steps, found.error[k] / steps
-        ends = (in_decibels(end[k] / steps) for end in found.band())
-        return estimate(in_decibels(mean), *ends) if decibels else with_error(mean, error)
-
     rows = []
     for case in cases:
-        (loss, *test), T = case.losses.values(), result.horizons[k := case.last]
-        rows.append([case.marked(case.name), f"{T:,}", cell(loss, k, T)])
-        rows[-1] += [cell(found, k) for found in test] * tested
-    names = ["loss a step", *["test loss", "test excess"] * tested]
-    body = table(
-        ["case", "T", *(n + (", dB [95%]" if decibels else " ± s.e.") for n in names)], rows
-    )
-    crowd = len(cases) > _ROWS
-    return ["<h2>Loss</h2>", folded(f"{len(cases):,} cases", body, True) if crowd else body]
+        if not (columns := loss_columns(result, case.name, decibels)):
+            return []
+        cells = (column[case.last] for column in columns.values())
+        rows.append([case.marked(case.name), f"{result.horizons[case.last]:,}", *cells])
+    body = table(["case", "T", *columns], rows)
+    return [
+        '<h2>Loss</h2><p class="method">Squared errors, summed over the entries of a step.</p>',
+        folded(f"{len(cases):,} cases", body, True) if len(cases) > _ROWS else body,
+    ]
 
 
 def _small_powers(cases: list[Case]) -> str:
@@ -121,7 +112,7 @@ def _standing(place: Place, row: int) -> list[str]:
         return ["not to be trusted" if place.case.suspect[row] else why, "", "", ""]
     if (pair := place.behind) is None:
         return [""] * 4
-    bounded = 0 < pair.ratio_low <= pair.ratio_high < np.inf
+    bounded = 0 < pair.ratio_low <= pair.ratio_high < np.inf and place.case.regret.mean[row] > 0
     return [
         "cannot be told apart" if place.tied else "worse",
         f"{place.worse:,} of {pair.trials:,}",

@@ -19,6 +19,8 @@ _T = TypeVar("_T")
 LOSSES = ("loss", "test_loss", "test_excess")
 TOLD = "told the plant"
 
+_ONE_SERIES = "All trials share one series, so intervals leave out its chance, and decide nothing."
+
 
 @dataclass
 class Case:
@@ -129,7 +131,8 @@ def _case(
     codes = {key: STATUSES.index(key) for key in ("done", "diverged", "pending")}
     counts = {key: (result.status[index] == code).sum(axis=1) for key, code in codes.items()}
     stochastic = point.settings["system"].get("noise") != "sinusoid" or "data" in result.sweep
-    doubt = _failed_check(result, index)
+    shared = result.trials > 1 and "shared" in result.sweep.get("data", ())
+    doubt = _failed_check(result, index) or _ONE_SERIES * shared
     excess, late = _final_and_late(result, name, "excess")
     excess_fit = scaling.fit_runs(horizons, excess, zero, late, doubt)
     if stochastic:
@@ -158,6 +161,11 @@ def _case(
     for key, verb in {"pending": "are pending", "diverged": "diverged"}.items():
         if lost := int(counts[key].sum()):
             notes.insert(0, f"{lost:,} of {regret.size:,} runs {verb}, and are in no mean.")
+    if result.task == "state" and case.queries[-1] and case.regret.band()[1][-1] < 0:
+        notes.append(
+            "It beats the comparator, which sees no labels. Frequent ones give the state away: "
+            "to score a learner without them, give the sweep a test phase."
+        )
     if point.told_plant:
         notes.append(f"Its class is {TOLD}, of which it may use any part.")
     if not stochastic:

@@ -125,8 +125,8 @@ class Mirror:
             copy = self._keep(item, [] if kind is list else deque(maxlen=item.maxlen))
             copy.extend(part(*pair) for pair in held.items())
             return copy
-        new = self._reflect(kind) if is_users(kind.__module__, self._home) else kind
-        copy = self._keep(item, kind.__new__(new))
+        new: Any = self._reflect(kind) if is_users(kind.__module__, self._home) else kind
+        copy = self._keep(item, new.__new__(new))
         for key, value in held.items():
             if kind is dict:
                 copy[key] = part(key, value)

@@ -2,13 +2,14 @@
 
 import dis
 import inspect
+import io
 import itertools
 import os
 import re
 import sys
 import traceback
 from contextlib import AbstractContextManager, suppress
-from functools import cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -188,7 +189,8 @@ class Code(Source):
             for module in by_value:
                 cloudpickle.register_pickle_by_value(module)
             try:
-                return cloudpickle.dumps(item)
+                _Pickler(file := io.BytesIO(), self.home).dump(item)
+                return file.getvalue()
             except InputError:
                 raise
             except Exception as error:
@@ -206,6 +208,23 @@ class Code(Source):
         )
         saved = self.name, files, self.pickled((self.kind, self._imports, self.parts))
         return restored, saved if type(self) is Code else (*saved, type(self))
+
+
+class _Pickler(cloudpickle.Pickler):
+    """A function of the user's behind `lru_cache` would go by its name alone."""
+
+    def __init__(self, file: io.BytesIO, home: str) -> None:
+        super().__init__(file)
+        self._home = home
+
+    def reducer_override(self, item: Any) -> Any:
+        if type(item) is type(cache(len)) and is_users(item.__module__, self._home):
+            return cached, (item.__wrapped__, item.cache_parameters())
+        return super().reducer_override(item)
+
+
+def cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)
 
 
 def name_of(code: Any) -> str:

@@ -21,7 +21,8 @@ def parse_data(
     stated: Mapping[str, Any], wanted: Wanted, folder: Path, loaded: dict[Any, Any]
 ) -> Data:
     """A resolved sweep has its file's `digest` too, which must then be the file's."""
-    keys = _Keys.parse({k: v for k, v in stated.items() if k not in ("code", "digest")}, "data")
+    found = ("code", "digest", "shared") if stated.keys() & {"code", "digest"} else ()
+    keys = _Keys.parse({k: v for k, v in stated.items() if k not in found}, "data")
     if (keys.file is None) == (keys.draw is None):
         raise InputError("file or draw says where the data come from. Give one of the two.")
     if keys.file is None:

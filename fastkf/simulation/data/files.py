@@ -24,6 +24,7 @@ from fastkf.simulation.data.base import Data, Reader, Wanted
 
 _SLAB = 2**20  # numbers that are checked at a time
 _MISSING = ("_FillValue", "missing_value")
+_NETCDF_FILL = 9.969209968386869e36  # of what was never written
 _PACKING = ("scale_factor", "add_offset")
 
 
@@ -49,9 +50,9 @@ class _Dataset:
         self.shape = (dataset.shape or ())[:: -1 if self._turned else 1]
         for key in dataset.attrs.keys() & _PACKING:
             raise InputError(f"{name} is packed, with a {key}. Save it as plain numbers.")
-        self._missing = [
-            x for k in dataset.attrs.keys() & _MISSING for x in np.ravel(dataset.attrs[k])
-        ]
+        marks = [x for k in dataset.attrs.keys() & _MISSING for x in np.ravel(dataset.attrs[k])]
+        self._missing = [float(x) for x in marks if isinstance(x, np.number)]
+        self._missing += [_NETCDF_FILL] * (self.dtype.kind == "f" and self.dtype.itemsize > 2)
         if dataset.is_virtual:  # HDF5 gives zeros for a source that it cannot find
             raise InputError(f"{name} is a virtual dataset. Save it as an ordinary one.")
         if dataset.size and not self._is_written() and not np.isnan(dataset.fillvalue):
@@ -70,7 +71,7 @@ class _Dataset:
         index += (slice(None),) * (len(self.shape) - len(index))
         stored = self._dataset[index[::-1]].T if self._turned else self._dataset[index]
         values = np.asarray(stored, float)
-        for mark in self._missing:
+        for mark in self._missing:  # a Python float is rounded to the stored type
             values[stored == mark] = np.nan
         return values
 
@@ -98,6 +99,8 @@ class FileData(Data):
         if digest not in (None, found_digest):
             raise InputError(f"file '{path}' holds other numbers than it did. Restore it.")
         self.resolved = {"file": str(path), "digest": found_digest}
+        if all(len(array.shape) < 3 for array in self._arrays.values()):
+            self.resolved["shared"] = True
         steps = math.prod(self._arrays["y"].shape) / self.columns["y"]
         self.seconds = min((time.perf_counter() - began) / steps, 1e-8 * self.width)
 
@@ -116,9 +119,10 @@ class FileData(Data):
             raise InputError(f"file '{self._path}': {error}") from None
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             reason = str(getattr(error, "strerror", None) or error).rstrip(".")
+            reason = reason.replace("File is not a zip file", "it is neither, or is cut short")
             raise InputError(
                 f"file '{self._path}' cannot be read as .npz or HDF5: {reason}. Save y, and any x "
-                "and u, with numpy.savez or h5py."
+                "and u, with numpy.savez, h5py or MATLAB's -v7.3."
             ) from None
 
     def _checked_shape(self, name: str, wanted: Wanted) -> int:

@@ -1,8 +1,10 @@
 """Data from a user's `function(rng, T)`: a dict of arrays, or a generator of such pieces."""
 
+import hashlib
 import itertools
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +12,14 @@ import numpy as np
 
 from fastkf.common.errors import InputError, first_few
 from fastkf.learners.own.function import Function
+from fastkf.model.matrices import MAX_SIZE
 from fastkf.simulation.data import base
 from fastkf.simulation.data.base import Data, Reader, Wanted
 
 DATA_STREAM = 18
 
-_CHECKED = 100_000  # steps of the first trial, before any work
+_CHECKED, _PIECES = 100_000, 8  # numbers and pieces of the first trial, before any work
+_PROBE, _SHORT = 97, 16  # steps
 _MOST_EMPTY = 1000  # pieces in a row
 _END = object()
 
@@ -28,26 +32,42 @@ class DrawnData(Data):
         self.wanted, self.columns, self.resolved = wanted, {}, self.function.resolved
         self.flat = 0  # the length of its first piece, if y has only one axis there
         shortest, longest = wanted.lengths[0], wanted.lengths[-1]
-        first = self._start(shortest)
-        if not np.array_equal(first, self._start(shortest)):
+        if self._sample(shortest) != self._sample(shortest):
             raise self.function.unrepeatable()
-        self._require_steps_in_rows(shortest)
-        began, steps = time.perf_counter(), len(self._start(longest))
-        self.seconds = (time.perf_counter() - began) / (longest if self.held_whole else steps)
-
-    def _start(self, steps: int) -> np.ndarray:
-        series = _Series(self, 0, steps)
-        series.read(0, 1)  # which shows its columns
-        return series.read(0, min(steps, max(_CHECKED // self.width, 1)))
-
-    def _require_steps_in_rows(self, steps: int) -> None:
-        """A flat piece is many steps of one output. T of them were meant as one step each."""
-        if self.flat > 1 and not self.held_whole and 1 < steps < _CHECKED and self.flat <= 512:
-            pieces = itertools.islice(self.pieces(0, steps), steps + 1)
-            if sum(1 for _ in pieces) == steps:
-                raise self.function.fault(
-                    0, "it yields one step at a time as a flat array. Yield y[None] for a step y."
+        began, (steps, digest) = time.perf_counter(), self._sample(longest)
+        self.seconds = (time.perf_counter() - began) / steps
+        if not self.held_whole:
+            self._require_steps_in_rows()
+            if self._sample(longest, range(1, min(wanted.trials, _PIECES)))[1] != digest:
+                raise InputError(
+                    f"{self.function.title} yields other numbers when another trial is under way "
+                    "too. Draw only from the rng that it is given, and keep its state in locals."
                 )
+
+    def _sample(self, steps: int, others: Sequence[int] = ()) -> tuple[int, bytes]:
+        """The length and hash of the first trial's start. `others` begin between its pieces."""
+        series, digest, count = _Series(self, 0, steps), hashlib.sha256(), 0
+        while series.end < steps and (count < _PIECES or series.end * self.width < _CHECKED):
+            digest.update(series.advance().tobytes())
+            for trial in others[count : count + 1]:
+                _Series(self, trial, steps).advance()
+            count += 1
+        return series.end, digest.digest()
+
+    def _require_steps_in_rows(self) -> None:
+        """A flat piece is many steps of one output. It was meant as one step if there are T of
+        them, and may have been if they are short and endless.
+        """
+        sizes: list[int] = []
+        with suppress(Exception):  # it need not serve that T
+            pieces = itertools.islice(self.pieces(0, _PROBE), _PROBE + 1)
+            sizes = [np.size(piece["y"]) for piece in pieces] if 1 < self.flat <= MAX_SIZE else []
+        if set(sizes) == {self.flat} and len(sizes) in (_PROBE, _PROBE + (self.flat <= _SHORT)):
+            raise self.function.fault(
+                0,
+                f"it yields {self.flat} numbers at a time as a flat y. Yield y[None] if they are "
+                "one step, or y[:, None] if they are one output.",
+            )
 
     def pieces(self, trial: int, steps: int) -> Iterator[Any]:
         function = self.function
@@ -107,6 +127,8 @@ class DrawnData(Data):
 def _array(name: str, value: Any) -> np.ndarray:
     try:
         array = np.asanyarray(value)
+        if array.dtype.hasobject and hasattr(value, "to_numpy"):  # pandas's nullable numbers
+            array = value.to_numpy(float, na_value=np.nan)
     except (ValueError, TypeError):
         array = np.array(None)
     base.require_real(name, array.dtype)
@@ -122,30 +144,30 @@ class _Series:
         self._data, self._trial, self._steps = data, trial, steps
         self._pieces = data.pieces(trial, steps)
         self._held: list[np.ndarray] = []
-        self._first = self._end = 0  # of the rows that are held
+        self._first = self.end = 0  # of the rows that are held
 
     def read(self, begin: int, end: int) -> np.ndarray:
-        while self._end < end:
-            if self._end <= begin:
-                self._held, self._first = [], self._end
-            self._held.append(rows := self._next())
-            self._end += len(rows)
+        while self.end < end:
+            if self.end <= begin:
+                self._held, self._first = [], self.end
+            self._held.append(self.advance())
         rows = np.concatenate(self._held) if self._held[1:] else self._held[0]
         self._held, self._first = [rows[begin - self._first :]], begin
         return self._held[0][: end - begin]
 
-    def _next(self) -> np.ndarray:
+    def advance(self) -> np.ndarray:
+        """The next piece that has any rows."""
         data, trial = self._data, self._trial
         for piece in itertools.islice(self._pieces, _MOST_EMPTY):
             try:
-                rows = data.rows(piece, self._end, self._steps)
+                rows = data.rows(piece, self.end, self._steps)
             except InputError as error:
                 raise data.function.fault(trial, error) from None
-            if len(rows) and (self._end + len(rows) == self._steps or not data.held_whole):
+            self.end += len(rows)
+            if len(rows) and (self.end == self._steps or not data.held_whole):
                 return rows
-            self._end += len(rows)
         raise data.function.fault(
             trial,
-            f"y ends after {self._end:,} steps, but T is {self._steps:,}, with any test phase. "
-            "Give a row for each of T steps.",
+            f"y ends after {self.end:,} steps of {data.columns.get('y', 0):,} outputs, but T is "
+            f"{self._steps:,}, with any test phase. Give a row for each of T steps.",
         )
