@@ -113,6 +113,28 @@ STOPPED = {
         "thinned": SWEEPS["thinned"],
     },
 }
+EXPERIMENTS = {  # of release 1.2.0, finished and stopped
+    "drawn-plants": _sweep(
+        "state",
+        {"draw": "drawn.py:plant", "W": 0.5, "V": 1, "P0": "stationary", "input_noise": 1.5},
+        {
+            "rls": {"method": "rls", "lags": 2, "record": ["taps"]},
+            "told": {"method": "drawn.py:Told", "lags": 1, "record": ["x", "labels"]},
+            "last": {"method": "last"},
+        },
+        current=True,
+        test=120,
+    ),
+    "drawn-data": _sweep(
+        "output",
+        {},
+        {"ogd": {"record": ["taps"]}, "rls": {"method": "rls", "lags": 2}},
+        data={"draw": "drawn.py:signal"},
+        checkpoints=[10, 50],
+        current=True,
+        test=120,
+    ),
+}
 STOP = 160
 
 FILTERS = {
@@ -213,14 +235,16 @@ def _pickles():
 def main():
     (folder := DATA / fastkf.__version__).mkdir()
     os.chdir(folder)
-    shutil.copy(DATA / "mine.py", ".")
-    for name, table in STOPPED[folder.name].items():
+    for code in ("mine.py", "drawn.py"):
+        shutil.copy(DATA / code, ".")
+    for name, table in STOPPED.get(folder.name, EXPERIMENTS).items():
         _stop_midway(table, f"stopped-{name}.h5")
-    if folder.name != "1.0.0":
-        for name, table in SWEEPS.items():
-            fastkf.run(table, f"{name}.h5")
+    for name, table in {"1.1.0": SWEEPS, "1.2.0": EXPERIMENTS}.get(folder.name, {}).items():
+        fastkf.run(table, f"{name}.h5")
+    if folder.name == "1.1.0":
         np.savez_compressed("filters.npz", **dict(_pickles()))
-    os.remove("mine.py")
+    for code in ("mine.py", "drawn.py"):
+        os.remove(code)
 
 
 if __name__ == "__main__":

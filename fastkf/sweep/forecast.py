@@ -115,7 +115,7 @@ class Forecast:
     def warnings(self) -> Iterator[str]:
         if (data := self._sweep.data) and "shared" in data.resolved and self._sweep.trials > 1:
             yield (
-                f"The data are one series of {data.columns['y']:,} outputs, which all trials "
+                f"The data are one series, as (T, {data.columns['y']}), which all trials "
                 "share, so standard errors leave out its own chance. For a series in each trial, "
                 "give y as (trials, T, outputs)."
             )

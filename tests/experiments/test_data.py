@@ -84,7 +84,7 @@ def test_one_series_serves_every_trial_and_says_so(caplog):
     for name, y in {"flat": Y[0, :, 0], "column": Y[0, :, :1], "each": Y[[0] * 10, :, :1]}.items():
         np.savez(name, y=y)
         assert_same_bits(fastkf.run(on_data({"file": f"{name}.npz"}), f"{name}.h5"), "flat.h5")
-    assert caplog.text.count("one series of 1 outputs, which all trials share") == 2
+    assert caplog.text.count("one series, as (T, 1), which all trials share") == 2
     assert "share one series" in fastkf_analysis.load("flat.h5").summary().notes["a"]
 
 

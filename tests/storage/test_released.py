@@ -14,7 +14,7 @@ import released
 from fastkf.learners.own.meaning import Meaning
 from helpers import assert_same_numbers, read
 from marks import slow
-from released import DATA, FILTERS, ROWS, SWEEPS
+from released import DATA, EXPERIMENTS, FILTERS, ROWS, SWEEPS
 
 KEPT = DATA / "1.1.0"
 CORRECTED = (b"hold", b"auto", b"defaults")
@@ -65,6 +65,18 @@ def test_a_released_pickle_of_auto_carries_on_from_what_it_had_learned(name):
     old, new = (np.sqrt(np.nanmean((one - truth) ** 2)) for one in (before, later))
     assert new < 1.05 * old
     np.testing.assert_allclose(later[0], before[0], 1e-8)
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_a_released_experiment_keeps_its_numbers_and_carries_on(name, caplog):
+    shutil.copytree(DATA / "1.2.0", ".", dirs_exist_ok=True)
+    shutil.copy(DATA / "drawn.py", ".")
+    kept = read(f"{name}.h5")
+    for out in ("fresh.h5", f"stopped-{name}.h5"):
+        found = read(fastkf.run(EXPERIMENTS[name], out))
+        for key in kept.keys() - {"case"}:
+            np.testing.assert_allclose(found[key], kept[key], 1e-8, 1e-9, err_msg=key)
+    assert "start again" not in caplog.text
 
 
 def test_a_plant_that_a_class_holds_has_the_hash_that_release_1_1_stored_unless_it_has_a_start():
