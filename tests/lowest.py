@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import distributed
+import h5py
 import numpy as np
 
 import fastkf
@@ -40,9 +41,15 @@ def main():
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             released.carry_on(release, "output", OPENBLAS_CORETYPE="Sandybridge")
 
-    np.savetxt(
-        "series.csv", fastkf.trace("sweep.h5", horizon=1000)["y"][:, 0], header="y", comments=""
-    )
+    np.savez("data.npz", y=(y := fastkf.trace("sweep.h5", horizon=1000)["y"]))
+    with h5py.File("data.h5", "w") as file:
+        file.create_dataset("y", data=y, chunks=True)
+    tested = sweep(horizons=[900], trials=1, learners={"a": {"record": ["taps"]}}, test=100)
+    for name in ("data.npz", "data.h5"):
+        fastkf.run(tested | {"data": {"file": name}}, f"{name}-result.h5")
+    assert_same_bits("data.npz-result.h5", "data.h5-result.h5")
+
+    np.savetxt("series.csv", y[:, 0], header="y", comments="")
     finish(start("filter", "series.csv", "--outputs", "y", "-o", "filtered.csv"))
 
 
