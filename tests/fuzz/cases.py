@@ -75,7 +75,9 @@ class Case:
             made.update(self.table.keys() & {"test", "current", "data"})
             made.update((trace.keys() & {"D", "x0"}) | (self.system.keys() & {"draw"}))
             made["recorded"] += self._recorded(trace, row)
-            if horizon < 200:
+            # Where data contradict an output that the model knows exactly, either may be fed back.
+            fed_back = "data" in self.table and trace.keys() & {"K", "A_K"}
+            if horizon < 200 and not (fed_back and naive.is_singular(trace["V"])):
                 made["comparator"] += self._comparator(trace)
                 made["learner"] += self._learner(trace, row)
                 made["theory"] += self._theory(trace, row)
