@@ -269,8 +269,9 @@ def step_sizes(settings, task, horizon, alpha0):
 
 
 def ridge(z, labels, penalties):
-    """The batch solution, as taps."""
-    return np.linalg.solve(z.T @ z + np.diag(penalties), z.T @ labels).T
+    """The batch solution, as taps. A Gram matrix would round the penalty away beside a large z."""
+    Q, R = np.linalg.qr(np.vstack([z, np.diag(np.sqrt(penalties))]))
+    return scipy.linalg.solve_triangular(R, Q[: len(z)].T @ labels, check_finite=False).T
 
 
 def rls(z, labels, penalties, ahead=1):
