@@ -125,7 +125,7 @@ def test_a_report_with_every_kind_of_figure_and_awkward_names(cli, monkeypatch):
 
     fastkf.run(sweep(horizons=[1], trials=1), "least.h5")
     cli("report", "least.h5", "-o", "report")
-    assert len(list(Path("report").glob("*.png"))) == 1
+    assert {path.stem for path in Path("report").glob("*.png")} == {"regret", "step"}
 
 
 @pytest.mark.slow
