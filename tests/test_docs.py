@@ -101,7 +101,7 @@ def test_a_command_within_a_sentence(command, shell, cli):
     """One that would take minutes, or install, is only checked for what it names."""
     program, first, *rest = shlex.split(command)
     if program == "fastkf" and rest and rest[0] in ready_sweeps():
-        cli(first, *rest, "--no-report")
+        cli(first, *rest, *["--no-report"] * (first == "run"))
     elif program == "fastkf":  # it is only named, or its arguments are placeholders
         assert set(rest) <= set(cli(first, "--help").replace("{", " ").replace("}", " ").split())
     elif program == "python":
