@@ -205,8 +205,8 @@ def constants(plant, task, settings):
     return alpha0, 1 - alpha0 / (2 * sigma_bar), 2 * size * (sigma_bar / alpha0) ** 2
 
 
-def curvature(plant, lags, input_noise=None, early_input=False):
-    """λ_min(Γ), from a root of it: a slow plant's Γ itself loses that to rounding."""
+def _stationary(plant, input_noise):
+    """Of (x, s, w, v, u): its step, its (y, u), and roots of its new draws and its covariance."""
     n, p, k = len(plant["A"]), len(plant["C"]), 0 if input_noise is None else len(input_noise)
     size = n + len(plant.get("A_K", ()))
     x, s, w, v, u = np.split(np.eye(size + n + p + k), np.cumsum([n, size - n, n, p]))
@@ -217,7 +217,18 @@ def curvature(plant, lags, input_noise=None, early_input=False):
     spread = fresh = root(scipy.linalg.block_diag(*noises))
     for power in itertools.accumulate(range(40), lambda m, _: m @ m, initial=step):
         spread = np.linalg.qr(np.hstack([spread, power @ spread]).T, "r").T
-    z = seen[:0] @ spread
+    return step, seen, fresh, spread
+
+
+def stationary_covariance(plant, input_noise=None):
+    spread = _stationary(plant, input_noise)[-1][: len(plant["A"])]
+    return spread @ spread.T
+
+
+def curvature(plant, lags, input_noise=None, early_input=False):
+    """λ_min(Γ), from a root of it: a slow plant's Γ itself loses that to rounding."""
+    step, seen, fresh, spread = _stationary(plant, input_noise)
+    p, k, z = len(plant["C"]), len(seen) - len(plant["C"]), seen[:0] @ spread
     for _ in range(lags + early_input):  # a column for each draw of noise so far
         z = np.pad(np.vstack([z, seen @ spread]), ((0, 0), (0, len(fresh))))
         spread = np.hstack([step @ spread, fresh])

@@ -167,6 +167,9 @@ class Case:
             keys["model"] = {k: v * np.eye(len(trace[k])) for k, v in self.given["model"].items()}
 
         def reference(trace):
+            if "model" in keys and self.system.get("P0") == "stationary":  # by its own matrices
+                P0 = naive.stationary_covariance(trace | keys["model"], self.input_noise)
+                trace = trace | {"P0": P0}
             if "code" not in keys:
                 how = self.ahead, self.input_noise, self.current, self.test
                 return naive.predict(trace, self.task, keys, *how)[0]
