@@ -1,7 +1,7 @@
 """The sweeps and filters whose numbers, as past releases gave them, are kept in tests/data.
 
-Run as a script with a release's packages first on the path, it writes that release's folder.
-A folder that exists is never written again.
+Run as a script with a release's packages first on the path, it fills that release's folder.
+A file that exists is never written again.
 """
 
 import contextlib
@@ -112,6 +112,7 @@ STOPPED = {
         "innovations-large": SWEEPS["innovations-large"],
         "thinned": SWEEPS["thinned"],
     },
+    "1.2.0": {"output": _sweep("output", RANDOM, EVERY)},
 }
 EXPERIMENTS = {  # of release 1.2.0, finished and stopped
     "drawn-plants": _sweep(
@@ -133,6 +134,18 @@ EXPERIMENTS = {  # of release 1.2.0, finished and stopped
         checkpoints=[10, 50],
         current=True,
         test=120,
+    ),
+}
+DEFAULTS = {  # of release 1.2.0, on which defaults that rest on the plant or the data show
+    "defaults-output": _sweep("output", SLOW | {"V": 3}, EVERY),
+    "defaults-state": _sweep("state", BOEING, EVERY | QUERIES),
+    "defaults-file": _sweep("output", {}, FEW | {"ogd": {}}, data={"file": "series.npz"}),
+    "defaults-thinned": _sweep(
+        "output",
+        RANDOM | {"instance": "per-trial"},
+        FEW,
+        rollout="thinned",
+        horizons=[100, 10**5],
     ),
 }
 STOP = 160
@@ -162,6 +175,10 @@ def measurements():
         series[t] = 0.8 * series[t - 1] + 0.1 * series[t - 1, ::-1] + shocks[t]
     series[40::61, 0] = np.nan
     return series
+
+
+def save_series():
+    np.savez("series.npz", y=np.random.default_rng(0).random((3, 700, 2)).cumsum(axis=1) % 3)
 
 
 def feed(learner, keys, rows):
@@ -233,18 +250,32 @@ def _pickles():
 
 
 def main():
-    (folder := DATA / fastkf.__version__).mkdir()
+    (folder := DATA / (release := fastkf.__version__)).mkdir(exist_ok=True)
     os.chdir(folder)
     for code in ("mine.py", "drawn.py"):
         shutil.copy(DATA / code, ".")
-    for name, table in STOPPED.get(folder.name, EXPERIMENTS).items():
-        _stop_midway(table, f"stopped-{name}.h5")
-    for name, table in {"1.1.0": SWEEPS, "1.2.0": EXPERIMENTS}.get(folder.name, {}).items():
-        fastkf.run(table, f"{name}.h5")
-    if folder.name == "1.1.0":
+    save_series()
+    for name, table in (STOPPED[release] | (EXPERIMENTS if release == "1.2.0" else {})).items():
+        if not os.path.exists(f"stopped-{name}.h5"):
+            _stop_midway(table, f"stopped-{name}.h5")
+    for name, table in {"1.1.0": SWEEPS, "1.2.0": EXPERIMENTS | DEFAULTS}.get(release, {}).items():
+        if not os.path.exists(f"{name}.h5"):
+            with _from_root() if "file" in table.get("data", ()) else contextlib.nullcontext():
+                fastkf.run(table, f"{name}.h5")
+    if release != "1.0.0" and not os.path.exists("filters.npz"):
         np.savez_compressed("filters.npz", **dict(_pickles()))
-    for code in ("mine.py", "drawn.py"):
-        os.remove(code)
+    for made in ("mine.py", "drawn.py", "series.npz"):
+        os.remove(made)
+
+
+def _from_root():
+    """Release 1.2.0 stored a file's full path, which would be one of the machine that made it."""
+    resolved = (sweep := importlib.import_module("fastkf.sweep.settings").Sweep).resolved
+
+    def moved(self):
+        return resolved(self) | {"data": self.data.resolved | {"file": "/study/series.npz"}}
+
+    return mock.patch.object(sweep, "resolved", moved)
 
 
 if __name__ == "__main__":
