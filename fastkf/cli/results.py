@@ -40,7 +40,8 @@ def print_regrets(path: Path, decibels: bool) -> None:
     with _loaded(path) as result:
         shown = slice(None) if result.lags.size <= _TABLE_ROWS else slice(-1, None)
         for case, status in zip(result.cases, result.status, strict=True):
-            regret, excess = (average([result.final(case, key).T]) for key in ("regret", "excess"))
+            runs = (result.final(case, key).T for key in ("regret", "excess"))
+            regret, excess = (average([each], result.has_intervals) for each in runs)
             losses = loss_columns(result, case, decibels)
             for k in range(len(result.horizons))[shown]:
                 row = [case, f"{result.horizons[k]:,}", with_error(regret.mean[k], regret.error[k])]

@@ -5,6 +5,7 @@ import io
 import os
 import secrets
 import shutil
+import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -45,14 +46,23 @@ def unwritable(path: Path, error: OSError) -> InputError:
 
 
 @contextmanager
-def replacing(path: Path, temporary: Path | None = None) -> Iterator[Path]:
-    """Yields a path to write to, which takes the place of `path` if all goes well."""
+def replacing(
+    path: Path, temporary: Path | None = None, like: Path | None = None
+) -> Iterator[Path]:
+    """Yields a path to write to, which takes the place of `path` if all goes well. It is never
+    more open than the file that it replaces, or than the one that it is to be `like`.
+    """
     temporary = temporary or private(path.parent, ".fastkf")
     try:
+        temporary.touch()
+        for model in filter(None, (path, like)):
+            restrict(temporary, model)
         yield temporary
         _sync(temporary, os.O_RDWR)
         with suppress(OSError):
             shutil.copymode(path, temporary)
+        if like:
+            restrict(temporary, like)
         temporary.replace(path)
         with suppress(OSError):  # some file systems cannot sync a folder
             _sync(path.parent, os.O_RDONLY)
@@ -68,6 +78,19 @@ def replacing(path: Path, temporary: Path | None = None) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def restrict(path: Path, model: Path) -> None:
+    """Take from a file or a folder the rights that others lack to `model`, if there is one."""
+    with suppress(OSError):
+        ours, theirs = path.stat(), model.stat()
+        allowed = theirs.st_mode | (theirs.st_mode & 0o044) >> 2 | 0o7700
+        if ours.st_gid != theirs.st_gid:
+            try:
+                os.chown(path, -1, theirs.st_gid)
+            except OSError:  # its group then has what everyone has
+                allowed &= 0o7707 | (allowed & 0o007) << 3
+        path.chmod(stat.S_IMODE(ours.st_mode) & allowed)
 
 
 def _sync(path: Path, flags: int) -> None:
@@ -106,11 +129,13 @@ class _QuietFile(io.FileIO):
 
 
 @contextmanager
-def new_hdf5(path: Path, temporary: Path | None = None) -> Iterator[tuple[Any, Callable[[], None]]]:
+def new_hdf5(
+    path: Path, temporary: Path | None = None, like: Path | None = None
+) -> Iterator[tuple[Any, Callable[[], None]]]:
     """Yields an HDF5 file, and a function to call now and then that raises if the disk is full."""
     import h5py
 
-    with replacing(path, temporary) as partial, _QuietFile(partial, "w+") as raw:
+    with replacing(path, temporary, like) as partial, _QuietFile(partial, "w+") as raw:
         try:
             with h5py.File(raw, "w", rdcc_nbytes=0) as file:
                 yield file, raw.check

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fastkf.common.blas import blas_kernels
 
-VERSION = "1.2.0"
+VERSION = "2.0.0"
 
 NUMERICS = 1
 """Raise this only if every case gets other numbers: old work is then never extended."""

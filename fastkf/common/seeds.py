@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random.bit_generator import ISeedSequence
 
 _POOL = 4
+_CLASS_STREAM = 19
 
 
 def _hasher(constant: int, multiplier: int) -> Callable[[np.ndarray], np.ndarray]:
@@ -49,6 +50,12 @@ def _generator_states(seed: int, trials: bytes, stream: int) -> np.ndarray:
     for count in range(1, 13):  # SFC64 discards its first twelve words
         a, b, c = b ^ (b >> 11), c + (c << 3), (c << 24 | c >> 40) + a + b + count
     return np.stack([a, b, c, np.full_like(a, 13)], axis=1)
+
+
+def trial_seed(seed: int, trial: int) -> int:
+    """Below 2³², as NumPy's older generator needs, and yet never the same for two trials."""
+    first = np.random.SeedSequence(seed, spawn_key=(0, _CLASS_STREAM)).generate_state(1)[0]
+    return (int(first) + trial) % 2**32
 
 
 class _Seed(ISeedSequence):

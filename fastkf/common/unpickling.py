@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from fastkf.common import bytecode
+
 _TRACKED = ("_make_skeleton_class", "_make_skeleton_enum")  # their last but one argument is its id
 _load: ContextVar[uuid.UUID] = ContextVar("load")
 
@@ -18,6 +20,8 @@ _load: ContextVar[uuid.UUID] = ContextVar("load")
 class _Reader(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         found = super().find_class(module, name)
+        if module.startswith("cloudpickle") and name == "_builtin_type":
+            return lambda kind: bytecode.checked if kind == "CodeType" else found(kind)
         if not (module.startswith("cloudpickle") and name in _TRACKED):
             return found
         return lambda *given: found(*given[:-2], _renamed(given[-2]), given[-1])

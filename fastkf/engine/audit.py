@@ -6,6 +6,7 @@ libraries that have changed. For each case, the start of one stored trial is run
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from fastkf.common import identity
 from fastkf.common.errors import first_few, log
 from fastkf.lanes import driver
 from fastkf.lanes.memory import BLOCK, WIDTH
-from fastkf.simulation import migration, snapshots
-from fastkf.simulation.units import DONE, ROLLOUT, Fields, Job, Owner, State, Unit
+from fastkf.simulation import digests, migration, snapshots
+from fastkf.simulation.units import DONE, DRAWN, ROLLOUT, Fields, Job, Owner, Record, State, Unit
 from fastkf.store.origin import Origin
 from fastkf.store.parts import Part
 from fastkf.store.redo import Disagreement
@@ -24,6 +25,7 @@ from fastkf.sweep.workload import Workload
 _LEAST_STEPS = 20_480  # of a trial
 _SECONDS = 1.0  # for all cases, by the cost model
 _DOUBTFUL_SECONDS = 300.0  # if only its numbers can show that a class is unchanged
+_TOGETHER = 64  # trials that are drawn again at a time
 _ROUNDING = 1e-6
 _NUDGES = 1e4  # rounding may do this many times what the nudge of a last digit does
 
@@ -33,6 +35,7 @@ class Auditor:
         self._work, self._learners = work, origin.resolved["learners"]
         self._checked: dict[tuple[tuple[str, ...], str], int] = defaultdict(int)  # up to this step
         self._dropped: set[str] = set()
+        self._drawn: dict[Any, dict[int, float]] = defaultdict(dict)  # by trial
 
     def follow(self, origin: Origin) -> None:
         """Run each class as this origin has it run."""
@@ -47,6 +50,26 @@ class Auditor:
         for record in {record.case: record for record in by_reach}.values():
             row = int(np.argmax(record.status == DONE))
             self._compare(origin, record.job, record.trial[row], record.excess[row])
+        setups, longest = self._work.setups, self._work.sweep.horizons[-1]
+        reading = {case for case in due if digests.reads_files(setups[Job(case, longest)])}
+        for record in source.records() if reading else ():
+            if record.case in reading and DRAWN in record.more:
+                self._compare_drawn(record)
+
+    def _compare_drawn(self, record: Record) -> None:
+        """Every trial, as each may read a file of its own."""
+        setups, job = self._work.setups, record.job
+        case = self._work.sweep.cases[job.case]
+        known = self._drawn[case.system, case.belief, self._work.sweep.data and job.horizon]
+        new = np.array([trial for trial in record.trial.tolist() if trial not in known], int)
+        for first in range(0, len(new), _TOGETHER):
+            trials = new[first : first + _TOGETHER]
+            found = digests.digests(setups.for_trials([job], trials)[job], trials)
+            known.update(zip(trials.tolist(), found, strict=True))
+        now = np.array([known[trial] for trial in record.trial.tolist()])
+        if (changed := record.trial[abs(now - record.more[DRAWN]) > digests.SAME]).size:
+            why = f"draw now gives other numbers for trial {changed[0]} of learners.{job.case}"
+            raise Disagreement(job.case, f"{why}, so what it reads has changed")
 
     def adopt(self, origin: Origin, unit: Unit) -> Unit | None:
         """A snapshot as this build lays it out, without the chains that it cannot carry on."""

@@ -15,10 +15,11 @@ from fastkf.lanes.crew import Crew
 from fastkf.lanes.memory import WIDTH
 from fastkf.learners.base import Tapped
 from fastkf.simulation.simulation import Simulation
-from fastkf.simulation.units import PENDING, Job, Unit
+from fastkf.simulation.units import PENDING, Job, Record, Unit
 from fastkf.store.store import Inventory
 from fastkf.store.writer import Shard
 from fastkf.sweep.costs import SECONDS_PER_OPERATION
+from fastkf.sweep.settings import GROUP
 from fastkf.sweep.workload import Workload
 
 UNIT_BYTES = 12 * 2**20
@@ -26,6 +27,7 @@ UNIT_BYTES = 12 * 2**20
 _UNIT_SECONDS = 10.0  # for each thread that works on the unit
 _AHEAD = 3  # units whose plants are prepared, each on a thread
 _MAX_CHAINS = 64  # in a unit
+_COPIED = 1024  # trials in a record
 _BRIEF, _WORTH_STORING = 2e-4, 64  # seconds for a trial of a chain; trials in its records
 _NARROW, _WIDE = WIDTH // 2, 2 * WIDTH
 _DEEP_PIPELINES = ("znver5",)  # processors on which wide tiles are faster
@@ -46,6 +48,13 @@ class Backlog:
         self._slots = slots
         share = _share(work, inventory, shard)
         todo = share & (inventory.status == PENDING)
+        self._copies: dict[Job, np.ndarray] = {}  # trials that would all be the same
+        for job in (
+            job for job in work.sweep.jobs if work.sweep.data and work.setups[job].is_alike
+        ):
+            cell = inventory.origin.cell(*job)
+            self._copies[job] = np.flatnonzero(todo[cell])
+            todo[cell][self._copies[job][1:]] = share[cell][self._copies[job][1:]] = False
         horizons = np.array(work.sweep.horizons, float)
         self._next = deque(u for u in inventory.snapshots if inventory.claim(u, todo).any())
         self._prepared: deque[Future[Any] | None] = deque()  # the setups of the first of those
@@ -98,6 +107,14 @@ class Backlog:
         if self._prepared:
             self._prepared.popleft()
         return self._next.popleft()
+
+    def copied(self, record: Record) -> Iterator[Record]:
+        """It, and the same for each trial that it stands for."""
+        yield record
+        if record.job in self._copies:
+            rest = np.setdiff1d(self._copies.pop(record.job), record.trial)
+            for first in range(0, len(rest), _COPIED):
+                yield record.repeated(rest[first : first + _COPIED])
 
     def snapshots(self) -> list[Unit]:
         return [unit for unit in self._next if unit.state is not None]
@@ -169,8 +186,9 @@ class Backlog:
         tiles = unit._replace(width=width).tiles
         size = width * math.ceil(tiles / math.ceil(tiles / max(int(most), 1)))
         for first in range(0, len(unit.trials), size):
-            for trials in _same_lags(self._work, jobs[0], unit.trials[first : first + size]):
-                yield self._work.unit(jobs, trials, width)
+            for group in _same_pace(self._work, jobs, unit.trials[first : first + size]):
+                for trials in _same_lags(self._work, jobs[0], group):
+                    yield self._work.unit(jobs, trials, width)
 
 
 def _in_background(work: Callable[[Unit], Any], unit: Unit) -> Future[Any]:
@@ -217,6 +235,12 @@ def _alike(jobs: list[Job], masks: np.ndarray) -> Iterator[Unit]:
     for needed, trials in runs.items():
         if any(needed):
             yield Unit(tuple(itertools.compress(jobs, needed)), np.concatenate(trials), WIDTH)
+
+
+def _same_pace(work: Workload, jobs: Sequence[Job], trials: np.ndarray) -> list[np.ndarray]:
+    if not any(map(work.sweep.paces_vary, jobs)):
+        return [trials]
+    return np.split(trials, np.flatnonzero(np.diff(trials // GROUP)) + 1)
 
 
 def _same_lags(work: Workload, job: Job, trials: np.ndarray) -> list[np.ndarray]:

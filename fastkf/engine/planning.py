@@ -11,6 +11,7 @@ from fastkf.common.blas import one_blas_thread
 from fastkf.common.wording import amount, duration, table_lines
 from fastkf.engine.estimate import estimate
 from fastkf.engine.runner import checked_options, origin_of
+from fastkf.engine.thinning import require_thinning_agrees
 from fastkf.simulation.units import Job
 from fastkf.sweep import shortcuts
 from fastkf.sweep.forecast import Forecast
@@ -102,6 +103,7 @@ def plan(sweep: SweepLike, *, threads: int | None = None) -> Plan:
 def plan_sweep(source: SweepLike, assignments: Iterable[str], threads: int | None) -> Plan:
     threads, began = checked_options(threads)[0], time.perf_counter()
     work = load_sweep(source, assignments)
+    require_thinning_agrees(work)
     sweep, origin = work.sweep, origin_of(work, forecast := Forecast(work))
     loading, cases = time.perf_counter() - began, {}
     for name, case in sweep.cases.items():

@@ -47,7 +47,7 @@ class Replay:
             if loaded and origin.obstacle(replace(origin, sweep=json.dumps(loaded))):
                 raise InputError(f"{path} holds another sweep than it did. Load it again.")
             self.job, self.trial = _choose(origin, case, horizon, trial), int(trial)
-            self._work = _load(origin, self.job, source)
+            self._work = _load(path, origin, self.job, source)
             self._work.run_plain({self.job.case} & set(origin.plain))
             self.sweep = self._work.sweep
             if self._work.setups.revision(self.job.case) != origin.revisions.get(self.job.case, 0):
@@ -65,7 +65,7 @@ class Replay:
             del columns["x"]
         if not self._system.is_model:
             columns["kalman"] = d
-        if self._work.setups[self.job].timeline.thinned:
+        if self._work.setups.paced(self.job, self.trial).timeline.thinned:
             raise InputError(
                 f"At T = {self.job.horizon:,} this result's rollout is thinned, and leaves out "
                 "most steps. Trace a result of the full rollout."
@@ -111,11 +111,13 @@ class Replay:
         return record
 
 
-def _load(origin: Origin, job: Job, source: SweepLike | None) -> Workload:
+def _load(path: Path, origin: Origin, job: Job, source: SweepLike | None) -> Workload:
     """The job's case alone. Code comes only from `source`, never from what a result says."""
     keys = dict(origin.resolved["learners"][job.case])
     own = "code" in keys or is_own(keys.get("method"))
     system, data = keys.pop("system", origin.resolved["system"]), origin.resolved.get("data")
+    if data and "file" in data:
+        data = data | {"file": os.path.join(path.resolve().parent, data["file"])}
     stored = {
         "keys": keys,
         "system": system,

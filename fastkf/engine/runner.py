@@ -20,8 +20,10 @@ from fastkf.engine.cluster import Cluster
 from fastkf.engine.local import Local
 from fastkf.engine.progress import meter
 from fastkf.engine.stopping import Stop
+from fastkf.engine.thinning import require_thinning_agrees
 from fastkf.lanes.driver import usable_threads
 from fastkf.store.origin import Origin
+from fastkf.store.paths import relative_to
 from fastkf.store.writer import Busy, Shard, Writer
 from fastkf.sweep.forecast import Forecast
 from fastkf.sweep.schema import load_sweep
@@ -88,9 +90,9 @@ def checked_options(threads: int | None) -> tuple[int, float]:
     return usable_threads(threads), checked("FASTKF_SAVE_SECONDS", seconds, positive())
 
 
-def origin_of(work: Workload, forecast: Forecast) -> Origin:
+def origin_of(work: Workload, forecast: Forecast, out: Path = Path("out.h5")) -> Origin:
     return Origin(
-        sweep=json.dumps(work.sweep.resolved()),
+        sweep=json.dumps(relative_to(out, work.sweep.resolved())),
         numerics=identity.NUMERICS,
         builds=(identity.build(),),
         versions=identity.versions(),
@@ -115,16 +117,15 @@ def run_sweep(
 ) -> bool:
     """Returns whether the result is complete."""
     threads, most = checked_options(threads)
+    require_thinning_agrees(work)
     forecast = Forecast(work)
     warnings = list(itertools.islice(forecast.warnings(), _WARNINGS))
 
     def attempt() -> bool:
         """A second follows where a compiled class fails a check, and keeps all the other cases."""
         nonlocal overwrite, redo
-        origin, local = origin_of(work, forecast), scheduler is None
-        writer = Writer(
-            destination(out), origin, shard, Auditor(work, origin), work.costs.recorded()
-        )
+        origin, local = origin_of(work, forecast, path := destination(out)), scheduler is None
+        writer = Writer(path, origin, shard, Auditor(work, origin), work.costs.recorded())
         engine = Local(work, threads, stop) if local else Cluster(work, scheduler, stop)
         with closing(engine), closing(writer):
             with stop.at_once():
@@ -186,7 +187,8 @@ def _run_and_save(
             writer.refresh(give_up=lambda: bool(stop.asked))
             due = time.monotonic() + max(interval, took / _SAVING)
         for record in engine.advance(backlog, interval):
-            writer.add(record)
+            for each in backlog.copied(record):
+                writer.add(each)
         writer.joined_by(engine.builds)
 
 

@@ -57,7 +57,7 @@ def write_trace(replay: Replay, out: Path, overwrite: bool = False) -> None:
             f"The trace would take {replay.bytes / 1e9:,.1f} GB, and the disk has "
             f"{free / 1e9:,.1f} GB of space. Trace a shorter horizon."
         )
-    with new_hdf5(out) as (file, check):
+    with new_hdf5(out, like=replay.path) as (file, check):
         for name, shape in replay.shapes.items():
             file.create_dataset(name, shape, np.float64)
         record = replay.play(file, check)

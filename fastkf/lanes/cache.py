@@ -2,17 +2,19 @@
 
 Numba's own cache misses edits to helpers in other files, and two processes that add different
 signatures to one index can cross their entries. So each signature gets a folder of its own,
-named after all kernel sources and the processor, in the user's cache folder.
+named after all kernel sources and the processor, in the user's cache folder. It appears whole.
 """
 
 import functools
 import gc
 import hashlib
 import os
+import pickle
 import shutil
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +22,7 @@ import llvmlite.binding
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 
+from fastkf.common.atomic import private
 from fastkf.common.errors import InputError, log
 from fastkf.common.identity import source_digest
 from fastkf.lanes.compiler import Kernel
@@ -91,23 +94,46 @@ def compiled(order: Order) -> Any:
             "NUMBA_DISABLE_JIT is set, but fastkf's kernels are vector code that runs only when "
             "compiled. Unset it."
         )
-    if not ((folder := order.folder) and folder.exists()):
+    if not (found := (folder := order.folder) and _is_intact(folder)):
         announce()
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        if folder and folder.exists() and not _is_intact(folder):
+            shutil.rmtree(folder, ignore_errors=True)
+    draft = folder if found or not folder else private(folder.parent, "draft")
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(draft)
     collecting = gc.isenabled()
     gc.disable()  # it would take a fifth of the time
     try:
-        return order.build(cache=bool(folder))
-    except numba.core.errors.NumbaError:
-        raise
-    except Exception:  # A damaged entry can fail to unpickle in any way; a full disk, to save.
-        if folder:
-            shutil.rmtree(folder, ignore_errors=True)
+        kernel = order.build(cache=bool(draft))
+        if folder and draft:
+            _seal(draft, folder)
+        return kernel
+    except (OSError, EOFError, pickle.UnpicklingError):  # a full disk, or another process at work
         return order.build(cache=False)
     finally:
         numba.config.CACHE_DIR = previous
+        if draft and not found:
+            shutil.rmtree(draft, ignore_errors=True)
         if collecting:
             gc.enable()
+
+
+def _checksum(folder: Path) -> str:
+    files = sorted(folder.rglob("*.nb[ic]"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+def _is_intact(folder: Path) -> bool:
+    """An entry has an empty file named for its checksum, as Numba would run damaged code."""
+    with suppress(OSError):
+        return (folder / _checksum(folder)).exists()
+    return False
+
+
+def _seal(draft: Path, folder: Path) -> None:
+    """Numba also writes to an old entry, once its source file has a new date."""
+    with suppress(OSError):  # another process was first
+        (draft / _checksum(draft)).touch()
+        draft.rename(folder)
 
 
 def at_first_call(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

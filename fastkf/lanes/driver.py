@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import loky
 import numba
 import numpy as np
 
@@ -106,9 +107,9 @@ def _driver(parallel: bool) -> Any:
 
 
 def usable_threads(wanted: Any = None) -> int:
-    """No more than Numba's pool has: the cores that this process may use, by default."""
-    most = int(numba.config.NUMBA_NUM_THREADS)
-    return most if wanted in (None, "") else min(checked("threads", wanted, _THREADS), most)
+    """No more than Numba's pool has. By default, the cores that this process and its quota have."""
+    wanted = loky.cpu_count() if wanted in (None, "") else checked("threads", wanted, _THREADS)
+    return min(wanted, int(numba.config.NUMBA_NUM_THREADS))
 
 
 def _owns_pool(threads: int) -> bool:

@@ -54,6 +54,7 @@ class Batch:
     def __init__(self, trials: int, width: int, specialise: bool = True) -> None:
         self.trials, self.width, self.specialise = trials, width, specialise
         self.tiles = -(-trials // width)
+        self.numbers: np.ndarray | range = range(trials)  # of its trials, among all of a sweep's
         self._arena = _Arena(self.tiles)
         self._scratch: dict[tuple[object, ...], Buffer] = {}
 

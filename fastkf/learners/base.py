@@ -23,6 +23,12 @@ Learned = dict[str, list[np.ndarray]]
 """By attribute, its value in each trial."""
 
 
+def is_alpha0(variances: np.ndarray, problem: BareProblem) -> bool:
+    """Whether defaults that rest on these are what they were when all rested on the plant's α₀."""
+    plain = not (problem.scales_vary or problem.inputs) and has_alpha0(problem)
+    return plain and bool((variances == problem.alpha0).all())
+
+
 def has_alpha0(problem: BareProblem) -> bool:
     """Singular noise makes it zero."""
     try:
@@ -97,7 +103,18 @@ class Method(Schema):
     papers_lags: ClassVar[bool] = False  # its lags are the h of the paper's theorems
     may_lag: ClassVar[bool] = False  # its `taps` can stay far from the best filter's for ever
     needs_model: ClassVar[bool] = False
-    revision: ClassVar[int] = 0  # raised when a release corrects its numbers
+
+    def revision(self, problem: BareProblem, epoch: Epoch) -> int:
+        """How often a release has changed its numbers on this problem."""
+        return 0
+
+    def is_scaled(self) -> bool:
+        """Whether any of its defaults rests on the problem's `Scales`."""
+        return False
+
+    def is_random(self, problem: BareProblem, epoch: Epoch) -> bool:
+        """Whether its trials would differ even on the same signals and labels."""
+        return False
 
     def check(self, task: str) -> None:
         """Refuse settings that make no sense for the task."""
@@ -150,7 +167,7 @@ class Method(Schema):
         """Whether a user's class must run as plain Python, as it failed a check when compiled."""
 
     def rests_on_alpha0(self) -> bool:
-        """Whether its step or ridge comes from the plant's own α₀."""
+        """Whether its step comes from the plant's own α₀."""
         return False
 
     def memory(self, problem: BareProblem, epoch: Epoch) -> int:
@@ -261,26 +278,17 @@ class Constants(Tapped):
             reason = str(error).rstrip(".")
             raise InputError(f"{user} needs {name}, but {reason}. State {name}.") from None
 
-    def uses_curvature(self, problem: BareProblem) -> bool:
-        """If it is told to, or if the plant's own α₀ is zero."""
+    def convexity(self, problem: BareProblem, lags: int) -> np.ndarray:
+        """α, the loss's curvature, which sets the step and the ridge."""
         if self.alpha0 is None:
-            return not has_alpha0(problem)
-        return self.alpha0 == "curvature"
-
-    def convexity(self, problem: BareProblem, lags: int, user: str) -> np.ndarray:
-        """α₀ as the loss's curvature, which sets the step and the ridge."""
-        if not self.uses_curvature(problem):
-            return self.constant(problem, "alpha0", user)
+            return problem.scales(lags).least
+        if isinstance(self.alpha0, float):
+            return np.array([self.alpha0])
         try:
             return problem.curvature(lags)
         except InputError as error:
             reason = str(error).rstrip(".")
-            if self.alpha0:
-                raise InputError(f"alpha0 is 'curvature', but {reason}. State a number.") from None
-            raise InputError(
-                f"{user} needs alpha0, but singular noise makes the plant's α₀ zero, and the "
-                f"curvature cannot stand in: {reason}. State alpha0."
-            ) from None
+            raise InputError(f"alpha0 is 'curvature', but {reason}. State a number.") from None
 
     def contraction(self, problem: BareProblem, user: str) -> np.ndarray:
         alpha0, sigma_bar = (self.constant(problem, n, user) for n in ("alpha0", "sigma_bar"))

@@ -13,15 +13,18 @@ import numpy as np
 from fastkf.common.settings import positive, whole
 from fastkf.learners.base import Epoch
 from fastkf.learners.gram import Gram
-from fastkf.learners.scripted import Scripted, Sizes
+from fastkf.learners.rivals import Rival
+from fastkf.learners.scripted import Sizes
 from fastkf.model.problem import BareProblem
 
 
 class GrowingLags:
-    def __init__(self, sizes: Sizes, warmup: int, beta: float, ridge: float, decay: float) -> None:
+    def __init__(
+        self, sizes: Sizes, warmup: int, beta: float, decay: float, ridges: np.ndarray
+    ) -> None:
         by_lag = np.repeat(np.arange(1.0, sizes.lags + 1), sizes.outputs + sizes.inputs)
         self.lag = np.append(np.ones(sizes.features - len(by_lag)), by_lag)  # of each feature
-        self.gram = Gram(ridge / np.maximum(decay ** (2 * (self.lag - 1)), 1e-250))
+        self.gram = Gram(ridges / np.maximum(decay ** (2 * (self.lag - 1)), 1e-250))
         self.weights = np.zeros((sizes.rows, sizes.features))  # on the whitened z
         self.beta = beta
         self.t, self.next_epoch = 0, 2 * warmup
@@ -50,15 +53,14 @@ class GrowingLags:
         self.gram.add(z)
 
 
-class Keys(Scripted):
+class Keys(Rival):
     """A number for `lags` is an upper limit."""
 
     lags: Annotated[int | str, whole(1, 100_000, "log")] = "log"
     warmup: Annotated[int, whole(2, 10**12)] = 60
     beta: Annotated[float, positive(most=1000)] = 2.5
-    ridge: Annotated[float, positive()] = 1.0
     lag_decay: Annotated[float, positive(most=1)] = 1.0
-    max_features: ClassVar[int] = 2000
+    usual_ridge: ClassVar[dict[str, float]] = {"output": 10, "state": 14}
     takes_weights: ClassVar[bool] = True
 
     def depends_on_horizon(self, task: str) -> bool:
@@ -74,5 +76,5 @@ class Keys(Scripted):
         lags = int(self.wanted_lags(problem, horizon - epoch.begin)[0])
         return epoch._replace(test=test, lags=lags)
 
-    def instance(self, sizes: Sizes) -> GrowingLags:
-        return GrowingLags(sizes, self.warmup, self.beta, self.ridge, self.lag_decay)
+    def instance(self, sizes: Sizes, **told: Any) -> GrowingLags:
+        return GrowingLags(sizes, self.warmup, self.beta, self.lag_decay, **told)

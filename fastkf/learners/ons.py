@@ -3,19 +3,26 @@
 Their projection in the norm of G is left out.
 """
 
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
 from fastkf.common.settings import positive
+from fastkf.learners.base import Epoch
 from fastkf.learners.gram import Gram
-from fastkf.learners.scripted import Scripted, Sizes
+from fastkf.learners.rivals import Rival
+from fastkf.learners.scripted import Sizes
+from fastkf.model.problem import BareProblem
+
+_USUAL_STEP = {"output": 6.0, "state": 6.0}  # over the variance of a row's errors
 
 
 class Newton:
-    def __init__(self, sizes: Sizes, step: float, ridge: float) -> None:
-        self.step, self.taps = step, np.zeros((sizes.rows, sizes.features))
-        self.grams = [Gram(np.full(sizes.features, ridge)) for _ in range(sizes.rows)]
+    def __init__(
+        self, sizes: Sizes, steps: np.ndarray, ridges: np.ndarray, factors: np.ndarray
+    ) -> None:
+        self.step, self.taps = steps, np.zeros((sizes.rows, sizes.features))
+        self.grams = [Gram(factor * ridges) for factor in factors]
 
     def predict(self, z: np.ndarray) -> np.ndarray:
         return self.taps @ z
@@ -23,14 +30,26 @@ class Newton:
     def update(self, z: np.ndarray, label: np.ndarray) -> None:
         """For each row θ: g = −2 e z, G ← G + g gᵀ, θ ← θ − step · G⁻¹g."""
         errors = label - self.predict(z)
-        for row, error, gram in zip(self.taps, errors, self.grams, strict=True):
-            row -= self.step * gram.add(-2 * error * z)
+        for row, step, error, gram in zip(self.taps, self.step, errors, self.grams, strict=True):
+            row -= step * gram.add(-2 * error * z)
 
 
-class Keys(Scripted):
-    step: Annotated[float, positive()] = 4.0
-    ridge: Annotated[float, positive()] = 1000.0
-    max_features: ClassVar[int] = 2000
+class Keys(Rival):
+    """A row's step has the units of its squared errors, and its ridge those of g gᵀ."""
 
-    def instance(self, sizes: Sizes) -> Newton:
-        return Newton(sizes, self.step, self.ridge)
+    step: Annotated[float | None, positive()] = None
+    usual_ridge: ClassVar[dict[str, float]] = {"output": 1000, "state": 1000}
+    on_series: ClassVar[dict[str, Any]] = {"step": 4.0, "ridge": 1000.0}
+
+    def is_scaled(self) -> bool:
+        return self.ridge is None or self.step is None
+
+    def constants(self, problem: BareProblem, epoch: Epoch) -> dict[str, np.ndarray]:
+        ones = np.ones((1, problem.rows))
+        errors = problem.scales(epoch.lags).errors if self.is_scaled() else ones
+        steps = self.step * ones if self.step else _USUAL_STEP[problem.task] * errors
+        by_row = {"steps": steps, "factors": ones if self.ridge else errors}
+        return super().constants(problem, epoch) | by_row
+
+    def instance(self, sizes: Sizes, **told: Any) -> Newton:
+        return Newton(sizes, **told)

@@ -9,14 +9,15 @@ odd to odd, so the two are kept apart.
 import functools
 import math
 from collections import deque
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
-from fastkf.common.settings import positive, whole
+from fastkf.common.settings import whole
 from fastkf.learners.base import Needs
 from fastkf.learners.gram import Gram
-from fastkf.learners.scripted import Scripted, Sizes
+from fastkf.learners.rivals import Rival
+from fastkf.learners.scripted import Sizes
 
 _NODES = 6  # in each of the intervals, which halve towards a = 1
 
@@ -45,13 +46,15 @@ def spectral_bank(horizon: int, filters: int) -> tuple[np.ndarray, list[np.ndarr
 
 
 class Spectral:
-    def __init__(self, sizes: Sizes, filters: int, ridge: float) -> None:
+    def __init__(self, sizes: Sizes, filters: int, ridges: np.ndarray) -> None:
         self.channels = sizes.outputs + sizes.inputs
         self.poles, self.maps = spectral_bank(sizes.horizon, filters)
         self.even, self.odd = (np.zeros((self.channels, len(self.poles))) for _ in range(2))
         count = sizes.features + (sum(map(len, self.maps)) - 1) * self.channels
         self.recent = deque((np.zeros(count) for _ in range(sizes.ahead)), sizes.ahead)
-        self.taps, self.gram = np.zeros((sizes.rows, count)), Gram(np.full(count, ridge))
+        newer, by_channel = np.split(ridges, [-self.channels])
+        ridges = np.append(newer, np.tile(by_channel, sum(map(len, self.maps))))
+        self.taps, self.gram = np.zeros((sizes.rows, count)), Gram(ridges)
 
     def predict(self, z: np.ndarray) -> np.ndarray:
         newer, y = z[: -self.channels], z[-self.channels :]
@@ -65,14 +68,17 @@ class Spectral:
         self.taps += np.outer(label - self.taps @ features, self.gram.add(features))
 
 
-class Keys(Scripted):
+class Keys(Rival):
     lags: Annotated[int, whole(1, 1)] = 1  # its filters remember the rest
-    filters: Annotated[int, whole(1, 200)] = 20
-    ridge: Annotated[float, positive()] = 1.0
+    filters: Annotated[int | None, whole(1, 200)] = None
+    usual_ridge: ClassVar[dict[str, float]] = {"output": 4, "state": 10}
+    on_series: ClassVar[dict[str, Any]] = {"filters": 20, "ridge": 1.0}
     max_features: ClassVar[int] = 200
     no_taps: ClassVar[str] = "its weights are on spectral filters, and not on lags"
     sees_only_lags: ClassVar[bool] = False
-    needs: ClassVar[Needs] = Scripted.needs._replace(lags=None)
+    needs: ClassVar[Needs] = Rival.needs._replace(lags=None)
 
-    def instance(self, sizes: Sizes) -> Spectral:
-        return Spectral(sizes, self.filters, self.ridge)
+    def instance(self, sizes: Sizes, **told: Any) -> Spectral:
+        """H's eigenvalues fall as e^(−k/log T), so keeping their tail below 1/T takes log²T."""
+        filters = self.filters or max(20, math.ceil(0.15 * math.log(sizes.horizon) ** 2))
+        return Spectral(sizes, filters, **told)

@@ -3,19 +3,19 @@
 It is ridge regression that counts z_t in the Gram matrix before it predicts.
 """
 
-from typing import Annotated, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from fastkf.common.settings import positive
 from fastkf.learners.gram import Gram
-from fastkf.learners.scripted import Scripted, Sizes
+from fastkf.learners.rivals import Rival
+from fastkf.learners.scripted import Sizes
 
 
 class Forecaster:
-    def __init__(self, sizes: Sizes, ridge: float) -> None:
+    def __init__(self, sizes: Sizes, ridges: np.ndarray) -> None:
         self.taps = np.zeros((sizes.rows, sizes.features))
-        self.gram = Gram(np.full(sizes.features, ridge))
+        self.gram = Gram(ridges)
 
     def predict(self, z: np.ndarray) -> np.ndarray:
         """Θ z / (1 + zᵀG⁻¹z)."""
@@ -28,10 +28,9 @@ class Forecaster:
         self.taps += np.outer(label - self.taps @ z, self.gram.add(z))
 
 
-class Keys(Scripted):
-    ridge: Annotated[float, positive()] = 1.0
-    max_features: ClassVar[int] = 2000
+class Keys(Rival):
     takes_weights: ClassVar[bool] = True
+    usual_ridge: ClassVar[dict[str, float]] = {"output": 10, "state": 10}
 
-    def instance(self, sizes: Sizes) -> Forecaster:
-        return Forecaster(sizes, self.ridge)
+    def instance(self, sizes: Sizes, **told: Any) -> Forecaster:
+        return Forecaster(sizes, **told)

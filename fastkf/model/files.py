@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.common.errors import InputError, log
+from fastkf.common.errors import InputError, log, within
 from fastkf.model.matrices import MAX_SIZE
 
 _PLANT = ("A", "B", "C", "D", "K", "W", "V", "input_noise", "query_noise", "query_sensor")
@@ -35,6 +35,8 @@ def read_plant(path: Path, needed: Sequence[str]) -> dict[str, Any]:
 
     if not path.is_file():
         raise InputError(f"file '{path}' does not exist.")
+    with within(f"file '{path}': "):
+        refuse_torch(path)
     try:
         if h5py.is_hdf5(path):
             found, kinds = _read_mat73(path)
@@ -64,6 +66,14 @@ def read_plant(path: Path, needed: Sequence[str]) -> dict[str, Any]:
     if unused := [name for name in kinds if name not in (*_NAMES, *plant)]:
         log.warning("%s also holds %s, which a sweep does not use.", path, _listed(unused))
     return plant
+
+
+def refuse_torch(path: Path) -> None:
+    if path.suffix.lower() in (".pt", ".pth"):
+        raise InputError(
+            "it is PyTorch's, and loading such a file can run code. Save its tensors with "
+            "numpy.savez, each as tensor.numpy()."
+        )
 
 
 def _listed(names: list[str]) -> str:

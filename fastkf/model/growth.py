@@ -108,11 +108,22 @@ def require_stable(loop: Loop) -> None:
         digits = 6 + max(0, int(-np.log10(radius - 1)))
         what = "closed loop" if loop.G.any() else "matrix A"
         hint = " If 1 was meant, give more digits." if radius < 1.001 else ""
+        if radius > 1.001 and _looks_continuous(loop.A):
+            raise InputError(
+                "A looks like a plant in continuous time: no eigenvalue has a positive real part, "
+                f"and as one step it is not stable, with spectral radius {radius:.6g}. Discretise "
+                "it, as scipy.linalg.expm(A * dt), and W with it."
+            )
         raise InputError(
             f"The plant is not stable: its {what} has spectral radius {radius:.{min(digits, 14)}g}."
             " A sweep needs at most 1: change A, or add B with a stabilising K or controller."
             " Or else give its signals as [data]." + hint
         )
+
+
+def _looks_continuous(A: np.ndarray) -> bool:
+    values = np.linalg.eigvals(A)
+    return bool((values.real <= 1e-9 * np.abs(values).max()).all())
 
 
 def _true_radius(F: np.ndarray) -> float:

@@ -9,7 +9,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from fastkf.common.errors import InputError, log
+from fastkf.common.errors import InputError
 from fastkf.common.seeds import default_rngs
 from fastkf.common.settings import Schema, checked, choice, converted, positive
 from fastkf.model import growth, matrices, presets
@@ -19,8 +19,6 @@ from fastkf.model.system import LinearSystem, Loop, close_loop
 NOISES = ("gaussian", "uniform", "rademacher", "laplace", "sinusoid")
 PLANT_STREAM = 1
 PLANT_KEYS = ("A", "C", "W", "V", "B", "K", "controller", "D", "x0", "P0")
-CARRIED_D = "D of a model"
-"""The key of a file's D or an object's, which may come along where there is no input."""
 
 _PRESET = choice(*presets.PRESETS)
 _STATIONARY = "stationary"
@@ -58,23 +56,17 @@ def as_keys(plant: Any) -> dict[str, Any] | None:
     if isinstance(plant, LinearSystem):
         keys = {key: getattr(plant, key) for key in PLANT_KEYS}
         keys |= {key: None for key in ("x0", "P0") if not keys[key].any()}
-        return _carrying_D({key: value for key, value in keys.items() if value is not None})
+        return {key: value for key, value in keys.items() if value is not None}
     return dict(plant) if isinstance(plant, Mapping) else None
-
-
-def _carrying_D(keys: dict[str, Any]) -> dict[str, Any]:
-    return {CARRIED_D if key == "D" else key: value for key, value in keys.items()}
 
 
 PLANT = converted(as_keys, "a table, or in Python a LinearSystem", ())
 
 
-def with_file(
-    stated: Mapping[str, Any], folder: Path, partial: bool = False, driven: bool = False
-) -> dict[str, Any]:
+def with_file(stated: Mapping[str, Any], folder: Path, partial: bool = False) -> dict[str, Any]:
     """The keys with their `file` replaced by that file's matrices.
 
-    If `partial`, the matrices that it lacks will come from elsewhere, and if `driven`, an input.
+    If `partial`, the matrices that it lacks will come from elsewhere.
     """
     keys = {key: value for key, value in stated.items() if value is not None}
     if (path := keys.pop("file", None)) is not None:
@@ -82,11 +74,10 @@ def with_file(
             raise InputError(f"file is {path!r}. Give the path of a .npz or .mat file.")
         partial = partial or "preset" in keys or "draw" in keys
         needed = [] if partial else [key for key in "ACWV" if key not in keys]
-        keys = override(_carrying_D(read_plant(folder / Path(path).expanduser(), needed)), keys)
-    if np.any(matrices.numeric("D", D := keys.pop(CARRIED_D, 0))):
-        if driven or {"K", "controller", "input_noise", "preset"} & keys.keys():
-            return {"D": D} | keys
-        log.warning("D is left out: it has no effect, as the plant has no input.")
+        found = read_plant(folder / Path(path).expanduser(), needed)
+        if not np.any(matrices.numeric("D", found.get("D", 0))):
+            found.pop("D", None)
+        keys = override(found, keys)
     return keys
 
 
@@ -109,7 +100,7 @@ class Plant(NamedTuple):
             if system.D is not None:
                 raise InputError(
                     "D is not zero, but only a known input can enter y directly, and there is "
-                    "none. Give input_noise, or a plant with D = 0."
+                    "none. Give input_noise, or D = 0."
                 )
         elif system.B is None:
             raise InputError("input_noise has no way into the plant. Give B.")

@@ -10,9 +10,10 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from fastkf.common.errors import InputError
-from fastkf.model import matrices, riccati
+from fastkf.model import matrices, riccati, scales
 from fastkf.model.expectations import Expectations, Prediction
 from fastkf.model.gains import Gains, kalman_gains
+from fastkf.model.scales import Scales, least_eigenvalue
 from fastkf.model.system import LinearSystem, Loop, stacked
 from fastkf.model.theory import Stationary, Timing
 
@@ -41,6 +42,8 @@ class BareProblem:
     constant: bool = False  # whether the last of them is an intercept's 1
     constant_outputs: int = 0  # 1 if an intercept is given as the last output instead
     plants: Plants | None = None  # where there is a model
+    measured: Scales | None = None  # where there is none: from the first rows of each trial's data
+    seed: int = 0
     scheduled: ClassVar[bool] = False  # whether labels come only when they are asked for
 
     @property
@@ -61,6 +64,23 @@ class BareProblem:
         """The length of z: its lags, and the inputs that are newer than its newest output."""
         return lags * self.channels + (self.ahead - 1) * self.inputs
 
+    def by_feature(self, channels: np.ndarray, lags: int) -> np.ndarray:
+        """From (plant, channel) to (plant, feature of z), in a kernel's order."""
+        newer = np.tile(channels[:, self.outputs :], self.ahead - 1)
+        return np.hstack([np.tile(channels, lags), newer])
+
+    def scales(self, lags: int) -> Scales:
+        return self.measured or scales.uniform(_ALPHA0, self.outputs, self.inputs, self.rows)
+
+    def powers(self) -> np.ndarray:
+        """(plant, channel): mean squares."""
+        return self.scales(1).powers
+
+    @property
+    def scales_vary(self) -> bool:
+        """From trial to trial."""
+        return False
+
     @cached_property
     def alpha0(self) -> np.ndarray:
         return np.array([_ALPHA0])
@@ -68,6 +88,11 @@ class BareProblem:
     @cached_property
     def sigma_bar(self) -> np.ndarray:
         raise InputError("there is no model to take it from")
+
+    @cached_property
+    def least_noises(self) -> tuple[np.ndarray, np.ndarray]:
+        """λ_min(W) and λ_min(V)."""
+        return self.alpha0, self.alpha0
 
     @cached_property
     def psi(self) -> np.ndarray:
@@ -90,7 +115,7 @@ class Problem(BareProblem):
     horizon: int  # the most steps that it will be run for
     innovations: bool  # whether its outputs are drawn from them, which needs each S_t
     current: bool
-    trials: np.ndarray  # whose plants `loop` has, if each has its own
+    label_noise: np.ndarray  # the variance of each entry of a query
     scheduled: ClassVar[bool] = True
 
     @property
@@ -129,6 +154,10 @@ class Problem(BareProblem):
     def _gains(self, steps: int) -> Gains:
         filtered = self.timing.filtered
         return kalman_gains(self.loop, steps, self.forecast[0], self.innovations, filtered)
+
+    @cached_property
+    def gains_with_S(self) -> Gains:
+        return kalman_gains(self.loop, self.horizon, self.forecast[0], True, False)
 
     @property
     def _may_settle_early(self) -> bool:
@@ -180,11 +209,49 @@ class Problem(BareProblem):
         """min(λ_min(W), λ_min(V))."""
         if not self.has_model:
             return np.array([_ALPHA0])
-        W, V = self.loop.W[:, : self.states, : self.states], self.loop.V
         for name, singular in (("W", self.loop.singular_W), ("V", self.loop.singular_V)):
             if singular:
                 raise InputError(f"{name} is singular, which makes the plant's α₀ zero")
-        return np.minimum(_least_eigenvalue(W), _least_eigenvalue(V))
+        return np.minimum(*self.least_noises)
+
+    @cached_property
+    def least_noises(self) -> tuple[np.ndarray, np.ndarray]:
+        W = self.loop.W[:, : self.states, : self.states]
+        return least_eigenvalue(W), least_eigenvalue(self.loop.V)
+
+    def scales(self, lags: int) -> Scales:
+        if not self.has_model:
+            return super().scales(lags)
+        if lags not in self._scales:
+            loop, curvature = self.loop, np.full(1, np.nan)
+            try:
+                covariance = self.covariance
+            except InputError:  # there is no steady filter
+                covariance = loop.W + np.zeros((loop.count, 1, 1))
+            else:
+                # With inputs, Γ mixes their units with the outputs'.
+                if loop.stationary and not loop.inputs and scales.is_far(loop, covariance).any():
+                    curvature = self.stationary.figure("curvature", lags)
+            noise = self.label_noise if self.task == "state" else None
+            self._scales[lags] = scales.of_model(loop, covariance, curvature, noise)
+        return self._scales[lags]
+
+    def powers(self) -> np.ndarray:
+        """Outputs that grow without bound have only their innovations to go by."""
+        if not self.has_model:
+            return super().powers()
+        with suppress(InputError):
+            if self.loop.stationary:
+                return np.fmax(self.stationary.variances[0], self.scales(1).powers)
+        return self.scales(1).powers
+
+    @cached_property
+    def _scales(self) -> dict[int, Scales]:
+        return {}
+
+    @property
+    def scales_vary(self) -> bool:
+        return self.per_trial or not self.has_model
 
     def curvature(self, lags: int) -> np.ndarray:
         """λ_min(Γ), with Γ = E[z zᵀ]."""
@@ -281,9 +348,3 @@ def _figures(
     whole = Prediction(*map(np.concatenate, zip(*predictions, strict=True)))
     expectations = Expectations(loop, timing, whole, errors)
     return cache(lambda figure, *arguments: getattr(expectations, figure)(*arguments))
-
-
-def _least_eigenvalue(stack: np.ndarray) -> np.ndarray:
-    if matrices.is_diagonal(stack):
-        return np.diagonal(stack, 0, 1, 2).min(axis=1)
-    return 1 / np.linalg.eigvalsh(np.linalg.inv(stack))[:, -1]  # accurate on mixed scales too

@@ -59,7 +59,8 @@ class FilterSettings:
         intercept = options.intercept and self.needs.intercept
         feature, output = intercept == "feature", intercept == "output"
         sizes = self.labels, options.outputs + output, options.inputs, options.ahead
-        self.problem = BareProblem(task, *sizes, self.last_labels + feature, feature, output)
+        extras = self.last_labels + feature, feature, output
+        self.problem = BareProblem(task, *sizes, *extras, seed=options.seed)
 
         known = options.horizon and not method.doubling
         self.epochs = method.epochs(self.problem, (known and options.horizon) or FOREVER)

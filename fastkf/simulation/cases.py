@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastkf.learners.base import Epoch, Method
+from fastkf.learners.base import Epoch, Learner, Method
 from fastkf.model.keys import SystemKeys
 from fastkf.model.problem import Problem
 from fastkf.simulation import pacing
@@ -58,6 +58,18 @@ class Setup:
     def has_theory(self) -> bool:
         """Whether the model says anything of its signals."""
         return not self.data and self.case.system.noise != "sinusoid"
+
+    @property
+    def is_alike(self) -> bool:
+        """Whether all its trials would give the same numbers."""
+        method = self.case.method
+        if not (self.data and self.data.shared) or self.belief.per_trial:
+            return False
+        if isinstance(method, Learner) and self.truth.task == "state":
+            drawn_times = self.period > 1 and method.queries != "periodic"
+            if drawn_times or self.truth.label_noise.any():
+                return False
+        return not any(method.is_random(self.belief, epoch) for epoch in self.epochs)
 
     @property
     def thinning(self) -> dict[str, int]:

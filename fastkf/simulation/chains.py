@@ -1,5 +1,7 @@
 """The stages of each chain of a unit: its labels, its learner, its test phase and its scores."""
 
+import bisect
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -7,9 +9,13 @@ import numpy as np
 from fastkf.lanes.memory import Batch, Buffer, Fixed
 from fastkf.lanes.program import FOREVER, Stage
 from fastkf.learners.base import Epoch, Learner
+from fastkf.learners.fixed import Zero
 from fastkf.learners.taps import Signals, blank_signals, frozen_stage
+from fastkf.model.keys import SystemKeys
 from fastkf.model.problem import Problem
+from fastkf.simulation import digests
 from fastkf.simulation.cases import Setup
+from fastkf.simulation.data.feed import MEASURED
 from fastkf.simulation.source import Source
 from fastkf.simulation.stages import ahead, queries, score, thinning
 from fastkf.simulation.tally import Scores, Tally
@@ -31,6 +37,8 @@ class Wiring:
             self.signals = self.signals._replace(dense=Fixed(1), label=source.y)
         self._truth = source.y if problem.task == "output" else source.path
         self._windows: dict[int, Signals] = {}
+        self._problems: dict[int, Problem] = {}
+        self._digests: dict[SystemKeys, np.ndarray] = {}
 
     def wire(self, chain: Chain) -> tuple[dict[str, Stage], dict[Job, Tally]]:
         """Its stages by name, in order, and a tally for each job."""
@@ -68,12 +76,15 @@ class Wiring:
             wires, last = (truth, comparator, prediction), np.array([setup.steps, FOREVER])
             named["test score"] = self._score(wires, False, last, timeline.steps, setup.steps)
 
+        if (drawn := self._drawn(setup)) is not None:
+            named["score"] = named["score"]._replace(rests_on={"drawn": drawn[None]})
         scores = Scores(*(named[name].state for name in scored))
         kept = [freezer.state.kept for _, freezer in frozen]
         test = named["test score"].state if setup.test else None
         learned = partial(method.learned, problem, epoch, learner)
+        shared = kept, test, learned, drawn
         return named, {
-            job: Tally(member, setup.radius, scores, times.searchsorted(at), kept, test, learned)
+            job: Tally(member, setup.radius, scores, times.searchsorted(at), *shared)
             for (job, member), at in zip(chain.items(), marks, strict=True)
         }
 
@@ -97,7 +108,10 @@ class Wiring:
         stages, signals = self._feed(setup, epoch, thinned)
         if epoch.test and isinstance(method, Learner) and not has_taps:
             stages["gate"], signals = queries.until(self._batch, end, signals)
-        learner = method.stages(self._batch, setup.belief, epoch, signals)
+        problem, early = setup.belief, dict[str, Stage]()
+        if method.is_scaled() and not problem.has_model:
+            problem, early = self._measuring(setup, epoch, end, signals)
+        learner = method.stages(self._batch, problem, epoch, signals)
         for name, stage in stages.items():
             goes_on = stage.kernel in (ahead.gather, queries.withhold)
             stages[name] = stage._replace(begin=epoch.begin, end=over if goes_on else end)
@@ -105,11 +119,47 @@ class Wiring:
             stages[f"learner {k}"] = stage._replace(
                 begin=epoch.begin, end=end if has_taps else over
             )
+        stages |= early
         if epoch.test and has_taps:
             stages["test"] = frozen_stage(learner[-1].state.taps, signals)._replace(
                 begin=end, end=over
             )
         return stages, signals, learner
+
+    def _measuring(
+        self, setup: Setup, epoch: Epoch, end: int, signals: Signals
+    ) -> tuple[Problem, dict[str, Stage]]:
+        """Without a model, a learner's defaults come from the data's first rows. Until those have
+        been seen, its predictions are overwritten by copies whose defaults come from fewer.
+        Returns its own problem, and their stages.
+        """
+        method, problem, found = setup.case.method, setup.belief, dict[str, Stage]()
+        known = [rows + problem.ahead - 1 for rows in MEASURED]  # the step from which each is
+        last = max(bisect.bisect_left(known, end) - 1, 0)
+        for k in reversed(range(last + 1)):
+            if known[k] > epoch.begin:
+                if k:
+                    copy = method.stages(
+                        self._batch, self._measured(problem, k - 1), epoch, signals
+                    )
+                else:
+                    copy = Zero(method="zero").stages(self._batch, problem, epoch, signals)
+                for number, stage in enumerate(copy):
+                    timed = stage._replace(begin=epoch.begin, end=min(known[k], end))
+                    found[f"until {MEASURED[k]} rows {number}"] = timed
+        return self._measured(problem, last), found
+
+    def _measured(self, problem: Problem, k: int) -> Problem:
+        if k not in self._problems:
+            self._problems[k] = replace(problem, measured=self._source.feed.scales(MEASURED[k]))
+        return self._problems[k]
+
+    def _drawn(self, setup: Setup) -> np.ndarray | None:
+        if not digests.reads_files(setup):
+            return None
+        if (belief := setup.case.belief) not in self._digests:
+            self._digests[belief] = digests.digests(setup, self._trials)
+        return self._digests[belief]
 
     @cached_property
     def _thinned(self) -> thinning.Signals:

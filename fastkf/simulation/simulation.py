@@ -37,6 +37,7 @@ class Simulation:
     ) -> None:
         self.unit = unit
         self.batch = batch = Batch(len(unit.trials), unit.width)
+        batch.numbers = unit.trials
         longest = [next(iter(chain.values())) for chain in chains]
         memory, scale = max(setup.memory for setup in longest), _NUDGE if nudged else 1.0
         source = Source(batch, unit, longest[0], memory, seed, kind, scale)

@@ -10,7 +10,8 @@ from fastkf.learners.base import Epoch
 from fastkf.learners.fixed import Last, Zero
 from fastkf.learners.taps import SPAN, blank_signals
 from fastkf.simulation.cases import Setup
-from fastkf.simulation.data.base import Pieces
+from fastkf.simulation.data.feed import Feed
+from fastkf.simulation.data.pieces import Pieces
 from fastkf.simulation.stages import history, innovations, noise, rollout
 from fastkf.simulation.units import Unit
 
@@ -45,7 +46,10 @@ class Source:
         self.pieces: Pieces | None = None
         if setup.data:
             steps = setup.steps if setup.data.per_horizon else unit.end
-            self.pieces = Pieces(batch, setup.data, unit.trials, steps, scale)
+            self.feed = Feed(setup.data, problem, unit.trials, steps)
+            if setup.data.function:  # a file has been seen to
+                self.feed.require_possible(steps)
+            self.pieces = Pieces(batch, self.feed, scale)
             wires = self.pieces.buffer, self._history, self._memory
             self.stages["data"] = stage = history.data_stage(batch, problem, *wires)
             self.path = stage.signals.path if problem.task == "state" else None

@@ -25,6 +25,7 @@ from fastkf.simulation.units import (
     BY_PLANT,
     DIVERGED,
     DONE,
+    DRAWN,
     LEARNED,
     LOSS,
     SHAPE,
@@ -51,6 +52,7 @@ class Tally(NamedTuple):
     kept: list[Buffer]  # the frozen taps, for each epoch
     test: score.State | None
     learned: Callable[[], Learned]
+    drawn: np.ndarray | None  # the trials' digests
 
     def record(self, job: Job, trials: np.ndarray) -> Record:
         setup, count, line = self.setup, len(trials), self.setup.timeline
@@ -69,6 +71,7 @@ class Tally(NamedTuple):
                 loss = _by_trial(own.own_losses.data[:, self.marks, None], count)[0]
                 losses, loss = (line.weigh(setup.times, sums) for sums in (losses, loss))
         more = {"comparator_loss": losses[:, -1].copy(), LOSS: loss} | self._learned(count)
+        more |= {} if self.drawn is None else {DRAWN: self.drawn}
         if setup.truth.per_trial:
             for name, each in theory.figures(setup).items():
                 more[BY_PLANT[name]] = np.broadcast_to(each, count)

@@ -15,7 +15,7 @@ import numpy as np
 
 from fastkf.lanes.memory import BLOCK
 from fastkf.learners.base import MAX_HORIZON, Epoch
-from fastkf.model import matrices
+from fastkf.model import growth, matrices
 from fastkf.model.problem import Problem
 from fastkf.simulation.pacing import Pace
 
@@ -137,3 +137,15 @@ def default_gap(problem: Problem, lags: int, holds: bool) -> int:
     pole = max(loop.radius, float(matrices.spectral_radius(error).max()))
     memory = lags + problem.ahead + 2 / max(1 - pole, 1e-12)
     return max(_LEAST_GAP, 64 * math.ceil((_MEMORIES_HELD if holds else _MEMORIES) * memory / 64))
+
+
+def forgets_start(problem: Problem, gap: int) -> bool:
+    """Whether what is left of it is at most the state's usual size, as with a start from 0."""
+    if not (loop := problem.loop).start.any():
+        return True
+    left = matrices.carried(np.linalg.matrix_power(loop.F, gap), loop.start)
+    left, usual = (
+        np.diagonal(m, 0, 1, 2)[:, : loop.states]
+        for m in (left, growth.stationary_covariance(loop))
+    )
+    return bool((left.sum(axis=1) <= usual.sum(axis=1)).all())

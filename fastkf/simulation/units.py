@@ -17,7 +17,8 @@ USED = ("lags", "period", "radius")  # the settings in force, by job
 BY_PLANT = {name: f"trial_{name}" for name in ("floor", "zero_regret", "expected_loss")}
 """Figures from theory, and the datasets that have them where each trial has its own plant."""
 TESTED = ("test_loss", "test_excess")
-MORE = ("comparator_loss", *TESTED, *BY_PLANT.values())  # by trial, and a result may lack them
+DRAWN = "drawn"
+MORE = ("comparator_loss", DRAWN, *TESTED, *BY_PLANT.values())  # by trial; a result may lack them
 LOSS = "loss"  # by checkpoint, and a result may lack it
 LEARNED, SHAPE = "learned_", "shape_"
 """Before a recorded attribute's name: its numbers, flat, and its shape. NaN pads both."""
@@ -118,6 +119,13 @@ class Record(NamedTuple):
     @property
     def job(self) -> Job:
         return Job(self.case, self.horizon)
+
+    def repeated(self, trials: np.ndarray) -> "Record":
+        """Its first trial, under each of these numbers."""
+        first = np.zeros(len(trials), int)
+        arrays = {key: getattr(self, key)[first] for key in (*CURVES, *COUNTS)}
+        more = {key: values[first] for key, values in self.more.items()}
+        return self._replace(trial=trials, more=more, **arrays)
 
 
 def padded(rows: Sequence[Any]) -> np.ndarray:

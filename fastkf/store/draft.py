@@ -30,7 +30,7 @@ from fastkf.store.result import (
     chunk_trials,
     written_notes,
 )
-from fastkf.store.totals import drew_other_signals, totals
+from fastkf.store.totals import totals
 
 MIXED = (
     "Several builds computed this result: other releases, libraries or kinds of processor. "
@@ -39,10 +39,6 @@ MIXED = (
 SUSPECT = (
     "This run failed its own check: where the dataset `suspect` is 1, the Kalman filter's squared "
     "error is far from what theory gives. Those numbers are not to be trusted."
-)
-OTHER_SIGNALS = (
-    "Cases that should share their signals do not: their comparator_loss differs, so what draw "
-    "reads changed between their runs. Do not compare them before the older are redone."
 )
 
 _AXES = ("case", "horizon", "trial", "checkpoint")
@@ -151,9 +147,8 @@ class Draft:
         file.attrs.update(task=origin.resolved["task"], fastkf_datasets=" ".join(file))
         if previous:
             additions.carry_over(previous.file, previous.written, file)
-        notes = [note for note in origin.notes if note not in (MIXED, SUSPECT, OTHER_SIGNALS)]
+        notes = [note for note in origin.notes if note not in (MIXED, SUSPECT)]
         notes += [MIXED] * (len(origin.builds) > 1) + [SUSPECT] * bool(figures["suspect"].any())
-        notes += [OTHER_SIGNALS] * drew_other_signals(file["comparator_loss"], origin.resolved)
         _write_notes(file, notes)
         return bool(self._finished.all())
 

@@ -145,6 +145,7 @@ def _bare(system: dict[str, Any]) -> dict[str, Any]:
 
 def _data_difference(old: Any, new: Any, alike: bool) -> str | None:
     """A file may have moved."""
+    old, new = (data and data | {"shared": None} for data in (old, new))  # which is no setting
     if old and new and "digest" in old and "digest" in new:
         same = old["digest"] == new["digest"]
         return None if same else "data.file holds other numbers than it did"

@@ -32,7 +32,9 @@ def _write(stem: Path, origin: Origin, index: Any, arrays: dict[str, Any]) -> Pa
         file.attrs.update(origin.attributes(), index=json.dumps(index))
         file.update(arrays)
     path = stem.with_name(f"{stem.name}-{_hash(image.getbuffer())}.h5")
-    with replacing(path, private(path.parent, "part")) as temporary:
+    with replacing(
+        path, private(path.parent, "part"), like=path.parent.with_suffix("")
+    ) as temporary:
         temporary.write_bytes(image.getbuffer())
     return path
 

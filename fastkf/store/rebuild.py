@@ -23,10 +23,10 @@ from contextlib import ExitStack, suppress
 from itertools import compress
 from typing import TypeVar
 
-from fastkf.common.atomic import GONE, Vanished, new_hdf5, private
+from fastkf.common.atomic import GONE, Vanished, new_hdf5, private, restrict
 from fastkf.common.errors import InputError, RunError, first_few, log
 from fastkf.simulation.units import Record
-from fastkf.store.draft import OTHER_SIGNALS, Draft
+from fastkf.store.draft import Draft
 from fastkf.store.origin import Origin
 from fastkf.store.result import ResultFile, open_result
 from fastkf.store.store import DONE, DRAFTS, UNWRITTEN_PARTS, WRITERS, Inventory, Store, remove
@@ -47,6 +47,7 @@ def persist(store: Store, action: Callable[[], _T]) -> _T:
         with suppress(Vanished):
             with suppress(FileExistsError, FileNotFoundError):
                 store.folder.mkdir()
+            restrict(store.folder, store.path)
             return action()
         time.sleep(secrets.randbelow(attempt + 1) / 1000)
     raise Vanished(store.path)
@@ -165,8 +166,6 @@ def conclude(
             "what theory gives, so those numbers are not to be trusted.",
             first_few(cases),
         )
-    if OTHER_SIGNALS in sealed.notes:
-        log.warning(OTHER_SIGNALS)
     for path in {*store.files(UNWRITTEN_PARTS), *store.files(WRITERS)} - {*store.writers()}:
         remove(path)
     return True

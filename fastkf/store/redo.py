@@ -6,6 +6,7 @@ passed over from then on. So all that is safe for an extension is safe for a red
 
 import filecmp
 import itertools
+import json
 import re
 import shutil
 from collections.abc import Collection, Iterable, Sequence
@@ -15,6 +16,14 @@ from pathlib import Path
 from fastkf.common.atomic import replacing
 from fastkf.common.errors import InputError, nearest
 from fastkf.store.origin import Origin
+
+_FORMER: dict[str, dict[str, float]] = {  # results up to release 1.2 store these as if stated
+    "ogd": {"step": 1.0},
+    "vaw": {"ridge": 1.0},
+    "epochs": {"ridge": 1.0},
+    "ons": {"step": 4.0, "ridge": 1000.0},
+    "slip": {"filters": 20, "ridge": 1.0},
+}
 
 
 class Changed(InputError):
@@ -56,7 +65,7 @@ def begun(cases: Iterable[str], ours: Origin, stored: Origin, sharded: bool) -> 
 
 def corrected(ours: Origin, stored: Origin, redone: set[str]) -> set[str]:
     """The cases that are the same but for a correction since. Raises if the result's is later."""
-    alike, found = replace(following(ours, stored, ()), revisions=stored.revisions), set[str]()
+    alike, found = _as_before(following(ours, stored, ()), stored), set[str]()
     if alike.shared_obstacle(stored):
         return found
     for case in (ours.revisions | stored.revisions).keys() - redone:
@@ -67,6 +76,16 @@ def corrected(ours: Origin, stored: Origin, redone: set[str]) -> set[str]:
                 raise Disagreement(case, f"fastkf {version} has corrected learners.{case}")
             found.add(case)
     return found
+
+
+def _as_before(ours: Origin, stored: Origin) -> Origin:
+    """With the stored revisions, and the numbers that were once the defaults of unstated keys."""
+    learners = {
+        case: _FORMER.get(keys["method"], {}) | keys if ours.revisions.get(case) else keys
+        for case, keys in ours.resolved["learners"].items()
+    }
+    sweep = json.dumps(ours.resolved | {"learners": learners})
+    return replace(ours, sweep=sweep, revisions=stored.revisions)
 
 
 def following(ours: Origin, stored: Origin, discarded: Collection[str]) -> Origin:
@@ -83,7 +102,7 @@ def keep_copy(path: Path, stored: Origin) -> Path:
     for number in itertools.count(1):
         copy = path.with_stem(f"{path.stem}-{version}" + f"-{number}" * (number > 1))
         if not copy.exists():
-            with replacing(copy) as temporary:
+            with replacing(copy, like=path) as temporary:
                 shutil.copyfile(path, temporary)
             break
         if filecmp.cmp(path, copy, shallow=False):

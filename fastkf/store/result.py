@@ -147,7 +147,7 @@ class ResultFile:
         return Record(case, horizon, numbers, **arrays, **used, more=more)
 
     def _recorded(self, case: str) -> list[str]:
-        """A user's class may have a key `record` of its own, of any kind."""
+        """Up to release 1.2 a user's class could have a key `record` of its own, of any kind."""
         names = self.origin.resolved["learners"][case].get("record")
         names = names if isinstance(names, list) else ()
         return [name for name in names if f"{LEARNED}{name}" in self.written & {*self.file}]

@@ -4,7 +4,6 @@ Among it is the run's check of itself. The comparator's squared error has a know
 that is far from it shows that the plant or its filter was not simulated faithfully.
 """
 
-import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -15,7 +14,6 @@ from fastkf.simulation.units import BY_PLANT
 _SLAB = 2**20  # runs
 _SURPRISE = 25.0  # a sound sum passes a bound with probability below e⁻²⁵ (Laurent and Massart)
 _SLACK, _THINNED_SLACK = 1e-6, 0.05
-_UNLIKE = 1e-4  # beyond any other build's rounding
 
 
 def totals(
@@ -38,25 +36,6 @@ def totals(
         freedom = figures["loss_freedom"][cells]
         found["suspect"][cells] = _is_far(datasets["comparator_loss"][cells], each, freedom, slack)
     return found
-
-
-def drew_other_signals(losses: Any, sweep: dict[str, Any]) -> bool:
-    """Whether cases that share a user's function differ in `losses`, the comparator's.
-
-    A function may read files by computed names, which no fingerprint follows.
-    """
-    groups: dict[str, list[int]] = {}
-    for case, keys in enumerate(sweep["learners"].values()):
-        if "draw" in (system := keys.get("system", sweep["system"])) | sweep.get("data", {}):
-            groups.setdefault(json.dumps(system), []).append(case)
-    for cases in groups.values() if sweep.get("rollout") != "thinned" else ():
-        for horizon in range(losses.shape[1] if cases[1:] else 0):
-            least = most = losses[cases[0], horizon]
-            for found in (losses[case, horizon] for case in cases[1:]):
-                least, most = np.fmin(least, found), np.fmax(most, found)
-            if (most > (1 + _UNLIKE) * least + 1e-12).any():
-                return True
-    return False
 
 
 def _slabs(shape: tuple[int, ...]) -> Iterator[tuple[slice, slice]]:

@@ -14,7 +14,6 @@ from fastkf.simulation.units import BY_PLANT, Job
 from fastkf.sweep import shortcuts
 from fastkf.sweep.workload import Workload
 
-_FAR_BELOW = 10  # α₀ is this many times below the curvature
 _SLOW_TO_THIN = 10**6  # steps
 
 
@@ -39,7 +38,7 @@ class Forecast:
         return float(theory.stationary(setup, "curvature", setup.lags).min())
 
     def alpha0(self, job: Job) -> float:
-        """The plant's own, if the case's step or ridge rests on it."""
+        """The plant's own, if the case's step rests on it."""
         setup = self._setups[job]
         rests = setup.case.method.rests_on_alpha0() and has_alpha0(setup.belief) and not setup.data
         return float(setup.belief.alpha0.min()) if rests else np.nan
@@ -86,11 +85,6 @@ class Forecast:
         floored = (setup for setup in setups if np.isfinite(theory.stationary_floor(setup)).all())
         if not all(map(theory.reaches_floor, floored)):
             notes.append("A floor is left out where the run is too short to reach it.")
-        if any(s.case.method.rests_on_alpha0() and not has_alpha0(s.belief) for s in setups):
-            notes.append(
-                "Singular noise makes α₀ zero, so default steps and ridges use the curvature "
-                "λ_min(Γ), and there is no ball."
-            )
         if any(setup.timeline.paced for setup in setups):
             notes.append(
                 "Outputs are thinned, which is an approximation: past 2·pace steps, one step "
@@ -111,14 +105,14 @@ class Forecast:
             f"The comparator is {which}. A learner may beat it, so go by the loss: regret can be "
             "negative."
         )
+        if data.shared:
+            yield (
+                "All trials share one series, so there are no intervals: they would leave out its "
+                "own chance. For a series in each trial, give y as (trials, T, outputs), or draw "
+                "it with the rng."
+            )
 
     def warnings(self) -> Iterator[str]:
-        if (data := self._sweep.data) and "shared" in data.resolved and self._sweep.trials > 1:
-            yield (
-                f"The data are one series, as (T, {data.columns['y']}), which all trials "
-                "share, so standard errors leave out its own chance. For a series in each trial, "
-                "give y as (trials, T, outputs)."
-            )
         for name, case in self._sweep.cases.items():
             if isinstance(case.method, Learner):
                 yield from (f"{name}: {text}" for text in self._warnings(name))
@@ -147,14 +141,7 @@ class Forecast:
                 break
         setup = self._setups[job := Job(name, sweep.horizons[-1])]
         method = setup.case.method
-        curvature, alpha0 = self.curvature(job), self.alpha0(job)
-        if curvature > _FAR_BELOW * alpha0:
-            digits = ",.0f" if curvature < 1e9 * alpha0 else ".0e"
-            yield (
-                f"the plant's α₀ = {alpha0:.3g} is {curvature / alpha0:{digits}} times below the "
-                f"curvature λ_min(Γ) = {curvature:.3g}, as when states and outputs have different "
-                'units, so the default step or ridge is poor. Set alpha0 = "curvature".'
-            )
+        curvature = self.curvature(job)
         if not isinstance(method, GradientDescent):
             return
         if not (setup.data or setup.truth.loop.stationary):

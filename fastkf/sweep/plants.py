@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,6 @@ import numpy as np
 from fastkf.common.errors import InputError, within
 from fastkf.model import growth
 from fastkf.model.keys import (
-    CARRIED_D,
     PLANT_KEYS,
     PLANT_STREAM,
     Plant,
@@ -84,9 +84,7 @@ class DrawnSystem(SystemKeys):
         if (keys := as_keys(drawn)) is None:
             kind = type(drawn).__name__
             raise function.fault(trial, f"it gives a {kind}. Give a dict, or a LinearSystem.")
-        keys = {
-            "D" if k == CARRIED_D else k: value for k, value in keys.items() if value is not None
-        }
+        keys = {key: value for key, value in keys.items() if value is not None}
         for key in keys.keys() - _DRAWN:
             raise function.fault(
                 trial, f"it gives {key!r}. Give only {', '.join(_DRAWN)}, and the rest in [system]."
@@ -151,13 +149,23 @@ class Systems:
                 self._known[key] = self._beside_data(stated) if self._data else self._parse(stated)
         return self._known[key]
 
+    def plants(self, stated: dict[str, Any], horizon: int) -> TrialPlants | None:
+        """For a function of data, before it is known whether those have an input."""
+        if not stated:
+            return None
+        with suppress(InputError):
+            return TrialPlants(self._parse({"input_noise": 1} | stated, False), horizon, self._seed)
+        with within("system: "):
+            return TrialPlants(self._parse(stated, False), horizon, self._seed)
+
     def _parse(self, stated: Mapping[str, Any], run: bool = True) -> SystemKeys:
-        keys = with_file(stated, self._folder, driven="draw" in stated)
+        keys = with_file(stated, self._folder)
         if "draw" not in keys:
             return SystemKeys(keys)
         from fastkf.learners.own.function import Function
 
-        function = Function.given(keys.pop("draw"), self._folder, self._loaded, "rng")
+        function = Function.given(keys.pop("draw"), self._folder, self._loaded)
+        function.require_signature("rng")
         keys.pop("code", None)
         return DrawnSystem(function, keys, self._seed, run)
 
@@ -172,6 +180,12 @@ class Systems:
             about_u = k and "input_noise" in str(error)
             why = " The data's u stands for input_noise here." if about_u else ""
             raise InputError(f"{error}{why}") from None
+        if system.per_trial and not self._data.takes_plant:
+            raise InputError(
+                f"{'draw' if system.function else 'preset'} gives each trial a plant of its own, "
+                "which did not make its data. Give [data] a function that takes (rng, T, plant), "
+                "or give one plant."
+            )
         sizes = [
             ("C", system.outputs, "outputs", "y", p),
             ("B", system.inputs, "known inputs", "u", k),
@@ -192,7 +206,7 @@ class Systems:
         if model is None:
             return system
         with within("model."):
-            model = with_file(model, self._folder, partial=True, driven=system.inputs > 0)
+            model = with_file(model, self._folder, partial=True)
             whole = (
                 model if {"preset", "draw"} & model.keys() else override(system.inherited(), model)
             )

@@ -1,6 +1,7 @@
 """Validate and resolve a sweep. Nothing after this finds fault with the input."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +15,7 @@ from fastkf.model.keys import PLANT
 from fastkf.simulation.cases import Case
 from fastkf.simulation.data import parse_data
 from fastkf.simulation.data.base import Data, Wanted
+from fastkf.simulation.data.feed import Feed
 from fastkf.simulation.units import Checkpoints
 from fastkf.sweep import grid, shortcuts, source
 from fastkf.sweep.plants import Systems
@@ -83,7 +85,7 @@ def _validate(given: _Keys, folder: Path) -> Workload:
         )
 
     cases, loaded = {}, dict[Any, Any]()
-    data = _data(given, horizons, folder, loaded)
+    data = _data(given, horizons, variants[0].system, folder, loaded)
     systems = Systems(given.task, given.seed, data, folder, loaded)
     for variant in variants:
         if variant.name in cases:
@@ -107,6 +109,10 @@ def _validate(given: _Keys, folder: Path) -> Workload:
     work = Workload(sweep)
     with within("system: "):
         _ = work.setups.truths
+    if data:
+        for problem in work.setups.truths:
+            first = sweep.sample if problem.per_trial else sweep.sample[:1]
+            Feed(data, problem, first, problem.horizon).require_sound()
     for job in reversed(sweep.jobs):
         with within(f"learners.{job.case}: "):
             _ = work.setups[job].epochs
@@ -151,12 +157,19 @@ def _check_current(given: _Keys, case: Case) -> None:
 
 
 def _data(
-    given: _Keys, horizons: tuple[int, ...], folder: Path, loaded: dict[Any, Any]
+    given: _Keys,
+    horizons: tuple[int, ...],
+    system: dict[str, Any],
+    folder: Path,
+    loaded: dict[Any, Any],
 ) -> Data | None:
     if given.data is None:
         return None
     lengths = tuple(horizon + given.test for horizon in horizons)
-    wanted = Wanted(given.task == "state", given.trials, lengths, given.seed)
+    plants = partial(
+        Systems(given.task, given.seed, None, folder, loaded).plants, system, lengths[-1]
+    )
+    wanted = Wanted(given.task == "state", given.trials, lengths, given.seed, given.test, plants)
     with within("data: "):
         return parse_data(given.data, wanted, folder, loaded)
 

@@ -12,6 +12,9 @@ from fastkf.simulation.cases import Case
 from fastkf.simulation.data.base import Data
 from fastkf.simulation.units import Checkpoints, Job
 
+GROUP = 16
+"""Trials with plants of their own, which share one pace or gap."""
+
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
@@ -36,7 +39,7 @@ class Sweep:
     @cached_property
     def sample(self) -> np.ndarray:
         """The trials that stand for all in checks and estimates, where each has its own plant."""
-        return np.arange(16 if self.rollout == "thinned" else min(self.trials, 16))
+        return np.arange(GROUP if self.rollout == "thinned" else min(self.trials, GROUP))
 
     def resolved(self) -> dict[str, Any]:
         """A sweep with no grid, file or default left in it, which gives this sweep again."""
@@ -95,6 +98,10 @@ class Sweep:
         case = self.cases[name]
         drawn = (its and its.function for its in (case.system, case.belief, self.data))
         return hasattr(case.method, "code") or any(drawn)
+
+    def paces_vary(self, job: Job) -> bool:
+        """From one group of trials to the next, as does a default gap."""
+        return self.rollout == "thinned" and not self.gap and self.per_trial(job)
 
     def lags_vary(self, job: Job) -> bool:
         """From trial to trial."""

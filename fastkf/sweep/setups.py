@@ -3,22 +3,22 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from fastkf.common.errors import InputError, within
+from fastkf.common.errors import InputError, unsuited_rollout, within
 from fastkf.learners.kalman import Kalman
 from fastkf.model.keys import SystemKeys
 from fastkf.model.precision import require_precise, require_stable_filter
 from fastkf.model.problem import Problem, gains_together
 from fastkf.simulation import pacing
 from fastkf.simulation.cases import Setup
-from fastkf.simulation.timeline import default_gap
+from fastkf.simulation.timeline import default_gap, forgets_start
 from fastkf.simulation.units import Job
 from fastkf.sweep.plants import TrialPlants
-from fastkf.sweep.settings import Sweep
+from fastkf.sweep.settings import GROUP, Sweep
 
 _GAIN_BYTES = 2**26  # that are kept for later units
 _DRAW_SECONDS = 4e-4  # roughly, to draw and check one plant
@@ -32,19 +32,40 @@ class Setups:
         self._setups: dict[Job, Setup] = {}
         self._unthinned: dict[Job, Setup] = {}
         self._gain_bytes: dict[Problem, int] = {}
+        self._groups: Any = lru_cache(maxsize=8)(lambda first: ({}, {}))
 
     def __getitem__(self, job: Job) -> Setup:
         if job not in self._setups:
-            setup = self.unthinned(job)
-            if self.sweep.rollout == "thinned" and self.sweep.task == "output":
-                plants, method = (setup.truth, setup.belief), setup.case.method
-                paces = pacing.paces(method, *plants, setup.epochs, self.sweep.pace)
-                setup = replace(setup, paces=paces)
-            elif self.sweep.rollout == "thinned":
-                gap = self.sweep.gap or default_gap(setup.truth, setup.lags, _holds_label(setup))
-                setup = replace(setup, gap=gap)
-            self._setups[job] = setup
+            self._setups[job] = self._thinned(self.unthinned(job))
         return self._setups[job]
+
+    def _thinned(self, setup: Setup) -> Setup:
+        """With the pace or gap that suits all of its plants."""
+        sweep = self.sweep
+        if sweep.rollout != "thinned":
+            return setup
+        if sweep.task == "output":
+            plants, method = (setup.truth, setup.belief), setup.case.method
+            return replace(setup, paces=pacing.paces(method, *plants, setup.epochs, sweep.pace))
+        if not setup.truth.loop.stationary:
+            raise unsuited_rollout(pacing.NOT_STATIONARY)
+        gap = sweep.gap or default_gap(setup.truth, setup.lags, _holds_label(setup))
+        if (setup := replace(setup, gap=gap)).timeline.thinned and not forgets_start(
+            setup.truth, gap
+        ):
+            reason = f"x0 and P0 outlast the first gap = {gap:,} steps, which alone count once"
+            raise unsuited_rollout(reason)
+        return setup
+
+    def paced(self, job: Job, trial: int) -> Setup:
+        """The job with that trial's pace or gap, which it shares with the rest of its group."""
+        first = trial - trial % GROUP
+        if not (first and self.sweep.paces_vary(job)):
+            return self[job]
+        setups, problems = self._groups(first)
+        if job not in setups:
+            setups[job] = self._thinned(self._setup(job, first + np.arange(GROUP), problems))
+        return setups[job]
 
     def unthinned(self, job: Job) -> Setup:
         if job not in self._unthinned:
@@ -55,8 +76,8 @@ class Setups:
         found, problems = {job: self[job] for job in jobs}, dict[Any, Problem]()
         for job, sample in found.items():
             if self.sweep.per_trial(job):
-                setup = self._setup(job, trials, problems)
-                found[job] = replace(setup, gap=sample.gap, paces=sample.paces, sample=sample)
+                setup, paced = self._setup(job, trials, problems), self.paced(job, int(trials[0]))
+                found[job] = replace(setup, gap=paced.gap, paces=paced.paces, sample=sample)
         return found
 
     def _setup(self, job: Job, trials: np.ndarray, drawn: dict[Any, Problem]) -> Setup:
@@ -82,7 +103,8 @@ class Setups:
             innovations=sweep.rollout == "innovations",
             current=sweep.current,
             plants=TrialPlants(system, horizon, sweep.seed) if system.is_model else None,
-            trials=trials,
+            label_noise=(system.label_factor**2).sum(axis=1),
+            seed=sweep.seed,
         )
         try:
             if true and not sweep.data:
@@ -116,10 +138,11 @@ class Setups:
         return rival or self.sweep.rollout != "innovations" or self.sweep.ahead > 1
 
     def revision(self, case: str) -> int:
-        """How often a release has corrected its numbers, as by a wider default gap."""
-        setup = self[Job(case, self.sweep.horizons[-1])]
+        """How often a release has corrected its numbers, as by another default."""
+        setup = self[job := Job(case, self.sweep.horizons[-1])]
         widened = bool(setup.gap) and not self.sweep.gap and _holds_label(setup)
-        return setup.case.method.revision + widened
+        own = setup.case.method.revision(setup.belief, setup.epochs[-1])
+        return own + widened + self.sweep.paces_vary(job)
 
     @cached_property
     def _leaders(self) -> dict[Job, Job]:
@@ -131,7 +154,8 @@ class Setups:
             setup, leaders[job] = self[job], job
             line = setup.timeline
             stopped = setup.test or setup.case.method.recorded
-            if line.paced == line.thinned and not (stopped or self.sweep.lags_vary(job)):
+            varies = self.sweep.lags_vary(job) or self.sweep.paces_vary(job)
+            if line.paced == line.thinned and not (stopped or varies):
                 key: Any = job.case, setup.truth, setup.belief, line.paced
                 for epoch in setup.epochs:
                     key = key, setup.case.method.tuning(setup.belief, epoch)

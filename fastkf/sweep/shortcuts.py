@@ -3,14 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from fastkf.common.errors import InputError, first_few, unsuited_rollout
 from fastkf.learners.base import Learner, Method
 from fastkf.learners.ogd import GradientDescent
-from fastkf.model import growth, matrices
 from fastkf.simulation import pacing
-from fastkf.simulation.cases import Setup
 from fastkf.simulation.units import Job
 from fastkf.sweep.workload import Workload
 
@@ -30,7 +26,7 @@ def require_suited(work: Workload) -> None:
 
 
 def _obstacle(work: Workload) -> str | None:
-    """Thinned outputs have met most of theirs in `pacing` by now."""
+    """Thinned rollouts have met those of the plant in `setups` by now."""
     sweep = work.sweep
     if sweep.rollout == "innovations":
         if sweep.task != "output":
@@ -42,25 +38,9 @@ def _obstacle(work: Workload) -> str | None:
         setup = work.setups[job]
         if setup.case.system.noise == "sinusoid":
             return "sinusoidal noise never forgets the time"
-        if not setup.truth.loop.stationary:
-            return pacing.NOT_STATIONARY
         if setup.gap and not setup.case.method.idle_between_labels(setup.belief, setup.epochs[-1]):
             return f"learners.{job.case} learns or remembers something between queries"
-        if setup.timeline.thinned and setup.gap and not _forgets_start(setup):
-            return f"x0 and P0 outlast the first gap = {setup.gap:,} steps, which alone count once"
     return None
-
-
-def _forgets_start(setup: Setup) -> bool:
-    """Whether what is left of it is at most the state's usual size, as with a start from 0."""
-    if not (loop := setup.truth.loop).start.any():
-        return True
-    left = matrices.carried(np.linalg.matrix_power(loop.F, setup.gap), loop.start)
-    left, usual = (
-        np.diagonal(m, 0, 1, 2)[:, : loop.states]
-        for m in (left, growth.stationary_covariance(loop))
-    )
-    return bool((left.sum(axis=1) <= usual.sum(axis=1)).all())
 
 
 def suggestions(work: Workload) -> Iterator[str]:

@@ -51,7 +51,9 @@ class Workload:
     def unit(self, jobs: Iterable[Job], trials: np.ndarray, width: int) -> Unit:
         jobs = tuple(jobs)
         elsewhere = self.sweep.rollout == "thinned" or self.sweep.test
-        ends = tuple(map(self.costs.steps, jobs)) if elsewhere else ()
+        ends = (
+            tuple(self.setups.paced(job, int(trials[0])).steps for job in jobs) if elsewhere else ()
+        )
         return Unit(jobs, trials, width, None, ends)
 
     def prepared(self, unit: Unit) -> dict[Job, Setup]:

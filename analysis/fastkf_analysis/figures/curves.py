@@ -19,6 +19,7 @@ from fastkf_analysis.wording import estimate, number, tex
 WIDE = 1e6
 """A ratio of horizons, from which powers of log T can be told apart."""
 
+_MISFIT = 0.25  # beyond which a law is not drawn
 _ENVELOPES = {"output": ("log4", r"\log^4 T"), "state": ("sqrt", r"\sqrt{T}")}
 _FORMS = {"power": r"T^{%s}", "log_k": r"\log^{%s} T", "sqrt_log_k": r"\sqrt{T}\,\log^{%s} T"}
 
@@ -70,9 +71,9 @@ def _law(axes: Axes, curve: Curve, wide: bool) -> str:
     allowed = ["power"]
     if fit["verdicts"]["log4"] == "within":
         allowed.append("log_k")
-    elif fit["verdicts"]["sqrt_log2"] == "within":
+    elif fit["verdicts"]["sqrt_log2"] == "within" and fit["exponent"] > 0.5:
         allowed.append("sqrt_log_k")
-    if not (allowed := [name for name in allowed if fit["fits"][name]["c"]]):
+    if not (allowed := [name for name in allowed if _describes(fit["fits"][name])]):
         return ""
     name = min(allowed, key=lambda name: round(fit["fits"][name]["misfit"], 9))
     if wide and "log_k" in allowed and curve.case.overall_law in allowed:
@@ -85,6 +86,11 @@ def _law(axes: Axes, curve: Curve, wide: bool) -> str:
     colour = drawing.look(curve.number)["color"]
     axes.plot(x, y.clip(max=1e150), color=colour, linestyle=":", marker="", linewidth=2.2)
     return rf"${tex(format(law['c'], '.3g'))}\,{_FORMS[name] % format(power, 'z.2f')}$"
+
+
+def _describes(law: dict[str, Any]) -> bool:
+    """A negative power of log T only stands for a slower law."""
+    return bool(law["c"]) and (law.get("k") or 0) >= 0 and law["misfit"] < _MISFIT
 
 
 def envelope(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
@@ -120,7 +126,7 @@ def run(axes: Axes, result: Datasets, curves: list[Curve], divided: bool = False
 
 
 def _along(result: Datasets, case: Case, row: int) -> Average:
-    return average(finished_curves(result, case, row, "regret"))
+    return average(finished_curves(result, case, row, "regret"), result.has_intervals)
 
 
 def finished_curves(result: Datasets, case: Case, row: int, dataset: str) -> Iterator[np.ndarray]:

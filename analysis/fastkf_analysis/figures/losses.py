@@ -45,7 +45,7 @@ def step(axes: Axes, result: Datasets, curves: list[Curve], decibels: bool = Fal
         usual = average([at_horizon(result, case.name, row, "comparator_loss").T]).mean / t[-1]
         pieces = zip(*(finished_curves(result, case, row, name) for name in names), strict=True)
         sums = ([np.pad(one[:, places], ((0, 0), (1, 0))) for one in each] for each in pieces)
-        found = average(step_means(steps, usual, *each) for each in sums)
+        found = average((step_means(steps, usual, *each) for each in sums), result.has_intervals)
         whole = found.trials == case.losses["loss"].trials[row]
         return found._replace(mean=np.where(whole, found.mean, np.nan))
 

@@ -14,7 +14,7 @@ from fastkf_analysis.figures.panels import Panel, plant_panels
 from fastkf_analysis.reading.datasets import Datasets
 from fastkf_analysis.statistics.averages import MEDIAN_NUMBERS
 from fastkf_analysis.summary.cases import Case, grouped
-from fastkf_analysis.summary.rankings import in_order
+from fastkf_analysis.summary.rankings import in_order, merit
 
 _MAX_PAGES = 6  # of each figure
 _CURVES = 16  # on one panel
@@ -37,7 +37,7 @@ def draw(result: Datasets, cases: list[Case], decibels: bool = False) -> Iterato
     shown, chosen = cases, ""  # and a remark on how they were chosen
     plants = plant_panels(result, cases)
     if grids and (crowded(plants) or len(plants) > 2 * _PANELS):
-        shown, chosen = _best(plants)
+        shown, chosen = _best(result, plants)
     caption = "Bands and bars are 95% intervals of the mean; dashed lines are medians."
     yield from _pages(result, "grid", "Regret over the grid", caption, grids, _one_kind("grid"))
     plants = [
@@ -45,8 +45,9 @@ def draw(result: Datasets, cases: list[Case], decibels: bool = False) -> Iterato
         for title, curves in plant_panels(result, shown)
         for first in range(0, len(curves), _CURVES)
     ]
+    after = "is frozen" if all(case.point.frozen for case in shown) else "gets no more labels"
     caption = (
-        f"Each learner is frozen after T steps, and scored on {result.sweep.get('test', 0):,} "
+        f"Each learner {after} after T steps, and is scored on {result.sweep.get('test', 0):,} "
         "more. Lines are means, with 95% bands. Dotted lines are floors, where they are near."
         f"{chosen}"
     )
@@ -100,7 +101,7 @@ def draw(result: Datasets, cases: list[Case], decibels: bool = False) -> Iterato
     yield from _pages(result, "queries", title, caption, found, _one_kind("queries"))
 
 
-def _best(plants: list[Panel]) -> tuple[list[Case], str]:
+def _best(result: Datasets, plants: list[Panel]) -> tuple[list[Case], str]:
     """What stands for a large grid: each learner at its best, on a few plants."""
     remark = ""
     if len(plants) > _PANELS:
@@ -109,9 +110,10 @@ def _best(plants: list[Panel]) -> tuple[list[Case], str]:
     best = []
     for panel in plants:
         learners = grouped((curve.case for curve in panel.curves), lambda case: case.point.learner)
-        best += [in_order(grid)[1][0] for grid in learners.values()]
+        best += [in_order(result, grid)[1][0] for grid in learners.values()]
     if len(best) < sum(len(panel.curves) for panel in plants):
-        remark += " Of each learner's grid, only the case of least regret on the plant is drawn."
+        name = merit(result).replace("_", " ")
+        remark += f" Of each learner's grid, only the case of least {name} on the plant is drawn."
     return best, remark
 
 
@@ -126,6 +128,8 @@ def _pages(
     for number, first in enumerate(firsts, 1):
         left = len(found) - first - size if first == firsts[-1] else 0
         remark = f" {left:,} more are not drawn: summary.csv has them all." * (left > 0)
+        if not result.has_intervals:
+            remark += " All trials share one series, so there are no bands."
         figure = layout(result, found[first : first + size])
         yield Drawn(name + f"-{number}" * (number > 1), title, caption + remark, figure)
 
@@ -177,7 +181,8 @@ def _exponent(result: Datasets, found: Sequence[Panel]) -> Figure:
 
 
 def _log_power(result: Datasets, found: Sequence[Panel]) -> Figure:
-    titles = {"excess": "Excess over the Kalman filter", "log-power": "Local power of log T"}
+    comparator = "comparator" if "data" in result.sweep else "Kalman filter"
+    titles = {"excess": f"Excess over the {comparator}", "log-power": "Local power of log T"}
     return _pair(result, found, titles)
 
 

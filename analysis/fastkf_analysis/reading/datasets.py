@@ -2,6 +2,7 @@
 
 import json
 import numbers
+import os
 import warnings
 import weakref
 from collections.abc import Iterator, Sequence
@@ -46,6 +47,18 @@ def _notes(file: h5py.File) -> list[str]:
     return []
 
 
+def _locate(sweep: dict[str, Any], folder: Path) -> None:
+    """Paths that are stored relative to the result become full ones, so that the sweep can run."""
+    if "file" in (data := sweep.get("data", {})):
+        data["file"] = os.path.normpath(folder / data["file"])
+    tables: list[Any] = [sweep.get("system"), data, *sweep["learners"].values()]
+    tables += [keys.get(key) for keys in tables[2:] for key in ("system", "model")]
+    for keys in (keys for keys in tables if isinstance(keys, dict)):
+        if isinstance(code := keys.get("code"), dict) and code.get("beside"):
+            key = "method" if "method" in keys else "draw"
+            keys[key] = os.path.normpath(folder / keys[key])
+
+
 def _by_trial(dataset: str) -> Any:
     """An attribute that reads a dataset on first use."""
     return cached_property(lambda result: result._read(dataset))
@@ -68,12 +81,14 @@ class Datasets:
         except OSError as error:
             hint = " Try `fastkf collect`." * Path(f"{path}.parts").is_dir()
             raise ResultError(f"{path} cannot be read: {error.strerror}.{hint}") from None
+        self.rights = os.fstat(raw.fileno())  # a report is no more open than this
         try:
             self._file = file = stack.enter_context(h5py.File(raw, "r"))
             version = int(file.attrs["format_version"])
             if version <= _FORMAT_VERSION:
                 self.task = str(file.attrs["task"])
                 self.sweep: dict[str, Any] = json.loads(file.attrs["sweep"])
+                _locate(self.sweep, path.resolve().parent)
                 self.version = str(file.attrs.get("fastkf_version", ""))
                 self.notes = _notes(file)
                 self.builds = str(file.attrs.get("builds", "")).split()
@@ -87,7 +102,7 @@ class Datasets:
                     for name in ("floor", "zero_regret", "expected_loss", "curvature", "alpha0")
                 )
                 self.suspect = _optional(file, "suspect", self.lags.shape) == 1
-        except (KeyError, OSError, OverflowError, TypeError, ValueError):
+        except (AttributeError, KeyError, OSError, OverflowError, TypeError, ValueError):
             self.close()
             raise ResultError(f"{path} is not a fastkf result, or it is damaged.") from None
         if version > _FORMAT_VERSION:
@@ -108,6 +123,11 @@ class Datasets:
     def thinned(self) -> bool:
         """Whether its rollout is that approximation."""
         return self.sweep.get("rollout") == "thinned"
+
+    @property
+    def has_intervals(self) -> bool:
+        """Not where all trials share one series of data, whose own chance they cannot show."""
+        return "shared" not in self.sweep.get("data", ())
 
     def final(self, case: str, dataset: str = "regret") -> np.ndarray:
         """A case's values at T, as (horizon, trial). NaN where a trial is pending or diverged."""

@@ -31,6 +31,12 @@ class Point(NamedTuple):
         code = self.settings.get("code")
         return isinstance(code, dict) and bool(code.get("told_plant"))
 
+    @property
+    def frozen(self) -> bool:
+        """Whether it is known to learn nothing in a test phase."""
+        code = self.settings.get("code")
+        return not isinstance(code, dict) or bool(code.get("frozen"))
+
 
 class _Pair(NamedTuple):
     key: str

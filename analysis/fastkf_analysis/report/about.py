@@ -1,16 +1,18 @@
 """What the page says of the sweep as a whole: its kind, its warnings and its settings."""
 
 import json
+import re
 from functools import partial
 from html import escape
 from typing import Any
 
 from fastkf_analysis.reading.datasets import Datasets
 from fastkf_analysis.report.markup import folded
-from fastkf_analysis.summary.cases import CURVATURE_REMEDY, FAR_BELOW, Case
+from fastkf_analysis.summary.cases import Case
 from fastkf_analysis.wording import listed
 
 _json = partial(json.dumps, ensure_ascii=False)
+_PATH = re.compile(r"([A-Za-z]:|~|\.\.?)?[/\\]|.*[/\\].*\.py:")
 
 
 def warnings(result: Datasets, cases: list[Case]) -> list[str]:
@@ -27,11 +29,6 @@ def warnings(result: Datasets, cases: list[Case]) -> list[str]:
         texts.append(
             "The rollout is thinned, which is an approximation: each block of the query period "
             f"was run as {steps}. Its bias is in no interval, and shrinks as the gap grows."
-        )
-    if names := [case.name for case in cases if case.curvature_ratio > FAR_BELOW]:
-        texts.append(
-            f"For {listed(names)}, α₀ is over ten times below the curvature λ_min(Γ), so the "
-            f"default step or ridge is poor. {CURVATURE_REMEDY}"
         )
     return [f'<p class="warning">{escape(text)}</p>' for text in texts]
 
@@ -53,23 +50,21 @@ def opening(result: Datasets) -> str:
     return f"<p>{escape('; '.join([*facts, f'fastkf {result.version}']))}.</p>"
 
 
-def settings(result: Datasets) -> list[str]:
-    """A user's code is only ever shown, once for all the cases that have it."""
-    sources: dict[str, str] = {}
+def settings(result: Datasets) -> str:
+    """The page is passed round, so it has code by its name and digest, and files by their names."""
 
-    def bare(keys: Any) -> Any:
-        if not isinstance(keys, dict):
-            return keys
-        if isinstance(code := keys.get("code"), dict):
-            sources.setdefault(
-                str(code.get("source", "")), str(keys.get("method", keys.get("draw")))
-            )
-            keys = keys | {"code": code.get("digest")}
-        return keys | {key: bare(keys[key]) for key in ("system", "model") if key in keys}
+    def bare(value: Any) -> Any:
+        if isinstance(value, str):
+            return re.sub(r"^([A-Za-z]:)?[^:]*[/\\]", "", value) if _PATH.match(value) else value
+        if isinstance(value, list):
+            return [bare(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        code = value.get("code")
+        digest = {"code": code.get("digest")} if isinstance(code, dict) else {}
+        return {key: bare(item) for key, item in (value | digest).items()}
 
     shared = {key: value for key, value in result.sweep.items() if key != "learners"}
     learners = {f"learners.{name}": keys for name, keys in result.sweep["learners"].items()}
-    lines = [f"{key}: {_json(bare(value))}" for key, value in (shared | learners).items()]
-    texts = [("Every setting", "\n".join(lines))]
-    texts += [(f"The source of {method}", source) for source, method in sources.items() if source]
-    return [folded(title, f"<pre>{escape(text)}</pre>", True) for title, text in texts]
+    text = "\n".join(f"{key}: {_json(bare(value))}" for key, value in (shared | learners).items())
+    return folded("Every setting", f"<pre>{escape(text)}</pre>", True)

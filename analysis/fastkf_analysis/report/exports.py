@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import math
 import re
 from itertools import pairwise
 from typing import Any
@@ -11,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from fastkf_analysis.reading.datasets import Datasets
-from fastkf_analysis.summary.cases import Case, admitted_power
-from fastkf_analysis.summary.rankings import Ranking
+from fastkf_analysis.summary.cases import Case
+from fastkf_analysis.summary.rankings import Ranking, merit
 from fastkf_analysis.wording import estimate, plain, tex, with_error
 
 _DEFAULTS = {"rollout": "full", "gap": None, "pace": None, "ahead": 1, "test": 0, "current": False}
@@ -56,6 +55,7 @@ def as_json(result: Datasets, cases: list[Case], rankings: list[Ranking]) -> str
         {
             "plant": ranking.plant,
             "horizon": result.horizons[ranking.row],
+            "by": merit(result),
             "order": [place.case.name for place in ranking.places if place.ranked],
             "ties": [[a.case.name, b.case.name] for a, b in pairwise(ranking.places) if b.tied],
             "unranked": [place.case.name for place in ranking.places if not place.ranked],
@@ -77,13 +77,16 @@ def as_csv(result: Datasets, cases: list[Case]) -> str:
         columns = {"horizon": result.horizons, **_columns(case)}
         last = case.left_open | {"rollout": result.sweep.get("rollout", "full")}
         if case is cases[0]:
-            writer.writerow(["case", *columns, *rate, *case.exact, *last, *_losses(case)])
+            writer.writerow(
+                ["case", *columns, *rate, *case.exact, *last, *_losses(case), "or_power"]
+            )
         # A spreadsheet would run a name that looks like a formula.
         name = "'" * case.name.lstrip().startswith(tuple("=+-@")) + case.name
         for k in range(len(result.horizons)):
             measured = (values[k].item() for values in columns.values())
             row = [name, *measured, *rate.values(), *(v[k].item() for v in case.exact.values())]
             row += [*last.values(), *(values[k].item() for values in _losses(case).values())]
+            row.append(" ".join(case.fit["or_power"]))
             writer.writerow("" if value != value else value for value in row)
     return text.getvalue()
 
@@ -102,23 +105,15 @@ def as_latex(result: Datasets, cases: list[Case]) -> str:
             estimate(case.fit["exponent"], *case.fit["exponent_interval"]),
         )
         cells = ("--" if text == "–" else f"${tex(text)}$" for text in figures)
-        rows.append([re.sub("-(?=-)", "-{}", name), *cells, *case.fit["verdicts"].values()])
+        verdicts = (re.sub(r"T\^(.*)", r"$T^{\1}$", text) for text in case.headlines.values())
+        rows.append([re.sub("-(?=-)", "-{}", name), *cells, *verdicts])
     top, *body = (" & ".join(row) + r" \\" for row in rows)
     lines = [r"% fastkf report: needs \usepackage{booktabs}", r"\begin{tabular}{lrrrlll}"]
     lines += [r"\toprule", top, r"\midrule", *body, r"\bottomrule"]
     notes = ["The rollout is thinned, which is an approximation."] * result.thinned
-    notes += _small_powers(cases)
+    if any(case.fit["or_power"] for case in cases):
+        notes.append(
+            "``or'': the data cannot tell it from that power, which exceeds it in the end."
+        )
     lines += [rf"\multicolumn{{7}}{{l}}{{\footnotesize {note}}} \\" for note in notes]
     return "\n".join([*lines, r"\end{tabular}"]) + "\n"
-
-
-def _small_powers(cases: list[Case]) -> list[str]:
-    if not (power := admitted_power(cases)):
-        return []
-    texts = [rf"Over these horizons a plain $T^{{{power:.2f}}}$ is within $\log^4 T$ too."]
-    if horizons := [T for case in cases if (T := case.fit["log4_deciding_horizon"])]:
-        decades = " to ".join(
-            dict.fromkeys(f"$10^{{{math.log10(f(horizons)):.0f}}}$" for f in (min, max))
-        )
-        texts.append(f"At these exponents it would take horizons of {decades} to tell.")
-    return texts

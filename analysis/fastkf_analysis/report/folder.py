@@ -24,7 +24,9 @@ _OPENINGS = {
 _LARGEST = 2**28  # bytes that are read of any file
 
 
-def replace_report(folder: Path, files: dict[str, bytes], overwrite: bool) -> None:
+def replace_report(
+    folder: Path, files: dict[str, bytes], overwrite: bool, rights: os.stat_result
+) -> None:
     """Old figures that the new report lacks are deleted, or they would pass for its own."""
     if blocker := next((p for p in (folder, *folder.parents) if p.is_file()), None):
         raise ResultError(f"{blocker} is a file. Give the report another folder with -o.")
@@ -40,7 +42,7 @@ def replace_report(folder: Path, files: dict[str, bytes], overwrite: bool) -> No
                 f"{path} is not part of a fastkf report, and would be replaced. "
                 "Choose another folder with -o, or give --overwrite."
             )
-    _swap(folder, files, stale)
+    _swap(folder, files, stale, rights)
 
 
 def in_the_way(folder: Path) -> list[Path]:
@@ -69,7 +71,7 @@ def _is_of_a_report(path: Path, page: bytes) -> bool:
     return signed or not path.exists()  # another process may be replacing it just now
 
 
-def _swap(folder: Path, files: dict[str, bytes], stale: list[str]) -> None:
+def _swap(folder: Path, files: dict[str, bytes], stale: list[str], rights: os.stat_result) -> None:
     with ExitStack() as undo:
         for parent in reversed((folder, *folder.parents)):
             if not parent.is_dir():
@@ -82,6 +84,7 @@ def _swap(folder: Path, files: dict[str, bytes], stale: list[str]) -> None:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())  # a network disk may say only now that it is full
+            _restrict(staging / name, rights)
         for name in (*stale, *files):
             try:
                 os.replace(folder / name, staging / f"old-{name}")
@@ -92,6 +95,18 @@ def _swap(folder: Path, files: dict[str, bytes], stale: list[str]) -> None:
                 os.replace(staging / name, folder / name)
         undo.pop_all()
     shutil.rmtree(staging, ignore_errors=True)
+
+
+def _restrict(path: Path, rights: os.stat_result) -> None:
+    """Take away what others may not do to the result."""
+    ours, allowed = path.stat(), rights.st_mode | 0o700
+    if ours.st_gid != rights.st_gid:
+        try:
+            os.chown(path, -1, rights.st_gid)
+        except OSError:  # its group then has what everyone has
+            allowed &= 0o707 | (allowed & 0o007) << 3
+    with suppress(OSError):  # some file systems have no modes
+        path.chmod(ours.st_mode & allowed & 0o777)
 
 
 def _remove_if_empty(folder: Path) -> None:

@@ -14,8 +14,9 @@ _PREVIEW_CASES = 12
 
 def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     def cell(text: str, column: int) -> str:
-        verdict = column and text in ("within", "exceeds", "undecided")
-        return f'<td class="{text}">{text}</td>' if verdict else f"<td>{escape(text)}</td>"
+        kind = "undecided" if text.startswith("within, or") else text
+        verdict = column and kind in ("within", "exceeds", "undecided")
+        return f'<td class="{kind}">{escape(text)}</td>' if verdict else f"<td>{escape(text)}</td>"
 
     body = "\n".join(f"<tr>{''.join(map(cell, row, range(len(row))))}</tr>" for row in rows)
     top = "".join(f"<th>{escape(text)}</th>" for text in head)
@@ -31,7 +32,8 @@ def preview(result: Datasets) -> str:
     rows = []
     for case, status in zip(result.cases[:_PREVIEW_CASES], result.status, strict=False):
         row = int(max(np.flatnonzero((status == DONE).any(axis=1)), default=-1))
-        means = (average([at_horizon(result, case, row, key).T]) for key in ("regret", "excess"))
+        runs = (at_horizon(result, case, row, key).T for key in ("regret", "excess"))
+        means = (average([each], result.has_intervals) for each in runs)
         counts = (f"{np.count_nonzero(status == code):,}" for code in (DIVERGED, PENDING))
         figures = (with_error(found.mean[0], found.error[0]) for found in means)
         rows.append([case, f"{result.horizons[row]:,}", *figures, *counts])

@@ -12,9 +12,9 @@ from fastkf_analysis.report.markup import folded, table
 from fastkf_analysis.statistics.averages import Average
 from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
 from fastkf_analysis.statistics.verdicts import TOLERANCE
-from fastkf_analysis.summary.cases import Case, admitted_power, by_plant, grouped
+from fastkf_analysis.summary.cases import Case, by_plant, grouped
 from fastkf_analysis.summary.losses import loss_columns
-from fastkf_analysis.summary.rankings import Place, Ranking
+from fastkf_analysis.summary.rankings import Place, Ranking, merit
 from fastkf_analysis.wording import estimate, listed, number, with_error
 
 _STYLE = """
@@ -54,7 +54,7 @@ def _verdicts(result: Datasets, cases: list[Case]) -> str:
         k, regret = case.last, case.regret
         row = [case.marked(case.point.label), f"{result.horizons[k]:,}", _mean(regret, k)]
         row += [number(regret.median[k]), _power(case.fit, "exponent")]
-        rows[case.name] = [*row, *case.fit["verdicts"].values()]
+        rows[case.name] = [*row, *case.headlines.values()]
     plants = by_plant(cases)
     if 1 < len(plants) < len(cases):
         tables = "".join(
@@ -76,7 +76,10 @@ def _verdicts(result: Datasets, cases: list[Case]) -> str:
         f"the slope of log(regret/envelope) lies below {TOLERANCE}, and <i>exceeds</i> it if the "
         "interval lies above. Intervals come from a bootstrap over whole trials. A verdict speaks "
         "of the measured range, not of the limit, and is <i>undecided</i> where that range is too "
-        f"short or a start-up cost may hide the rate.{_small_powers(cases)}</p>"
+        "short, a start-up cost may hide the rate, or a plain power of T fits clearly better. "
+        "<i>Within, or Tᵃ</i> means that the data cannot tell it from that power, which would "
+        "exceed the envelope in the end. An exact floor, or what is added after a large start-up "
+        "cost, can exceed an envelope too.</p>"
         + folded("Notes, and what to run next", f"<ul>{notes}</ul>", len(noted) > 12)
         * bool(notes)
     )
@@ -96,23 +99,18 @@ def _losses(result: Datasets, cases: list[Case], decibels: bool) -> list[str]:
     ]
 
 
-def _small_powers(cases: list[Case]) -> str:
-    if not (power := admitted_power(cases)):
-        return ""
-    return (
-        f" <b>Over this range a plain T<sup>{power:.2f}</sup> is within log⁴T too.</b> The notes "
-        "name the horizon that would decide each case."
-    )
-
-
-def _standing(place: Place, row: int) -> list[str]:
+def _standing(place: Place, row: int, key: str) -> list[str]:
     if not place.ranked:
         lost = place.case.counts["diverged"][row]
         why = f"{lost:,} diverged" if lost else "pending"
         return ["not to be trusted" if place.case.suspect[row] else why, "", "", ""]
     if (pair := place.behind) is None:
         return [""] * 4
-    bounded = 0 < pair.ratio_low <= pair.ratio_high < np.inf and place.case.regret.mean[row] > 0
+    bounded = (
+        0 < pair.ratio_low <= pair.ratio_high < np.inf and place.case.mean_of(key).mean[row] > 0
+    )
+    if np.isnan(pair.difference_low):
+        return ["no interval", "", number(pair.difference), ""]
     return [
         "cannot be told apart" if place.tied else "worse",
         f"{place.worse:,} of {pair.trials:,}",
@@ -124,20 +122,21 @@ def _standing(place: Place, row: int) -> list[str]:
 def _rankings(result: Datasets, rankings: list[Ranking]) -> list[str]:
     if not rankings:
         return []
+    name = (key := merit(result)).replace("_", " ")
     parts = [
-        '<h2>Ranking</h2><p class="method">Least mean regret first. Each case is set against the '
+        f'<h2>Ranking</h2><p class="method">Least mean {name} first. Each case is set against the '
         "one above it, trial by trial, as they share their noise. Each 95% interval stands alone, "
         "with no allowance for the number of comparisons.</p>"
     ]
-    head = ["case", "rank", "mean regret ± s.e.", "against the one above", "worse in"]
+    head = ["case", "rank", f"mean {name} ± s.e.", "against the one above", "worse in"]
     head += ["difference ± 95%", "ratio [95%]"]
     crowd = sum(len(ranking.places) for ranking in rankings) > _ROWS
     for plant, row, places in rankings:
         rows = []
         for rank, place in enumerate(places, 1):
             label = place.case.marked(place.case.point.label)
-            cells = label, str(rank) * place.ranked, _mean(place.case.regret, row)
-            rows.append([*cells, *_standing(place, row)])
+            cells = label, str(rank) * place.ranked, _mean(place.case.mean_of(key), row)
+            rows.append([*cells, *_standing(place, row, key)])
         title = f"{plant}, " * bool(places[0].case.point.title) + f"T = {result.horizons[row]:,}"
         parts.append(folded(title, table(head, rows), crowd))
     return parts
@@ -151,6 +150,8 @@ def _details(result: Datasets, case: Case) -> str:
         law | {"formula": f"{law['formula']}, all horizons"} for law in case.fit["overall"].values()
     )
     for law in (*map(case.fit["fits"].get, LAWS), *overall):
+        if (law.get("k") or 0) < 0:  # which only stands for a slower law
+            continue
         powers = (f"{key} = {_power(law, key)}" for key in "ak" if law.get(key) is not None)
         laws.append([law["formula"], _power(law, "c"), next(powers, ""), number(law["misfit"])])
     for k, horizon in enumerate(result.horizons):
@@ -191,17 +192,19 @@ def render(
         *(f"<p>{escape(note, quote=False)}</p>" for note in result.notes),
         *about.warnings(result, cases),
         *_losses(result, cases, decibels),
+        *(ranked := _rankings(result, rankings)) * (merit(result) != "regret"),
         "<h2>Verdicts</h2>",
         _verdicts(result, cases),
-        *_rankings(result, rankings),
+        *ranked * (merit(result) == "regret"),
         *pictures,
         '<h2>Fits and figures by case</h2><p class="method">The misfit is the root mean square of '
         "log(mean regret / law) over the fitted horizons. Queries and projections are means. The "
-        "floor is the excess that no filter with the case's lags escapes. It and the regret of "
+        "floor is the excess that no filter with the case's lags escapes, or a truncated filter's "
+        "own. It and the regret of "
         "predicting 0 come from theory, and are left out where the result lacks them.</p>",
         folded(f"{len(cases):,} cases", details, True) if len(cases) > 12 else details,
         "<h2>The sweep</h2>",
-        *about.settings(result),
+        about.settings(result),
         "</body></html>\n",
     ]
     return "\n".join(parts)

@@ -37,5 +37,5 @@ def write_report(
             figure.clear()
     text = page.render(result, cases, rankings, pictures, decibels)
     files["index.html"] = text.encode(errors="replace")
-    replace_report(folder, files, overwrite)
+    replace_report(folder, files, overwrite, result.rights)
     return folder / "index.html"

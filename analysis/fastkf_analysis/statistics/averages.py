@@ -32,7 +32,7 @@ def student(trials: np.ndarray | int) -> np.ndarray:
     return stdtrit(np.asarray(trials) - 1.0, 0.975)
 
 
-def average(pieces: Iterable[np.ndarray]) -> Average:
+def average(pieces: Iterable[np.ndarray], intervals: bool = True) -> Average:
     """Down the columns of (trial, column) arrays. Squares are never formed at full size."""
     count = mean = spread = np.zeros(1)  # spread is the root of the sum of squared deviations
     kept: list[np.ndarray] = []
@@ -48,6 +48,8 @@ def average(pieces: Iterable[np.ndarray]) -> Average:
             if finite.any() and sum(part.size for part in kept) < MEDIAN_NUMBERS:
                 kept.append(piece[finite.any(axis=1)])
         mean = np.where(count > 0, mean, np.nan)
-        error = np.where(count > 1, spread / np.sqrt(count * (count - 1)) * _UNIT, np.nan)
+        error = np.where(
+            (count > 1) & intervals, spread / np.sqrt(count * (count - 1)) * _UNIT, np.nan
+        )
         median = np.nanmedian(np.concatenate(kept), axis=0) if kept else mean
     return Average(count.astype(np.int64), mean, error, median)

@@ -23,7 +23,7 @@ def _weights(groups: int) -> np.ndarray:
 class Bootstrap:
     """Of values by (horizon, trial), where NaN is a trial to leave out."""
 
-    def __init__(self, values: np.ndarray) -> None:
+    def __init__(self, values: np.ndarray, intervals: bool = True) -> None:
         finite = np.isfinite(values)
         groups = min(values.shape[1], _MAX_GROUPS)
         edges = np.arange(groups) * values.shape[1] // groups
@@ -34,7 +34,7 @@ class Bootstrap:
             means = (_weights(groups) @ sums.T) / (_weights(groups) @ counts.T)
             self.log_means = np.log(np.where(means > 0, means, np.nan)) + np.log(scale.T)
             """(1 + resample, horizon), and NaN where the mean is not positive."""
-        self._groups = np.count_nonzero(counts, axis=1)
+        self._groups = np.count_nonzero(counts, axis=1) * intervals
 
     def interval(self, statistic: np.ndarray, horizons: slice = slice(None)) -> np.ndarray:
         """95%, for a statistic of each row of `log_means` that uses these horizons.

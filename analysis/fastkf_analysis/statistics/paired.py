@@ -19,23 +19,23 @@ class Comparison(NamedTuple):
     trials: int  # that both cases finished
 
 
-def compare(a: np.ndarray, b: np.ndarray) -> Comparison:
+def compare(a: np.ndarray, b: np.ndarray, intervals: bool = True) -> Comparison:
     both = np.isfinite(a) & np.isfinite(b)
     a, b = a[both], b[both]
-    half = average([(a / 2 - b / 2)[:, None]])
+    half = average([(a / 2 - b / 2)[:, None]], intervals)
     with np.errstate(all="ignore"):
         difference, low, high = (float(2 * value[0]) for value in (half.mean, *half.band()))
-        return Comparison(difference, low, high, *_ratio(a, b), len(a))
+        return Comparison(difference, low, high, *_ratio(a, b, intervals), len(a))
 
 
-def _ratio(a: np.ndarray, b: np.ndarray) -> tuple[float, float, float]:
+def _ratio(a: np.ndarray, b: np.ndarray, intervals: bool) -> tuple[float, float, float]:
     """Fieller's interval: every r for which the mean of a − r·b may be zero."""
     if not b.any():
         return np.nan, np.nan, np.nan
     sizes = np.abs(a).max() or 1.0, np.abs(b).max()
     a, b, unit = a / sizes[0], b / sizes[1], sizes[0] / sizes[1]
     ratio = a.mean() / b.mean()
-    if len(a) < 2:
+    if len(a) < 2 or not intervals:
         return ratio * unit, np.nan, np.nan
     (above, shared), (_, below) = np.cov(a - ratio * b, b) * student(len(a)) ** 2 / len(a)
     if (clear := b.mean() ** 2 - below) <= 0:  # the mean of b may be zero

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastkf_analysis.statistics.bootstrap import Bootstrap
 from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
+from fastkf_analysis.statistics.shapes import Shape, shape
 from fastkf_analysis.statistics.verdicts import (
     Evidence,
     deciding_horizon,
@@ -25,21 +26,19 @@ def fit(horizons: Any, regrets: Any) -> dict[str, Any]:
     horizons. NaN marks a missing trial.
     A result's `summary()` knows more than the final regrets, so it can doubt a "within" of this.
     """
-    return fit_runs(*_checked(horizons, regrets))
+    horizons, regrets = _checked(horizons, regrets)
+    unknown = np.full(len(horizons), np.nan)
+    return fit_runs(Evidence(horizons, regrets, unknown, unknown, None))
 
 
-def fit_runs(
-    horizons: np.ndarray,
-    regrets: np.ndarray,
-    zero: np.ndarray | None = None,
-    late: np.ndarray | None = None,
-    doubt: str = "",
-) -> dict[str, Any]:
-    """`fit`, for ascending horizons. `zero` and `late` are those of `Evidence`, by horizon.
-    A `doubt` about the numbers themselves leaves every verdict undecided.
+def fit_runs(evidence: Evidence, doubt: str = "", intervals: bool = True) -> dict[str, Any]:
+    """`fit`, for ascending horizons. A `doubt` about the numbers themselves leaves every verdict
+    undecided. Without `intervals`, the trials' scatter is not taken for sampling error.
     """
+    horizons, regrets = evidence.T, evidence.regrets
     usable = np.isfinite(regrets).any(axis=1) & (horizons > 1)
-    overall = _overall(horizons[usable], regrets[usable])
+    whole = _whole(horizons[usable], regrets[usable], intervals)
+    overall = {name: LAWS[name].fit(*whole) for name in ("log_k", "power")}
     chosen = usable & (horizons >= 0.0099 * horizons[usable].max(initial=0))
     chosen[np.flatnonzero(usable)[-2:]] = True
     T = horizons[chosen].astype(float)
@@ -47,7 +46,7 @@ def fit_runs(
     fitted, regrets = T.astype(np.int64), regrets[chosen]
     if len(T) < 2:  # every figure then comes out as NaN
         fitted, T, regrets = fitted[:0], np.array([2.0, 3.0]), np.full((2, 1), np.nan)
-    sample = Bootstrap(regrets)
+    sample = Bootstrap(regrets, intervals)
     fits = {name: law.fit(T, sample) for name, law in LAWS.items()}
     exponent, interval = fits["power"]["a"], fits["power"]["a_interval"]
     tests = slope_tests(T, sample)
@@ -59,15 +58,16 @@ def fit_runs(
             f"{missing:,} runs have no value: the fits leave them out, and decide nothing. "
             "Finish those that are pending, or run settings that do not diverge."
         )
-    notes += _obstacles(fitted, regrets, sample, interval)
+    notes += _obstacles(fitted, regrets, sample, interval) if intervals else []
+    shapes: dict[str, Shape] = {}
     if not notes:
-        last_zero = np.nan if zero is None else zero[chosen][-1]
-        evidence = Evidence(T, regrets, last_zero, None if late is None else late[chosen])
-        verdicts, notes = judge(evidence, tests)
+        shapes = {key: shape(E.a or 0, (T, sample), whole) for key, E in ENVELOPES.items()}
+        verdicts, notes = judge(evidence.at(chosen)._replace(T=T), tests, shapes)
+    either = [key for key in shapes if verdicts[key] == "within" and shapes[key] == "either"]
     admitted = deciding = np.nan
     if verdicts["log4"] == "within":
         admitted, deciding = passing_power(T), deciding_horizon(T, exponent)
-        notes.append(small_power_note(T, exponent, admitted, deciding))
+        notes += [small_power_note(exponent, deciding)] * ("log4" in either)
     if regrets.shape[1] >= 10 and np.isfinite(interval).all():
         share = 1 / np.nansum(np.abs(regrets[-1]) / np.nanmax(np.abs(regrets[-1])))
         if share > 0.5:
@@ -76,23 +76,23 @@ def fit_runs(
     found = {"exponent": exponent, "exponent_interval": interval, "fitted_horizons": fitted}
     found |= {"fits": fits, "verdicts": verdicts, "envelope_slopes": slopes, "notes": notes}
     found |= {"log4_admits_power": admitted, "log4_deciding_horizon": deciding}
-    return plain(found | {"overall": overall})
+    return plain(found | {"overall": overall, "or_power": either})
 
 
-def local_exponents(horizons: np.ndarray, regrets: np.ndarray) -> np.ndarray:
+def local_exponents(
+    horizons: np.ndarray, regrets: np.ndarray, intervals: bool = True
+) -> np.ndarray:
     """Between neighbouring horizons, as rows of: the slope, and the two ends of its interval."""
-    sample = Bootstrap(regrets)
+    sample = Bootstrap(regrets, intervals)
     slopes = np.diff(sample.log_means, axis=1) / np.diff(np.log(horizons))
     rows = [[s[0], *sample.interval(s, slice(k, k + 2))] for k, s in enumerate(slopes.T)]
     return np.reshape(rows, (-1, 3))
 
 
-def _overall(horizons: np.ndarray, regrets: np.ndarray) -> dict[str, Any]:
-    """A power of log T and a power of T, each over all the horizons."""
-    if len(horizons) < 2:
-        horizons, regrets = np.array([2, 3]), np.full((2, 1), np.nan)
-    sample = Bootstrap(regrets)
-    return {name: LAWS[name].fit(horizons.astype(float), sample) for name in ("log_k", "power")}
+def _whole(T: np.ndarray, regrets: np.ndarray, intervals: bool) -> tuple[np.ndarray, Bootstrap]:
+    if len(T) < 2:
+        T, regrets = np.array([2, 3]), np.full((2, 1), np.nan)
+    return T.astype(float), Bootstrap(regrets, intervals)
 
 
 def _checked(horizons: Any, regrets: Any) -> tuple[np.ndarray, np.ndarray]:

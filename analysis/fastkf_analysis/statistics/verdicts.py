@@ -11,12 +11,14 @@ import numpy as np
 from fastkf_analysis.statistics.averages import average
 from fastkf_analysis.statistics.bootstrap import Bootstrap
 from fastkf_analysis.statistics.laws import ENVELOPES, Law, slope
+from fastkf_analysis.statistics.shapes import Shape
 from fastkf_analysis.wording import listed, number
 
 TOLERANCE = 0.05
 """The slope of log(regret/envelope) that still counts as flat."""
 
 _STEEPEST = 0.9  # an envelope with this slope cannot be told from T
+_AFTER_START, _NOTHING = 0.1, 1e-9  # shares of the regret
 _LONGEST = 12  # decades, in a sweep
 
 
@@ -33,12 +35,30 @@ class SlopeTest(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """Over the fitted horizons. Only a result can supply the last two."""
+    """By horizon. Only a result can supply the last three."""
 
     T: np.ndarray
     regrets: np.ndarray  # (horizon, trial)
-    zero: float  # the regret of predicting 0 at the last horizon, or NaN
-    late: np.ndarray | None  # (horizon, trial): what each run adds after about T/10
+    zero: np.ndarray  # the regret of predicting 0, or NaN
+    floor: np.ndarray  # NaN where it is unknown, or a small part of the excess at the last horizon
+    late: "Late | None"
+
+    def at(self, rows: np.ndarray) -> "Evidence":
+        late = self.late and Late(*(part[rows] for part in self.late))
+        return Evidence(self.T[rows], self.regrets[rows], self.zero[rows], self.floor[rows], late)
+
+
+class Late(NamedTuple):
+    """What each run adds after about T/10."""
+
+    added: np.ndarray  # (horizon, trial), and NaN where no checkpoint shows it
+    share: np.ndarray  # of the whole, in the mean
+    hidden: np.ndarray  # whether the whole is so large that its rounding hides a step's loss
+
+
+class Verdict(NamedTuple):
+    answer: str
+    why: str = ""  # where the slope test alone would not give it
 
 
 def slope_tests(T: np.ndarray, sample: Bootstrap) -> dict[str, SlopeTest]:
@@ -46,24 +66,60 @@ def slope_tests(T: np.ndarray, sample: Bootstrap) -> dict[str, SlopeTest]:
     return {key: SlopeTest(rows[0], *sample.interval(rows)) for key, rows in slopes.items()}
 
 
-def judge(evidence: Evidence, tests: dict[str, SlopeTest]) -> tuple[dict[str, str], list[str]]:
-    """The verdicts, and notes that give each undecided one its reason and its remedy."""
-    T = evidence.T
-    late = None if evidence.late is None else slope_tests(T, Bootstrap(evidence.late))
+def judge(
+    evidence: Evidence, tests: dict[str, SlopeTest], shapes: dict[str, Shape]
+) -> tuple[dict[str, str], list[str]]:
+    """Over the fitted horizons. The notes give each verdict's reason and remedy, if it has any."""
+    T, late = evidence.T, evidence.late
+    late_tests = late and slope_tests(T, Bootstrap(late.added))
     verdicts: dict[str, str] = {}
-    doubted: dict[str, list[str]] = {}
+    reasons: dict[Verdict, list[str]] = {}
     for key, test in tests.items():
-        reason = None
+        found: Verdict | None = None
         if test.answer != "exceeds" and slope(np.log(T), ENVELOPES[key].log(T)) >= _STEEPEST:
-            reason = f"the envelope is so steep here that linear regret would pass. {_longer(T)}"
-        elif test.answer == "undecided":
-            reason = _too_noisy(test, evidence.regrets.shape[1])
-        elif test.answer == "within":
-            reason = _doubt(key, evidence, tests, late[key] if late else None)
-        verdicts[key] = "undecided" if reason else test.answer
-        if reason:
-            doubted.setdefault(reason, []).append(ENVELOPES[key].formula)
-    return verdicts, [f"Undecided for {listed(names)}: {why}" for why, names in doubted.items()]
+            why = f"the envelope is so steep here that linear regret would pass. {_longer(T)}"
+            found = Verdict("undecided", why)
+        elif test.answer != "exceeds":
+            later = late_tests[key] if late_tests else None
+            found = _floor(key, evidence) or _after_start(evidence, later)
+            if not found and test.answer == "undecided":
+                found = Verdict("undecided", _too_noisy(test, evidence.regrets.shape[1]))
+            elif not found and (doubt := _doubt(key, evidence, tests, later, shapes[key])):
+                found = Verdict("undecided", doubt)
+        verdicts[key] = found.answer if found else test.answer
+        if found:
+            reasons.setdefault(found, []).append(ENVELOPES[key].formula)
+    openings = {"undecided": "Undecided for", "exceeds": "It exceeds"}
+    return verdicts, [
+        f"{openings[a]} {listed(names)}: {why}" for (a, why), names in reasons.items()
+    ]
+
+
+def _floor(key: str, evidence: Evidence) -> Verdict | None:
+    """A floor is exact, so it needs no interval."""
+    if (known := evidence.floor > 0).sum() < 2:
+        return None
+    T, floor = evidence.T[known], evidence.floor[known]
+    if slope(np.log(T), np.log(floor) - ENVELOPES[key].log(T)) <= TOLERANCE:
+        return None
+    why = f"its exact floor grows faster, and is already {number(floor[-1])} at T = {T[-1]:,.0f}."
+    return Verdict("exceeds", f"{why} Run more lags.")
+
+
+def _after_start(evidence: Evidence, test: SlopeTest | None) -> Verdict | None:
+    """Where the start-up cost is nearly all of the regret, only what is added after it can tell."""
+    if not (test and (late := evidence.late)) or not late.share[-1] < _AFTER_START:
+        return None
+    mostly = "a start-up cost is nearly all of the regret"
+    if late.hidden.any():
+        why = "and so large that its rounding hides what is added after it. Run a nearer start."
+        return Verdict("undecided", f"{mostly}, {why}")
+    if test.answer == "exceeds":
+        return Verdict("exceeds", f"{mostly}, and what each run adds after it grows faster.")
+    if test.answer == "undecided" and late.share[-1] > _NOTHING:
+        why = "and what each run adds after it has no clear rate. Run more trials."
+        return Verdict("undecided", f"{mostly}, {why}")
+    return None
 
 
 def _steepest(T: np.ndarray, key: str) -> float:
@@ -89,21 +145,14 @@ def deciding_horizon(T: np.ndarray, exponent: float) -> float:
     return math.inf
 
 
-def small_power_note(T: np.ndarray, exponent: float, admitted: float, needed: float) -> str:
-    """What "within log⁴T" leaves open, given its `passing_power` and `deciding_horizon`."""
-    reach = 10.0**_LONGEST
-    text = (
-        f"Over T = {T[0]:,.0f} to {T[-1]:,.0f}, a plain T^{admitted:.2f} is within log⁴T "
-        f"too. A plain T^{exponent:z.2f}, which has this case's exponent, would "
-    )
-    if needed <= reach:
-        return f"{text}exceed it with horizons up to {needed:,.0f}: run those to decide."
-    if needed < math.inf:
-        text += f"not exceed it until T = {needed:.0e}."
-    else:
-        text += f"never exceed it, as a slope of up to {TOLERANCE} counts as flat."
-    further = f", with horizons up to {reach:.0e}" * bool(T[-1] < reach)
-    return f"{text} Only a logarithm's local exponent keeps falling: see that figure{further}."
+def small_power_note(exponent: float, needed: float) -> str:
+    """What would tell a logarithm from a plain power, given the `deciding_horizon`."""
+    text = f"A plain T^{exponent:z.2f} fits these horizons about as well as a power of log T. "
+    if needed <= 10.0**_LONGEST:
+        return (
+            f"{text}Run more trials or more horizons: by T = {needed:,.0f} it would exceed log⁴T."
+        )
+    return f"{text}Run more trials or more horizons: only a logarithm's exponent keeps falling."
 
 
 def _longer(T: np.ndarray) -> str:
@@ -124,15 +173,15 @@ def _too_noisy(test: SlopeTest, trials: int) -> str:
 
 
 def _doubt(
-    key: str, evidence: Evidence, tests: dict[str, SlopeTest], late: SlopeTest | None
+    key: str, evidence: Evidence, tests: dict[str, SlopeTest], late: SlopeTest | None, shape: Shape
 ) -> str | None:
     """Why a "within" is not to be believed."""
     T, envelope, longer = evidence.T, ENVELOPES[key], _longer(evidence.T)
     if key == "log4" and tests["sqrt"].answer == "exceeds":
         return f"the regret exceeds √T, and log⁴T is the steeper only below T = 2,981. {longer}"
-    if (last := average([evidence.regrets[-1:].T]).mean[0]) > evidence.zero:
+    if (last := average([evidence.regrets[-1:].T]).mean[0]) > (zero := evidence.zero[-1]):
         return (
-            f"the regret at T = {T[-1]:,.0f} is {number(last)}, above the {number(evidence.zero)} "
+            f"the regret at T = {T[-1]:,.0f} is {number(last)}, above the {number(zero)} "
             "of predicting 0, so its start-up cost could hide any rate. Run settings that start "
             "better (a smaller step or radius), or horizons at which it beats predicting 0."
         )
@@ -145,6 +194,11 @@ def _doubt(
         return (
             "a start-up cost flattens the slope, and what each run loses after its first tenth "
             f"exceeds the envelope. {longer}"
+        )
+    if shape == "power":
+        return (
+            "a plain power of T fits the horizons clearly better than its form does with any power "
+            f"of log T, and such a power outgrows it in the end. {longer}"
         )
     between = np.minimum(T / T[0], T[-1] / T) >= 1.5
     if not between.any() and not (late and late.answer == "within"):

@@ -10,7 +10,8 @@ from fastkf_analysis.reading import grid
 from fastkf_analysis.reading.datasets import STATUSES, Datasets, ResultError, at_horizon, case_index
 from fastkf_analysis.reading.grid import Point
 from fastkf_analysis.statistics import scaling
-from fastkf_analysis.statistics.averages import Average, average
+from fastkf_analysis.statistics.averages import Average, average, student
+from fastkf_analysis.statistics.verdicts import Evidence, Late
 from fastkf_analysis.summary.baseline import zero_regret
 from fastkf_analysis.wording import number
 
@@ -19,7 +20,8 @@ _T = TypeVar("_T")
 LOSSES = ("loss", "test_loss", "test_excess")
 TOLD = "told the plant"
 
-_ONE_SERIES = "All trials share one series, so intervals leave out its chance, and decide nothing."
+_BINDING = 0.1  # of the excess
+_ONE_SERIES = "All trials share one series, so there is no interval, and no verdict."
 
 
 @dataclass
@@ -54,10 +56,13 @@ class Case:
         return float(np.minimum(self.exact["floor"][self.last], excess) / excess) if excess else 0
 
     @property
-    def curvature_ratio(self) -> float:
-        """The largest λ_min(Γ)/α₀, if the case's defaults rest on α₀."""
-        with np.errstate(all="ignore"):
-            return float(np.fmax.reduce(self.exact["curvature"] / self.exact["alpha0"]))
+    def headlines(self) -> dict[str, str]:
+        """Its verdicts as they are shown, with any plain power that fits as well."""
+        return {
+            key: verdict
+            + (f", or T^{self.fit['exponent']:.2f}" if key in self.fit["or_power"] else "")
+            for key, verdict in self.fit["verdicts"].items()
+        }
 
     @property
     def left_open(self) -> dict[str, float | None]:
@@ -70,6 +75,9 @@ class Case:
         misfits = {name: law["misfit"] for name, law in self.fit["overall"].items()}
         return None if None in misfits.values() else min(misfits, key=misfits.__getitem__)
 
+    def mean_of(self, dataset: str) -> Average:
+        return self.regret if dataset == "regret" else self.losses[dataset]
+
     def marked(self, name: str) -> str:
         """So that it is not taken for one that learns from the signals alone."""
         return f"{name} ({TOLD})" if self.point.told_plant else name
@@ -78,15 +86,6 @@ class Case:
         """Its mean there can stand beside others: one that omits diverged runs would flatter it."""
         spoilt = self.counts["diverged"][row] or self.suspect[row]
         return bool(self.counts["done"][row] and not spoilt)
-
-
-FAR_BELOW = 10  # α₀ is this many times below the curvature
-CURVATURE_REMEDY = 'Set alpha0 = "curvature", which does not depend on the plant\'s units.'
-
-
-def admitted_power(cases: Iterable[Case]) -> float | None:
-    """The largest a for which Tᵃ would have had some case's verdict of "within log⁴T"."""
-    return max(filter(None, (case.fit["log4_admits_power"] for case in cases)), default=None)
 
 
 def grouped(items: Iterable[_T], key: Callable[[_T], Any]) -> dict[Any, list[_T]]:
@@ -131,10 +130,11 @@ def _case(
     codes = {key: STATUSES.index(key) for key in ("done", "diverged", "pending")}
     counts = {key: (result.status[index] == code).sum(axis=1) for key, code in codes.items()}
     stochastic = point.settings["system"].get("noise") != "sinusoid" or "data" in result.sweep
-    shared = result.trials > 1 and "shared" in result.sweep.get("data", ())
-    doubt = _failed_check(result, index) or _ONE_SERIES * shared
+    intervals = result.has_intervals
+    doubt = _failed_check(result, index) or _ONE_SERIES * (not intervals)
     excess, late = _final_and_late(result, name, "excess")
-    excess_fit = scaling.fit_runs(horizons, excess, zero, late, doubt)
+    floor = _binding_floor(result, index, excess)
+    excess_fit = scaling.fit_runs(Evidence(horizons, excess, zero, floor, late), doubt, intervals)
     if stochastic:
         regret = result.final(name)
     else:
@@ -144,43 +144,68 @@ def _case(
         name=name,
         point=point,
         counts=counts,
-        regret=average([regret.T]),
-        excess=average([excess.T]),
-        losses={key: average([result.final(name, key).T]) for key in LOSSES},
+        regret=average([regret.T], intervals),
+        excess=average([excess.T], intervals),
+        losses={key: average([result.final(name, key).T], intervals) for key in LOSSES},
         queries=average([result.final(name, "queries").T]).mean,
         projections=average([result.final(name, "projections").T]).mean,
         used={key: getattr(result, key)[index] for key in ("lags", "period", "radius")},
         suspect=result.suspect[index],
         exact={key: getattr(result, key)[index] for key in exact},
-        fit=scaling.fit_runs(horizons, regret, zero, late, doubt),
+        fit=scaling.fit_runs(Evidence(horizons, regret, zero, floor, late), doubt, intervals),
         excess_fit=excess_fit,
-        local_exponents=scaling.local_exponents(horizons, regret),
+        local_exponents=scaling.local_exponents(horizons, regret, intervals),
         parts=_decompose(result, index, point, regret, fixed),
     )
     notes = case.fit["notes"]
     for key, verb in {"pending": "are pending", "diverged": "diverged"}.items():
         if lost := int(counts[key].sum()):
             notes.insert(0, f"{lost:,} of {regret.size:,} runs {verb}, and are in no mean.")
-    if result.task == "state" and case.queries[-1] and case.regret.band()[1][-1] < 0:
+    if _gains_by_labels(result, case):
         notes.append(
-            "It beats the comparator, which sees no labels. Frequent ones give the state away: "
-            "to score a learner without them, give the sweep a test phase."
+            "It beats the Kalman filter, which only its labels can let it do: frequent ones give "
+            "the state away. "
+            + ("The test phase has none." if "test" in result.sweep else "A test phase has none.")
+        )
+    if "test" in result.sweep and not point.frozen:
+        notes.append(
+            "Its class may go on learning in the test phase, as its predict changes it and it has "
+            "no freeze."
         )
     if point.told_plant:
         notes.append(f"Its class is {TOLD}, of which it may use any part.")
     if not stochastic:
         notes.append("The noise is not stochastic, so only the regret is meaningful.")
     elif case.floor_share > 0.5:
+        lags = f"{case.used['lags'][case.last]:,}"
+        own = point.settings["method"] == "truncated"
+        why = (
+            f"the filter is cut at lag {lags}" if own else f"no filter up to lag {lags} escapes it"
+        )
         notes.append(
             f"The floor is {case.floor_share:.0%} of the excess at T = {horizons[case.last]:,}: "
-            f"no filter with {case.used['lags'][case.last]:,} lags escapes it. Run more lags."
-        )
-    if case.curvature_ratio > FAR_BELOW:
-        notes.append(
-            f"The default step or ridge rests on α₀, which is {number(case.curvature_ratio)} "
-            f"times below the curvature λ_min(Γ). {CURVATURE_REMEDY}"
+            f"{why}. Run more lags."
         )
     return case
+
+
+def _binding_floor(result: Datasets, index: int, excess: np.ndarray) -> np.ndarray:
+    """By horizon, if it is over a tenth of the last excess. With fixed lags it is linear in T."""
+    floor, lags, T = result.floor[index], result.lags[index], result.horizons
+    mean = average([excess.T]).mean
+    last = max(np.flatnonzero(np.isfinite(mean)), default=-1)
+    if not floor[last] > max(_BINDING * mean[last], 1e-12 * result.expected_loss[index, last]):
+        return np.nan * floor
+    return np.where(np.isnan(floor) & (lags == lags[last]), floor[last] * T / T[last], floor)
+
+
+def _gains_by_labels(result: Datasets, case: Case) -> bool:
+    """Under Gaussian noise, nothing that sees only the outputs can beat the Kalman filter."""
+    gaussian = case.point.settings["system"].get("noise") == "gaussian"
+    if result.task != "state" or "data" in result.sweep or not (gaussian and case.queries[-1]):
+        return False
+    margin = 2 * student(case.regret.trials[-1]) * case.regret.error[-1]
+    return bool(case.regret.mean[-1] + margin < -1e-6 * case.losses["loss"].mean[-1])
 
 
 def _failed_check(result: Datasets, index: int) -> str:
@@ -196,21 +221,25 @@ def _failed_check(result: Datasets, index: int) -> str:
     )
 
 
-def _final_and_late(result: Datasets, name: str, dataset: str) -> tuple[np.ndarray, np.ndarray]:
+def _final_and_late(result: Datasets, name: str, dataset: str) -> tuple[np.ndarray, Late]:
     """Each run's sum at T, and what it added from the checkpoint nearest T/10."""
-    final, late = np.empty((2, len(result.horizons), result.trials))
+    final, added = np.empty((2, len(result.horizons), result.trials))
     for row, t in enumerate(result.t):
         tenth = int(np.abs(t - t[-1] / 10).argmin())
         early, final[row] = at_horizon(result, name, row, dataset, (tenth, -1))
-        late[row] = final[row] - early
-    return final, late
+        added[row] = final[row] - early if 0.01 * t[-1] < t[tenth] < 0.6 * t[-1] else np.nan
+    whole, usual = (average([x.T]).mean for x in (final, result.final(name, "comparator_loss")))
+    with np.errstate(all="ignore"):
+        hidden = 2.0**-52 * whole > 1e-3 * usual / result.horizons
+        return final, Late(added, abs(average([added.T]).mean / whole), hidden)
 
 
 def _decompose(
     result: Datasets, index: int, point: Point, regret: np.ndarray, fixed: dict[str, Point]
 ) -> dict[str, Average]:
     """Learner − truncated filter − steady filter, trial by trial, on one plant and equal lags."""
-    if result.cases[index] in fixed or not result.lags[index].any():
+    no_taps = point.settings.get("method") in ("last", "slip")
+    if result.cases[index] in fixed or no_taps or not result.lags[index].any():
         return {}
     truncated = steady = None
     for other in fixed:
@@ -228,4 +257,6 @@ def _decompose(
         parts["truncation_and_steady_state"] = truncated
     else:
         parts |= {"truncation": truncated - steady, "steady_state": steady}
-    return {key: average([values.T]) for key, values in parts.items()}
+    found = {key: average([values.T], result.has_intervals) for key, values in parts.items()}
+    # One that beats the truncated filter, as other taps can, has no such cost of learning.
+    return {} if found["learning"].band()[1][-1] < 0 else found

@@ -19,13 +19,13 @@ def runs(result: Datasets) -> pd.DataFrame:
         columns[dataset] = np.ravel([result.final(name, dataset) for name in result.cases])
     columns["status"] = pd.Categorical.from_codes(result.status.ravel(), STATUSES)
     columns["queries"] = result.queries.ravel()
+    columns |= {key: np.ravel([result.final(name, key) for name in result.cases]) for key in LOSSES}
     keys = _keys(grid.points(result), list(columns)).take(case).reset_index(drop=True)
-    losses = {key: np.ravel([result.final(name, key) for name in result.cases]) for key in LOSSES}
-    return _joined(keys, pd.DataFrame(columns), pd.DataFrame(losses))
+    return pd.concat([keys, pd.DataFrame(columns)], axis=1)
 
 
 def summary(result: Datasets) -> pd.DataFrame:
-    rows, later, points = [], list[dict[str, float]](), {}
+    rows, points = [], {}
     for case in summarise(result):
         points[case.name] = case.point
         fit, k = case.fit, case.last
@@ -45,24 +45,17 @@ def summary(result: Datasets) -> pd.DataFrame:
             | {"notes": " ".join(fit["notes"])}
             | ({"rollout": "thinned"} if result.thinned else {})
         )
-        later.append({})
         for key, found in case.losses.items():
-            later[-1] |= {key: found.mean[k], f"{key}_standard_error": found.error[k]}
-    keys = _keys(points, list(rows[0]))
-    return _joined(keys, pd.DataFrame(rows), pd.DataFrame(later)).set_index("case")
-
-
-def _joined(keys: pd.DataFrame, figures: pd.DataFrame, losses: pd.DataFrame) -> pd.DataFrame:
-    """A key of the grid that is named `loss` has always had that column, and keeps it."""
-    losses = losses.rename(columns={key: f"result.{key}" for key in keys})
-    return pd.concat([keys, figures, losses], axis=1)
+            rows[-1] |= {key: found.mean[k], f"{key}_standard_error": found.error[k]}
+        rows[-1]["or_power"] = " ".join(fit["or_power"])
+    return pd.concat([_keys(points, list(rows[0])), pd.DataFrame(rows)], axis=1).set_index("case")
 
 
 def comparison(result: Datasets, a: str, b: str, dataset: str) -> pd.DataFrame:
-    rows = [
-        paired.compare(*(at_horizon(result, case, row, dataset)[0] for case in (a, b)))
-        for row in range(len(result.horizons))
-    ]
+    rows = []
+    for row in range(len(result.horizons)):
+        first, second = (at_horizon(result, case, row, dataset)[0] for case in (a, b))
+        rows.append(paired.compare(first, second, result.has_intervals))
     for case in dict.fromkeys((a, b)):
         if lost := np.count_nonzero(result.status[result.cases.index(case)] == DIVERGED):
             message = f"{lost:,} runs of {case!r} diverged. They are left out, which flatters it."

@@ -13,7 +13,7 @@ def loss_columns(result: Datasets, case: str, decibels: bool) -> dict[str, list[
     done = (result.status[result.cases.index(case)] == DONE).sum(axis=1)
     for dataset in list(_NAMES)[: 3 if "test" in result.sweep else 1] if wanted else ():
         steps = result.horizons if dataset == "loss" else 1
-        found = average([result.final(case, dataset).T / steps])
+        found = average([result.final(case, dataset).T / steps], result.has_intervals)
         if decibels:
             cells = map(estimate, *map(in_decibels, (found.mean, *found.band())))
         else:

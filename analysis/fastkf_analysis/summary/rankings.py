@@ -1,4 +1,4 @@
-"""The cases on each plant in order of regret, each compared with the one above it."""
+"""The cases on each plant in order of merit, each compared with the one above it."""
 
 from typing import NamedTuple
 
@@ -17,10 +17,15 @@ class Place(NamedTuple):
 
     @property
     def tied(self) -> bool:
-        """It cannot be told from the case above."""
+        """It cannot be told from the case above, as none can without an interval."""
         if self.behind is None:
             return False
         return not (self.behind.difference_low > 0 or self.behind.difference_high < 0)
+
+
+def merit(result: Datasets) -> str:
+    """The dataset that the sweep is about. With data, a learner may beat the comparator."""
+    return "test_loss" if "test" in result.sweep else "loss" if "data" in result.sweep else "regret"
 
 
 class Ranking(NamedTuple):
@@ -30,29 +35,35 @@ class Ranking(NamedTuple):
 
 
 def rank(result: Datasets, cases: list[Case]) -> list[Ranking]:
-    """For each plant with several cases, least mean regret first."""
+    """For each plant with several cases, the least mean `merit` first."""
     found = []
     for plant, rivals in by_plant(cases).items():
         if len(rivals) > 1:
-            row, ordered = in_order(rivals)
+            row, ordered = in_order(result, rivals)
             places = []
             above: np.ndarray | None = None
             for case in ordered:
-                runs = at_horizon(result, case.name, row, "regret")[0] if case.sound(row) else None
+                runs = (
+                    at_horizon(result, case.name, row, merit(result))[0]
+                    if case.sound(row)
+                    else None
+                )
                 if runs is None or above is None:
                     places.append(Place(case, None, 0, runs is not None))
                 else:
                     worse = int((runs > above).sum())
-                    places.append(Place(case, compare(runs, above), worse, True))
+                    places.append(
+                        Place(case, compare(runs, above, result.has_intervals), worse, True)
+                    )
                 above = runs
             found.append(Ranking(plant, row, places))
     return found
 
 
-def in_order(cases: list[Case]) -> tuple[int, list[Case]]:
-    """A horizon to compare them at, and the cases by their regret there, with the unsound last."""
-    row = common_row(cases)
-    return row, sorted(cases, key=lambda c: c.regret.mean[row] if c.sound(row) else np.inf)
+def in_order(result: Datasets, cases: list[Case]) -> tuple[int, list[Case]]:
+    """A horizon to compare them at, and the cases by their merit there, with the unsound last."""
+    row, key = common_row(cases), merit(result)
+    return row, sorted(cases, key=lambda c: c.mean_of(key).mean[row] if c.sound(row) else np.inf)
 
 
 def common_row(cases: list[Case]) -> int:

@@ -70,12 +70,22 @@ def _spots(code: CodeType) -> list[tuple[int | None, str, list[str]]]:
             found.append((line, "uses .__class__", []))
         elif name == "PUSH_EXC_INFO":
             found.append((None, "", []))
-        is_none = name == "LOAD_CONST" and not isinstance(step.argval, NUMBERS)
+        constant = _constant(step)
+        is_none = not isinstance(constant, NUMBERS)
         goes_on = name == "LOAD_ATTR" and bool(operand)
         operand = [*operand * goes_on, step.argval] if goes_on or name == "LOAD_GLOBAL" else []
-        if name == "LOAD_CONST" and isinstance(step.argval, bool):
-            operand = [str(step.argval)]
+        if isinstance(constant, bool):
+            operand = [str(constant)]
     return found
+
+
+def _constant(step: dis.Instruction) -> Any:
+    """What it loads, or 0 if that is no constant. From 3.14, Python itself compares `all`, `tuple`
+    and the like with the real ones, by `is`.
+    """
+    if step.opname == "LOAD_COMMON_CONSTANT":
+        return {"True": True, "False": False, "-1": -1}.get(step.argrepr)
+    return step.argval if step.opname == "LOAD_CONST" else 0
 
 
 def _operand(function: FunctionType, names: list[str]) -> Any:

@@ -84,7 +84,7 @@ class Explorer:
 
     def __init__(self, changes: Changes, step: Step) -> None:
         self.changes, self._step, self._most_ways = changes, step, _MAX_WAYS
-        self._effort = 0
+        self._effort, self._lifted = 0, False
 
     def trace(self) -> TracedStep:
         changes = self.changes
@@ -198,8 +198,14 @@ class Explorer:
         changes, survey = self.changes, self.changes.survey
         if len(survey.items) > MAX_ITEMS:
             refuse(f"holds more than {MAX_ITEMS:,} things", TooLarge)
-        before = changes.stand_in(mirror := Mirror(survey, watch))
-        self._step(mirror.root, self.signals)
+        before = changes.stand_in(mirror := Mirror(survey, watch, self._lifted))
+        try:
+            self._step(mirror.root, self.signals)
+        finally:  # data may have gone into a copy of a global array
+            recorder = current.get()
+            if recorder.escaped and recorder.exact and mirror.outside_arrays and not self._lifted:
+                self._lifted = True
+                raise Learned
         if current.get().refusal:  # which was caught
             return
         changed = {s.name for s in current.get().changed if s.role == STATE}

@@ -20,7 +20,7 @@ from fastkf.lanes.tracer.blind_spots import Watch
 from fastkf.lanes.tracer.errors import HiddenState, TooLarge
 from fastkf.lanes.tracer.operations.substitutes import BUILTINS, is_pure, substitute
 from fastkf.lanes.tracer.recorder import current, refuse
-from fastkf.lanes.tracer.values import NUMBERS
+from fastkf.lanes.tracer.values import NUMBERS, copied, shadow
 
 OUTSIDE = "keeps state outside self"
 MAX_ITEMS = 20_000
@@ -43,11 +43,12 @@ class _Module:
 class Mirror:
     """Of a surveyed object. Its arrays, and what it has set aside, are still the real ones.
 
-    Arrays outside it are read-only copies. Each function of the user's is given to `watch`.
+    Arrays outside it are read-only copies, and if `lifted` those of floats are stand-ins. Each
+    function of the user's is given to `watch`.
     """
 
-    def __init__(self, survey: Survey, watch: Watch) -> None:
-        self._home, self._watch = survey.home, watch
+    def __init__(self, survey: Survey, watch: Watch, lifted: bool) -> None:
+        self._home, self._watch, self._lifted = survey.home, watch, lifted
         unseen = set(survey.unseen)
         self._inside = {id(item) for at, item in enumerate(survey.items) if at not in unseen}
         self._aside = {id(item) for item in survey.at(unseen)} - self._inside
@@ -106,8 +107,10 @@ class Mirror:
         kind, held = type(item), attributes.parts(item, self._home)
         if kind is np.ndarray and not item.dtype.hasobject:
             self.outside_arrays.append(item)
-            copy = item.copy("K")
-            copy.flags.writeable = False
+            copy: Any = item.copy("K")
+            if self._lifted and item.dtype == float:
+                copy = copied(copy, copy)
+            shadow(copy).flags.writeable = False
             return copy
         if kind in (staticmethod, classmethod):
             return kind(self._reflect(item.__func__))

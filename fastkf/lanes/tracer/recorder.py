@@ -85,6 +85,7 @@ class Recorder:
         self.unlikely: set[Storage] = set()  # tests that seldom hold
         self.counting = -1  # the last branch that tried one value of an index
         self.refusal: Untraceable | None = None
+        self.escaped = False  # whether a stand-in was wanted as a real number or array
         self._choices, self._exits, self._made = choices, exits, 0
         self._versions: Counter[Storage] = Counter()
         self._origins: dict[tuple[Storage, int], Any] = {}  # of whole copies

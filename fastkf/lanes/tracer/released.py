@@ -5,7 +5,6 @@ the class as those releases did: with one type for each number, with no array sh
 never replaced, and with a piece that marks a fault.
 """
 
-from collections import deque
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from fastkf.lanes.tracer.attributes import Path, Survey, owner_of, parts, same_number, slots
 from fastkf.lanes.tracer.changes import Changes, Hints
-from fastkf.lanes.tracer.errors import Doubtful, Learned, Raises
+from fastkf.lanes.tracer.errors import Learned
 from fastkf.lanes.tracer.explore import Explorer, SignalRows, Step
 from fastkf.lanes.tracer.form import stored_name
 from fastkf.lanes.tracer.operations.arrays import StandIn
@@ -34,7 +33,6 @@ class Piece(NamedTuple):
 class Layout(NamedTuple):
     pieces: list[Piece]
     ready: Any  # an object, into copies of which such state can be poured
-    compiled: bool  # whether those releases could trace every way
 
 
 class _Recorder(Recorder):
@@ -65,7 +63,7 @@ class _Changes(Changes):
 
     def __init__(self, root: Any) -> None:
         super().__init__(Survey(root), Hints())
-        self.queues, self.grows = [], False
+        self.queues = []
         self._unset: set[Path] = set()  # attributes that each step sets before it reads them
 
     def compare(self, before: Survey, after: Survey) -> list[tuple[Value, Any]]:
@@ -74,8 +72,6 @@ class _Changes(Changes):
             if any(path[:end] in self._unset for end in range(len(path) + 1)):
                 continue
             new = after.items[places[path]] if path in places else None
-            if old is new and isinstance(old, list | deque | dict):
-                self.grows |= before.outline[at] != after.outline[places[path]]
             if at in before.numbers or isinstance(old, Value):
                 if old is not new and not _is_same(old, new):
                     self._learn(at, old, new)
@@ -149,9 +145,7 @@ def layout(root: Any, step: Step) -> Layout:
                 row[name] = Piece(name, owner_of(survey.items[at]).size, at)
             else:
                 row[name] = Piece(name, 1, at, NUMBERS[min(changes.kinds[at])])
-    whole = all(isinstance(exit, Doubtful | Raises) for exit in traced.exits)
-    whole = whole and not changes.grows
-    return Layout([*row.values(), Piece("(spare)", 1)], root, whole)
+    return Layout([*row.values(), Piece("(spare)", 1)], root)
 
 
 def pour(row: np.ndarray, pieces: list[Piece], root: Any) -> bool:

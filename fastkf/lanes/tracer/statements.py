@@ -9,6 +9,12 @@ STATE, CONSTANT, TEMPORARY, SIGNAL, FLAGS, CONTROL = range(6)
 step's row of a signal; or is that step's truth in each lane; or is one of the two below."""
 
 
+SUMS = ("sum", "cumsum", "pairwise")
+"""Folds that round as NumPy does: term by term, with every partial sum kept, and in PAIRED running
+sums. "add" is for products of matrices, whose order and fused steps BLAS leaves open."""
+PAIRED = 8
+
+
 class Storage(NamedTuple):
     role: int
     name: Any  # a temporary's begins with the branch that it was made in
@@ -44,7 +50,7 @@ class Assign(NamedTuple):
     target: Place
     value: Expression
     shape: tuple[int, ...]
-    fold: str = ""  # an operation, or "cumsum" to keep every partial sum
+    fold: str = ""  # an operation, or one of SUMS
     inner: int = 0
 
     @property

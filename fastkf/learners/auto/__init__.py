@@ -87,8 +87,10 @@ class Auto(Learner):
     lags: Annotated[int | str, whole(1, 100_000, "auto", "log")] = "auto"
     max_features: ClassVar[int] = 1000
     takes_weights: ClassVar[bool] = True
-    revision: ClassVar[int] = 1
     needs: ClassVar[Needs] = Needs("wild values", lags=None, scaled_labels=True, last_labels=True)
+
+    def revision(self, problem: BareProblem, epoch: Epoch) -> int:
+        return 1
 
     def note_unused(self, stage: Stage, unused: np.ndarray) -> None:
         stage.state.unused.data[0, :, 0] = unused

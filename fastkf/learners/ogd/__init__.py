@@ -11,15 +11,17 @@ import numpy as np
 from fastkf.common.settings import choice, positive
 from fastkf.lanes.memory import Batch, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.learners.base import Constants, Demand, Epoch, Learner, Load, has_alpha0
+from fastkf.learners.base import Constants, Demand, Epoch, Learner, Load, has_alpha0, is_alpha0
 from fastkf.learners.ogd import algorithm, blocked
 from fastkf.learners.taps import SPAN, Signals
 from fastkf.model.problem import BareProblem
 
+_PLAIN_STEP = {"output": 1.5, "state": 0.75}  # c·tr Γ: only the first few steps can overshoot
+
 
 class GradientDescent(Learner, Constants):
     schedule: Annotated[str, choice("paper", "theorem", "inverse", "sqrt", "implicit")] = "implicit"
-    step: Annotated[float, positive()] = 1.0
+    step: Annotated[float | None, positive()] = None
     radius: Annotated[float | str, positive("theorem", most=math.inf)] = "theorem"
     psi: Annotated[float | None, positive()] = None
     takes_weights: ClassVar[bool] = True
@@ -27,7 +29,28 @@ class GradientDescent(Learner, Constants):
 
     @classmethod
     def series_defaults(cls, given: dict[str, Any], task: str, scaled: bool) -> dict[str, Any]:
-        return {} if "sigma_bar" in given else {"radius": math.inf}
+        return {"step": 1.0} | ({} if "sigma_bar" in given else {"radius": math.inf})
+
+    def resolved(self, task: str) -> dict[str, Any]:
+        return super().resolved(task) | ({} if self._is_plain else {"step": self.step or 1.0})
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether c is the whole of the step's constant, and so has the units of 1/‖z‖²."""
+        return self.schedule in ("inverse", "sqrt")
+
+    def is_scaled(self) -> bool:
+        if self._is_plain:
+            return self.step is None
+        return self.schedule == "implicit" and self.alpha0 is None
+
+    def revision(self, problem: BareProblem, epoch: Epoch) -> int:
+        if self.is_scaled() and (
+            self._is_plain or not is_alpha0(self.convexity(problem, epoch.lags), problem)
+        ):
+            return 1
+        units = self._balance(problem)
+        return units is not None and (problem.scales_vary or bool((units != 1).any()))
 
     def depends_on_horizon(self, task: str) -> bool:
         return self._step_has_horizon(task) or super().depends_on_horizon(task)
@@ -37,20 +60,51 @@ class GradientDescent(Learner, Constants):
             return np.array([self.radius])
         user = "radius = 'theorem'"
         only_data = problem.scheduled and not problem.has_model and self.sigma_bar is None
-        if only_data or (self.uses_curvature(problem) and not has_alpha0(problem)):
+        if only_data or not (isinstance(self.alpha0, float) or has_alpha0(problem)):
             return np.array([math.inf])
-        radius = 1 / (2 * self.contraction(problem, user) ** 2)  # κ²/(1 − γ)
+        if (units := self._balance(problem)) is None:
+            units, contraction = np.ones(1), self.contraction(problem, user)
+        else:
+            contraction = problem.least_noises[0] / (2 * problem.sigma_bar)
+        radius = units / (2 * contraction**2)  # κ²/(1 − γ)
         if problem.task == "output":
             return math.sqrt(problem.outputs) * self.constant(problem, "psi", user) * radius
         return math.sqrt(min(problem.outputs, problem.states)) * radius
 
+    def _balance(self, problem: BareProblem) -> np.ndarray | None:
+        """The theorem's radius depends on the outputs' units. Unless it is the paper's or rests on
+        stated numbers, it is taken with y times this, which makes λ_min(V) equal to λ_min(W).
+        """
+        if self.schedule in ("paper", "theorem") or not self._has_own_ball():
+            return None
+        if not (self.radius == "theorem" and problem.has_model and has_alpha0(problem)):
+            return None
+        return np.sqrt(np.divide(*problem.least_noises))
+
+    def _has_own_ball(self) -> bool:
+        """Whether no stated number sets it."""
+        stated = (self.alpha0, self.sigma_bar, self.psi, self.radius)
+        return self.radius == math.inf or not any(isinstance(value, float) for value in stated)
+
+    def _metric(self, problem: BareProblem, lags: int) -> np.ndarray:
+        """By channel. A default step treats inputs as if they were in the outputs' units."""
+        if self.is_scaled() and self._has_own_ball():
+            return problem.scales(lags).metric
+        return np.ones((1, problem.channels))
+
+    def _trace(self, problem: BareProblem, lags: int) -> np.ndarray:
+        """tr Γ."""
+        return problem.by_feature(problem.powers() * self._metric(problem, lags), lags).sum(axis=1)
+
     def coefficient(self, problem: BareProblem, epoch: Epoch) -> np.ndarray:
         """The limit of j η_j, or of √j η_j under the `sqrt` schedule."""
-        value = np.array([self.step])
-        if self.schedule == "theorem" and self.alpha0 is None:  # the theorem's α₀, and no other
-            self.constant(problem, "alpha0", "schedule = 'theorem'")
-        if self.schedule in ("theorem", "implicit"):
-            value = value / self.convexity(problem, epoch.lags, f"schedule = '{self.schedule}'")
+        if self._is_plain and self.step is None:
+            return _PLAIN_STEP[problem.task] / self._trace(problem, epoch.lags)
+        value = np.array([self.step or 1.0])
+        if self.schedule == "theorem" and self.alpha0 is None:
+            value = value / self.constant(problem, "alpha0", "schedule = 'theorem'") * 2
+        elif self.schedule in ("theorem", "implicit"):
+            value = value / self.convexity(problem, epoch.lags)
             value *= 2 if self.schedule == "theorem" else 0.5
         if self._step_has_horizon(problem.task):
             value /= math.log(max(epoch.length, 2)) ** 2  # a run of one step never uses it
@@ -63,14 +117,11 @@ class GradientDescent(Learner, Constants):
         return epoch if self._step_has_horizon(problem.task) else super().tuning(problem, epoch)
 
     def rests_on_alpha0(self) -> bool:
-        return self.alpha0 is None and self.schedule in ("theorem", "implicit")
+        return self.alpha0 is None and self.schedule == "theorem"
 
     def load(self, problem: Any, epoch: Epoch) -> Load:
         """2 η tr Γ."""
-        channels = problem.stationary.variances[0]
-        inputs = channels[:, problem.outputs :].sum(axis=1)
-        trace = epoch.lags * channels.sum(axis=1) + (problem.ahead - 1) * inputs
-        size = (2 * self.coefficient(problem, epoch) * trace).max()
+        size = (2 * self.coefficient(problem, epoch) * self._trace(problem, epoch.lags)).max()
         return Load(float(size), 0.5 if self.schedule == "sqrt" else 1.0)
 
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
@@ -84,7 +135,15 @@ class GradientDescent(Learner, Constants):
         constant, radius = self.coefficient(problem, epoch), self.ball(problem)
         constant = 0.5 / constant if schedule == algorithm.IMPLICIT else constant
         overlaps = batch.scratch("overlaps", signals.label.rows, Fixed(SPAN))
-        settings = algorithm.Settings(schedule, batch.each(constant), batch.each(radius), overlaps)
+        stretched = Fixed(problem.scheduled and problem.inputs > 0)
+        metric, along = batch.lanes(1), overlaps  # which are not used without inputs
+        if stretched:
+            by_feature = problem.by_feature(self._metric(problem, epoch.lags), epoch.lags)
+            metric = batch.each(by_feature)
+            rows = signals.label.rows + SPAN + epoch.lags + problem.ahead
+            along = batch.scratch("along", rows, batch.size(problem.channels))
+        constants = batch.each(constant), batch.each(radius)
+        settings = algorithm.Settings(schedule, *constants, overlaps, stretched, metric, along)
         taps = batch.lanes(signals.rows, signals.features)
         state = algorithm.State(taps, batch.lanes(1), batch.lanes(1))
         return Stage(blocked.learn if signals.dense else algorithm.learn, settings, state, signals)

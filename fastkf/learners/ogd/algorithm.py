@@ -2,6 +2,7 @@
 
 They differ only in their labels: y_t at every step, or a noisy x_t at the steps that
 `simulation/stages/queries.py` chooses. The gradient step is push · zᵀ, with push = 2 η e.
+Known inputs come in units of their own, so their entries of zᵀ are weighted by a metric.
 """
 
 import math
@@ -23,6 +24,9 @@ class Settings(NamedTuple):
     constant: Array  # c, with the schedule's factors of α₀ and log²T; α₀/c if implicit
     radius: Array
     overlaps: Array  # scratch of `blocked`: [step, d] is z_t · z_{t+d}
+    stretched: int  # compiled in: 1 where z has inputs. Products of z are then in the metric
+    metric: Array  # by feature
+    along: Array  # scratch: z times the metric, which is the direction of a step
 
 
 class State(NamedTuple):
@@ -34,17 +38,26 @@ class State(NamedTuple):
 def learn(
     settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
 ) -> None:
-    measure_size(state, signals, start + first)
+    measure_size(settings, state, signals, start + first)
     while first < last:
         step = taps.predict_to_label(state.taps, signals, first, last, 1)
         if step == last:
             break
         z, mask = signals.past[step], taps.labelled(signals, step)
-        gradient_step(settings, state, signals, step, 0, mask, dot(z, z, signals.features))
+        if settings.stretched:
+            for k in range(signals.features):
+                settings.along[0, k] = settings.metric[k] * z[k]
+            power = dot(z, settings.along[0], signals.features)
+        else:
+            power = dot(z, z, signals.features)
+        gradient_step(settings, state, signals, step, 0, mask, power)
         lanes = outside(settings, state, mask)
         if to_flags(lanes):
             project(settings, state, signals, step, 1, lanes)
-        taps.apply_pushes(state.taps, signals, signals.past, step, 1)
+        if settings.stretched:
+            taps.apply_pushes(state.taps, signals, settings.along, 0, 1)
+        else:
+            taps.apply_pushes(state.taps, signals, signals.past, step, 1)
         first = step + 1
 
 
@@ -105,7 +118,13 @@ def project(
 
 
 @inline
-def measure_size(state: State, signals: Signals, step: int) -> None:
+def measure_size(settings: Settings, state: State, signals: Signals, step: int) -> None:
     """Now and then, so that rounding cannot build up in ‖Θ‖²."""
-    if step % _REFRESH == 0:
+    if step % _REFRESH == 0 and settings.stretched:
+        state.size[0] = 0.0
+        for i in range(signals.rows):
+            for k in range(signals.features):
+                tap = state.taps[i, k]
+                state.size[0] = fma(tap, tap / settings.metric[k], state.size[0])
+    elif step % _REFRESH == 0:
         state.size[0] = dot(state.taps[0], state.taps[0], signals.rows * signals.features)

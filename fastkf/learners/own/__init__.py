@@ -29,13 +29,19 @@ from fastkf.learners.scripted import Scripted
 from fastkf.learners.scripted.recording import Recording
 from fastkf.learners.scripted.script import Script
 from fastkf.learners.scripted.sizes import Sizes
-from fastkf.model.problem import BareProblem, Plants
+from fastkf.learners.scripted.told import Plant, Told
+from fastkf.model.problem import BareProblem
 
-_SHARED_KEYS = ("lags", "period", "queries", "doubling", "compile")
+_SHARED_KEYS = ("lags", "period", "queries", "doubling", "record", "compile")
 _PLAIN_OPERATIONS = 4e5  # as long as a step of Python takes
 _LEAVING = 5  # such steps, for one that is taken from the lanes
 _RARE = 1 / 500  # the share of steps that is guessed for a way that the rehearsal did not take
 _PLACES = 3
+_MIXES_STEPS = (
+    "{} ({}) learns from something that the latest predict has left on self. With ahead, the label "
+    "belongs to an earlier step, so that is wrong unless it is a running statistic. Work from the "
+    "z that update is given, or keep the last sizes.ahead values in a deque and take the oldest."
+)
 
 
 class Own(Scripted):
@@ -63,12 +69,12 @@ class Own(Scripted):
             loaded[method] = method if isinstance(method, Code) else Code(method, folder)
             if offered is None and not isinstance(method, Code):
                 _ = loaded[method].meaning  # before `__init__` can fill a cache
+            elif offered is not None:
+                loaded[method].keep_source()
         code, shared = loaded[method], {key: keys.pop(key) for key in _SHARED_KEYS if key in keys}
         takes = dict(list(inspect.signature(code.kind).parameters.items())[1:])
         told = "plant" not in keys and "plant" in takes and _is_needed(takes["plant"])
         told = told and offered is None
-        if offered is None and "record" in keys and _is_ours(keys["record"], takes):
-            shared["record"] = keys.pop("record")
         offered = offered or {}
         for name in offered.keys() & takes:
             if name != "seed":
@@ -86,6 +92,7 @@ class Own(Scripted):
         """`starts` has hashes of what `__init__` sets, for each of its sizes."""
         code = self.code.identity(self.keys) | ({"told_plant": True} if self.told_plant else {})
         scripts = [known for known in self._known.values() if isinstance(known, Script)]
+        code |= {"frozen": self._known["frozen"]} if "frozen" in self._known else {}
         code["starts"] = dict(self.once(self._start, script) for script in scripts)
         return super().resolved(task) | _as_data(self.keys) | {"code": code}
 
@@ -108,13 +115,19 @@ class Own(Scripted):
     def with_code(self, item: Any) -> bytes:
         return self.code.pickled(item)
 
-    def plants(self, problem: BareProblem) -> Plants | None:
+    def told(self, problem: BareProblem, epoch: Epoch) -> Told | None:
         if self.told_plant and not problem.plants:
             raise InputError(
                 f"{self.code.name} ({self.code.place(self.code.line('__init__'))}) takes the "
                 "plant, but there is only data. Give a [system], or a key named plant."
             )
-        return problem.plants if self.told_plant else None
+        return Plant(problem.plants) if self.told_plant and problem.plants else None
+
+    def revision(self, problem: BareProblem, epoch: Epoch) -> int:
+        return bool(epoch.test and self.code.freezes)
+
+    def is_random(self, problem: BareProblem, epoch: Epoch) -> bool:
+        return self.script(problem, epoch).is_seeded
 
     def instance(self, sizes: Sizes, **told: Any) -> Any:
         try:
@@ -140,8 +153,14 @@ class Own(Scripted):
             return "no two of its objects are alike. Define helper classes outside __init__."
         return None
 
-    def _script(self, sizes: Sizes, dense: bool, weighted: bool, plants: Plants | None) -> Script:
-        return Script(self.code, self.instance, sizes, dense, weighted, plants)
+    def _script(
+        self, sizes: Sizes, dense: bool, weighted: bool, told: Told | None, seed: int
+    ) -> Script:
+        return Script(self.code, self.instance, sizes, dense, weighted, told, seed)
+
+    def _dense_script(self, sizes: Sizes, told: Told | None) -> Script:
+        """For measurements on plain objects, with a label at every step."""
+        return self._script(sizes, True, False, told, 0)
 
     def recorded_sizes(self, problem: BareProblem, epoch: Epoch) -> list[int]:
         return self.once(self._recorded_sizes, self.script(problem, epoch)) if self.record else []
@@ -150,6 +169,10 @@ class Own(Scripted):
         learner = Rehearsal(self.code, script).trained()
         with self.code.running(), np.errstate(all="ignore"):
             return [x.size for x in Recording(self.recorded).read(self.code, learner).values()]
+
+    def _try_freezing(self, script: Script) -> None:
+        if self.code.freezes:
+            Rehearsal(self.code, script).freeze()
 
     def _findings(self, problem: BareProblem, epoch: Epoch) -> Findings:
         """The first time, it tries the class out, and raises for a mistake in it."""
@@ -171,11 +194,13 @@ class Own(Scripted):
             )
         if (seen := (seen, Rehearsal.length(script))) not in code.rehearsed:
             code.rehearsed[seen] = Rehearsal(code, script).findings()
+            if script.sizes.ahead > 1 and Rehearsal(code, script).mixes_steps():
+                code.tell("ahead", _MIXES_STEPS.format(code.name, code.place(code.line("update"))))
         found = code.rehearsed[seen]
         if self.compile is not False and (reason := self._never_compiled(script)):
             code.tell("plain", f"{code.name} runs as plain Python, as {reason}")
         elif found.is_plain and found.exit:
-            if self.compile and not script.released.compiled:  # what ran in 1.1 must still run
+            if self.compile:
                 why = code.why(found.exit)
                 raise InputError(f"compile is true, but {code.name} cannot be compiled. {why}")
             code.tell("plain", f"{self._manner(found)} compile = false silences this.")
@@ -206,24 +231,30 @@ class Own(Scripted):
         return not (body.remembers_without_flags() or (unknown and found.predict_changes))
 
     def holds_label(self, problem: BareProblem, epoch: Epoch) -> bool:
-        return self.once(self._holds_label, self.sizes(problem, epoch), self.plants(problem))
+        return self.once(self._holds_label, self.sizes(problem, epoch), self.told(problem, epoch))
 
-    def _holds_label(self, sizes: Sizes, plants: Plants | None) -> bool:
-        return Rehearsal(self.code, self._script(sizes, True, False, plants)).holds_label()
+    def _holds_label(self, sizes: Sizes, told: Told | None) -> bool:
+        return Rehearsal(self.code, self._dense_script(sizes, told)).holds_label()
 
     def cannot_weigh(self) -> str | None:
         return weighing.takes_none(self.code)
 
     def load(self, problem: Any, epoch: Epoch) -> Load:
-        variances = (tuple(each.max(axis=0)) for each in problem.stationary.variances)
-        return self.once(self._load, self.sizes(problem, epoch), self.plants(problem), *variances)
+        variances = [each.max(axis=0) for each in problem.stationary.variances]
+        if problem.per_trial:  # so that few measurements serve all the plants
+            variances = [np.ldexp(np.sign(each), np.frexp(each)[1]) for each in variances]
+        sizes, told = self.sizes(problem, epoch), self.told(problem, epoch)
+        return self.once(self._load, sizes, told, *map(tuple, variances))
 
-    def _load(self, sizes: Sizes, plants: Plants | None, *variances: tuple[float, ...]) -> Load:
-        script = self._script(sizes, True, False, plants)
-        return weighing.load(self.code, script, *map(np.array, variances))
+    def _load(self, sizes: Sizes, told: Told | None, *variances: tuple[float, ...]) -> Load:
+        return weighing.load(self.code, self._dense_script(sizes, told), *map(np.array, variances))
 
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         found, count = self._findings(problem, epoch), self.sizes(problem, epoch).features
+        if epoch.test:
+            self.once(self._try_freezing, self.script(problem, epoch))
+            frozen = self.code.freezes or self.idle_between_labels(problem, epoch)
+            self._known["frozen"] = frozen and self._known.get("frozen", True)
         if found.is_plain or not (form := found.form):
             return Demand(_PLAIN_OPERATIONS, count * min(count, 100), compiled=False)
         body, share = form.step.body, max(found.in_python, _RARE * bool(found.rare_exits))
@@ -239,13 +270,6 @@ class Own(Scripted):
 def _is_needed(parameter: inspect.Parameter) -> bool:
     named = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
     return named and parameter.default is parameter.empty
-
-
-def _is_ours(record: Any, takes: Mapping[str, inspect.Parameter]) -> bool:
-    """A class may have a key of that name itself, as it could before fastkf had one."""
-    any_key = any(parameter.kind == parameter.VAR_KEYWORD for parameter in takes.values())
-    names = isinstance(record, list | tuple) and all(isinstance(name, str) for name in record)
-    return "record" not in takes and (names or not any_key)
 
 
 def _require_keys(code: Code, keys: list[str]) -> None:

@@ -11,12 +11,12 @@ import traceback
 from contextlib import AbstractContextManager, suppress
 from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
-from types import FunctionType
+from types import CodeType, FunctionType
 from typing import Any
 
 import cloudpickle
 
-from fastkf.common import unpickling
+from fastkf.common import bytecode, unpickling
 from fastkf.common.errors import InputError
 from fastkf.common.libraries import codes, is_users
 from fastkf.lanes.tracer.blind_spots import identity_test
@@ -77,6 +77,7 @@ class Code(Source):
         """`modules` were loaded with it, and it has `imports` inside its functions."""
         super().__init__(name)
         self.kind, self.home = kind, loading.home_of(kind)
+        self.freezes = callable(getattr(kind, "freeze", None))
         self._modules, self._imports = modules, imports
         self._meaning = Meaning(kind, self.home, imports)
         found = [*Walk(self.home).code(kind), *self._meaning.reached]  # in a stored order
@@ -178,6 +179,11 @@ class Code(Source):
         what = str(error).strip().partition("\n")[0].rstrip(".")
         return InputError(f"{where}{step}: {type(error).__name__}{': ' * bool(what)}{what}.")
 
+    def keep_source(self) -> None:
+        """For a later pickle, by when its file may have been edited."""
+        for function in (part for part in self.parts if isinstance(part, FunctionType)):
+            bytecode.source_of(function.__code__)
+
     def pickled(self, item: Any) -> bytes:
         """With the user's code itself, for a process that lacks their files."""
         modules = self._modules | self._imports
@@ -211,15 +217,21 @@ class Code(Source):
 
 
 class _Pickler(cloudpickle.Pickler):
-    """A function of the user's behind `lru_cache` would go by its name alone."""
+    """Code goes with its source. A function behind `lru_cache` would go by its name alone."""
 
     def __init__(self, file: io.BytesIO, home: str) -> None:
         super().__init__(file)
-        self._home = home
+        self._home, self._generated = home, dict[int, Any]()
 
     def reducer_override(self, item: Any) -> Any:
         if type(item) is type(cache(len)) and is_users(item.__module__, self._home):
             return cached, (item.__wrapped__, item.cache_parameters())
+        if isinstance(item, CodeType):
+            return bytecode.reduced(item)
+        if isinstance(item, type) and is_users(item.__module__, self._home):
+            self._generated |= bytecode.generated_methods(item)
+        if id(item) in self._generated:
+            return self._generated[id(item)]
         return super().reducer_override(item)
 
 

@@ -22,6 +22,7 @@ from fastkf.common.libraries import codes, global_names, is_users
 ATOMS = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.generic)
 _IGNORED = {"__module__", "__doc__", "__dict__", "__weakref__", "__annotations__", "__qualname__"}
 _IGNORED |= {"__firstlineno__", "__static_attributes__", "__slotnames__", "_abc_impl"}
+_IGNORED |= {"__annotate_func__", "__annotations_cache__"}
 _RECORDS = ("SimpleNamespace", "Namespace", "Field")  # of libraries, but holding the user's data
 
 

@@ -20,8 +20,8 @@ class Function(Code):
     key = "draw"
 
     @classmethod
-    def given(cls, draw: Any, folder: Path, loaded: dict[Any, Any], *takes: str) -> "Function":
-        """`loaded` has those that the sweep has named so far. It must take these arguments."""
+    def given(cls, draw: Any, folder: Path, loaded: dict[Any, Any]) -> "Function":
+        """`loaded` has those that the sweep has named so far."""
         if isinstance(draw, Function):
             return draw
         if not (":" in draw if isinstance(draw, str) else callable(draw)):
@@ -31,13 +31,33 @@ class Function(Code):
         if (key := (cls, draw if isinstance(draw, str) else id(draw))) not in loaded:
             loaded[key] = cls(draw, folder)
             _ = loaded[key].resolved  # before a call can fill a cache
-        function: Function = loaded[key]
+        return loaded[key]
+
+    def require_signature(self, *names: str, **more: Any) -> None:
         try:
             with suppress(ValueError):  # it has no signature
-                inspect.signature(function.kind).bind(*takes)
+                inspect.signature(self.kind).bind(*names, **more)
         except TypeError:
-            raise InputError(f"draw: {function.title} must take ({', '.join(takes)}).") from None
-        return function
+            raise InputError(
+                f"draw: {self.title} must take ({', '.join(names)})"
+                + (
+                    ". It can be given the plant only with a [system]."
+                    if self.takes("plant")
+                    else "."
+                )
+            ) from None
+
+    def takes(self, name: str) -> bool:
+        """Whether it has such a parameter, which its owner has not filled."""
+        with suppress(ValueError):
+            filled = getattr(self.kind, "keywords", ())
+            return name in inspect.signature(self.kind).parameters and name not in filled
+        return False
+
+    @property
+    def may_read(self) -> bool:
+        """Whether its numbers may come of files, which its fingerprint would not follow."""
+        return self._meaning.may_read
 
     def _require_members(self) -> None:
         pass

@@ -12,6 +12,7 @@ import functools
 import hashlib
 import inspect
 import os
+import re
 import sys
 import textwrap
 from collections import deque
@@ -22,12 +23,15 @@ from typing import Any
 import numpy as np
 
 from fastkf.common import libraries
-from fastkf.learners.own.fingerprint import Walk, attribute_names
+from fastkf.learners.own.fingerprint import ATOMS, Walk, attribute_names
 from fastkf.model.system import LinearSystem
 
 _COMPUTING_NAMES = {"getattr", "attrgetter", "methodcaller", "vars", "__dict__", "getmembers"}
 _ANY_GLOBAL = {"globals", "eval", "exec", "modules"}
 _READING = ("read", "load", "fromfile", "genfromtxt", "memmap", "File")
+_READER = re.compile("(^|_|im|wav)read|load|open|file|memmap|txt|textio|buffered", re.IGNORECASE)
+_NUMERICAL = {"numpy", "scipy", "fastkf", "builtins", "math", "itertools", "functools", "operator"}
+_NUMERICAL |= {"collections", "dataclasses", "typing", "control", "statistics"}
 _AUDITED = ("numpy", "scipy", "numba")  # stored trials are run again when these change
 _LATER = ("D", "x0", "P0")  # stored hashes of a plant lack these, so they count only if set
 
@@ -57,6 +61,19 @@ class Meaning(Walk):
         found = [self, copy.copy(self), copy.copy(self)]
         found[1].rounded = found[2].rounded = found[2].portable = True
         return found
+
+    @functools.cached_property
+    def may_read(self) -> bool:
+        """Unless it keeps to numerical libraries, and names nothing of theirs that reads."""
+        for item, _ in self.reach(self.root):
+            if isinstance(item, ATOMS):
+                continue
+            module = _module(item)
+            if not (self.owns(module) or module.partition(".")[0] in _NUMERICAL):
+                return True
+            if not self.owns(module) and _READER.search(f"{type(item).__name__} {_name(item)}"):
+                return True
+        return any(map(_READER.search, self._names))
 
     def files(self, item: Any) -> list[str]:
         """Hashes of the data files that it names, from here or from beside the code."""
@@ -154,9 +171,17 @@ def _handlers(code: CodeType) -> Any:
     return dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
 
 
-def _version(item: Any) -> str | None:
+def _name(item: Any) -> str:
+    return str(getattr(item, "__name__", ""))
+
+
+def _module(item: Any) -> str:
     module = item.__name__ if isinstance(item, ModuleType) else getattr(item, "__module__", None)
-    top = str(module or type(item).__module__).partition(".")[0]
+    return str(module or type(item).__module__)
+
+
+def _version(item: Any) -> str | None:
+    top = _module(item).partition(".")[0]
     exempt = top in (*_AUDITED, "fastkf") or top in sys.stdlib_module_names
     return None if exempt else libraries.version(top)
 

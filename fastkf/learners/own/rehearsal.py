@@ -3,6 +3,7 @@
 import random
 import time
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from fastkf.lanes.tracer.errors import Raises, Untraceable
 from fastkf.lanes.tracer.form import Form
 from fastkf.learners.own.code import Code
 from fastkf.learners.own.fingerprint import Walk
-from fastkf.learners.scripted.script import Failure, Row, Script, StepSignals, take_step
+from fastkf.learners.scripted.script import Failure, Row, Script, StepSignals, freeze, take_step
 from fastkf.learners.scripted.trials import Trials
 
 _MOSTLY = 0.25  # a class that takes this share of its steps in Python gains nothing from the lanes
@@ -56,6 +57,7 @@ class Rehearsal:
         self._past = np.roll(self._now, 1, axis=0) if sizes.ahead > 1 else self._now
         self._labels = y[sizes.lags :, np.arange(sizes.rows) % q]
         self._asked = np.full(steps, True) if script.dense else rng.random(steps) < 0.8
+        self._weight = np.float64(1) if script.weighted else None
 
     @staticmethod
     def length(script: Script) -> int:
@@ -89,6 +91,37 @@ class Rehearsal:
     def trained(self) -> Any:
         self._play(self._labels[: self.length(self._script)])
         return self._learner
+
+    def freeze(self) -> None:
+        """Raises for a mistake in it."""
+        learner = self.trained()
+        try:
+            with self._code.running(), np.errstate(all="ignore"):
+                freeze(learner)
+        except Failure as failure:
+            if not failure.is_numerical:
+                raise self._code.mistake(failure.error, failure.method) from failure.error
+
+    def mixes_steps(self) -> bool:
+        """Whether `update` carries the z of the latest `predict` into other attributes.
+
+        Two objects differ only in that z. What is alike in them before the update must be so after.
+        """
+        attributes, steps = self._code.meaning[0][0].attributes, self.length(self._script) - 1
+        order, seen = self._script.order, list[dict[str, str]]()
+        for sign in (1, -1):
+            self._play(self._labels[:steps])
+            learner, now, past = self._learner, self._now[steps, order], self._past[steps, order]
+            row = Row(sign * now, past, self._labels[steps], True, self._weight)
+            with self._code.running(), np.errstate(all="ignore"), suppress(Failure):
+                note = partial(lambda one: seen.append(attributes(one)), learner)
+                take_step(learner, row, np.empty(len(row.label)), note)
+                note()
+        if len(seen) < 4:
+            return False
+        before, after, other_before, other_after = seen
+        alike = (name for name in before if before[name] == other_before.get(name))
+        return any(after.get(name) != other_after.get(name) for name in alike)
 
     def holds_label(self) -> bool:
         """Whether a change of its last label shows in what it then predicts from z = 0."""
@@ -131,7 +164,6 @@ class Rehearsal:
         start, walk, self._learner = _generators(), Walk(self._code.home), learner
         self._outside = self._code.outside()
         predictions = np.full(labels.shape, np.nan)
-        weight = np.float64(1) if self._script.weighted else None
 
         def watched() -> None:
             if changes is not None and before:
@@ -141,7 +173,8 @@ class Rehearsal:
         with self._code.running(), np.errstate(all="ignore"):
             for t, label in enumerate(labels):
                 before = changes is not None and t % 16 == 3 and walk.hash(learner)
-                row = Row(self._now[t, order], self._past[t, order], label, self._asked[t], weight)
+                now, past = self._now[t, order], self._past[t, order]
+                row = Row(now, past, label, self._asked[t], self._weight)
                 try:
                     take_step(learner, row, predictions[t], watched)
                 except Failure as failure:

@@ -10,10 +10,12 @@ import numpy as np
 from fastkf.common.settings import positive
 from fastkf.lanes.memory import Batch, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.learners.base import Constants, Demand, Epoch, Learner, Needs
+from fastkf.learners.base import Constants, Demand, Epoch, Learner, Needs, is_alpha0
 from fastkf.learners.rls.algorithm import Settings, State, learn
 from fastkf.learners.taps import SPAN, Signals
 from fastkf.model.problem import BareProblem
+
+_WIDEST = 30  # times its own penalty, that an output's innovations may be
 
 
 class Ridge(Learner, Constants):
@@ -31,15 +33,27 @@ class Ridge(Learner, Constants):
     def prior(self, problem: BareProblem, lags: int, count: int) -> np.ndarray:
         """One over the penalty of each of `count` features. One beyond z is an intercept."""
         m = problem.features(lags)
-        if self.ridge is None:
-            ridge = m * self.convexity(problem, lags, "ridge, if left out,")
+        if self.ridge is not None:
+            ridge = np.full((1, m), self.ridge)
         else:
-            ridge = np.array([self.ridge])
+            ridge = m * problem.by_feature(self._variances(problem, lags), lags)
         weights = np.repeat(self.lag_decay ** (2.0 * np.arange(lags)[::-1]), problem.channels)
-        return np.append(weights, [1] * (m - len(weights)) + [1e4] * (count - m)) / ridge[:, None]
+        weights = np.append(weights, [1] * (m - len(weights)) + [1e4] * (count - m))
+        return weights / np.pad(ridge, ((0, 0), (0, count - m)), "edge")
 
-    def rests_on_alpha0(self) -> bool:
+    def _variances(self, problem: BareProblem, lags: int) -> np.ndarray:
+        """By channel. With α alone, an output in far smaller units would go all but unpenalised."""
+        least = self.convexity(problem, lags)[:, None]
+        if self.alpha0 is not None:
+            return np.repeat(least, problem.channels, axis=1)
+        scales = problem.scales(lags)
+        return scales.by_channel(np.maximum(least, scales.news / _WIDEST))
+
+    def is_scaled(self) -> bool:
         return self.alpha0 is None and self.ridge is None
+
+    def revision(self, problem: BareProblem, epoch: Epoch) -> int:
+        return self.is_scaled() and not is_alpha0(self._variances(problem, epoch.lags), problem)
 
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         m, d = problem.features(epoch.lags), problem.rows

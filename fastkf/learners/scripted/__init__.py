@@ -1,14 +1,17 @@
 """Methods written as a plain class with `predict` and `update`. Start at `trials`, their stage.
 
-A `script` is such a class at some `sizes`, with the forms in which it has been traced. Each `trial`
-runs in the lanes where it can, and otherwise as a real object. `block` takes a tile through steps
-that have both, and `checks` compares the two along the run. `saving` has the trials' stored form,
-in which `storing` writes the objects, and `recording` reads the attributes that a sweep records.
+A `script` is such a class at some `sizes`, with what it is `told` and the forms in which it has
+been traced. Each `trial` runs in the lanes where it can, and otherwise as a real object. `block`
+takes a tile through steps that have both, and `checks` compares the two along the run. `saving` has
+the trials' stored form, in which `storing` writes the objects, and `recording` reads the attributes
+that a sweep records.
 """
 
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar
+
+import numpy as np
 
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Stage
@@ -16,16 +19,17 @@ from fastkf.learners.base import Demand, Epoch, Learned, Learner, Needs
 from fastkf.learners.scripted.recording import Recording
 from fastkf.learners.scripted.script import Script, Source
 from fastkf.learners.scripted.sizes import Sizes
+from fastkf.learners.scripted.told import Constants, Told
 from fastkf.learners.scripted.trials import Trials
 from fastkf.learners.taps import Signals
-from fastkf.model.problem import BareProblem, Plants
+from fastkf.model.problem import BareProblem
 
 
 class Scripted(Learner):
     uses_taps: ClassVar[bool] = False
     needs: ClassVar[Needs] = Needs(scaled_labels=True)
 
-    def instance(self, sizes: Sizes) -> Any:
+    def instance(self, sizes: Sizes, **told: Any) -> Any:
         raise NotImplementedError
 
     def sizes(self, problem: BareProblem, epoch: Epoch) -> Sizes:
@@ -45,14 +49,22 @@ class Scripted(Learner):
 
     def script(self, problem: BareProblem, epoch: Epoch) -> Script:
         sizes, dense = self.sizes(problem, epoch), problem.dense and not epoch.test
-        return self.once(self._script, sizes, dense, epoch.weighted, self.plants(problem))
+        told = self.told(problem, epoch)
+        return self.once(self._script, sizes, dense, epoch.weighted, told, problem.seed)
 
-    def plants(self, problem: BareProblem) -> Plants | None:
-        """If it is told them."""
-        return None
+    def constants(self, problem: BareProblem, epoch: Epoch) -> dict[str, np.ndarray]:
+        """More arguments of `instance`, each with a row for every plant or trial."""
+        return {}
 
-    def _script(self, sizes: Sizes, dense: bool, weighted: bool, plants: Plants | None) -> Script:
-        return Script(Source(self.method), self.instance, sizes, dense, weighted)
+    def told(self, problem: BareProblem, epoch: Epoch) -> Told | None:
+        return Constants.of(
+            self.constants(problem, epoch), self.is_scaled() and problem.scales_vary
+        )
+
+    def _script(
+        self, sizes: Sizes, dense: bool, weighted: bool, told: Told | None, seed: int
+    ) -> Script:
+        return Script(Source(self.method), self.instance, sizes, dense, weighted, told)
 
     def tuning(self, problem: BareProblem, epoch: Epoch) -> Epoch:
         return epoch  # the class is told T
@@ -66,8 +78,8 @@ class Scripted(Learner):
 
     def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
         script, recording = self.script(problem, epoch), Recording(self.recorded, epoch.test)
-        numbers = problem.trials if script.per_trial else None
-        return [Trials(batch, script, signals, bool(epoch.gap), numbers, recording).stage()]
+        constants = self.constants(problem, epoch) if script.per_trial else {}
+        return [Trials(batch, script, signals, bool(epoch.gap), constants, recording).stage()]
 
     def learned(self, problem: Any, epoch: Epoch, stages: list[Stage]) -> Learned:
         kernel: Any = stages[0].kernel

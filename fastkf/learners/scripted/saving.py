@@ -67,7 +67,7 @@ def trial(script: Script, lane: int, record: Record, twin: bool) -> tuple[Trial,
 
 def from_row(script: Script, row: np.ndarray) -> Record:
     """Of a lane's memory in a release up to 1.1."""
-    layout, ready, _ = script.released
+    layout, ready = script.released
     if len(row) != sum(piece.size for piece in layout) or not (copier := script.copier(ready)):
         raise InputError(f"The state that was saved of {script.source.name} does not fit it.")
     return {"object": real if released.pour(row, layout, real := copier()) else None}

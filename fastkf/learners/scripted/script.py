@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkf.common.errors import InputError, log
+from fastkf.common.seeds import trial_seed
 from fastkf.lanes.memory import Buffer
 from fastkf.lanes.tracer import released
 from fastkf.lanes.tracer.attributes import Survey, is_code, is_plain, owner_of, parts
@@ -20,11 +21,11 @@ from fastkf.lanes.tracer.explore import SignalRows
 from fastkf.lanes.tracer.form import Form, differing, identity
 from fastkf.lanes.tracer.values import shadow
 from fastkf.learners.scripted import storing
-from fastkf.learners.scripted.sizes import Sizes, require_prediction
-from fastkf.model.problem import Plants
+from fastkf.learners.scripted.sizes import Sizes, require_prediction, seeded
+from fastkf.learners.scripted.told import Told
 
 PYTHON = threading.RLock()
-_COMPARED = 4  # trials, which show what a class takes from each one's own plant
+_COMPARED = 4  # trials, which show what a class takes from what each is told
 _MUTABLE = (np.ndarray, list, dict, set, deque)
 
 
@@ -46,6 +47,7 @@ class Source:
     """Where a class comes from. This one is for fastkf's own, which its tests have checked."""
 
     trusted = True
+    freezes = False  # whether it has a `freeze`, for the start of a test phase
     sees_order = True  # whether the order of its arrays in memory might make a difference
 
     def __init__(self, name: str) -> None:
@@ -98,7 +100,7 @@ class Source:
 
 class Script:
     """If `dense`, every step has a label, and if `weighted`, `update` is given a weight.
-    If `plain`, no step is taken in the lanes. With `plants`, an object is told its trial's.
+    If `plain`, no step is taken in the lanes. `seed` is the sweep's.
     """
 
     def __init__(
@@ -108,21 +110,33 @@ class Script:
         sizes: Sizes,
         dense: bool,
         weighted: bool = False,
-        plants: Plants | None = None,
+        told: Told | None = None,
+        seed: int = 0,
     ) -> None:
         self.source, self._make, self.sizes, self.dense = source, make, sizes, dense
-        self.weighted, self._plants = weighted, plants
-        self.per_trial = bool(plants and plants.per_trial)
-        """Whether its trials' objects differ from the start. The prototype is trial 0's."""
-        self.plain, self.order = False, sizes.order
+        self.weighted, self._told, self._seed = weighted, told, seed
+        self.plain, self.order, self._reads_seed = False, sizes.order, False
         self._forms: dict[Any, Form] = {}
         self.examples: dict[Form, Any] = {}  # an object of each form but the first
 
-    def instance(self, trial: int = 0) -> Any:
-        with self.source.running():
+    def instance(self, trial: int = 0, told: dict[str, Any] | None = None) -> Any:
+        def seeding() -> int:
+            self._reads_seed = True
+            return trial_seed(self._seed, trial)
+
+        with self.source.running(), seeded(seeding):
             self.source.check()  # what `__init__` does outside its object is not watched
-            told = {"plant": self._plants(trial)} if self._plants else {}
-            return self._make(self.sizes, **told)
+            return self._make(self.sizes, **(told or (self._told(trial) if self._told else {})))
+
+    @property
+    def is_seeded(self) -> bool:
+        """Whether `__init__` reads `sizes.seed`."""
+        return self.prototype is not None and self._reads_seed
+
+    @cached_property
+    def per_trial(self) -> bool:
+        """Whether its trials' objects differ from the start. The prototype is trial 0's."""
+        return bool(self._told and self._told.per_trial) or self.is_seeded
 
     @cached_property
     def prototype(self) -> Any:
@@ -268,6 +282,13 @@ class Failure(Exception):
         text = str(self.error) if isinstance(self.error, ValueError) else ""
         domain = text.startswith(("math", "cannot convert float", "expected a")) or "NaN" in text
         return domain or isinstance(self.error, ArithmeticError | np.linalg.LinAlgError)
+
+
+def freeze(learner: Any) -> None:
+    try:
+        learner.freeze()
+    except Exception as error:
+        raise Failure("freeze", error) from error
 
 
 def take_step(

@@ -28,7 +28,7 @@ from fastkf.learners.base import Learned
 from fastkf.learners.scripted import checks, saving
 from fastkf.learners.scripted.block import Block, flags_of
 from fastkf.learners.scripted.recording import Recording
-from fastkf.learners.scripted.script import Script, StepSignals
+from fastkf.learners.scripted.script import Failure, Script, StepSignals, freeze
 from fastkf.learners.scripted.trial import Trial
 
 _TILE, _PYTHON, _RUN, _ROOM, _DUE, _WORDS = range(6)
@@ -58,7 +58,7 @@ def _driver() -> Any:
 class Trials(Native):
     """`signals` has those of `StepSignals`. If `thinned`, steps without a label are left out.
 
-    The trials' `numbers` are needed where each object is told its own plant.
+    `constants` have a row for each trial, or one for all, and are given to its object.
     """
 
     def __init__(
@@ -67,11 +67,12 @@ class Trials(Native):
         script: Script,
         signals: Any,
         thinned: bool = False,
-        numbers: np.ndarray | None = None,
+        constants: dict[str, np.ndarray] | None = None,
         recording: Recording | None = None,
     ) -> None:
         self._batch, self.script, self._source = batch, script, script.source
-        self._numbers, self._recording, self._read_at = numbers, recording or Recording(), FOREVER
+        self._constants, self._recording = constants or {}, recording or Recording()
+        self._test_begins = FOREVER
         self._thinned = thinned and not script.source.trusted
         self.signals = StepSignals._make(getattr(signals, name) for name in StepSignals._fields)
         self._rooms: dict[Form, Room] = {}
@@ -113,10 +114,10 @@ class Trials(Native):
             lasts = [last] * (self._batch.tiles if self._thinned else 1)
             for k, step in enumerate([*(step for step in times if step < last), *lasts]):
                 self._due.setdefault(k % self._batch.tiles, []).append(step)
-        if self._recording.names and self._recording.test:
-            self._read_at = stage.end - self._recording.test
+        if self._recording.test and (self._recording.names or self._source.freezes):
+            self._test_begins = stage.end - self._recording.test
             for tile in range(self._batch.tiles):
-                bisect.insort(self._due.setdefault(tile, []), self._read_at)
+                bisect.insort(self._due.setdefault(tile, []), self._test_begins)
         for tile, due in self._due.items():
             self._words.data[tile, _DUE] = due[0]
 
@@ -156,8 +157,9 @@ class Trials(Native):
     def _give_objects(self, tile: int, trial: Trial) -> None:
         """The first trial has a twin."""
         script, at = self.script, tile * self._batch.width + trial.lane
-        number = 0 if self._numbers is None else int(self._numbers[at])
-        trial.objects = [script.instance(number) if script.per_trial else script.fresh()]
+        number = int(self._batch.numbers[at])
+        told = {name: rows[min(at, len(rows) - 1)].copy() for name, rows in self._constants.items()}
+        trial.objects = [script.instance(number, told) if script.per_trial else script.fresh()]
         if self._is_shared and not at:
             trial.objects.append(script.instance(number))
         if trial.inside and (form := trial.form):
@@ -175,8 +177,9 @@ class Trials(Native):
                 while first < last and not self._error:
                     if due and due[0] <= start + first:
                         due[:] = [step for step in due if step > start + first]
-                        if start + first == self._read_at:
+                        if start + first == self._test_begins:
                             self._read(tile)
+                            self._freeze(tile)
                         for room in () if self._source.trusted else self._rooms.values():
                             room.watch(tile)
                         if self._thinned:
@@ -192,6 +195,20 @@ class Trials(Native):
     def _read(self, tile: int) -> None:
         for trial, record in zip(self.trials(tile), self.records(tile), strict=True):
             trial.learned = self._recording.read(self._source, saving.learner(self.script, record))
+
+    def _freeze(self, tile: int) -> None:
+        """Its trials then find their own way back into the lanes."""
+        for trial in self.trials(tile) if self._source.freezes else ():
+            if (vector := self._vector(tile, trial)) is not None:
+                self.prepare(tile, trial)
+                trial.leave(vector)
+            try:
+                for learner in trial.objects:
+                    freeze(learner)
+            except Failure as failure:
+                if not failure.is_numerical:
+                    raise self._source.mistake(failure.error, failure.method) from failure.error
+                trial.fail()
 
     def learned(self) -> Learned:
         """Once the stage has ended."""

@@ -1,13 +1,15 @@
-"""What all data have in common, and the piece of them that a unit holds."""
+"""What all data have in common."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastkf.common.errors import InputError
-from fastkf.lanes.memory import BLOCK, Batch
+from fastkf.lanes.memory import BLOCK
 from fastkf.model.matrices import MAX_SIZE
+from fastkf.model.problem import Plants
 
 Reader = Callable[[slice, int, int], np.ndarray]
 """Gives (trial, step, column) for some of a unit's trials, from one step up to another. The columns
@@ -26,6 +28,8 @@ class Wanted(NamedTuple):
     trials: int
     lengths: tuple[int, ...]  # of its runs, with their test phase, ascending
     seed: int
+    test: int
+    plants: Callable[[], Plants | None]  # those of its first case, for a function that takes them
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -41,15 +45,24 @@ class Wanted(NamedTuple):
 class Data:
     """Validated. `resolved` is fit for JSON, and tells it from any other."""
 
+    wanted: Wanted
     columns: dict[str, int]  # of those of NAMES that are used
     resolved: dict[str, Any]
     seconds: float  # to read one step of one trial, as measured
     per_horizon = False  # whether a shorter run is no prefix of a longer
     held_whole = False  # whether a trial's rows are all in memory at once
     function: Any = None
+    takes_plant = False
+    shared = False  # whether all trials have the one series
+    largest = math.inf  # of its values, if that is known
+    rounding = 2.0**-53  # of the type in which y and x come
 
-    def reader(self, trials: np.ndarray, steps: int) -> Reader:
+    def reader(self, trials: np.ndarray, steps: int, plants: Plants | None) -> Reader:
         raise NotImplementedError
+
+    def note_type(self, name: str, dtype: np.dtype) -> None:
+        if name != "u" and dtype.kind == "f":
+            self.rounding = max(self.rounding, float(np.finfo(dtype).eps) / 2)
 
     @property
     def width(self) -> int:
@@ -61,32 +74,6 @@ class Data:
     def numbers(self, steps: int) -> int:
         """In memory, for one trial."""
         return self.width * (self.piece_length(steps) + steps * self.held_whole)
-
-
-class Pieces:
-    """The rows of a unit's trials that its lanes can see. All are multiplied by `scale`."""
-
-    def __init__(
-        self, batch: Batch, data: Data, trials: np.ndarray, steps: int, scale: float
-    ) -> None:
-        self._batch, self._steps, self._scale = batch, steps, scale
-        self._read, self._begin = data.reader(trials, steps), -1
-        self.buffer = batch.lanes(data.piece_length(steps), batch.size(data.width))
-
-    def supply(self, step: int) -> int:
-        """As a `Program` asks."""
-        length, width = self.buffer.rows, self._batch.width
-        if (begin := step - step % length) != self._begin:
-            for tile, rows in enumerate(self.buffer.data):
-                lanes = slice(tile * width, (tile + 1) * width)
-                values = self._read(lanes, begin, min(begin + length, self._steps))
-                count, steps, _ = values.shape
-                rows[:steps, :, :count] = values.transpose(1, 2, 0)
-                rows[:steps, :, count:] = values[-1, ..., None]
-                if self._scale != 1:
-                    rows[:steps] *= self._scale
-            self._begin = begin
-        return begin + length
 
 
 def require_real(name: str, dtype: np.dtype) -> None:

@@ -19,6 +19,9 @@ import h5py
 import numpy as np
 
 from fastkf.common.errors import InputError, first_few, log, shorten
+from fastkf.model.files import refuse_torch
+from fastkf.model.matrices import MAX_SIZE
+from fastkf.model.problem import Plants
 from fastkf.simulation.data import base
 from fastkf.simulation.data.base import Data, Reader, Wanted
 
@@ -85,6 +88,7 @@ class FileData(Data):
         self._path = path = Path(os.path.abspath(folder / Path(file).expanduser()))
         if not path.is_file():
             raise InputError(f"file '{path}' does not exist.")
+        self.wanted, self.largest = wanted, 0.0
         self._stamp, began = self._stamped(), time.perf_counter()
         with self._reading():
             found, self._arrays = (_open_hdf5 if h5py.is_hdf5(path) else _open_npz)(
@@ -100,7 +104,7 @@ class FileData(Data):
             raise InputError(f"file '{path}' holds other numbers than it did. Restore it.")
         self.resolved = {"file": str(path), "digest": found_digest}
         if all(len(array.shape) < 3 for array in self._arrays.values()):
-            self.resolved["shared"] = True
+            self.resolved["shared"] = self.shared = True
         steps = math.prod(self._arrays["y"].shape) / self.columns["y"]
         self.seconds = min((time.perf_counter() - began) / steps, 1e-8 * self.width)
 
@@ -129,6 +133,7 @@ class FileData(Data):
         """Returns its columns."""
         shape, y = self._arrays[name].shape, self._arrays["y"].shape
         base.require_real(name, self._arrays[name].dtype)
+        self.note_type(name, self._arrays[name].dtype)
         forms = "Give (trials, T, columns), or (T, columns) for one series"
         if not 1 <= len(shape) <= 3:
             raise InputError(f"{name} has the shape {shape}. {forms}.")
@@ -137,6 +142,9 @@ class FileData(Data):
             raise InputError(
                 f"{name} has the shape {shape}, but y has {y}. {forms}, alike for both."
             )
+        few = steps < wanted.lengths[-1] or (len(shape) == 3 and trials < wanted.trials)
+        if (few or columns > MAX_SIZE) and (turned := _turned(name, shape, wanted)):
+            raise InputError(turned)
         if steps < wanted.lengths[-1]:
             raise InputError(
                 f"{name} has the shape {shape}, and so {steps:,} steps, but the longest horizon "
@@ -174,9 +182,10 @@ class FileData(Data):
                     place = f"trial {trial + k}, " * (len(shape) == 3)
                     place += f"step {begin + step:,}, column {column}"
                     raise InputError(f"{name} has {what} at {place}. {base.GAP_REMEDY}")
+                self.largest = max(self.largest, used.max(initial=0), -used.min(initial=0))
         return digest.hexdigest()
 
-    def reader(self, trials: np.ndarray, steps: int) -> Reader:
+    def reader(self, trials: np.ndarray, steps: int, plants: Plants | None) -> Reader:
         def read(lanes: slice, begin: int, end: int) -> np.ndarray:
             some = trials[lanes]
             values, row = np.empty((len(some), end - begin, self.width)), 0
@@ -198,6 +207,23 @@ def _sizes(shape: tuple[int, ...]) -> tuple[int, ...]:
     return shape if len(shape) == 3 else (1, *shape, 1)[:3]
 
 
+def _turned(name: str, shape: tuple[int, ...], wanted: Wanted) -> str | None:
+    """What to do, if its axes would suit the sweep in another order."""
+    orders = {(1, 0, 2): "(T, trials, columns)", (0, 2, 1): "(trials, columns, T)"}
+    orders |= {(2, 1, 0): "(columns, T, trials)", (2, 0, 1): "(T, columns, trials)"}
+    for axes, meant in orders.items() if len(shape) == 3 else ():
+        trials, steps, columns = (shape[axis] for axis in axes)
+        if trials >= wanted.trials and steps >= wanted.lengths[-1] and columns <= MAX_SIZE:
+            remedy = f"Save {name}.transpose{axes}, which is (trials, T, columns)"
+            return f"{name} has the shape {shape}, which looks like {meant}. {remedy}."
+    if len(shape) == 2 and shape[0] < wanted.lengths[-1] <= shape[1]:
+        return (
+            f"{name} has the shape {shape}, which looks as if time ran along its second axis. Save "
+            f"{name}[:, :, None] if each row is a trial, or {name}.T if each is a column."
+        )
+    return None
+
+
 def _open_hdf5(owner: object, path: Path, wanted: Wanted) -> tuple[list[str], dict[str, Any]]:
     """The names of all that it holds, and the wanted arrays, which are open while `owner` lives."""
     with suppress(ImportError):
@@ -214,6 +240,7 @@ def _open_hdf5(owner: object, path: Path, wanted: Wanted) -> tuple[list[str], di
 
 def _open_npz(owner: object, path: Path, wanted: Wanted) -> tuple[list[str], dict[str, Any]]:
     """The same. A compressed array is first unpacked into a temporary file."""
+    refuse_torch(path)
     with zipfile.ZipFile(path) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
         arrays = {}

@@ -13,6 +13,7 @@ import numpy as np
 from fastkf.common.errors import InputError, first_few
 from fastkf.learners.own.function import Function
 from fastkf.model.matrices import MAX_SIZE
+from fastkf.model.problem import Plants
 from fastkf.simulation.data import base
 from fastkf.simulation.data.base import Data, Reader, Wanted
 
@@ -28,7 +29,10 @@ class DrawnData(Data):
     per_horizon = True
 
     def __init__(self, draw: Any, wanted: Wanted, folder: Path, loaded: dict[Any, Any]) -> None:
-        self.function = Function.given(draw, folder, loaded, "rng", "T")
+        self.function = Function.given(draw, folder, loaded)
+        self.takes_plant = self.function.takes("plant")
+        self._plants = wanted.plants() if self.takes_plant else None  # for these first checks
+        self.function.require_signature("rng", "T", **{"plant": None} if self._plants else {})
         self.wanted, self.columns, self.resolved = wanted, {}, self.function.resolved
         self.flat = 0  # the length of its first piece, if y has only one axis there
         shortest, longest = wanted.lengths[0], wanted.lengths[-1]
@@ -36,6 +40,8 @@ class DrawnData(Data):
             raise self.function.unrepeatable()
         began, (steps, digest) = time.perf_counter(), self._sample(longest)
         self.seconds = (time.perf_counter() - began) / steps
+        self.shared = steps == longest and not self.takes_plant and self._ignores_rng(longest)
+        self.resolved = self.resolved | ({"shared": True} if self.shared else {})
         if not self.held_whole:
             self._require_steps_in_rows()
             if self._sample(longest, range(1, min(wanted.trials, _PIECES)))[1] != digest:
@@ -44,13 +50,23 @@ class DrawnData(Data):
                     "too. Draw only from the rng that it is given, and keep its state in locals."
                 )
 
+    def _ignores_rng(self, steps: int) -> bool:
+        """Whether two trials draw nothing from it, and are the same."""
+        series = []
+        for trial in range(2):
+            rng, unused = (self.function.rng(self.wanted.seed, trial, DATA_STREAM) for _ in "ab")
+            series.append(_Series(self, trial, steps, None, rng).read(0, steps))
+            if rng.random() != unused.random():
+                return False
+        return np.array_equal(series[0], series[1])
+
     def _sample(self, steps: int, others: Sequence[int] = ()) -> tuple[int, bytes]:
         """The length and hash of the first trial's start. `others` begin between its pieces."""
-        series, digest, count = _Series(self, 0, steps), hashlib.sha256(), 0
+        series, digest, count = _Series(self, 0, steps, self._plants), hashlib.sha256(), 0
         while series.end < steps and (count < _PIECES or series.end * self.width < _CHECKED):
             digest.update(series.advance().tobytes())
             for trial in others[count : count + 1]:
-                _Series(self, trial, steps).advance()
+                _Series(self, trial, steps, self._plants).advance()
             count += 1
         return series.end, digest.digest()
 
@@ -60,7 +76,7 @@ class DrawnData(Data):
         """
         sizes: list[int] = []
         with suppress(Exception):  # it need not serve that T
-            pieces = itertools.islice(self.pieces(0, _PROBE), _PROBE + 1)
+            pieces = itertools.islice(self.pieces(0, _PROBE, self._plants), _PROBE + 1)
             sizes = [np.size(piece["y"]) for piece in pieces] if 1 < self.flat <= MAX_SIZE else []
         if set(sizes) == {self.flat} and len(sizes) in (_PROBE, _PROBE + (self.flat <= _SHORT)):
             raise self.function.fault(
@@ -69,10 +85,14 @@ class DrawnData(Data):
                 "one step, or y[:, None] if they are one output.",
             )
 
-    def pieces(self, trial: int, steps: int) -> Iterator[Any]:
+    def pieces(
+        self, trial: int, steps: int, plants: Plants | None, rng: Any = None
+    ) -> Iterator[Any]:
         function = self.function
+        told = {"plant": plants(trial)} if plants and self.takes_plant else {}
         with function.calling(trial):
-            given = function.kind(function.rng(self.wanted.seed, trial, DATA_STREAM), steps)
+            rng = rng or function.rng(self.wanted.seed, trial, DATA_STREAM)
+            given = function.kind(rng, steps, **told)
         if not isinstance(given, Iterator):
             self.held_whole, held = True, [given]
             del given  # so that it is not held twice
@@ -92,7 +112,9 @@ class DrawnData(Data):
             raise InputError(f"it gives a {kind}. Give a dict with the array y, and any x and u.")
         for name in piece.keys() - base.NAMES:
             raise InputError(f"it gives {name!r}, but the arrays are y, x and u. Remove it.")
-        arrays = {k: _array(k, piece[k]) for k in self.wanted.names if piece.get(k) is not None}
+        arrays = {
+            k: self._array(k, piece[k]) for k in self.wanted.names if piece.get(k) is not None
+        }
         self.wanted.require(arrays, first_few(list(piece)) or "an empty dict")
         shapes = {name: array.shape for name, array in arrays.items()}
         columns = {name: (*shape, 1)[1] for name, shape in shapes.items()}
@@ -119,30 +141,34 @@ class DrawnData(Data):
                 raise InputError(f"{name} has {what} at {place}. {base.GAP_REMEDY}")
         return np.hstack(list(used.values()))
 
-    def reader(self, trials: np.ndarray, steps: int) -> Reader:
-        each = [_Series(self, trial, steps) for trial in trials.tolist()]
+    def reader(self, trials: np.ndarray, steps: int, plants: Plants | None) -> Reader:
+        each = [_Series(self, trial, steps, plants) for trial in trials.tolist()]
         return lambda lanes, begin, end: np.array([one.read(begin, end) for one in each[lanes]])
 
-
-def _array(name: str, value: Any) -> np.ndarray:
-    try:
-        array = np.asanyarray(value)
-        if array.dtype.hasobject and hasattr(value, "to_numpy"):  # pandas's nullable numbers
-            array = value.to_numpy(float, na_value=np.nan)
-    except (ValueError, TypeError):
-        array = np.array(None)
-    base.require_real(name, array.dtype)
-    if array.ndim not in (1, 2):
-        raise InputError(f"{name} has the shape {array.shape}. Give one trial, as (T, columns).")
-    return np.asarray(np.ma.filled(array.astype(float, copy=False), np.nan))
+    def _array(self, name: str, value: Any) -> np.ndarray:
+        try:
+            array = np.asanyarray(value)
+            if array.dtype.hasobject and hasattr(value, "to_numpy"):  # pandas's nullable numbers
+                array = value.to_numpy(float, na_value=np.nan)
+        except (ValueError, TypeError):
+            array = np.array(None)
+        base.require_real(name, array.dtype)
+        self.note_type(name, array.dtype)
+        if array.ndim not in (1, 2):
+            raise InputError(
+                f"{name} has the shape {array.shape}. Give one trial, as (T, columns)."
+            )
+        return np.asarray(np.ma.filled(array.astype(float, copy=False), np.nan))
 
 
 class _Series:
     """One trial. A run that is carried on has it drawn again from its start."""
 
-    def __init__(self, data: DrawnData, trial: int, steps: int) -> None:
+    def __init__(
+        self, data: DrawnData, trial: int, steps: int, plants: Plants | None, rng: Any = None
+    ) -> None:
         self._data, self._trial, self._steps = data, trial, steps
-        self._pieces = data.pieces(trial, steps)
+        self._pieces = data.pieces(trial, steps, plants, rng)
         self._held: list[np.ndarray] = []
         self._first = self.end = 0  # of the rows that are held
 

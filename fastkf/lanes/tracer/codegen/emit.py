@@ -18,8 +18,10 @@ from fastkf.lanes.tracer.statements import (
     CONTROL,
     EXIT,
     FLAGS,
+    PAIRED,
     SIGNAL,
     STATE,
+    SUMS,
     TEMPORARY,
     Assign,
     Call,
@@ -34,7 +36,7 @@ from fastkf.lanes.tracer.statements import (
 )
 
 _I64, _DOUBLE = ir.IntType(64), ir.DoubleType()
-_EMPTY = {"add": 0.0, "cumsum": 0.0, "multiply": 1.0, "maximum": -math.inf, "minimum": math.inf}
+_EMPTY = {"add": 0.0, "multiply": 1.0, "maximum": -math.inf, "minimum": math.inf}
 _UNROLLED = 4  # terms of a sum
 _LONG, _PIECE = 300, 24  # statements
 _LOOP = 6  # statements without loops, that LLVM compiles as fast as one with them
@@ -236,8 +238,11 @@ class _Emitter:
         """
         builder, outer = self._builder, statement.shape[: -statement.inner]
         entries = outer[-1] if outer else 1
-        parts = 1 if entries > 3 or statement.fold == "cumsum" else 4 // min(entries, 2)
+        in_order = statement.fold in (*SUMS, "multiply")
+        parts = 1 if entries > 3 or in_order else 4 // min(entries, 2)
         group = min(entries, max(32 // self._width, 4), 8)
+        if statement.fold == "pairwise":
+            parts, group = PAIRED, 1
         with ExitStack() as stack:
             index = [stack.enter_context(self._loop(n)) for n in outer[:-1]]
             with self._loop(entries // group) as number:
@@ -250,8 +255,8 @@ class _Emitter:
     def _fold_rows(self, statement: Assign, rows: list[list[Any]], parts: int, mask: Any) -> None:
         builder, maths = self._builder, self._maths
         *middle, length = statement.shape[-statement.inner :]
-        fold = "add" if statement.fold == "cumsum" else statement.fold
-        combine = functools.partial(maths.apply, fold)
+        fold = "add" if statement.fold in SUMS else statement.fold
+        combine, fused = functools.partial(maths.apply, fold), statement.fold == "add"
         empty = maths.number(_EMPTY[fold])
         sums = [[cgutils.alloca_once_value(builder, empty) for _ in range(parts)] for _ in rows]
 
@@ -259,7 +264,7 @@ class _Emitter:
             known: dict[Any, Any] = {}
             for row, totals in zip(rows, sums, strict=True):
                 value, total = statement.value, builder.load(totals[part])
-                if fold == "add" and isinstance(value, Operation) and value.name == "multiply":
+                if fused and isinstance(value, Operation) and value.name == "multiply":
                     factors = [self._value(item, row + index, known) for item in value.arguments]
                     total = maths.apply("fma", *factors, total)
                 else:
@@ -276,8 +281,12 @@ class _Emitter:
                     first = builder.mul(number, _I64(parts))
                     for part in range(parts):
                         take([*index, builder.add(first, _I64(part))], part)
+            while statement.fold == "pairwise" and len(totals := sums[0]) > 1:
+                for first, second in zip(totals[::2], totals[1::2], strict=True):
+                    builder.store(combine(builder.load(first), builder.load(second)), first)
+                sums[0] = totals[::2]
             for k in range(looped, length):
-                take([*index, _I64(k)], k % parts)
+                take([*index, _I64(k)], k % len(sums[0]))
         for row, totals in zip(rows, sums if statement.fold != "cumsum" else (), strict=False):
             total = functools.reduce(combine, map(builder.load, totals))
             self._store(statement.target, row, total, mask)

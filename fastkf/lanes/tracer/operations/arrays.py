@@ -34,7 +34,7 @@ from fastkf.lanes.tracer.values import (
 
 _METHODS = {"sum", "prod", "max", "min", "any", "all", "mean", "var", "std", "cumsum", "argmax"}
 _METHODS |= {"argmin", "dot", "trace", "clip", "ravel", "squeeze", "swapaxes", "diagonal", "repeat"}
-_METHODS |= {"conj", "round"}
+_METHODS |= {"conj", "round", "searchsorted"}
 """Those of an array that are the NumPy function of the same name."""
 _NEEDS_NUMBER = "needs a number that depends on the data"
 _ESCAPES = "gives its data to a function or an array that cannot be traced"
@@ -214,8 +214,9 @@ def _by_one_number(array: Any, index: Any) -> tuple[Any, Any] | None:
 
 
 def _is_indexing(frame: Any) -> bool:
-    steps = [s.opname for s in dis.get_instructions(frame.f_code) if s.offset <= frame.f_lasti]
-    return steps[-1].endswith("_SUBSCR") and steps[-2] != "BUILD_SLICE"
+    *_, before, step = (s for s in dis.get_instructions(frame.f_code) if s.offset <= frame.f_lasti)
+    subscript = step.opname.endswith("_SUBSCR") or step.argrepr == "[]"  # from Python 3.14
+    return subscript and before.opname != "BUILD_SLICE"
 
 
 def _of_python(function: np.ufunc, python: Callable[..., Any], *operands: Any) -> Value:
@@ -282,6 +283,8 @@ def _in_place(function: np.ufunc, plain: Any) -> Any:
 
 def _refusal(reason: str, kind: type[Untraceable]) -> Any:
     def method(self: StandIn, *_: Any, **__: Any) -> NoReturn:
+        if recorder := current.get(None):
+            recorder.escaped = True
         refuse(reason, kind, blame(self))
 
     return method

@@ -240,6 +240,15 @@ def _sort(a: Any, axis: int = -1) -> Any:
     return copied(np.moveaxis(traced(rows), 0, axis), np.sort(shadow(a), axis))
 
 
+@_for(np.searchsorted)
+def _searchsorted(a: Any, v: Any, side: Any = "left") -> Any:
+    like, a, v = np.searchsorted(shadow(a), shadow(v), side), traced(a), traced(v)
+    leave_where("searches an array that is not sorted", lambda x: x, ~(a[1:] >= a[:-1]))
+    leave_where("searches for NaN", lambda x: x, np.isnan(np.append(a[:1], v)))
+    before = (np.less if side == "left" else np.less_equal).outer(a, v)
+    return copied(np.sum(before * 1.0, 0), like)
+
+
 @_for(np.median)
 def _median(a: Any, axis: int | None = None) -> Any:
     rows = _sort(np.ravel(traced(a)) if axis is None else np.moveaxis(traced(a), axis, 0), 0)
@@ -271,7 +280,7 @@ def _dot(a: Any, b: Any) -> Any:
     return np.multiply(a, b) if 0 in dimensions else np.matmul(traced(a), b)
 
 
-FUNCTIONS[np.inner] = lambda a, b: _dot(a, np.transpose(b))
+FUNCTIONS[np.inner] = lambda a, b: _dot(a, np.transpose(b) if np.ndim(shadow(a)) else b)
 FUNCTIONS[np.vdot] = lambda a, b: _dot(np.ravel(traced(a)), np.ravel(traced(b)))
 FUNCTIONS[np.outer] = lambda a, b: np.multiply.outer(np.ravel(traced(a)), np.ravel(traced(b)))
 

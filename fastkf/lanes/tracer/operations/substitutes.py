@@ -101,7 +101,9 @@ def _mathematics(real: Any, name: str) -> Any:
         if name == "hypot" and len(operands) != 2:
             return functools.reduce(function, operands, 0.0)
         numbers = [copied(x, float(shadow(x))) if isinstance(x, Value) else x for x in operands]
-        result = ufuncs.apply(name, real(*[0.5] * len(operands)), *numbers)
+        result = ufuncs.apply(
+            name, real(*[1.5 if name == "arccosh" else 0.5] * len(operands)), *numbers
+        )
         if result.dtype.kind == "b":
             return result
         return fallible(result, *numbers) if result.dtype.kind == "f" else fallible(result)
@@ -144,8 +146,8 @@ def _converter(real: Any) -> Any:
 class _Joiner:
     """`np.r_` or `np.c_`."""
 
-    def __init__(self, real: Any, join: Any) -> None:
-        self._real, self._join = real, join
+    def __init__(self, real: Any, axis: int) -> None:
+        self._real, self._axis = real, axis
 
     def __getitem__(self, index: Any) -> Any:
         if not has_values(index):
@@ -153,7 +155,9 @@ class _Joiner:
         items = index if isinstance(index, tuple) else (index,)
         if any(isinstance(item, slice | str) for item in items):
             refuse("gives np.r_ or np.c_ a slice")
-        return functions.call(self._join, [np.atleast_1d(functions.traced(x)) for x in items])
+        arrays = [np.atleast_1d(functions.traced(x)) for x in items]
+        arrays = [x[:, None] if self._axis and x.ndim == 1 else x for x in arrays]
+        return functions.call(np.concatenate, arrays, axis=self._axis)
 
 
 class _Ufunc:
@@ -198,8 +202,8 @@ _SUBSTITUTES: dict[Any, Any] = {
     **{real: _converter(real) for real in (np.array, np.asarray, np.ascontiguousarray)},
     **{real: _inspecting(real) for real in (type, hasattr, getattr, callable)},
     np.full: _full,
-    np.r_: _Joiner(np.r_, np.concatenate),
-    np.c_: _Joiner(np.c_, np.column_stack),
+    np.r_: _Joiner(np.r_, 0),
+    np.c_: _Joiner(np.c_, -1),
     isinstance: _isinstance,
     len: lambda item: item._length() if isinstance(item, Forbidden) else len(item),
     min: _extreme(min, "less"),

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastkf.lanes.tracer.recorder import current, refuse
-from fastkf.lanes.tracer.statements import Assign, Expression, operation
+from fastkf.lanes.tracer.statements import PAIRED, Assign, Expression, operation
 from fastkf.lanes.tracer.values import (
     TYPES,
     Value,
@@ -29,7 +29,8 @@ from fastkf.lanes.tracer.values import (
 
 LIBRARY = {c: c for c in ("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "hypot")}
 LIBRARY |= {c: c for c in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
-LIBRARY |= {"arctan": "atan", "arcsinh": "asinh", "power": "pow"}
+LIBRARY |= {f"arc{c}": f"a{c}" for c in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
+LIBRARY |= {"power": "pow"}
 """The operations that the C library does, and its names for them."""
 
 _PLAIN = {
@@ -40,6 +41,7 @@ _PLAIN = {
     *("logical_and", "logical_or", "logical_xor", "logical_not"),
     *("bitwise_and", "bitwise_or", "bitwise_xor"),
 }
+_BLOCK = 128  # terms, beyond which NumPy halves a sum
 _SHRINKING = {"maximum", "minimum", "absolute", "positive", "sign", "remainder"}
 
 
@@ -49,9 +51,16 @@ def _sign(x: Expression) -> Expression:
 
 
 def _floor_divide(x: Expression, y: Expression) -> Expression:
-    zero = operation("equal", y, "0")
-    whole = operation("divide", operation("subtract", x, operation("remainder", x, y)), y)
-    return operation("where", zero, operation("divide", x, y), operation("rint", whole))
+    """As NumPy has it: from the remainder with the sign of x."""
+    sizes = operation("absolute", x), operation("absolute", y)
+    rest, plain = (
+        operation("copysign", operation("remainder", *sizes), x),
+        operation("divide", x, y),
+    )
+    opposed = operation("logical_xor", operation("less", rest, "0"), operation("less", y, "0"))
+    whole = operation("rint", operation("divide", operation("subtract", x, rest), y))
+    whole = operation("subtract", whole, operation("logical_and", opposed, rest))
+    return operation("where", is_zero(y), plain, operation("copysign", whole, plain))
 
 
 _DERIVED: dict[str, Callable[..., Expression]] = {
@@ -75,7 +84,6 @@ _ON_TRUTHS |= {"bitwise_xor": "logical_xor", "invert": "logical_not"}
 _POWERS: dict[float, Callable[[Expression], Expression]] = {
     2: _DERIVED["square"],
     0.5: lambda x: operation("sqrt", x),
-    -0.5: lambda x: operation("divide", "1", operation("sqrt", x)),
 }
 
 
@@ -89,11 +97,9 @@ def apply(name: str, like: Any, *operands: Any) -> Value:
     name = _ON_TRUTHS.get(name, name) if kind == "b" else name
     if name == "reciprocal" and kind == "f":
         return elementwise(like, lambda x: operation("divide", "1", x), *operands)
-    large = np.ndim(like) > 1 and np.size(like) >= 64
-    if name == "divide" and large and not lift(operands[1]).shape:
-        inverse = apply("reciprocal", np.float64(1), operands[1])  # dividing is four times slower
-        leave_where("divides by a number near 0", _is_tiny, operands[1])
-        return apply("multiply", like, operands[0], inverse)
+    large = np.ndim(like) > 1 and np.size(like) >= 64 and not current.get().exact
+    if name == "divide" and large and not lift(operands[1]).shape:  # as `released` needs
+        return apply("multiply", like, operands[0], apply("reciprocal", np.float64(1), operands[1]))
     return _entrywise(name, like, *operands)
 
 
@@ -135,10 +141,6 @@ def is_not_positive(x: Expression) -> Expression:
     return operation("logical_or", operation("less_equal", x, "0"), is_not_finite(x))
 
 
-def _is_tiny(x: Expression) -> Expression:
-    return operation("logical_and", x, operation("less", operation("absolute", x), "1e-300"))
-
-
 def ufunc(function: np.ufunc, method: str, *operands: Any, out: Any = None, **options: Any) -> Any:
     name = function.__name__
     if method == "reduce" and name in ("add", "multiply", "maximum", "minimum") and out is None:
@@ -164,8 +166,35 @@ def reduce(fold: str, function: Any, value: Any, axis: Any = None, *, keepdims: 
     like = function(shadow(value), axis=axis, keepdims=keepdims)
     if np.asarray(like).dtype.kind == "b":
         return folded(like, fold, lift(value), axis, lambda x: operation("not_equal", x, "0"))
-    result = folded(like, fold, lift(value), axis)
+    exact = fold == "add" and current.get().exact
+    result = _sum(like, lift(value), axis) if exact else folded(like, fold, lift(value), axis)
     return whole(result) if result.dtype == int and fold in ("add", "multiply") else result
+
+
+def _sum(like: Any, value: Value, axis: Any) -> Value:
+    """In NumPy's order: by pairs along what is innermost in memory, and otherwise term by term."""
+    shape, strides = value.shape, value.place.strides
+    every = range(len(shape))
+    axes = every if axis is None else np.lib.array_utils.normalize_axis_tuple(axis, len(shape))
+    run, length = list[int](), 1
+    long = sorted((k for k in every if shape[k] > 1), key=lambda k: abs(strides[k]))
+    for k in long:
+        if k not in axes or strides[k] != length * strides[long[0]]:
+            break
+        run, length = [*run, k], length * shape[k]
+    if length < PAIRED or set(long) & set(axes) != set(run):
+        return folded(like, "sum", value, axis)
+    kept, stride = [k for k in every if k not in axes], strides[run[0]]
+    place = value.place._replace(strides=(*(strides[k] for k in kept), stride))
+
+    def part(first: int, count: int) -> Value:
+        if count <= _BLOCK:
+            terms = place._replace(offset=place.offset + first * stride)
+            return computed(like, terms, (count,), "pairwise", [shape[k] for k in kept])
+        half = count // 2 - count // 2 % PAIRED
+        return _entrywise("add", like, part(first, half), part(first + half, count - half))
+
+    return part(0, length)
 
 
 def cumsum(value: Any, axis: int | None = None) -> Value:

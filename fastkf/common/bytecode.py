@@ -1,0 +1,173 @@
+"""Functions in a pickle that any Python loads. Bytecode suits one version, and crashes the others.
+
+So each code object goes with its source, which another version compiles and never runs.
+"""
+
+import ast
+import dataclasses
+import dis
+import functools
+import linecache
+import marshal
+import sys
+from contextlib import suppress
+from importlib.util import MAGIC_NUMBER
+from types import CodeType, FunctionType
+from typing import Any
+
+from fastkf.common.errors import InputError
+from fastkf.common.libraries import codes
+
+_PYTHON = "{}.{}".format(*sys.version_info)
+_IMPORTS = ast.Import, ast.ImportFrom
+_SOURCES: dict[CodeType, tuple[str, int | None]] = {}
+
+
+def source_of(code: CodeType) -> tuple[str, int | None]:
+    """Its file's imports and the statement that holds it, each on its own lines, and its place
+    among the like of it there. That is None unless they give this very code, with no later edit.
+    """
+    if code not in _SOURCES:
+        linecache.checkcache(file := code.co_filename)
+        _note(code, _excerpt("".join(linecache.getlines(file)), code.co_firstlineno))
+    return _SOURCES[code]
+
+
+def _note(outer: CodeType, source: str) -> None:
+    for code in codes(outer):
+        twins = _compiled(source, code.co_filename, code.co_qualname, code.co_firstlineno)
+        place = next((k for k, twin in enumerate(twins) if _is_same(twin, code)), None)
+        _SOURCES[code] = ("", None) if place is None else (source, place)
+
+
+def _excerpt(text: str, line: int) -> str:
+    lines, kept = text.split("\n"), set[int]()
+    for first, last, is_import in _statements(text):
+        kept.update(range(first, last + 1) if is_import or first <= line <= last else ())
+    return sys.intern("\n".join(lines[k] * (k + 1 in kept) for k in range(max(kept, default=0))))
+
+
+@functools.lru_cache(maxsize=16)
+def _statements(text: str) -> list[tuple[int, int, bool]]:
+    found = []
+    with suppress(SyntaxError, ValueError):
+        for node in ast.parse(text).body:
+            first = min(part.lineno for part in (node, *getattr(node, "decorator_list", ())))
+            found.append((first, node.end_lineno or first, isinstance(node, _IMPORTS)))
+    return found
+
+
+def reduced(code: CodeType) -> tuple[Any, ...]:
+    """For a pickler."""
+    names = code.co_filename, code.co_qualname, code.co_firstlineno, code.co_freevars
+    return restored, (MAGIC_NUMBER, _PYTHON, marshal.dumps(code), *source_of(code), *names)
+
+
+def restored(
+    magic: bytes,
+    python: str,
+    marshalled: bytes,
+    source: str,
+    place: int | None,
+    file: str,
+    name: str,
+    line: int,
+    free: tuple[str, ...],
+) -> CodeType:
+    """This is part of a pickled filter's format."""
+    if magic == MAGIC_NUMBER:
+        _note(code := marshal.loads(marshalled), source)
+        return code
+    if name.endswith("__annotate__"):  # of Python 3.14 and later, and never needed
+        return _idle(free)
+    twins = _compiled(source, file, name, line)
+    if place is None or place >= len(twins) or twins[place].co_freevars != free:
+        raise InputError(
+            f"This pickle holds {name} as the bytecode of Python {python}, and no source that "
+            f"Python {_PYTHON} can compile. Load it with Python {python}."
+        )
+    _note(twins[place], source)
+    return twins[place]
+
+
+@functools.lru_cache(maxsize=16)
+def _all_codes(source: str, file: str) -> list[CodeType]:
+    with suppress(SyntaxError):
+        return list(codes(compile(source, file, "exec", dont_inherit=True)))
+    return []
+
+
+def _compiled(source: str, file: str, name: str, line: int) -> list[CodeType]:
+    return [
+        c for c in _all_codes(source, file) if (c.co_qualname, c.co_firstlineno) == (name, line)
+    ]
+
+
+def _is_same(first: CodeType, second: CodeType) -> bool:
+    """A notebook compiles each statement alone, and so calls a module's members otherwise."""
+
+    def values(code: CodeType) -> list[str]:
+        steps = (step for inner in codes(code) for step in dis.get_instructions(inner))
+        named = (s for s in steps if s.opcode not in dis.hasjrel and s.opname != "EXTENDED_ARG")
+        plain = (s for s in named if s.arg is not None and not isinstance(s.argval, CodeType))
+        return [repr(step.argval) for step in plain]
+
+    return first == second or values(first) == values(second)
+
+
+def _idle(free: tuple[str, ...]) -> CodeType:
+    text = f"lambda {', '.join(free)}: lambda format: [{', '.join(free)}] and {{}} or {{}}"
+    return list(codes(compile(text, "<annotations>", "eval")))[-1]
+
+
+def generated_methods(kind: type) -> dict[int, tuple[Any, ...]]:
+    """How to pickle those that `dataclass` wrote for a class, which have no source. By their ids."""
+    if "__dataclass_params__" not in vars(kind):
+        return {}
+    given = vars(kind)["__dataclass_params__"]
+    options = {name: getattr(given, name) for name in ("eq", "order", "unsafe_hash", "frozen")}
+    fields = []
+    for field in vars(kind)["__dataclass_fields__"].values():
+        names = ("default", "default_factory", "init", "repr", "compare", "kw_only")
+        keys = {k: value for k in names if (value := getattr(field, k)) is not dataclasses.MISSING}
+        fields.append((field.name, field._field_type.name, keys))
+    recipe = kind.__name__, kind.__module__, fields, options, hasattr(kind, "__post_init__")
+    written = vars(_dataclass(*recipe))
+    return {
+        id(method): (generated, (name, *recipe))
+        for name, method in vars(kind).items()
+        if isinstance(method, FunctionType) and isinstance(written.get(name), FunctionType)
+        if method.__code__.co_filename == written[name].__code__.co_filename
+    }
+
+
+def _dataclass(name: str, module: str, fields: Any, options: Any, post_init: bool) -> type:
+    kinds = {"_FIELD": Any, "_FIELD_INITVAR": dataclasses.InitVar}
+    made = [(key, kinds[k], dataclasses.field(**keys)) for key, k, keys in fields if k in kinds]
+    namespace = {"__post_init__": None} if post_init else {}
+    return dataclasses.make_dataclass(name, made, namespace=namespace, **options)
+
+
+def generated(method: str, *recipe: Any) -> FunctionType:
+    """This is part of a pickled filter's format."""
+    (function := vars(_dataclass(*recipe))[method]).__module__ = recipe[1]
+    return function
+
+
+def checked(*parts: Any) -> CodeType:
+    """Pickles up to release 1.2 have bytecode alone, and do not say which Python's it is. Each
+    version leaves other gaps between its instructions.
+    """
+    words, gaps, at = parts[6][::2], getattr(dis, "_inline_cache_entries"), 0  # noqa: B009
+    while at < len(words):
+        name = dis.opname[code := words[at]]
+        gap = gaps.get(name, 0) if isinstance(gaps, dict) else gaps[code]
+        if not code or name not in dis.opmap or any(words[at + 1 : at + 1 + gap]):
+            break
+        at += 1 + gap
+    if at != len(words) or dis.opmap["RESUME"] not in words:
+        raise InputError(
+            f"This pickle holds {parts[12]} as the bytecode of another Python than {_PYTHON}, and "
+            "no source. Load it with that Python, as it was made by fastkf 1."
+        )
+    return CodeType(*parts)
