@@ -574,3 +574,23 @@ COMPILED += [Hypot, Truths, FollowsValue, TwoNames, Lazy, SometimesShared, Catch
 COMPILED += [Dithers, Eigen, LowRank]
 LEAVING = [Rooted, Moody, Growing, FillsUp, StartsAsNone, Logs, Replays]
 PLAIN = [Seeded, Congruent, Single, IsTrue, TypeOf, HasAttr, Outgrows, Rereads]
+
+
+class Restless:
+    """It draws with its trial's own seed, and goes on changing in `predict` until it is frozen."""
+
+    def __init__(self, sizes):
+        self.rng, self.frozen = np.random.default_rng(sizes.seed), False
+        self.w, self.t = np.zeros((sizes.rows, sizes.features)), 0
+
+    def predict(self, z):
+        if not self.frozen:
+            self.w = 0.99 * self.w + 0.01 * self.rng.normal(size=self.w.shape)
+        return self.w @ z
+
+    def update(self, z, label):
+        self.t += 1
+        self.w += 0.1 * np.outer(label - self.w @ z, z) / (1 + z @ z)
+
+    def freeze(self):
+        self.frozen = True

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.linalg
@@ -192,21 +193,94 @@ def is_singular(covariance):
     ) < len(covariance)
 
 
+def least_eigenvalue(covariance):
+    return 0 if is_singular(covariance) else 1 / np.linalg.norm(np.linalg.inv(covariance), 2)
+
+
 def constants(plant, task, settings):
     """α₀, γ and the radius. Singular noise has no α₀, and so no ball."""
     (p, n), alpha0 = plant["C"].shape, settings.get("alpha0", "curvature")
     if alpha0 == "curvature":
-        if is_singular(plant["W"]) or is_singular(plant["V"]):
+        if not (alpha0 := min(least_eigenvalue(plant[name]) for name in "WV")):
             return None, None, math.inf
-        alpha0 = min(1 / np.linalg.norm(np.linalg.inv(plant[name]), 2) for name in "WV")
     sigma_bar = settings.get("sigma_bar") or np.linalg.norm(steady(plant)[0], 2)
     psi = settings.get("psi") or np.linalg.norm(plant["C"], 2)
     size = math.sqrt(p) * psi if task == "output" else math.sqrt(min(p, n))
     return alpha0, 1 - alpha0 / (2 * sigma_bar), 2 * size * (sigma_bar / alpha0) ** 2
 
 
-def _stationary(plant, input_noise):
-    """Of (x, s, w, v, u): its step, its (y, u), and roots of its new draws and its covariance."""
+def _states_ball(settings):
+    stated = (settings.get(key) for key in ("alpha0", "sigma_bar", "psi", "radius"))
+    return any(isinstance(value, int | float) and value < math.inf for value in stated)
+
+
+def radius(plant, task, settings):
+    """But for the paper's schedules, the theorem's is for outputs in units that match W's."""
+    if settings.get("radius") or "A" not in plant:
+        return settings.get("radius") or math.inf
+    W, V = (least_eigenvalue(plant[name]) for name in "WV")
+    if settings.get("schedule") in ("paper", "theorem") or _states_ball(settings) or not W * V:
+        return constants(plant, task, settings)[2]
+    k = math.sqrt(W / V)
+    found = constants(plant | {"C": k * plant["C"], "V": k * k * plant["V"]}, task, settings)[2]
+    return found * k if task == "state" else found
+
+
+def _positive(variances):
+    return np.where(variances > 0, variances, variances.max(initial=0) or 1)
+
+
+def model_scales(plant, lags, input_noise, query_noise=0):
+    """As docs/learners.md has them. `errors` are the states'."""
+    A, C, V, (covariance, gain) = plant["A"], plant["C"], plant["V"], steady(plant)
+    S, step = C @ covariance @ C.T + V, _stationary_step(plant, input_noise)[0]
+    news, stable = _positive(np.diag(S)), np.abs(np.linalg.eigvals(step)).max() < 1 - 1e-9
+    least, inputs = (
+        least_eigenvalue(V),
+        np.zeros(0) if input_noise is None else np.diag(input_noise),
+    )
+    if not least_eigenvalue(S) < 10 * least:
+        known = stable and not inputs.size and not is_singular(S)
+        below = (least_eigenvalue(S) or news.min()) / 4
+        least = max(least, curvature(plant, lags) if known else below)
+    gains, powers = least / inputs, np.r_[news, inputs]
+    for k in range(inputs.size):  # the steady filter's answer to a pulse, with y at 0
+        pulse = np.zeros((len(A) + len(plant.get("A_K", ())) + 1, inputs.size))
+        pulse[0, k] = 1
+        states = kalman(plant, np.zeros((len(pulse), len(C))), True, pulse, x0=0)
+        gains[k] += (read_out(plant, "output", states, pulse) ** 2).sum()
+    if stable:
+        _, seen, _, spread = _stationary(plant, input_noise)
+        powers = np.maximum(powers, ((seen @ spread) ** 2).sum(axis=1))
+    brief = 1e3 * covariance
+    for _ in range(min(-(-lags // 2), 32)):
+        gain = brief @ C.T @ np.linalg.pinv(C @ brief @ C.T + V)
+        brief = A @ (brief - gain @ C @ brief) @ A.T + plant["W"]
+    errors = _positive(np.maximum(np.diag(brief), np.diag(covariance)) + query_noise)
+    return SimpleNamespace(least=least, news=news, gains=gains, powers=powers, errors=errors)
+
+
+def data_scales(trace, rows):
+    """Of data that are not 0 from the start."""
+    powers, news = {}, {}
+    for name in "yux":
+        values = trace.get(name, trace["y"][:, :0])[:rows]
+        powers[name] = news[name] = (values**2).mean(axis=0)
+        if len(values) > 3:
+            news[name] = np.minimum(powers[name], (np.diff(values, axis=0) ** 2).mean(axis=0))
+    least, powers = news["y"].min(), np.r_[powers["y"], powers["u"]]
+    found = {"news": news["y"], "gains": least / news["u"], "powers": powers, "errors": news["x"]}
+    return SimpleNamespace(least=least / 4, **found)
+
+
+def by_feature(scales, outputs, lags, ahead):
+    """From a variance for each output."""
+    inputs = np.min(outputs) / scales.gains
+    return np.r_[np.tile(inputs, ahead - 1), np.tile(np.r_[outputs, inputs], lags)]
+
+
+def _stationary_step(plant, input_noise):
+    """Of (x, s, w, v, u): its step, its (y, u), and a root of its new draws."""
     n, p, k = len(plant["A"]), len(plant["C"]), 0 if input_noise is None else len(input_noise)
     size = n + len(plant.get("A_K", ()))
     x, s, w, v, u = np.split(np.eye(size + n + p + k), np.cumsum([n, size - n, n, p]))
@@ -214,7 +288,13 @@ def _stationary(plant, input_noise):
     x, s = _advance(plant, x, s, seen[:p], u if k else None)
     step = np.vstack([x + w, s, np.zeros((n + p + k, len(seen.T)))])
     noises = [np.zeros((size, size)), plant["W"], plant["V"], *[input_noise] * bool(k)]
-    spread = fresh = root(scipy.linalg.block_diag(*noises))
+    return step, seen, root(scipy.linalg.block_diag(*noises))
+
+
+def _stationary(plant, input_noise):
+    """Those three, and a root of its covariance."""
+    step, seen, fresh = _stationary_step(plant, input_noise)
+    spread = fresh
     for power in itertools.accumulate(range(40), lambda m, _: m @ m, initial=step):
         spread = np.linalg.qr(np.hstack([spread, power @ spread]).T, "r").T
     return step, seen, fresh, spread
@@ -273,8 +353,9 @@ def step_sizes(settings, task, horizon, alpha0):
         if j == 0:
             return 0
         paper = c / (j * math.log(horizon) ** 2) if task == "output" else c / j
-        sizes = {"paper": paper, "theorem": 2 / alpha0 * paper}
-        return (sizes | {"inverse": c / j, "sqrt": c / math.sqrt(j)})[schedule]
+        if schedule == "theorem":
+            return 2 / alpha0 * paper
+        return {"paper": paper, "inverse": c / j, "sqrt": c / math.sqrt(j)}[schedule]
 
     return size
 
@@ -314,15 +395,17 @@ def vaw(z, labels, ridge=1.0, ahead=1):
 
 
 def ons(z, labels, step=4, ridge=1000, ahead=1):
-    predictions = np.zeros_like(labels)
+    """`step` may be by row, and `ridge` by row and feature."""
+    predictions, shape = np.zeros_like(labels), (labels.shape[1], z.shape[1])
+    steps, ridges = np.broadcast_to(step, shape[:1]), np.broadcast_to(ridge, shape)
     for i in range(labels.shape[1]):
-        theta, gram = np.zeros(z.shape[1]), ridge * np.eye(z.shape[1])
+        theta, gram = np.zeros(z.shape[1]), np.diag(ridges[i] * 1.0)
         for t, row in enumerate(z):
             predictions[t, i], s = theta @ row, t - ahead + 1
             if s >= 0 and not np.isnan(labels[s, i]):
                 gradient = -2 * (labels[s, i] - theta @ z[s]) * z[s]
                 gram += np.outer(gradient, gradient)
-                theta -= step * np.linalg.solve(gram, gradient)
+                theta -= steps[i] * np.linalg.solve(gram, gradient)
     return predictions
 
 
@@ -335,6 +418,7 @@ def epochs(
 
     z, k = features(y, u, most := lags(len(y)), ahead, current), 0 if u is None else u.shape[1]
     newer, q = (ahead - 1) * k, y.shape[1] + k
+    ridge = ridge(most) if callable(ridge) else ridge
     penalties = ridge * np.r_[np.ones(newer), np.repeat(lag_decay ** (-2.0 * np.arange(most)), q)]
     return _ridge_steps(z, labels, penalties, lambda t: newer + lags(t) * q, ahead=ahead)
 
@@ -350,7 +434,7 @@ def spectral_filters(horizon, filters):
 def slip(y, labels, filters=20, ridge=1.0):
     bank = spectral_filters(len(y), filters)
     z = np.array([(bank[:, :t] @ y[:t][::-1]).ravel() for t in range(len(y))])
-    return _ridge_steps(z, labels, np.full(z.shape[1], ridge))
+    return _ridge_steps(z, labels, np.resize(ridge, z.shape[1]))
 
 
 def auto(y, labels, lags, points, task):
@@ -459,7 +543,27 @@ def arrived(labels, test, ahead):
 
 
 def predict(trace, task, settings, ahead=1, input_noise=None, current=False, test=0):
-    """A case's predictions and its count of projections, from the outputs and labels alone."""
+    """A case's predictions and its count of projections, from the outputs and labels alone.
+
+    `settings` may have the `query_noise` of each state.
+    """
+    how = ahead, input_noise, current, test
+    if "A" in trace:
+        noise = settings.get("query_noise", 0)
+        scales = functools.cache(lambda lags: model_scales(trace, lags, input_noise, noise))
+        return _predict(trace, task, settings, *how, scales)
+    found, used = None, []
+    for rows in (2, 4, 16, 64):
+        if found is None or rows + ahead - 1 < len(trace["y"]) - test:
+            scales = lambda _, rows=rows: used.append(rows) or data_scales(trace, rows)  # noqa: E731
+            predictions, count = _predict(trace, task, settings, *how, scales)
+            found = 0 * predictions if found is None else found
+            first = min(rows + ahead - 1, len(found) - test) * bool(used)
+            found[first:] = predictions[first:]
+    return found, count
+
+
+def _predict(trace, task, settings, ahead, input_noise, current, test, scales):
     y, u, method = trace["y"], trace.get("u"), settings.get("method", "ogd")
     labels, timing = arrived(trace["label"], test, ahead), current and task
     if method == "zero":
@@ -470,63 +574,91 @@ def predict(trace, task, settings, ahead=1, input_noise=None, current=False, tes
         model = trace | {key: np.array(value) for key, value in settings.get("model", {}).items()}
         states = kalman(model, y, settings.get("steady", False), u, ahead, timing == "state")
         return read_out(model, task, states, u), 0
+
+    def rivals_ridge(lags):
+        usual = _RIDGES[method][task == "state"] * y.shape[1]
+        return settings.get("ridge") or by_feature(
+            scales(lags), usual * scales(lags).news, lags, ahead
+        )
+
     keys = {key: settings[key] for key in _OWN_KEYS.get(method, ()) if key in settings}
     if method == "epochs":
-        return epochs(y, labels, u, ahead, **keys, current=timing, test=test), 0
+        return epochs(y, labels, u, ahead, **keys, ridge=rivals_ridge, current=timing, test=test), 0
     if method == "slip":
-        return slip(y, labels, **keys), 0
+        return slip(y, labels, **keys, ridge=rivals_ridge(1)), 0
 
-    results, known = [], functools.cache(lambda: constants(trace, task, settings))
-    spans = restarts(len(y) - test, settings.get("doubling"))
+    results, spans = [], restarts(len(y) - test, settings.get("doubling"))
     for begin, length in spans:
         if isinstance(lags := settings.get("lags", "log"), str):
-            rate = 1 if lags == "log" else -math.log(known()[1])
+            rate = 1 if lags == "log" else -math.log(constants(trace, task, settings)[1])
             lags = max(1, int(math.log(length) / rate))
         if method == "truncated":
             return truncated(trace, y, lags, u, ahead, task, current), 0
         tested = test * (begin == spans[-1][0])
         steps = slice(begin, None if tested else begin + length)
         z, own = features(y, u, lags, ahead, timing)[steps], labels[steps]
+        if (alpha0 := settings.get("alpha0")) == "curvature" and "ridge" not in settings:
+            alpha0 = curvature(trace, lags, input_noise, timing == "output")
         if method == "last":
             results.append((last(y, ahead)[steps] if task == "output" else last(own, ahead), 0))
-            continue
-        if method in ("vaw", "ons"):
-            results.append(({"vaw": vaw, "ons": ons}[method](z, own, ahead=ahead, **keys), 0))
-            continue
-        if (
-            not isinstance(alpha0 := settings.get("alpha0"), int | float)
-            and "ridge" not in settings
-        ):
-            regular = not (alpha0 or is_singular(trace["W"]) or is_singular(trace["V"]))
-            alpha0 = constants(trace, task, {"sigma_bar": 1})[0] if regular else None
-            alpha0 = alpha0 or curvature(trace, lags, input_noise, timing == "output")
-        if method == "ogd":
-            sizes = step_sizes(settings, task, length, alpha0)
-            results.append(ogd(z, own, sizes, settings.get("radius") or known()[2], ahead))
-            continue
-        q = y.shape[1] + (0 if u is None else u.shape[1])
-        decay = np.repeat(settings.get("lag_decay", 1.0) ** (-2.0 * np.arange(lags)), q)
-        ridge = settings.get("ridge") or alpha0 * z.shape[1]
-        penalties = ridge * np.r_[np.ones(z.shape[1] - len(decay)), decay]
-        if method == "rls":
-            results.append(rls(z, own, penalties, ahead))
+        elif method == "vaw":
+            results.append((vaw(z, own, rivals_ridge(lags), ahead), 0))
+        elif method == "ons":
+            step, ridge = settings.get("step"), rivals_ridge(lags)
+            if not (step and "ridge" in settings):
+                errors = scales(lags).errors if task == "state" else scales(lags).news
+                step = step or (14 if task == "state" else 4.2) * math.sqrt(y.shape[1]) * errors
+                ridge = ridge if "ridge" in settings else np.outer(errors, ridge)
+            results.append((ons(z, own, step, ridge, ahead), 0))
+        elif method == "ogd":
+            given = settings | {"alpha0": alpha0}
+            sizes, metric = _descent(trace, task, given, length, lags, ahead, scales)
+            ball = radius(trace, task, settings)
+            results.append(ogd(z * np.sqrt(metric), own, sizes, ball, ahead))
         else:
-            results.append(subspace(y, own, begin, lags, penalties, settings, tested))
+            q = y.shape[1] + (0 if u is None else u.shape[1])
+            decay = np.repeat(settings.get("lag_decay", 1.0) ** (-2.0 * np.arange(lags)), q)
+            if not (ridge := settings.get("ridge") or (alpha0 or 0) * z.shape[1]):
+                least = np.maximum(scales(lags).least, scales(lags).news / 30)
+                ridge = z.shape[1] * by_feature(scales(lags), least, lags, ahead)
+            penalties = ridge * np.r_[np.ones(z.shape[1] - len(decay)), decay]
+            if method == "rls":
+                results.append(rls(z, own, penalties, ahead))
+            else:
+                by_age = penalties.reshape(lags, q)[:, ::-1].ravel()  # which is turned round
+                results.append(subspace(y, own, begin, lags, by_age, settings, tested))
     return np.vstack([rows for rows, _ in results]), sum(count for _, count in results)
 
 
-_OWN_KEYS = {
-    "vaw": ["ridge"],
-    "ons": ["step", "ridge"],
-    "epochs": ["warmup", "beta", "lag_decay", "ridge"],
-    "slip": ["filters", "ridge"],
-}
+def _descent(trace, task, settings, length, lags, ahead, scales):
+    """Its step sizes, and the metric by feature."""
+    schedule, alpha0, metric = settings.get("schedule", "implicit"), settings["alpha0"], 1
+    plain = schedule in ("inverse", "sqrt")
+    scaled = "step" not in settings if plain else schedule == "implicit" and not alpha0
+    if scaled and not _states_ball(settings):
+        metric = 1 / by_feature(scales(lags), np.ones(len(scales(lags).news)), lags, ahead)
+    if scaled and plain:
+        p, powers = len(scales(lags).news), scales(lags).powers
+        powers = np.r_[np.tile(powers[p:], ahead - 1), np.tile(powers, lags)]
+        c = 0.5 if task == "state" else {"inverse": 1.8, "sqrt": 1}[schedule]
+        settings = settings | {"step": c / (metric * powers).sum()}
+    elif scaled:
+        alpha0 = scales(lags).least
+    elif schedule == "theorem" and not alpha0:
+        alpha0 = constants(trace, task, {"sigma_bar": 1})[0] if "A" in trace else 0.05
+    return step_sizes(settings, task, length, alpha0), metric
 
 
-def plain(learner, z, labels, ahead=1):
+_RIDGES = {"vaw": (10, 10), "ons": (1000, 4500), "epochs": (12, 17), "slip": (4, 10)}
+_OWN_KEYS = {"epochs": ["warmup", "beta", "lag_decay"], "slip": ["filters"]}
+
+
+def plain(learner, z, labels, ahead=1, test=0):
     """The predictions of an object of a user's class."""
     predictions = np.zeros_like(labels)
     for t, row in enumerate(z):
+        if t == len(z) - test and hasattr(learner, "freeze"):
+            learner.freeze()
         predictions[t], s = learner.predict(row.copy()), t - ahead + 1
         if s >= 0 and not np.isnan(labels[s, 0]):
             learner.update(z[s].copy(), labels[s].copy())

@@ -38,12 +38,18 @@ FIRST = {  # the methods of release 1.0.0
 }
 IDLE = FIRST | {  # those that can be thinned
     "auto": {"method": "auto", "lags": 3},
-    "vaw": {"method": "vaw", "lags": 2},
-    "ons": {"method": "ons", "lags": 2},
+    "vaw": {"method": "vaw", "lags": 2, "ridge": 1},  # the defaults of release 1
+    "ons": {"method": "ons", "lags": 2, "step": 4, "ridge": 1000},
     "compiled": {"method": "mine.py:Compiled", "lags": 3, "momentum": 0.6},
     "plain": {"method": "mine.py:Plain", "lags": 2, "compile": False},
 }
 EVERY = IDLE | {
+    "epochs": {"method": "epochs", "warmup": 20, "beta": 0.7, "ridge": 1},
+    "slip": {"method": "slip", "filters": 4, "ridge": 1},
+}
+UNSTATED = EVERY | {
+    "vaw": {"method": "vaw", "lags": 2},
+    "ons": {"method": "ons", "lags": 2},
     "epochs": {"method": "epochs", "warmup": 20, "beta": 0.7},
     "slip": {"method": "slip", "filters": 4},
 }
@@ -137,8 +143,8 @@ EXPERIMENTS = {  # of release 1.2.0, finished and stopped
     ),
 }
 DEFAULTS = {  # of release 1.2.0, on which defaults that rest on the plant or the data show
-    "defaults-output": _sweep("output", SLOW | {"V": 3}, EVERY),
-    "defaults-state": _sweep("state", BOEING, EVERY | QUERIES),
+    "defaults-output": _sweep("output", SLOW | {"V": 3}, UNSTATED),
+    "defaults-state": _sweep("state", BOEING, UNSTATED | QUERIES),
     "defaults-file": _sweep("output", {}, FEW | {"ogd": {}}, data={"file": "series.npz"}),
     "defaults-thinned": _sweep(
         "output",
@@ -149,6 +155,27 @@ DEFAULTS = {  # of release 1.2.0, on which defaults that rest on the plant or th
     ),
 }
 STOP = 160
+
+_RIVALS, _ON_ALPHA0 = {"vaw", "ons", "epochs", "slip"}, {"implicit", "rls", "forgetting"}
+_CORRECTED = {  # by release 2.0.0, whose defaults follow the signals' units
+    "output-ahead-inputs": _ON_ALPHA0,
+    "state-ahead-inputs": _ON_ALPHA0,
+    "thinned-default": {"rls"},
+    "per-trial": {"a"},
+    "drawn-plants": {"rls"},
+    "drawn-data": {"ogd", "rls"},
+    "defaults-output": _RIVALS | _ON_ALPHA0 | {"sqrt"},
+    "defaults-state": _RIVALS,
+    "defaults-file": {"ogd"},
+    "defaults-thinned": {"rls", "zero"},
+}
+
+
+def corrected(release, name):
+    """The cases of a stored sweep whose numbers have changed since."""
+    earlier = {"auto", "defaults", "hold"} if release < "1.2.0" else set()
+    return earlier | _CORRECTED.get(name, set())
+
 
 FILTERS = {
     "rls": {},
@@ -191,7 +218,7 @@ def feed(learner, keys, rows):
 def carry_on(release, name, **environment):
     """Finish a stopped run in the current folder, and grow it.
 
-    No saved step is taken again, but for those of `auto`, which has been corrected.
+    No saved step is taken again, but for those of corrected cases.
     """
     from fastkf.store.store import Store
     from helpers import assert_same_numbers, finish, read, save, start
@@ -200,7 +227,7 @@ def carry_on(release, name, **environment):
     shutil.copytree(DATA / release, ".", dirs_exist_ok=True)
     shutil.copy(DATA / "mine.py", ".")
     found, before = Store(Path(out)).survey(), read(out)
-    sound = before["case"] != b"auto"
+    sound = ~np.isin(before["case"].astype(str), list(corrected(release, name)))
     assert found.steps_under_way(found.snapshots) > 0
     found.status[~sound] = 1  # so that none of their steps are counted twice
     left = found.steps - found.steps_done() + found.steps * np.mean(~sound)

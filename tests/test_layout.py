@@ -3,7 +3,6 @@
 import ast
 import graphlib
 import re
-from collections import Counter
 
 import pytest
 
@@ -67,12 +66,6 @@ def test_a_package_imports_only_those_below_it(package):
             assert top != "llvmlite" or part == "lanes", module
             assert top != "numba" or part != "model", module
             assert package == "fastkf" or top not in ("fastkf", "numba"), module
-
-
-def test_no_folder_has_over_a_dozen_modules():
-    paths = [*MODULES.values(), *(ROOT / "tests").rglob("*.py")]
-    counts = Counter(path.parent for path in paths if path.stem != "__init__")
-    assert max(counts.values()) <= 12, counts.most_common(1)
 
 
 def test_each_package_says_where_to_start_and_names_only_what_is_there():

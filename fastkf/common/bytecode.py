@@ -121,7 +121,7 @@ def _idle(free: tuple[str, ...]) -> CodeType:
 
 
 def generated_methods(kind: type) -> dict[int, tuple[Any, ...]]:
-    """How to pickle those that `dataclass` wrote for a class, which have no source. By their ids."""
+    """How to pickle those that `dataclass` wrote for a class, which have no source, by id."""
     if "__dataclass_params__" not in vars(kind):
         return {}
     given = vars(kind)["__dataclass_params__"]

@@ -60,7 +60,7 @@ class Keys(Rival):
     warmup: Annotated[int, whole(2, 10**12)] = 60
     beta: Annotated[float, positive(most=1000)] = 2.5
     lag_decay: Annotated[float, positive(most=1)] = 1.0
-    usual_ridge: ClassVar[dict[str, float]] = {"output": 10, "state": 14}
+    usual_ridge: ClassVar[dict[str, float]] = {"output": 12, "state": 17}
     takes_weights: ClassVar[bool] = True
 
     def depends_on_horizon(self, task: str) -> bool:

@@ -3,6 +3,7 @@
 Their projection in the norm of G is left out.
 """
 
+import math
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from fastkf.learners.rivals import Rival
 from fastkf.learners.scripted import Sizes
 from fastkf.model.problem import BareProblem
 
-_USUAL_STEP = {"output": 6.0, "state": 6.0}  # over the variance of a row's errors
+_USUAL_STEP = {"output": 4.2, "state": 14}  # over √p times the variance of a row's errors
 
 
 class Newton:
@@ -38,7 +39,7 @@ class Keys(Rival):
     """A row's step has the units of its squared errors, and its ridge those of g gᵀ."""
 
     step: Annotated[float | None, positive()] = None
-    usual_ridge: ClassVar[dict[str, float]] = {"output": 1000, "state": 1000}
+    usual_ridge: ClassVar[dict[str, float]] = {"output": 1000, "state": 4500}
     on_series: ClassVar[dict[str, Any]] = {"step": 4.0, "ridge": 1000.0}
 
     def is_scaled(self) -> bool:
@@ -46,8 +47,9 @@ class Keys(Rival):
 
     def constants(self, problem: BareProblem, epoch: Epoch) -> dict[str, np.ndarray]:
         ones = np.ones((1, problem.rows))
-        errors = problem.scales(epoch.lags).errors if self.is_scaled() else ones
-        steps = self.step * ones if self.step else _USUAL_STEP[problem.task] * errors
+        errors = problem.scales(epoch.lags).errors() if self.is_scaled() else ones
+        usual = _USUAL_STEP[problem.task] * math.sqrt(problem.outputs)
+        steps = self.step * ones if self.step else usual * errors
         by_row = {"steps": steps, "factors": ones if self.ridge else errors}
         return super().constants(problem, epoch) | by_row
 

@@ -233,7 +233,7 @@ class Problem(BareProblem):
                 if loop.stationary and not loop.inputs and scales.is_far(loop, covariance).any():
                     curvature = self.stationary.figure("curvature", lags)
             noise = self.label_noise if self.task == "state" else None
-            self._scales[lags] = scales.of_model(loop, covariance, curvature, noise)
+            self._scales[lags] = scales.of_model(loop, covariance, lags, curvature, noise)
         return self._scales[lags]
 
     def powers(self) -> np.ndarray:

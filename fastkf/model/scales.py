@@ -1,5 +1,7 @@
 """How large a problem's signals are, in their own units. Learners' defaults rest on these alone."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ from fastkf.model import matrices, riccati
 from fastkf.model.system import Loop
 
 _FAR = 10  # times λ_min(V), beyond which the innovations are not mostly the sensors' noise
+_DIFFUSE, _LONG = 1e3, 32  # times Σ; steps
 _BELOW = 4  # times below the innovations, where the curvature is taken to be if it is unknown
 
 
@@ -18,7 +21,7 @@ class Scales(NamedTuple):
     news: np.ndarray  # by output: of the part that its past does not tell
     powers: np.ndarray  # by channel, outputs and then inputs: its mean square, or a lower bound
     gains: np.ndarray  # by input: the variance of outputs that a unit variance of it is worth
-    errors: np.ndarray  # by row of Θ: of a label about its best prediction
+    errors: Callable[[], np.ndarray]  # by row of Θ: of a label about its best prediction
 
     def by_channel(self, outputs: np.ndarray) -> np.ndarray:
         """Variances by output, and then their like for each input."""
@@ -33,8 +36,8 @@ class Scales(NamedTuple):
 
 def uniform(least: float, outputs: int, inputs: int, rows: int) -> Scales:
     """Of channels that have been scaled already."""
-    ones = (np.ones((1, count)) for count in (outputs, outputs + inputs, inputs, rows))
-    return Scales(np.array([least]), *ones)
+    news, powers, gains = (np.ones((1, count)) for count in (outputs, outputs + inputs, inputs))
+    return Scales(np.array([least]), news, powers, gains, lambda: np.ones((1, rows)))
 
 
 def is_far(loop: Loop, covariance: np.ndarray) -> np.ndarray:
@@ -44,7 +47,11 @@ def is_far(loop: Loop, covariance: np.ndarray) -> np.ndarray:
 
 
 def of_model(
-    loop: Loop, covariance: np.ndarray, curvature: np.ndarray, label_noise: np.ndarray | None
+    loop: Loop,
+    covariance: np.ndarray,
+    lags: int,
+    curvature: np.ndarray,
+    label_noise: np.ndarray | None,
 ) -> Scales:
     """`covariance` is Σ. `curvature` is NaN where unknown, and outputs have no `label_noise`."""
     S = riccati.innovation_covariance(loop, covariance)
@@ -55,10 +62,20 @@ def of_model(
     inputs = np.broadcast_to(np.diagonal(loop.U, 0, 1, 2), (len(S), loop.inputs))
     gains = _effects(loop, covariance) + least[:, None] / _positive(inputs)
     powers = np.hstack([news, _positive(inputs)])
-    if label_noise is None:
-        return Scales(least, news, powers, gains, news)
-    errors = np.diagonal(covariance, 0, 1, 2)[:, : loop.states] + label_noise
-    return Scales(least, news, powers, gains, _positive(errors))
+
+    @functools.cache
+    def errors() -> np.ndarray:
+        return news if label_noise is None else _state_errors(loop, covariance, lags, label_noise)
+
+    return Scales(least, news, powers, gains, errors)
+
+
+def _state_errors(loop: Loop, covariance: np.ndarray, lags: int, noise: np.ndarray) -> np.ndarray:
+    brief = _DIFFUSE * covariance  # of a filter that knew next to nothing, half its lags ago
+    for _ in range(min(-(-lags // 2), _LONG)):
+        brief = riccati.step(loop, brief)[1]
+    errors = np.diagonal(np.fmax(brief, covariance), 0, 1, 2)[:, : loop.states] + noise
+    return _positive(errors)
 
 
 def _effects(loop: Loop, covariance: np.ndarray) -> np.ndarray:
@@ -79,9 +96,8 @@ def of_rows(powers: np.ndarray, news: np.ndarray, outputs: int, inputs: int) -> 
     """
     y, u, x = (_positive(part) for part in np.hsplit(news, [outputs, outputs + inputs]))
     least = y.min(axis=1)
-    errors = x if x.size else y
     powers = np.hstack(list(map(_positive, np.hsplit(powers, [outputs, outputs + inputs])[:2])))
-    return Scales(least / _BELOW, y, powers, least[:, None] / u, errors)
+    return Scales(least / _BELOW, y, powers, least[:, None] / u, lambda: x if x.size else y)
 
 
 def _positive(variances: np.ndarray) -> np.ndarray:

@@ -91,7 +91,9 @@ class LinearSystem:
         elif K is not None or controller is not None:
             raise InputError("B is missing, so the feedback cannot reach the plant. Give B.")
         elif D is not None:
-            raise InputError("D is given without B. Give B too, as zeros if no input moves x.")
+            raise InputError(
+                "D is given without B. Give B too, as zeros if no input moves x, or D = 0."
+            )
         x0 = matrices.vector("x0", 0 if x0 is None else x0, n, by_states)
         P0 = np.zeros((n, n)) if P0 is None else matrices.covariance("P0", P0, n, by_states)
         for array in (A, C, W, V, B, K, D, x0, P0, *(controller or ())):

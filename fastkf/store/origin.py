@@ -116,8 +116,6 @@ class Origin:
         before = old["learners"][name]
         if (after := new["learners"].get(name)) is None:
             return f"it has learners.{name}, and this sweep does not"
-        if self.revisions.get(name, 0) != earlier.revisions.get(name, 0):
-            return f"another release of fastkf computes learners.{name} differently"
         was, now = before.get("system", old["system"]), after.get("system", new["system"])
         apart, alike = dict.fromkeys(["system"]), self.builds == earlier.builds
         found = _table_difference("system", _bare(was), _bare(now), alike)
@@ -134,6 +132,8 @@ class Origin:
         found = found or _difference(f"learners.{name}", *settings)
         if not found and "code" in apart and not _same_inputs(*codes, alike):
             return f"learners.{name} now gives other numbers, or may, as what it reads has changed"
+        if not found and self.revisions.get(name, 0) != earlier.revisions.get(name, 0):
+            return f"another release of fastkf computes learners.{name} differently"
         return found
 
 

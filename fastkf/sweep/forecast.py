@@ -15,6 +15,10 @@ from fastkf.sweep import shortcuts
 from fastkf.sweep.workload import Workload
 
 _SLOW_TO_THIN = 10**6  # steps
+_ONE_SERIES = (
+    "All trials share one series, so there are no intervals: they would leave out its own chance. "
+    "For a series in each trial, give y as (trials, T, outputs), or draw it with the rng."
+)
 
 
 class Forecast:
@@ -106,13 +110,11 @@ class Forecast:
             "negative."
         )
         if data.shared:
-            yield (
-                "All trials share one series, so there are no intervals: they would leave out its "
-                "own chance. For a series in each trial, give y as (trials, T, outputs), or draw "
-                "it with the rng."
-            )
+            yield _ONE_SERIES
 
     def warnings(self) -> Iterator[str]:
+        if (data := self._sweep.data) and data.shared and self._sweep.trials > 1:
+            yield _ONE_SERIES
         for name, case in self._sweep.cases.items():
             if isinstance(case.method, Learner):
                 yield from (f"{name}: {text}" for text in self._warnings(name))

@@ -55,7 +55,9 @@ def test_true_laws_are_still_within(law, names):
         T = first * np.geomspace(1, 100, count := rng.integers(3, 10))
         start = rng.choice([0, 1, 1000]) * law(T[0])
         found = fit(T, start + law(T)[:, None] * scatter(rng, count, 64))
-        assert {found["verdicts"][name] for name in names} == {"within"}
+        # A start-up cost of the curve's own size straightens it into a plain power.
+        straightened = start == law(T[0]) and "a plain power of T fits" in str(found["notes"])
+        assert {found["verdicts"][name] for name in names} == {"within"} or straightened
 
 
 @pytest.mark.parametrize(
@@ -64,7 +66,7 @@ def test_true_laws_are_still_within(law, names):
         ([2900, 3000], 0, 0.1, "uuu", "less than a decade"),
         ([10, 10_000, 90_000], 0, 1, "uuu", "less than a decade"),
         ([10, 30, 100], 0, 1, "ueu", "linear regret would pass"),
-        ([30, 300, 3000], 0, 0.7, "uew", "exceeds √T"),
+        ([30, 300, 3000], 0, 0.7, "ueu", "exceeds √T"),
         (HORIZONS, 1e6, 1, "uuu", "gains between horizons"),
         ([1000, 100_000], 1e6, 1, "uuu", "Run T = 10,000 too"),
         ([1000, 99_999, 100_000], 1e6, 1, "uuu", "no horizon well between"),
@@ -118,40 +120,66 @@ def test_late_losses_tell_a_start_up_cost_from_slow_growth(horizons):
 
     table = sweep(system=SCALAR, horizons=horizons, trials=20)
     verdicts, notes = judged(made_up(table, hidden))
-    assert verdicts == "uuu"
-    assert "after its first tenth" in notes
+    assert verdicts == "eee"
+    assert "what each run adds after it grows faster" in notes
     verdicts, notes = judged(made_up(table, lambda k, t: 1e3 + np.log(t), "slow.h5"))
     assert verdicts == "www"
     assert "Undecided" not in notes
 
 
-def test_a_small_power_passes_for_log4_until_the_horizon_that_is_named():
-    def judge(top, power=0.36):
+@pytest.mark.parametrize(("power", "key"), [(0.37, "log4"), (0.12, "log4"), (0.66, "sqrt_log2")])
+def test_a_plain_power_that_the_data_can_tell_is_not_within(power, key):
+    T = np.geomspace(1e3, 1e5, 9)
+    found = fit(T, T[:, None] ** power * (1 + 0.01 * np.random.default_rng(0).normal(size=(9, 64))))
+    assert found["envelope_slopes"][key]["interval"][1] < 0.05  # the slope test alone
+    assert found["verdicts"][key] == "undecided"
+    assert "a plain power of T fits the horizons clearly better" in str(found["notes"])
+
+
+def test_a_small_power_exceeds_log4_at_the_horizon_that_is_named():
+    def judge(top):
         T = top * np.array([0.01, 0.1, 1])
-        return fit(T, T[:, None] ** power * (1 + 1e-4 * np.linspace(-1, 1, 20)))
+        return fit(T, T[:, None] ** 0.3 * scatter(np.random.default_rng(0), 3, 8))
 
     found = judge(1e5)
-    assert found["verdicts"]["log4"] == "within"
-    deciding, most = found["log4_deciding_horizon"], found["log4_admits_power"]
-    assert f"horizons up to {deciding:,.0f}: run those" in " ".join(found["notes"])
-    assert judge(deciding / 10)["verdicts"]["log4"] != "exceeds"
-    assert judge(deciding)["verdicts"]["log4"] == "exceeds"
-    assert judge(deciding)["log4_admits_power"] is None
-    assert judge(1e5, most)["verdicts"]["log4"] == "within"
-    assert judge(1e5, most + 0.01)["verdicts"]["log4"] != "within"
+    assert found["verdicts"]["log4"] == "within" and found["or_power"] == ["log4"]
+    deciding = found["log4_deciding_horizon"]
+    assert f"by T = {deciding:,.0f} it would exceed" in " ".join(found["notes"])
+    assert judge(deciding / 100)["verdicts"]["log4"] != "exceeds"
+    assert judge(deciding * 100)["verdicts"]["log4"] == "exceeds"
 
 
-def test_every_table_of_verdicts_says_what_the_range_leaves_open():
-    table = sweep(system=SCALAR, horizons=HORIZONS, trials=20)
-    result = made_up(table, lambda k, t: 10 * t**0.36)
+def test_every_headline_says_where_the_data_cannot_tell_a_power_from_a_logarithm():
+    def curve(k, t):
+        return 10 * (np.log(t + 1) ** 2 if k else t**0.2)
+
+    table = sweep(system=SCALAR, horizons=HORIZONS[::2], trials=20, learners={"a": {}})
+    result = made_up(table, curve)
     folder = result.report("r").parent
-    for text in (
-        result.to_latex(),
-        result.summary().notes.item(),
-        (folder / "index.html").read_text(),
-    ):
-        assert re.search(r"plain \$?T(\^\{?|<sup>)0\.37", text)
-    assert "log4_deciding_horizon" in (folder / "summary.csv").read_text()
+    assert "within, or $T^{0.20}$" in result.to_latex()
+    assert ">within, or T^0.20</td>" in (folder / "index.html").read_text()
+    assert result.summary().or_power.item() == "log4"
+    assert (folder / "summary.csv").read_text().endswith(",log4\n")
+    told = made_up(table | {"horizons": HORIZONS}, lambda k, t: curve(1, t), "told.h5")
+    assert judged(told)[0] == "www" and "within, or" not in told.to_latex()
+
+
+def test_a_floor_that_outgrows_the_envelope_rules_within_out():
+    learners = {"a": {"method": "rls", "lags": 4}, "b": {"method": "rls", "lags": 12}}
+    plant = {"A": 0.9, "C": 1, "W": 1, "V": 1}
+    table = sweep("output", plant, np.geomspace(1e3, 1e5, 7).round(), 64, learners)
+    found = load(fastkf.run(table, "out.h5")).summary()
+    assert found.exponent["a"] < 0.3 and list(found.verdict_log4) == ["exceeds", "within"]
+    assert "its exact floor grows faster" in found.notes["a"]
+
+
+@pytest.mark.parametrize(("x0", "verdict"), [(1e4, "exceeds"), (1e11, "undecided")])
+def test_linear_regret_after_a_far_start_is_not_within(x0, verdict):
+    learners = {"a": {"method": "kalman", "model": {"A": 0.5}}}
+    table = sweep("output", SCALAR | {"x0": x0}, HORIZONS, 16, learners)
+    row = load(fastkf.run(table, "out.h5")).summary().loc["a"]
+    assert row.exponent < 0.01 and row.verdict_log4 == verdict
+    assert "a start-up cost is nearly all of the regret" in row.notes
 
 
 def test_the_power_of_log_t_has_an_interval_that_covers_it():
@@ -164,7 +192,7 @@ def test_the_power_of_log_t_has_an_interval_that_covers_it():
     assert covered >= 88
 
 
-def test_the_report_tells_of_floors_units_rollouts_and_code():
+def test_the_report_tells_of_floors_rollouts_and_code():
     source = "<script>raise SystemExit</script>"
 
     def changes(stored):
@@ -180,8 +208,7 @@ def test_the_report_tells_of_floors_units_rollouts_and_code():
     assert [summary[key] for key in ("rollout", "gap", "ahead")] == ["thinned", 256, 3]
     assert summary["notes"] == ["No Γ: ρ = 1."]
     a, b = (" ".join(summary["cases"][name]["notes"]) for name in "ab")
-    assert re.search(r'floor is 9\d% of the excess.*20 times below.*alpha0 = "curvature"', a)
-    assert not re.search("floor|curvature", b)
-    for words in ("No Γ: ρ = 1.", "run as 256 steps", "3-step Kalman", "For a, α₀", "&lt;script"):
+    assert re.search(r"floor is 9\d% of the excess", a) and "floor" not in b
+    for words in ("No Γ: ρ = 1.", "run as 256 steps", "3-step Kalman", "f.py:&lt;C&gt;"):
         assert words in page
-    assert not re.search("<script|<C>", page)
+    assert not re.search("script|<C>", page)

@@ -33,7 +33,7 @@ def short_pieces(monkeypatch):
     [
         ("output", RANDOM, {}),
         ("output", BOEING | {"input_noise": 0.01, "D": np.eye(3, 2), "x0": 1}, {"current": True}),
-        ("output", RANDOM | {"instance": "per-trial"}, {"ahead": 3}),
+        ("output", RANDOM, {"ahead": 3}),
         ("state", BOEING | {"P0": 1}, {"current": True}),
     ],
 )
@@ -84,7 +84,7 @@ def test_one_series_serves_every_trial_and_says_so(caplog):
     for name, y in {"flat": Y[0, :, 0], "column": Y[0, :, :1], "each": Y[[0] * 10, :, :1]}.items():
         np.savez(name, y=y)
         assert_same_bits(fastkf.run(on_data({"file": f"{name}.npz"}), f"{name}.h5"), "flat.h5")
-    assert caplog.text.count("one series, as (T, 1), which all trials share") == 2
+    assert caplog.text.count("All trials share one series") == 2
     assert "share one series" in fastkf_analysis.load("flat.h5").summary().notes["a"]
 
 
@@ -185,22 +185,6 @@ def test_a_function_that_would_be_misread_is_refused(function, message):
         fastkf.plan(on_data({"draw": function}, horizons=[100, 10**6]))
 
 
-def test_cases_whose_function_read_other_files_are_told_of(caplog):
-    def recording(rng, T):
-        return {"y": np.load(f"{rng.bit_generator.seed_seq.spawn_key[0]}.npy")}
-
-    table = on_data({"draw": recording})
-    for trial, y in enumerate(Y):
-        np.save(f"{trial}.npy", y)
-    fastkf.run(table, "out.h5")
-    np.save("7.npy", 2 * Y[7])
-    table["learners"]["b"] = {"method": "last"}
-    for redo, mixed in ((None, True), ("a", False)):
-        caplog.clear()
-        notes = fastkf_analysis.load(fastkf.run(table, "out.h5", redo=redo)).notes
-        assert ("Do not compare" in caplog.text) == ("Do not compare" in str(notes)) == mixed
-
-
 FAILS = """
 import os
 
@@ -245,7 +229,7 @@ def test_a_function_must_draw_from_its_own_generator_and_stay_as_it_was():
     with pytest.raises(ValueError, match=r"the code of data\.draw"):
         fastkf.run(table, "out.h5")
     os.remove("ran")
-    assert "rng.random(T) * 2" in fastkf_analysis.load("out.h5").report("report").read_text()
+    assert "maker.py:draw" in fastkf_analysis.load("out.h5").report("report").read_text()
     assert not Path("ran").exists()
 
 

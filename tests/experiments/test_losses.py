@@ -91,7 +91,7 @@ def test_a_learner_that_beats_the_comparator_by_its_labels_says_so():
     cases = {name: {"method": "last", "period": k} for name, k in {"often": 1, "rare": 300}.items()}
     table = sweep("state", SCALAR | {"A": 0.99, "W": 0.01}, [2000], 8, cases)
     notes = fastkf_analysis.load(fastkf.run(table, "out.h5")).summary().notes
-    assert "sees no labels" in notes["often"] and "sees no labels" not in notes["rare"]
+    assert "give the state away" in notes["often"] and "labels" not in notes["rare"]
 
 
 def test_an_older_result_grows_with_no_loss_for_the_trials_that_it_had():
@@ -105,7 +105,7 @@ def test_an_older_result_grows_with_no_loss_for_the_trials_that_it_had():
     table["learners"] = table["learners"] | {"new": {"lags": 2, "record": ["taps"]}}
     fresh = fastkf_analysis.load(fastkf.run(table, "fresh.h5"))
     with fastkf_analysis.load(fastkf.run(table, "out.h5")) as grown:
-        assert np.isnan(grown.loss[:3, :, :3]).all()
+        assert np.isnan(grown.loss[:2, :, :3]).all()
         np.testing.assert_array_equal(grown.loss[:, :, 3:], fresh.loss[:, :, 3:])
         np.testing.assert_array_equal(grown.learned("new", "taps"), fresh.learned("new", "taps"))
         assert np.isfinite(grown.plot("step").lines[0].get_ydata()).all()

@@ -8,6 +8,7 @@ import logging
 import multiprocessing
 import os
 import pprint
+import signal
 import sys
 import tempfile
 import time
@@ -16,14 +17,24 @@ from collections import Counter
 
 from fuzz import checks, experiments
 
+_PATIENCE = 900  # seconds for one sweep
+
+
+def _stalled(*_):
+    raise TimeoutError(f"It has not ended after {_PATIENCE} s.")
+
 
 def _try(seed, figures):
+    signal.signal(signal.SIGALRM, _stalled)
+    signal.alarm(_PATIENCE)
     logging.getLogger("fastkf").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         try:
             return seed, checks.check(seed, figures), None
         except Exception:
             return seed, Counter(faults=1), traceback.format_exc()
+        finally:
+            signal.alarm(0)
 
 
 def main():

@@ -9,6 +9,7 @@ import fastkf
 import learners
 import naive
 from fastkf.common.errors import InputError
+from fastkf.common.seeds import trial_seed
 
 
 def _assert_near(found, reference, trace, name, sizes=None):
@@ -75,9 +76,7 @@ class Case:
             made.update(self.table.keys() & {"test", "current", "data"})
             made.update((trace.keys() & {"D", "x0"}) | (self.system.keys() & {"draw"}))
             made["recorded"] += self._recorded(trace, row)
-            # Where data contradict an output that the model knows exactly, either may be fed back.
-            fed_back = "data" in self.table and trace.keys() & {"K", "A_K"}
-            if horizon < 200 and not (fed_back and naive.is_singular(trace["V"])):
+            if horizon < 200:
                 made["comparator"] += self._comparator(trace)
                 made["learner"] += self._learner(trace, row)
                 made["theory"] += self._theory(trace, row)
@@ -161,8 +160,9 @@ class Case:
             return False
         if "radius" in keys:
             keys["radius"] = {"theorem": None, "inf": np.inf}.get(keys["radius"], keys["radius"])
-        if "A" not in trace:
-            keys = {"alpha0": 0.05} | keys | {"radius": keys.get("radius") or np.inf}
+        if "query_noise" in self.system:
+            sensor = np.linalg.pinv(self.system.get("query_sensor", np.eye(len(trace["A"]))))
+            keys["query_noise"] = np.diag(sensor @ self.system["query_noise"] @ sensor.T)
         if "model" in keys:
             keys["model"] = {k: v * np.eye(len(trace[k])) for k, v in self.given["model"].items()}
 
@@ -174,12 +174,13 @@ class Case:
                 how = self.ahead, self.input_noise, self.current, self.test
                 return naive.predict(trace, self.task, keys, *how)[0]
             z, labels = self._features(trace, row), trace["label"]
-            sizes = SimpleNamespace(rows=labels.shape[1], features=z.shape[1])
+            seed = trial_seed(self.table["seed"], self.trial)
+            sizes = SimpleNamespace(rows=labels.shape[1], features=z.shape[1], seed=seed)
             own = {key: self.given[key] for key in ("step",) if key in self.given}
             if self.given["method"] is learners.Told:
                 own["plant"] = SimpleNamespace(**{"x0": [0]} | trace)
             labels = naive.arrived(labels, self.test, self.ahead)
-            return naive.plain(self.given["method"](sizes, **own), z, labels, self.ahead)
+            return naive.plain(self.given["method"](sizes, **own), z, labels, self.ahead, self.test)
 
         sizes = self._size(trace) + np.nan_to_num(np.abs(trace["prediction"]))
         return _assert_near(trace["prediction"], reference, trace, self.name, sizes)

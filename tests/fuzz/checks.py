@@ -16,11 +16,12 @@ import fastkf_analysis
 from fastkf.common import identity
 from fastkf.common.errors import InputError
 from fastkf.engine.runner import run_sweep
+from fastkf.engine.thinning import require_thinning_agrees
 from fastkf.store.writer import Shard
 from fastkf.sweep.schema import load_sweep
 from fastkf_analysis.figures.kinds import KINDS
 from fastkf_analysis.result import ResultError
-from fuzz import experiments
+from fuzz import experiments, sense
 from fuzz.cases import Case
 from fuzz.plants import pick
 from helpers import assert_same_bits, read, stop_midway
@@ -30,12 +31,18 @@ def check(seed, figures=True):
     """In the current folder. Returns the count of each check that was made."""
     table, rng = experiments.draw(seed), np.random.default_rng([seed, 1])
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        made = Counter(powers=sense.no_power_is_within(np.random.default_rng([seed, 3])))
+        if seed % 10 == 1:
+            sense.thinned_agrees_with_full(np.random.default_rng([seed, 4]))
+            made["thinned beside full"] += 1
         try:
-            load_sweep(table)
+            require_thinning_agrees(load_sweep(table))
         except InputError as error:
             assert "\n" not in str(error) and ". " in str(error), error  # a cause, and a remedy
-            return Counter(refused=1)
-        made, stored = Counter(ran=1), read(fastkf.run(table, "out.h5", threads=1))
+            return made + Counter(refused=1)
+        made["ran"], stored = 1, read(fastkf.run(table, "out.h5", threads=1))
+        sense.excess_is_not_negative(stored)
+        made["in other units"] += sense.units_change_only_units(table)
         assert not stored["suspect"].any()
         with fastkf_analysis.load("out.h5") as result:
             for case in result.cases:

@@ -28,6 +28,10 @@ def signals(columns, rng, T):
     return {name: mixed @ rng.normal(size=(3, count)) for name, count in columns.items()}
 
 
+def of_plant(columns, rng, T, plant):
+    return {name: len(plant.A) * values for name, values in signals(columns, rng, T).items()}
+
+
 def pieces(columns, rng, T):
     while True:
         yield signals(columns, rng, int(rng.integers(90)))
@@ -57,6 +61,7 @@ def _change_plant(rng, table, system):
 
 def _data(rng, table):
     system = table.get("system", {})
+    system = system["draw"].args[0] | system if "draw" in system else system
     modelled = "A" in system and rng.random() < 0.6
     columns = {"y": len(system["C"]) if modelled else int(rng.integers(1, 3))}
     if table["task"] == "state":
@@ -71,6 +76,8 @@ def _data(rng, table):
                 keys.pop(key, None)
             if keys.get("method") in ("kalman", "truncated", learners.Told):
                 keys["method"] = "rls"
+    if "draw" in table.get("system", ()):
+        return {"draw": functools.partial(of_plant, columns)}
     if (kind := pick(rng, "whole", "pieces", "npz", "h5")) in ("whole", "pieces"):
         return {"draw": functools.partial(signals if kind == "whole" else pieces, columns)}
     steps, shared = max(table["horizons"]) + table.get("test", 0), rng.random() < 0.2
@@ -107,6 +114,8 @@ def draw(seed):
         kept = some(rng, 0.3 * (table["task"] == "state"), period=[1, 9])
         told = table["rollout"] != "thinned" and rng.random() < 0.5
         table["learners"]["d"] = {"method": learners.Told if told else "last"} | kept
+    if seed % 7 == 3 and table["rollout"] != "thinned":
+        table["learners"]["e"] = {"method": learners.Restless, "lags": 2}
     for system in systems:
         _change_plant(rng, table, system)
     if table["rollout"] == "full" and rng.random() < 0.35:

@@ -77,12 +77,15 @@ FORMS = {
         *("z[z > F].sum()", "np.sum(np.abs(z[z > 0]) * N - z[::-1][z > 0] ** 2)", "linalg.norm(M)"),
         *("np.mean((V)[z[:3] >= z[:3].mean()])", "abs(linalg.eigvals(np.tanh(M) + self.n)).max()"),
         *("self.old.randn()", "self.old.normal(F, 1 + z[0] ** 2)", "self.rng.uniform(-1, 2)"),
+        *("np.arctan2(F, F)", "math.atan2(F, N)", "math.asin(math.tanh(F))", "np.inner(V, V)"),
+        *("np.floor(np.full((8, 8), 49.0) * z[0] // 1 / 49).sum()", "z[0] // -np.inf", "F // 0.3"),
     ],
     "J": [
         *("self.count", "self.whole", "3", "self.count % 3", "J // 2", "J + J", "J * J", "-J"),
         *("J & J", "J | 1", "J ^ 5", "~J", "J << 2", "J >> 1", "int(3 * z[0])", "round(2 * z[1])"),
         *("int(B)", "np.argmin(z)", "K.sum()", "np.sum(z > 0)", "max(J, J)", "min(self.count, 4)"),
         *("divmod(J, 3)[1]", "math.floor(z[2])", "J ** 2", "(self.count > 2) + (self.count > 4)"),
+        *("np.searchsorted([-1, 0, 0.5], z[0])", "np.sort(z).searchsorted(z[1], 'right')"),
     ],
     "B": [
         *("self.flag", "z[0] > 0", "float(z[1]) > 0", "z[2] > F", "self.count > 6", "J == 1"),
@@ -148,6 +151,7 @@ FORMS = {
             "linalg.svd(np.diag(z[:3]) + 1)[0]",
         ),
         *("np.linalg.pinv(np.tanh(M)[:2] + 4 * np.eye(2, 3)) @ (M)[1:]",),
+        *("np.inner(F, M)", "np.c_[(M)[None], (M)[None]][0, :, 1:4]", "np.arccos(np.tanh(M) / 2)"),
         *("np.zeros((3, 3))", "np.kron(V[:, None], V)", "linalg.toeplitz(V)"),
         *("linalg.solve(np.tanh(M) + 4 * np.eye(3), M)", "linalg.inv(np.tanh(M) + 4 * np.eye(3))"),
         *(
@@ -187,6 +191,7 @@ HAZARDS = {  # which leave the lanes, always or on some numbers
     ],
 }
 ACTIONS = [
+    "u = GLOBAL.copy(); u[1, 0] = F; self.m = np.tanh(u)",
     *(
         "self.recent.append(V)",
         "self.also.appendleft(V)",
@@ -237,6 +242,8 @@ from collections import deque
 import numpy as np
 from scipy import fft, linalg, signal, special, stats
 from scipy.spatial import distance
+
+GLOBAL = np.eye(3)
 
 def caught(a, b):
     try:

@@ -365,11 +365,8 @@ class Alternates(learners.Swap):
             self.before = self.w
 
 
-def test_compile_true_still_runs_what_the_last_release_compiled(caplog):
-    fastkf.run(of(Alternates, compile=True), "out.h5")
-    assert "runs as plain Python" in caplog.text
-    assert_same_numbers("out.h5", fastkf.run(of(Alternates, compile=False), "plain.h5"))
-    for kind in (learners.Rereads, learners.Skewed):
+def test_compile_true_refuses_a_class_that_needs_python_at_most_steps():
+    for kind in (Alternates, learners.Rereads, learners.Skewed):
         with pytest.raises(ValueError, match="compile is true"):
             fastkf.run(of(kind, compile=True), "refused.h5")
 

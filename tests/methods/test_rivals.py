@@ -39,9 +39,9 @@ def test_each_matches_its_formulas(method, task, system):
 )
 def test_reference_values(preset, expected):
     methods = {
-        "a": {"method": "vaw", "lags": 7},
-        "b": {"method": "slip"},
-        "c": {"method": "slip", "filters": 10},
+        "a": {"method": "vaw", "lags": 7, "ridge": 1},
+        "b": {"method": "slip", "ridge": 1},
+        "c": {"method": "slip", "filters": 10, "ridge": 1},
     }
     excess = read(fastkf.run(sweep("output", {"preset": preset}, [2000], 48, methods), "out.h5"))[
         "excess"

@@ -378,7 +378,7 @@ def test_a_corrected_method_is_computed_again_and_the_old_file_kept(monkeypatch,
     older.write_text("someone else's")
     finished = Store(Path("out.h5")).survey().status
     with monkeypatch.context() as patch:
-        patch.setattr(LeastSquares, "revision", 1)
+        patch.setattr(LeastSquares, "revision", lambda *_: 1)
         with pytest.raises(ValueError, match="computes 'rls' differently"):
             fastkf.trace("out.h5", "rls")
         assert steps_taken(TABLE) == 3 * ALL - (finished[[0, 2]].sum(axis=2) @ [100, 640]).sum()
@@ -393,11 +393,11 @@ def test_a_released_thinned_learner_that_holds_its_label_is_corrected():
     shutil.copy(DATA / "mine.py", ".")
     shutil.copy(kept := DATA / "1.1.0" / "thinned-default.h5", "out.h5")
     table = SWEEPS["thinned-default"]
-    assert steps_taken(table) == 3 * 40_100
+    assert steps_taken(table) == 2 * 3 * 40_100  # and `rls`, whose default ridge has changed
     with h5py.File("out.h5") as file:  # which that release then refuses
         assert file.attrs["numerics"] != 1
     assert Path("out-1.1.0.h5").read_bytes() == kept.read_bytes()
-    np.testing.assert_array_equal(read("out.h5")["regret"][:2], read(kept)["regret"][:2])
+    np.testing.assert_array_equal(read("out.h5")["regret"][1], read(kept)["regret"][1])
     assert_same_numbers("out.h5", fastkf.run(table, "fresh.h5"))
 
 

@@ -1,10 +1,12 @@
 """What past releases computed and stored: the same numbers to rounding, and files that carry on."""
 
+import json
 import pickle
 import shutil
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -14,10 +16,10 @@ import released
 from fastkf.learners.own.meaning import Meaning
 from helpers import assert_same_numbers, read
 from marks import slow
-from released import DATA, EXPERIMENTS, FILTERS, ROWS, SWEEPS
+from released import DATA, DEFAULTS, EXPERIMENTS, FILTERS, ROWS, SWEEPS, corrected
 
 KEPT = DATA / "1.1.0"
-CORRECTED = (b"hold", b"auto", b"defaults")
+NOT_MEMBERS = {"case", "horizon", "trial", "checkpoint", "gap", "pace", "loss_freedom"}
 AUTO = [name for name, keys in FILTERS.items() if keys.get("method") == "auto"]
 QUICK = ("output", "state", "innovations", "thinned", "thinned-default", "per-trial")
 
@@ -29,30 +31,38 @@ def _users_classes():
 
 @pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in SWEEPS])
 def test_a_released_sweep_keeps_its_numbers(name):
-    cases = [k for k, case in enumerate(read(KEPT / f"{name}.h5")["case"]) if case not in CORRECTED]
+    cases = ~np.isin(read(KEPT / f"{name}.h5")["case"].astype(str), [*corrected("1.1.0", name)])
     assert_same_numbers(fastkf.run(SWEEPS[name], "out.h5"), KEPT / f"{name}.h5", cases)
 
 
-@pytest.mark.parametrize("name", SWEEPS)
-def test_a_released_result_opens_whole(name):
-    raw = read(KEPT / f"{name}.h5")
-    with fastkf_analysis.load(KEPT / f"{name}.h5") as result:
-        for key in raw.keys() - {"case", "horizon", "trial", "checkpoint", "gap"}:
-            np.testing.assert_array_equal(getattr(result, key), raw[key])
+@pytest.mark.parametrize(
+    "path", sorted(DATA.glob("1.*/*.h5")), ids=lambda p: str(p)[len(str(DATA)) :]
+)
+def test_a_released_result_opens_whole(path):
+    raw = read(path)
+    with fastkf_analysis.load(path) as result:
+        for key in raw.keys() - NOT_MEMBERS:
+            if not key.startswith(("trial_", "learned_", "shape_", "entry_")):
+                np.testing.assert_array_equal(getattr(result, key), raw[key])
         assert len(result.summary()) == len(raw["case"])
 
 
-@pytest.mark.parametrize("name", [name for name in FILTERS if name not in AUTO])
-def test_a_released_filter_keeps_its_numbers_and_its_pickle_carries_on(name):
-    keys, expected = FILTERS[name], np.load(KEPT / "filters.npz")[name]
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(r, name) for r in ("1.1.0", "1.2.0") for name in FILTERS if r > "1.2" or name not in AUTO],
+)
+def test_a_released_filter_keeps_its_numbers_and_its_pickle_carries_on(release, name):
+    keys, expected = FILTERS[name], np.load(DATA / release / "filters.npz")[name]
     own = keys.get("method", "").istitle()
     method = {"method": f"mine.py:{keys['method']}"} if own else {}
     fresh = fastkf.OnlineFilter(2, **{"lags": 3} | keys | method)
     np.testing.assert_allclose(released.feed(fresh, keys, slice(None)), expected, 1e-8, 1e-10)
-    if own and sys.version_info[:2] != (3, 11):
-        return  # the pickle holds that Python's bytecode
-    learner = pickle.loads((KEPT / f"filter-{name}.pickle").read_bytes())
-    later = released.feed(learner, keys, slice(ROWS, None))
+    pickled = (DATA / release / f"filter-{name}.pickle").read_bytes()
+    if own and sys.version_info[:2] != (3, 11):  # it holds that Python's bytecode, and no source
+        with pytest.raises(ValueError, match="bytecode of another Python"):
+            pickle.loads(pickled)
+        return
+    later = released.feed(pickle.loads(pickled), keys, slice(ROWS, None))
     np.testing.assert_allclose(later, expected[ROWS:], 1e-8, 1e-10)
 
 
@@ -72,11 +82,27 @@ def test_a_released_experiment_keeps_its_numbers_and_carries_on(name, caplog):
     shutil.copytree(DATA / "1.2.0", ".", dirs_exist_ok=True)
     shutil.copy(DATA / "drawn.py", ".")
     kept = read(f"{name}.h5")
+    cases = ~np.isin(kept["case"].astype(str), [*corrected("1.2.0", name)])
     for out in ("fresh.h5", f"stopped-{name}.h5"):
         found = read(fastkf.run(EXPERIMENTS[name], out))
-        for key in kept.keys() - {"case"}:
-            np.testing.assert_allclose(found[key], kept[key], 1e-8, 1e-9, err_msg=key)
+        for key in (key for key in kept.keys() - {"t"} if kept[key].ndim > 1):
+            np.testing.assert_allclose(found[key][cases], kept[key][cases], 1e-8, 1e-9, err_msg=key)
+        assert_same_numbers(out, "fresh.h5")
     assert "start again" not in caplog.text
+
+
+@pytest.mark.parametrize("name", DEFAULTS)
+def test_a_released_result_grows_and_has_only_changed_defaults_computed_again(name):
+    shutil.copy(old := DATA / "1.2.0" / f"{name}.h5", "out.h5")
+    released.save_series()
+    table = DEFAULTS[name] | {"horizons": [*DEFAULTS[name]["horizons"], 300]}
+    now, then = read(fastkf.run(table, "out.h5")), read(old)
+    discards = json.loads(h5py.File("out.h5").attrs["fastkf_cases"])["discards"]
+    assert set(discards) == corrected("1.2.0", name)
+    kept = ~np.isin(then["case"].astype(str), list(discards))
+    np.testing.assert_array_equal(now["regret"][kept][:, [0, 2]], then["regret"][kept])
+    assert Path("out-1.2.0.h5").read_bytes() == old.read_bytes()
+    assert_same_numbers("out.h5", fastkf.run(table, "fresh.h5"))
 
 
 def test_a_plant_that_a_class_holds_has_the_hash_that_release_1_1_stored_unless_it_has_a_start():

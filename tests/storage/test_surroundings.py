@@ -19,9 +19,22 @@ from fastkf.common import identity
 from fastkf.common.blas import one_blas_thread
 from fastkf.engine import cluster, runner
 from fastkf.lanes.cache import Order, compiled
+from fastkf.lanes.driver import usable_threads
 from fastkf.model import problem
 from fastkf.simulation.units import Job, Unit
-from helpers import BOEING, assert_same_bits, files, parts, python, read, save, sweep, traced
+from helpers import (
+    BOEING,
+    assert_same_bits,
+    files,
+    finish,
+    parts,
+    python,
+    read,
+    save,
+    start,
+    sweep,
+    traced,
+)
 
 TABLE = sweep(horizons=[50, 400], trials=20)
 
@@ -234,3 +247,33 @@ def test_a_trace_in_python_has_the_arrays_of_the_command(table):
         fastkf.run(table | {"seed": 1}, "out.h5", overwrite=True)
         with pytest.raises(ValueError, match="another sweep"):
             fastkf.trace(result)
+
+
+def test_a_kernel_whose_bytes_have_changed_in_the_cache_is_compiled_again():
+    path = save(sweep(learners={"a": {"method": "zero"}}))
+    finish(start("run", path, "-o", "first.h5", "--no-report", FASTKF_CACHE_DIR="cache"))
+    for entry in Path("cache").rglob("*.nbc"):
+        code = bytearray(entry.read_bytes())
+        at = code.index(b"\x7fELF") + 200  # within the machine code, so that it still unpickles
+        code[at : at + 64] = bytes(64)
+        entry.write_bytes(code)
+    printed = [
+        finish(start("run", path, "-o", out, "--no-report", FASTKF_CACHE_DIR="cache"))
+        for out in ("second.h5", "third.h5")
+    ]
+    assert ["Compiling" in text for text in printed] == [True, False]
+    assert_same_bits("second.h5", "first.h5")
+
+
+def test_the_default_threads_follow_a_quota(monkeypatch):
+    exists, real_open, quota = os.path.exists, open, "/sys/fs/cgroup/cpu.max"
+    Path("cpu.max").write_text("100000 100000\n")
+    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 64)
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
+    monkeypatch.setattr(os.path, "exists", lambda path: path == quota or exists(path))
+    monkeypatch.setattr(
+        "builtins.open",
+        lambda path, *a, **k: real_open("cpu.max" if path == quota else path, *a, **k),
+    )
+    assert (usable_threads(), usable_threads(4)) == (1, 4)

@@ -19,7 +19,7 @@ OGD = {"alpha0": 0.5, "radius": math.inf}
 LEARNERS = {
     "implicit": OGD,
     "rls": {"method": "rls", "ridge": 1},
-    "vaw": {"method": "vaw"},
+    "vaw": {"method": "vaw", "ridge": 1},
     "class": {"method": learners.WeightedTextbook},
 }
 EVERY = LEARNERS | {

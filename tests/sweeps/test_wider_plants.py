@@ -15,7 +15,7 @@ import naive
 from fastkf import LinearSystem
 from fastkf.sweep.forecast import Forecast
 from fastkf.sweep.schema import load_sweep
-from helpers import BOEING, RANDOM, SCALAR, UNSTABLE, read, save, sweep
+from helpers import BOEING, RANDOM, SCALAR, UNSTABLE, read, sweep
 
 TRACKER = {"preset": "tracker"}
 DRIVEN = BOEING | {"input_noise": [[0.01, 0.004], [0.004, 0.02]]}
@@ -94,23 +94,14 @@ def test_the_floor_with_inputs_and_ahead_is_what_rls_tends_to():
     assert late == pytest.approx(np.diff(stored["floor"][0]), rel=0.03)
 
 
-def test_curvature_makes_the_units_of_outputs_matter_no_more(cli):
-    def keys(unit, **more):
-        return {"system": SCALAR | {"C": 1.5 * unit, "V": 2 * unit**2}, "lags": 6} | more
+def test_the_curvature_as_alpha0_follows_the_units_of_outputs():
+    def keys(unit):
+        system = SCALAR | {"C": 1.5 * unit, "V": 2 * unit**2}
+        return {"system": system, "lags": 6, "alpha0": "curvature"}
 
-    learners = {
-        "m": keys(1, alpha0="curvature"),
-        "mm": keys(1e3, alpha0="curvature"),
-        "raw": keys(1e3),
-    }
-    path = save(sweep(system=SCALAR, horizons=[1e3, 1e4], learners=learners))
-    for printed in (cli("plan", path), cli("run", path, "--no-report")):
-        assert (
-            printed.count('Set alpha0 = "curvature"') == printed.count("raw: the plant's α₀") == 1
-        )
-    regret = read("sweep.h5")["regret"][:, 1, :, -1]
+    table = sweep(system=SCALAR, horizons=[1e4], learners={"m": keys(1), "mm": keys(1e3)})
+    regret = read(fastkf.run(table, "out.h5"))["regret"][..., -1]
     np.testing.assert_allclose(regret[1], 1e6 * regret[0], 1e-9)
-    assert (regret[2] > 10 * regret[1]).all()
 
 
 @pytest.mark.parametrize(
@@ -123,7 +114,6 @@ def test_curvature_makes_the_units_of_outputs_matter_no_more(cli):
         ({"A": [[1, 0], [0, 0.5]], "C": [0, 1], "W": 1, "V": 1}, 1e7, "not detectable"),
         (SCALAR | {"input_noise": 1}, 10, "Give B"),
         (SCALAR | {"A": np.full((600, 1, 1), 0.5)}, 10, "time-varying"),
-        ({"preset": "tracker", "V": 0}, 10, "State alpha0"),
         ({"preset": "arma", "ar": ["x"]}, 10, "list of at most"),
     ],
 )

@@ -25,7 +25,7 @@ _LARGEST = 2**28  # bytes that are read of any file
 
 
 def replace_report(
-    folder: Path, files: dict[str, bytes], overwrite: bool, rights: os.stat_result
+    folder: Path, files: dict[str, bytes], overwrite: bool, rights: os.stat_result | None = None
 ) -> None:
     """Old figures that the new report lacks are deleted, or they would pass for its own."""
     if blocker := next((p for p in (folder, *folder.parents) if p.is_file()), None):
@@ -71,7 +71,9 @@ def _is_of_a_report(path: Path, page: bytes) -> bool:
     return signed or not path.exists()  # another process may be replacing it just now
 
 
-def _swap(folder: Path, files: dict[str, bytes], stale: list[str], rights: os.stat_result) -> None:
+def _swap(
+    folder: Path, files: dict[str, bytes], stale: list[str], rights: os.stat_result | None
+) -> None:
     with ExitStack() as undo:
         for parent in reversed((folder, *folder.parents)):
             if not parent.is_dir():
@@ -84,7 +86,8 @@ def _swap(folder: Path, files: dict[str, bytes], stale: list[str], rights: os.st
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())  # a network disk may say only now that it is full
-            _restrict(staging / name, rights)
+            if rights:
+                _restrict(staging / name, rights)
         for name in (*stale, *files):
             try:
                 os.replace(folder / name, staging / f"old-{name}")

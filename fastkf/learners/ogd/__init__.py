@@ -16,7 +16,8 @@ from fastkf.learners.ogd import algorithm, blocked
 from fastkf.learners.taps import SPAN, Signals
 from fastkf.model.problem import BareProblem
 
-_PLAIN_STEP = {"output": 1.5, "state": 0.75}  # c·tr Γ: only the first few steps can overshoot
+_PLAIN_STEP = {"inverse": {"output": 1.8, "state": 0.5}, "sqrt": {"output": 1.0, "state": 0.5}}
+"""c·tr Γ, so that only the first few steps can overshoot."""
 
 
 class GradientDescent(Learner, Constants):
@@ -99,7 +100,7 @@ class GradientDescent(Learner, Constants):
     def coefficient(self, problem: BareProblem, epoch: Epoch) -> np.ndarray:
         """The limit of j η_j, or of √j η_j under the `sqrt` schedule."""
         if self._is_plain and self.step is None:
-            return _PLAIN_STEP[problem.task] / self._trace(problem, epoch.lags)
+            return _PLAIN_STEP[self.schedule][problem.task] / self._trace(problem, epoch.lags)
         value = np.array([self.step or 1.0])
         if self.schedule == "theorem" and self.alpha0 is None:
             value = value / self.constant(problem, "alpha0", "schedule = 'theorem'") * 2

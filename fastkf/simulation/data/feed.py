@@ -94,7 +94,8 @@ class Feed:
         if problem.has_model:
             times = min(times, _COARSE / self.data.rounding)
         free = np.full((len(noise.news), problem.inputs), np.inf)
-        variances = np.hstack([noise.news, free, *[noise.errors] * (problem.task == "state")])
+        states = [noise.errors()] if problem.task == "state" else []
+        variances = np.hstack([noise.news, free, *states])
         shape = len(self._trials), 1, self.data.width
         return np.broadcast_to(times * np.sqrt(variances)[:, None], shape)
 
