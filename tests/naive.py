@@ -201,8 +201,9 @@ def constants(plant, task, settings):
     """α₀, γ and the radius. Singular noise has no α₀, and so no ball."""
     (p, n), alpha0 = plant["C"].shape, settings.get("alpha0", "curvature")
     if alpha0 == "curvature":
-        if not (alpha0 := min(least_eigenvalue(plant[name]) for name in "WV")):
-            return None, None, math.inf
+        alpha0 = min(least_eigenvalue(plant[name]) for name in "WV")
+    if not alpha0:
+        return None, None, math.inf
     sigma_bar = settings.get("sigma_bar") or np.linalg.norm(steady(plant)[0], 2)
     psi = settings.get("psi") or np.linalg.norm(plant["C"], 2)
     size = math.sqrt(p) * psi if task == "output" else math.sqrt(min(p, n))

@@ -7,19 +7,22 @@ import ast
 import dataclasses
 import dis
 import functools
+import inspect
 import linecache
 import marshal
 import sys
 from contextlib import suppress
 from importlib.util import MAGIC_NUMBER
 from types import CodeType, FunctionType
-from typing import Any
+from typing import Any, ClassVar
 
 from fastkf.common.errors import InputError
 from fastkf.common.libraries import codes
 
 _PYTHON = "{}.{}".format(*sys.version_info)
 _IMPORTS = ast.Import, ast.ImportFrom
+_FIELD_KEYS = ("default", "default_factory", "init", "repr", "compare", "kw_only")
+_FIELD_TYPES = {"_FIELD": Any, "_FIELD_INITVAR": dataclasses.InitVar, "_FIELD_CLASSVAR": ClassVar}
 _SOURCES: dict[CodeType, tuple[str, int | None]] = {}
 
 
@@ -120,38 +123,43 @@ def _idle(free: tuple[str, ...]) -> CodeType:
     return list(codes(compile(text, "<annotations>", "eval")))[-1]
 
 
-def generated_methods(kind: type) -> dict[int, tuple[Any, ...]]:
-    """How to pickle those that `dataclass` wrote for a class, which have no source, by id."""
-    if "__dataclass_params__" not in vars(kind):
+def generated_members(kind: type) -> dict[int, tuple[Any, ...]]:
+    """How to pickle what `dataclass` made for a class, by id. Each Python makes it otherwise."""
+    if not (params := vars(kind).get("__dataclass_params__")):
         return {}
-    given = vars(kind)["__dataclass_params__"]
-    options = {name: getattr(given, name) for name in ("eq", "order", "unsafe_hash", "frozen")}
-    fields = []
-    for field in vars(kind)["__dataclass_fields__"].values():
-        names = ("default", "default_factory", "init", "repr", "compare", "kw_only")
-        keys = {k: value for k in names if (value := getattr(field, k)) is not dataclasses.MISSING}
-        fields.append((field.name, field._field_type.name, keys))
-    recipe = kind.__name__, kind.__module__, fields, options, hasattr(kind, "__post_init__")
-    written = vars(_dataclass(*recipe))
-    return {
-        id(method): (generated, (name, *recipe))
-        for name, method in vars(kind).items()
-        if isinstance(method, FunctionType) and isinstance(written.get(name), FunctionType)
-        if method.__code__.co_filename == written[name].__code__.co_filename
-    }
+    options = {name: getattr(params, name) for name in ("eq", "order", "unsafe_hash", "frozen")}
+    fields, keys = vars(kind)["__dataclass_fields__"], []
+    for name, field in fields.items():
+        stated = {key: getattr(field, key) for key in _FIELD_KEYS}
+        stated = {key: value for key, value in stated.items() if value is not dataclasses.MISSING}
+        keys.append((name, field._field_type.name, stated))
+    recipe = kind.__name__, kind.__module__, keys, options, hasattr(kind, "__post_init__")
+    found = {id(field): name for name, field in fields.items()}
+    found[id(params)] = "__dataclass_params__"
+    for name, made in vars(_dataclass(*recipe)).items():
+        own: Any = vars(kind).get(name)
+        if type(own) is type(made) is FunctionType and _file(own) == _file(made):
+            found |= dict.fromkeys((id(own), id(inspect.unwrap(own))), name)
+    return {key: (generated, (name, *recipe)) for key, name in found.items()}
+
+
+def _file(function: Any) -> str:
+    return inspect.unwrap(function).__code__.co_filename
 
 
 def _dataclass(name: str, module: str, fields: Any, options: Any, post_init: bool) -> type:
-    kinds = {"_FIELD": Any, "_FIELD_INITVAR": dataclasses.InitVar}
-    made = [(key, kinds[k], dataclasses.field(**keys)) for key, k, keys in fields if k in kinds]
+    made = [(key, _FIELD_TYPES[kind], dataclasses.field(**keys)) for key, kind, keys in fields]
     namespace = {"__post_init__": None} if post_init else {}
     return dataclasses.make_dataclass(name, made, namespace=namespace, **options)
 
 
-def generated(method: str, *recipe: Any) -> FunctionType:
+def generated(name: str, *recipe: Any) -> Any:
     """This is part of a pickled filter's format."""
-    (function := vars(_dataclass(*recipe))[method]).__module__ = recipe[1]
-    return function
+    members = vars(_dataclass(*recipe))
+    found = members["__dataclass_fields__"].get(name) or members.get(name)
+    if isinstance(found, FunctionType) and found.__module__ != "dataclasses":
+        found.__module__ = recipe[1]
+    return found
 
 
 def checked(*parts: Any) -> CodeType:

@@ -229,7 +229,7 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(item, CodeType):
             return bytecode.reduced(item)
         if isinstance(item, type) and is_users(item.__module__, self._home):
-            self._generated |= bytecode.generated_methods(item)
+            self._generated |= bytecode.generated_members(item)
         if id(item) in self._generated:
             return self._generated[id(item)]
         return super().reducer_override(item)
