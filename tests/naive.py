@@ -227,29 +227,28 @@ def radius(plant, task, settings):
     return found * k if task == "state" else found
 
 
-def _positive(variances):
-    return np.where(variances > 0, variances, variances.max(initial=0) or 1)
+def _positive(variances, otherwise=1):
+    return np.where(variances > 0, variances, variances.max(initial=0) or otherwise)
 
 
 def model_scales(plant, lags, input_noise, query_noise=0):
     """As docs/learners.md has them. `errors` are the states'."""
     A, C, V, (covariance, gain) = plant["A"], plant["C"], plant["V"], steady(plant)
     S, step = C @ covariance @ C.T + V, _stationary_step(plant, input_noise)[0]
-    news, stable = _positive(np.diag(S)), np.abs(np.linalg.eigvals(step)).max() < 1 - 1e-9
-    least, inputs = (
-        least_eigenvalue(V),
-        np.zeros(0) if input_noise is None else np.diag(input_noise),
-    )
-    if not least_eigenvalue(S) < 10 * least:
-        known = stable and not inputs.size and not is_singular(S)
-        below = (least_eigenvalue(S) or news.min()) / 4
-        least = max(least, curvature(plant, lags) if known else below)
-    gains, powers = least / inputs, np.r_[news, inputs]
+    stable, least = np.abs(np.linalg.eigvals(step)).max() < 1 - 1e-9, least_eigenvalue(V)
+    inputs = np.zeros(0) if input_noise is None else np.diag(input_noise)
+    effects = np.zeros(inputs.size)
     for k in range(inputs.size):  # the steady filter's answer to a pulse, with y at 0
         pulse = np.zeros((len(A) + len(plant.get("A_K", ())) + 1, inputs.size))
         pulse[0, k] = 1
         states = kalman(plant, np.zeros((len(pulse), len(C))), True, pulse, x0=0)
-        gains[k] += (read_out(plant, "output", states, pulse) ** 2).sum()
+        effects[k] = (read_out(plant, "output", states, pulse) ** 2).sum()
+    news = _positive(np.diag(S), effects @ inputs or (C**2).sum() or 1)
+    if not least_eigenvalue(S) < 10 * least:
+        known = stable and not inputs.size and not is_singular(S)
+        below = (least_eigenvalue(S) or news.min()) / 4
+        least = max(least, curvature(plant, lags) if known else below)
+    gains, powers = effects + least / inputs, np.r_[news, inputs]
     if stable:
         _, seen, _, spread = _stationary(plant, input_noise)
         powers = np.maximum(powers, ((seen @ spread) ** 2).sum(axis=1))
@@ -609,7 +608,8 @@ def _predict(trace, task, settings, ahead, input_noise, current, test, scales):
             if not (step and "ridge" in settings):
                 errors = scales(lags).errors if task == "state" else scales(lags).news
                 step = step or (14 if task == "state" else 4.2) * math.sqrt(y.shape[1]) * errors
-                ridge = ridge if "ridge" in settings else np.outer(errors, ridge)
+                if "ridge" not in settings:
+                    ridge = np.outer(errors, ridge) * (lags if task == "state" else 1)
             results.append((ons(z, own, step, ridge, ahead), 0))
         elif method == "ogd":
             given = settings | {"alpha0": alpha0}
@@ -650,7 +650,7 @@ def _descent(trace, task, settings, length, lags, ahead, scales):
     return step_sizes(settings, task, length, alpha0), metric
 
 
-_RIDGES = {"vaw": (10, 10), "ons": (1000, 4500), "epochs": (12, 17), "slip": (4, 10)}
+_RIDGES = {"vaw": (10, 10), "ons": (1000, 440), "epochs": (12, 17), "slip": (4, 10)}
 _OWN_KEYS = {"epochs": ["warmup", "beta", "lag_decay"], "slip": ["filters"]}
 
 

@@ -136,6 +136,8 @@ def generated_members(kind: type) -> dict[int, tuple[Any, ...]]:
     recipe = kind.__name__, kind.__module__, keys, options, hasattr(kind, "__post_init__")
     found = {id(field): name for name, field in fields.items()}
     found[id(params)] = "__dataclass_params__"
+    if not isinstance(text := vars(kind)["__doc__"], str | None):  # from Python 3.15
+        found[id(text)] = "__doc__"
     for name, made in vars(_dataclass(*recipe)).items():
         own: Any = vars(kind).get(name)
         if type(own) is type(made) is FunctionType and _file(own) == _file(made):
@@ -169,7 +171,7 @@ def checked(*parts: Any) -> CodeType:
     words, gaps, at = parts[6][::2], getattr(dis, "_inline_cache_entries"), 0  # noqa: B009
     while at < len(words):
         name = dis.opname[code := words[at]]
-        gap = gaps.get(name, 0) if isinstance(gaps, dict) else gaps[code]
+        gap = gaps[code] if isinstance(gaps, list) else gaps.get(name, 0)
         if not code or name not in dis.opmap or any(words[at + 1 : at + 1 + gap]):
             break
         at += 1 + gap

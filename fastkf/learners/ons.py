@@ -39,7 +39,7 @@ class Keys(Rival):
     """A row's step has the units of its squared errors, and its ridge those of g gᵀ."""
 
     step: Annotated[float | None, positive()] = None
-    usual_ridge: ClassVar[dict[str, float]] = {"output": 1000, "state": 4500}
+    usual_ridge: ClassVar[dict[str, float]] = {"output": 1000, "state": 440}
     on_series: ClassVar[dict[str, Any]] = {"step": 4.0, "ridge": 1000.0}
 
     def is_scaled(self) -> bool:
@@ -50,7 +50,8 @@ class Keys(Rival):
         errors = problem.scales(epoch.lags).errors() if self.is_scaled() else ones
         usual = _USUAL_STEP[problem.task] * math.sqrt(problem.outputs)
         steps = self.step * ones if self.step else usual * errors
-        by_row = {"steps": steps, "factors": ones if self.ridge else errors}
+        per_lag = epoch.lags if problem.task == "state" else 1
+        by_row = {"steps": steps, "factors": ones if self.ridge else errors * per_lag}
         return super().constants(problem, epoch) | by_row
 
     def instance(self, sizes: Sizes, **told: Any) -> Newton:

@@ -55,12 +55,15 @@ def of_model(
 ) -> Scales:
     """`covariance` is Σ. `curvature` is NaN where unknown, and outputs have no `label_noise`."""
     S = riccati.innovation_covariance(loop, covariance)
-    news, noise = _positive(np.diagonal(S, 0, 1, 2)), least_eigenvalue(loop.V)
+    inputs = np.broadcast_to(np.diagonal(loop.U, 0, 1, 2), (len(S), loop.inputs))
+    effects = _effects(loop, covariance)
+    driven = (effects * inputs).sum(axis=1, keepdims=True)  # which is all, if there is no noise
+    driven = _positive(driven, _positive((loop.H**2).sum(axis=(1, 2))[:, None]))
+    news, noise = _positive(np.diagonal(S, 0, 1, 2), driven), least_eigenvalue(loop.V)
     below = np.where((least := least_eigenvalue(S)) > 0, least, news.min(axis=1)) / _BELOW
     far = np.fmax(noise, np.where(np.isnan(curvature), below, curvature))
     least = np.where(is_far(loop, covariance), far, noise)
-    inputs = np.broadcast_to(np.diagonal(loop.U, 0, 1, 2), (len(S), loop.inputs))
-    gains = _effects(loop, covariance) + least[:, None] / _positive(inputs)
+    gains = effects + least[:, None] / _positive(inputs)
     powers = np.hstack([news, _positive(inputs)])
 
     @functools.cache
@@ -100,10 +103,10 @@ def of_rows(powers: np.ndarray, news: np.ndarray, outputs: int, inputs: int) -> 
     return Scales(least / _BELOW, y, powers, least[:, None] / u, lambda: x if x.size else y)
 
 
-def _positive(variances: np.ndarray) -> np.ndarray:
-    """With the largest of each row, or else 1, in the place of zeros."""
+def _positive(variances: np.ndarray, otherwise: np.ndarray | float = 1) -> np.ndarray:
+    """With the largest of each row, or else `otherwise`, in the place of zeros."""
     largest = variances.max(axis=1, keepdims=True, initial=0)
-    return np.where(variances > 0, variances, np.where(largest > 0, largest, 1))
+    return np.where(variances > 0, variances, np.where(largest > 0, largest, otherwise))
 
 
 def least_eigenvalue(stack: np.ndarray) -> np.ndarray:
