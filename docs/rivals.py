@@ -17,7 +17,8 @@ def run(sweep, path):
 
 
 def cell(row):
-    return MARKS[row.verdict_log4].format(format(row.regret, ",.0f" if row.regret < 1e7 else ".0e"))
+    text = MARKS[row.verdict_log4].format(format(row.regret, ",.0f" if row.regret < 1e7 else ".0e"))
+    return text + "†" * ("log4" in row.or_power)
 
 
 def main(folder):

@@ -212,7 +212,7 @@ def constants(plant, task, settings):
 
 def _states_ball(settings):
     stated = (settings.get(key) for key in ("alpha0", "sigma_bar", "psi", "radius"))
-    return any(isinstance(value, int | float) and value < math.inf for value in stated)
+    return settings.get("radius") != math.inf and any(isinstance(x, int | float) for x in stated)
 
 
 def radius(plant, task, settings):
@@ -261,14 +261,14 @@ def model_scales(plant, lags, input_noise, query_noise=0):
 
 
 def data_scales(trace, rows):
-    """Of data that are not 0 from the start."""
+    """Of data that are not 0 in those rows."""
     powers, news = {}, {}
     for name in "yux":
-        values = trace.get(name, trace["y"][:, :0])[:rows]
+        values = trace.get(name, trace["y"][:, :0])[rows]
         powers[name] = news[name] = (values**2).mean(axis=0)
         if len(values) > 3:
             news[name] = np.minimum(powers[name], (np.diff(values, axis=0) ** 2).mean(axis=0))
-    least, powers = news["y"].min(), np.r_[powers["y"], powers["u"]]
+    least, powers = news["y"].min(), 4 * np.r_[powers["y"], powers["u"]]
     found = {"news": news["y"], "gains": least / news["u"], "powers": powers, "errors": news["x"]}
     return SimpleNamespace(least=least / 4, **found)
 
@@ -552,14 +552,15 @@ def predict(trace, task, settings, ahead=1, input_noise=None, current=False, tes
         noise = settings.get("query_noise", 0)
         scales = functools.cache(lambda lags: model_scales(trace, lags, input_noise, noise))
         return _predict(trace, task, settings, *how, scales)
-    found, used = None, []
-    for rows in (2, 4, 16, 64):
-        if found is None or rows + ahead - 1 < len(trace["y"]) - test:
-            scales = lambda _, rows=rows: used.append(rows) or data_scales(trace, rows)  # noqa: E731
-            predictions, count = _predict(trace, task, settings, *how, scales)
-            found = 0 * predictions if found is None else found
-            first = min(rows + ahead - 1, len(found) - test) * bool(used)
-            found[first:] = predictions[first:]
+    y, used = trace["y"], []
+    start = np.argmax((y != y[0]).any(axis=1))
+    found = (last(y, ahead) if task == "output" else np.zeros_like(trace["label"])).copy()
+    for rows in (8, 64):
+        window = slice(start, min(start + rows, len(y) - test))
+        scales = lambda _, window=window: used.append(1) or data_scales(trace, window)  # noqa: E731
+        predictions, count = _predict(trace, task, settings, *how, scales)
+        first = min(start + rows + ahead - 1, len(y) - test) * bool(used)
+        found[first:] = predictions[first:]
     return found, count
 
 

@@ -138,11 +138,12 @@ def generated_members(kind: type) -> dict[int, tuple[Any, ...]]:
     found[id(params)] = "__dataclass_params__"
     if not isinstance(text := vars(kind)["__doc__"], str | None):  # from Python 3.15
         found[id(text)] = "__doc__"
+    inner: dict[int, tuple[Any, ...]] = {}
     for name, made in vars(_dataclass(*recipe)).items():
         own: Any = vars(kind).get(name)
         if type(own) is type(made) is FunctionType and _file(own) == _file(made):
-            found |= dict.fromkeys((id(own), id(inspect.unwrap(own))), name)
-    return {key: (generated, (name, *recipe)) for key, name in found.items()}
+            found[id(own)], inner[id(inspect.unwrap(own))] = name, (inspect.unwrap, (own,))
+    return inner | {key: (generated, (name, *recipe)) for key, name in found.items()}
 
 
 def _file(function: Any) -> str:

@@ -19,7 +19,7 @@ class Scales(NamedTuple):
 
     least: np.ndarray  # α, which stands for the curvature λ_min(Γ)
     news: np.ndarray  # by output: of the part that its past does not tell
-    powers: np.ndarray  # by channel, outputs and then inputs: its mean square, or a lower bound
+    powers: np.ndarray  # by channel, outputs and then inputs: about its mean square
     gains: np.ndarray  # by input: the variance of outputs that a unit variance of it is worth
     errors: Callable[[], np.ndarray]  # by row of Θ: of a label about its best prediction
 
@@ -100,6 +100,7 @@ def of_rows(powers: np.ndarray, news: np.ndarray, outputs: int, inputs: int) -> 
     y, u, x = (_positive(part) for part in np.hsplit(news, [outputs, outputs + inputs]))
     least = y.min(axis=1)
     powers = np.hstack(list(map(_positive, np.hsplit(powers, [outputs, outputs + inputs])[:2])))
+    powers = _BELOW * powers  # a few rows of a slow signal understate it
     return Scales(least / _BELOW, y, powers, least[:, None] / u, lambda: x if x.size else y)
 
 

@@ -1,23 +1,21 @@
 """The stages of each chain of a unit: its labels, its learner, its test phase and its scores."""
 
-import bisect
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from fastkf.lanes.memory import Batch, Buffer, Fixed
+from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import FOREVER, Stage
 from fastkf.learners.base import Epoch, Learner
-from fastkf.learners.fixed import Zero
 from fastkf.learners.taps import Signals, blank_signals, frozen_stage
 from fastkf.model.keys import SystemKeys
 from fastkf.model.problem import Problem
 from fastkf.simulation import digests
 from fastkf.simulation.cases import Setup
-from fastkf.simulation.data.feed import MEASURED
+from fastkf.simulation.data.feed import ENOUGH, FEW
 from fastkf.simulation.source import Source
-from fastkf.simulation.stages import ahead, queries, score, thinning
+from fastkf.simulation.stages import ahead, queries, score, standing_in, thinning
 from fastkf.simulation.tally import Scores, Tally
 from fastkf.simulation.units import Job
 
@@ -37,7 +35,7 @@ class Wiring:
             self.signals = self.signals._replace(dense=Fixed(1), label=source.y)
         self._truth = source.y if problem.task == "output" else source.path
         self._windows: dict[int, Signals] = {}
-        self._problems: dict[int, Problem] = {}
+        self._problems: dict[tuple[int, int], Problem] = {}
         self._digests: dict[SystemKeys, np.ndarray] = {}
 
     def wire(self, chain: Chain) -> tuple[dict[str, Stage], dict[Job, Tally]]:
@@ -110,7 +108,8 @@ class Wiring:
             stages["gate"], signals = queries.until(self._batch, end, signals)
         problem, early = setup.belief, dict[str, Stage]()
         if method.is_scaled() and not problem.has_model:
-            problem, early = self._measuring(setup, epoch, end, signals)
+            problem = self._measured(setup, ENOUGH)
+            early = self._meanwhile(setup, epoch, end, signals)
         learner = method.stages(self._batch, problem, epoch, signals)
         for name, stage in stages.items():
             goes_on = stage.kernel in (ahead.gather, queries.withhold)
@@ -126,33 +125,31 @@ class Wiring:
             )
         return stages, signals, learner
 
-    def _measuring(
-        self, setup: Setup, epoch: Epoch, end: int, signals: Signals
-    ) -> tuple[Problem, dict[str, Stage]]:
-        """Without a model, a learner's defaults come from the data's first rows. Until those have
-        been seen, its predictions are overwritten by copies whose defaults come from fewer.
-        Returns its own problem, and their stages.
-        """
-        method, problem, found = setup.case.method, setup.belief, dict[str, Stage]()
-        known = [rows + problem.ahead - 1 for rows in MEASURED]  # the step from which each is
-        last = max(bisect.bisect_left(known, end) - 1, 0)
-        for k in reversed(range(last + 1)):
-            if known[k] > epoch.begin:
-                if k:
-                    copy = method.stages(
-                        self._batch, self._measured(problem, k - 1), epoch, signals
-                    )
-                else:
-                    copy = Zero(method="zero").stages(self._batch, problem, epoch, signals)
-                for number, stage in enumerate(copy):
-                    timed = stage._replace(begin=epoch.begin, end=min(known[k], end))
-                    found[f"until {MEASURED[k]} rows {number}"] = timed
-        return self._measured(problem, last), found
+    def _measured(self, setup: Setup, rows: int) -> Problem:
+        if (key := (rows, setup.horizon)) not in self._problems:
+            scales = self._source.feed.scales(rows, setup.horizon)
+            self._problems[key] = replace(setup.belief, measured=scales)
+        return self._problems[key]
 
-    def _measured(self, problem: Problem, k: int) -> Problem:
-        if k not in self._problems:
-            self._problems[k] = replace(problem, measured=self._source.feed.scales(MEASURED[k]))
-        return self._problems[k]
+    def _meanwhile(
+        self, setup: Setup, epoch: Epoch, end: int, signals: Signals
+    ) -> dict[str, Stage]:
+        """Until the rows that set a learner's defaults have been seen, a copy predicts whose
+        defaults come from fewer. Until those have, the comparator does.
+        """
+        batch, method, feed = self._batch, setup.case.method, self._source.feed
+        own = batch.lanes(BLOCK, signals.rows)
+        copy = method.stages(
+            batch, self._measured(setup, FEW), epoch, signals._replace(prediction=own)
+        )
+        found = {}
+        for rows, theirs, stages in ((ENOUGH, own, copy), (FEW, self._source.comparator, [])):
+            until = feed.starts + rows + setup.belief.ahead - 1
+            last = standing_in.stage(batch, signals.rows, until, theirs, signals.prediction)
+            over = int(np.clip(until.max(), epoch.begin, end))
+            for k, stage in enumerate([*stages, last]):
+                found[f"until {rows} rows {k}"] = stage._replace(begin=epoch.begin, end=over)
+        return found
 
     def _drawn(self, setup: Setup) -> np.ndarray | None:
         if not digests.reads_files(setup):

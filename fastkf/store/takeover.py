@@ -31,7 +31,7 @@ class Takeover:
         self._store, self._ours, self._stored, self._audit = store, ours, ours, audit
         with suppress(InputError):  # `take_stock` tells why
             self._stored = persist(store, store.origin)
-        self._named = redo.named(again, ours, self._stored)
+        self._again, self._named = again, redo.named(again, ours, self._stored)
         self.origin = ours  # and then the successor of the stored one
         self.corrected: set[str] = set()  # the cases that this release computes otherwise
         self.in_result: int | None = None  # finished runs, if the result is of this very sweep
@@ -92,9 +92,12 @@ class Takeover:
         remedy = "choose another -o, or discard it all with --overwrite alone."
         if not isinstance(error, Changed):
             return InputError(f"{error} {remedy.capitalize()}")
+        again = [*self._again, redo.learner_of(error.case)]
+        options = " ".join(f"--redo {shlex.quote(name)}" for name in again)
+        whose = "that learner's numbers too" if self._again else "only that learner's numbers"
         return InputError(
-            f"{self._store.path} cannot be continued: {error}. To discard only that learner's "
-            f"numbers, give --redo {shlex.quote(redo.learner_of(error.case))}. Or else {remedy}"
+            f"{self._store.path} cannot be continued: {error}. To discard {whose}, give {options}. "
+            f"Or else {remedy}"
         )
 
     def keep_old_result(self) -> None:

@@ -152,7 +152,8 @@ class Forecast:
                 "plant's do. Use method = 'auto' or 'rls'."
             )
         rate = 4 * method.coefficient(setup.belief, setup.epochs[-1]).min() * curvature
-        if rate < 1 and method.schedule != "sqrt":
+        mixed = method.is_scaled() and setup.belief.inputs  # Γ is not in the step's own units
+        if rate < 1 and method.schedule != "sqrt" and not mixed:
             yield (
                 f"the step is too small for a logarithmic rate. At T = {job.horizon:,}, "
                 f"4cλ_min(Γ) = {rate:.2g} is below 1, so regret will grow as a power of T. "

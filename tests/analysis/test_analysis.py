@@ -58,7 +58,7 @@ def test_intervals_cover_the_truth_95_times_in_100(name, trials):
         ([1, 100], [[1, 2], [3, 4]], "two horizons"),
         ([10, 100], [[1], [2]], "two trials"),
         ([10, 100], [[1, 2, 3], [-1, -2, 1]], "not positive at T = 100"),
-        ([10, 100], [[0, 0], [0, 0]], "not positive"),
+        ([10, 100], [[0, 0], [0, 0]], "as well as the comparator"),
         ([10, 100], [[1, 2, 3], [-5, 7, 1]], "too near zero"),
         ([10, 100], [[1, 1.1, 1.2], [1, 1.1, np.nan]], "1 runs have no value"),
         ([10, 100, 1000], [[1, 1.1], [1, 1.1], [np.inf, np.nan]], "2 runs have no value"),

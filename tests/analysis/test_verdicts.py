@@ -67,7 +67,7 @@ def test_true_laws_are_still_within(law, names):
         ([10, 10_000, 90_000], 0, 1, "uuu", "less than a decade"),
         ([10, 30, 100], 0, 1, "ueu", "linear regret would pass"),
         ([30, 300, 3000], 0, 0.7, "ueu", "exceeds √T"),
-        (HORIZONS, 1e6, 1, "uuu", "gains between horizons"),
+        (HORIZONS, 1e6, 1, "uuu", "between the longer horizons"),
         ([1000, 100_000], 1e6, 1, "uuu", "Run T = 10,000 too"),
         ([1000, 99_999, 100_000], 1e6, 1, "uuu", "no horizon well between"),
         (HORIZONS, 0, 0.55, "euw", "on both sides of 0.05"),
@@ -99,7 +99,7 @@ def test_losing_to_zero_is_not_within_whichever_way_zero_is_known():
     ):
         verdicts, notes = judged(result)
         assert verdicts == "uuu"
-        assert "of predicting 0" in notes
+        assert "that predicting 0 has" in notes
 
 
 @pytest.mark.parametrize(
@@ -125,6 +125,13 @@ def test_late_losses_tell_a_start_up_cost_from_slow_growth(horizons):
     verdicts, notes = judged(made_up(table, lambda k, t: 1e3 + np.log(t), "slow.h5"))
     assert verdicts == "www"
     assert "Undecided" not in notes
+
+
+def test_a_cost_that_falls_does_not_make_a_logarithm_look_like_hidden_growth():
+    T, noise = np.geomspace(1e3, 1e5, 5), scatter(np.random.default_rng(0), 5, 64, 0.05)
+    falling = 100 * (1e3 / T[:, None]) ** 2
+    assert fit(T, (falling + 0.3 * np.log(T[:, None]) ** 3) * noise)["verdicts"]["log4"] == "within"
+    assert fit(T, (falling + 200 + 0.002 * T[:, None]) * noise)["verdicts"]["log4"] != "within"
 
 
 @pytest.mark.parametrize(("power", "key"), [(0.37, "log4"), (0.12, "log4"), (0.66, "sqrt_log2")])

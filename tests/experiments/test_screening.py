@@ -112,6 +112,11 @@ def test_files_that_a_function_reads_by_computed_names_may_not_change(source, mo
         fastkf.run(table, "out.h5")
     assert_same_bits(fastkf.run(table, "out.h5", redo="a"), fastkf.run(table, "fresh.h5"))
     assert_same_bits(fastkf.run(table, "stopped.h5"), "fresh.h5")
+    table["learners"] |= {"b": {"method": "rls"}}
+    fastkf.run(table, "both.h5")
+    write_poles([17], 0.5)
+    with pytest.raises(ValueError, match="give --redo a --redo b"):
+        fastkf.run(table | {"horizons": [100, 200]}, "both.h5", redo="a")
 
 
 @pytest.mark.parametrize("drawn", [False, True])
@@ -155,3 +160,32 @@ def test_a_plant_in_continuous_time_and_a_file_of_pytorch_are_named():
     for source in ({"data": {"file": "saved.pt"}, "system": {}}, {"system": {"file": "saved.pt"}}):
         with pytest.raises(ValueError, match="PyTorch"):
             fastkf.plan(sweep() | source)
+
+
+@pytest.mark.parametrize("test", [0, 10])
+def test_a_flat_start_of_any_length_costs_a_default_learner_next_to_nothing(test):
+    rng, methods = np.random.default_rng(1), ("auto", "rls", "ogd", "vaw", "epochs")
+    y = scipy.signal.lfilter([1], [1, -0.9], rng.normal(size=(64, 1010)))
+    rests = rng.integers(300, size=64)
+    np.savez(
+        "data.npz",
+        y=[np.r_[np.zeros(n), row][:1010, None] for n, row in zip(rests, y, strict=True)],
+    )
+    cases = {method: {"method": method} for method in methods}
+    table = sweep("output", {}, [1000], 64, cases, data={"file": "data.npz"}, test=test)
+    loss = read(fastkf.run(table, "out.h5"))["loss"][:, 0, :, -1] / (1000 - rests)
+    assert loss.max() < 1.5
+    fastkf.run(table | {"trials": 3}, "few.h5")
+    assert_same_bits(fastkf.run(table, "few.h5"), "out.h5")
+
+
+def test_bounded_data_after_a_quiet_start_are_not_taken_for_growth():
+    noise = np.r_[np.zeros(100), np.random.default_rng(0).normal(size=900)]
+    smoothed = scipy.signal.filtfilt(*scipy.signal.butter(2, 0.3), noise)
+    pulse = np.exp(-(((np.arange(1000) - 300) / 40) ** 2))
+    for y in smoothed, pulse:
+        np.savez("data.npz", y=y)
+        for data in {"file": "data.npz"}, {"draw": lambda rng, T, y=y: {"y": y[:T] * rng.normal()}}:
+            table = sweep("output", {}, [1000], 2, {"a": {"method": "auto"}}, data=data)
+            found = read(fastkf.run(table, "out.h5", overwrite=True))
+            assert (found["status"] == 1).all()

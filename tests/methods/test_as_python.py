@@ -192,6 +192,7 @@ class Mine:
 LOADS = """
 import pickle, numpy as np
 learner = pickle.loads(pickle.dumps(pickle.load(open("filter.pickle", "rb"))))
+pickle.dump(learner, open("back.pickle", "wb"))
 np.save("later.npy", learner.run(np.load("y.npy")))
 """
 
@@ -222,6 +223,8 @@ def test_a_pickle_loads_under_another_python():
     done = subprocess.run([other, "-c", LOADS], capture_output=True, text=True)
     assert done.returncode == 0, (sys.version, done.stderr)
     np.testing.assert_allclose(np.load("later.npy"), expected, 1e-9)
+    back = pickle.loads(Path("back.pickle").read_bytes())
+    np.testing.assert_allclose(back.run(np.load("y.npy")), expected, 1e-9)
 
 
 def test_a_comment_in_an_annotated_class_is_no_edit():

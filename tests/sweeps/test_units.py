@@ -88,7 +88,7 @@ def test_the_defaults_are_the_manuals(task, more, source):
 def test_no_default_from_data_looks_ahead(rest):
     y = np.random.default_rng(0).normal(size=(1, 200, 2)) + 5
     y[:, :rest], y[:, : 2 * rest, 1] = 0, 0
-    steps = [rest + step for step in (1, 2, 3, 9, 40)]
+    steps = [rest + step for step in (1, 2, 8, 9, 40, 64)]
     changed = np.repeat(y, len(steps) + 1, axis=0)
     for trial, step in enumerate(steps, 1):
         changed[trial, step:] *= 100

@@ -72,11 +72,14 @@ def draw(result: Datasets, cases: list[Case], decibels: bool = False) -> Iterato
     yield from _pages(result, "regret", "Regret", regret, plants, _regret)
     if "data" not in result.sweep:
         yield from steps
+    excess = "which is never negative"
+    if "data" in result.sweep:
+        excess = "which with data is only the distance from the comparator, and no measure of merit"
     exponent = (
         "Left: the slope of log mean regret between neighbouring horizons, with bootstrap 95% "
         "bands (hollow markers where one is wider than 1), and gaps where a mean is not positive. "
         "Grey lines are the slopes of three laws. "
-        f"Right: the excess, which is never negative. {_BANDS}{chosen}"
+        f"Right: the excess, {excess}. {_BANDS}{chosen}"
     )
     several = plants * (len(result.horizons) > 1)
     yield from _pages(result, "exponent", "Local exponent and excess", exponent, several, _exponent)

@@ -122,7 +122,7 @@ def _standing(place: Place, row: int, key: str) -> list[str]:
 def _rankings(result: Datasets, rankings: list[Ranking]) -> list[str]:
     if not rankings:
         return []
-    name = (key := merit(result)).replace("_", " ")
+    name = {"loss": "total loss"}.get(key := merit(result), key.replace("_", " "))
     parts = [
         f'<h2>Ranking</h2><p class="method">Least mean {name} first. Each case is set against the '
         "one above it, trial by trial, as they share their noise. Each 95% interval stands alone, "

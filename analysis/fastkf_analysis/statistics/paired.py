@@ -30,7 +30,7 @@ def compare(a: np.ndarray, b: np.ndarray, intervals: bool = True) -> Comparison:
 
 def _ratio(a: np.ndarray, b: np.ndarray, intervals: bool) -> tuple[float, float, float]:
     """Fieller's interval: every r for which the mean of a − r·b may be zero."""
-    if not b.any():
+    if not (b / max(len(b), 1)).sum() > 0:  # a ratio would read backwards
         return np.nan, np.nan, np.nan
     sizes = np.abs(a).max() or 1.0, np.abs(b).max()
     a, b, unit = a / sizes[0], b / sizes[1], sizes[0] / sizes[1]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fastkf_analysis.statistics.averages import average
 from fastkf_analysis.statistics.bootstrap import Bootstrap
 from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
 from fastkf_analysis.statistics.shapes import Shape, shape
@@ -124,7 +125,12 @@ def _obstacles(T: np.ndarray, regrets: np.ndarray, sample: Bootstrap, interval: 
             f"little to show a rate. Run T = {10 * int(T[-1]):,} and {100 * int(T[-1]):,} too"
             + (f", or {T[-1] // 100:,} and {T[-1] // 10:,}." if T[-1] >= 10**5 else ".")
         )
-    if (bad := np.isnan(sample.log_means[0])).any():
+    if average([regrets[-1:].T]).band()[1][0] <= 0:
+        notes.append(
+            f"At T = {T[-1]:,} it does at least as well as the comparator, which meets every "
+            "upper bound and leaves no rate to fit."
+        )
+    elif (bad := np.isnan(sample.log_means[0])).any():
         notes.append(
             f"The mean is not positive at T = {T[bad][-1]:,}, so it has no logarithm to fit. Run "
             "more trials if that is noise: a mean that stays at or below zero meets every bound."
@@ -132,7 +138,9 @@ def _obstacles(T: np.ndarray, regrets: np.ndarray, sample: Bootstrap, interval: 
     elif np.isfinite(regrets).sum(axis=1).min() < 2:
         notes.append("An interval needs at least two trials. Run more trials.")
     elif np.isnan(interval).any():
+        at = T[np.isnan(sample.log_means).sum(axis=0).argmax()]
         notes.append(
-            "The mean is too near zero, beside its scatter, for an interval. Run more trials."
+            f"At T = {at:,} the mean is too near zero, beside its scatter, for the slope to have "
+            "an interval. Run more trials."
         )
     return notes

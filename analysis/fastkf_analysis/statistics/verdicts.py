@@ -18,7 +18,7 @@ TOLERANCE = 0.05
 """The slope of log(regret/envelope) that still counts as flat."""
 
 _STEEPEST = 0.9  # an envelope with this slope cannot be told from T
-_AFTER_START, _NOTHING = 0.1, 1e-9  # shares of the regret
+_HALF, _AFTER_START, _NOTHING = 0.5, 0.1, 1e-9  # shares of the regret
 _LONGEST = 12  # decades, in a sweep
 
 
@@ -107,9 +107,15 @@ def _floor(key: str, evidence: Evidence) -> Verdict | None:
 
 
 def _after_start(evidence: Evidence, test: SlopeTest | None) -> Verdict | None:
-    """Where the start-up cost is nearly all of the regret, only what is added after it can tell."""
-    if not (test and (late := evidence.late)) or not late.share[-1] < _AFTER_START:
+    """The more of the regret that comes early, the more it is what comes later that tells."""
+    if not (test and (late := evidence.late)):
         return None
+    if not late.share[-1] < _AFTER_START:
+        if test.answer != "exceeds" and not (test.slope > TOLERANCE and late.share[-1] < _HALF):
+            return None
+        verb = "outgrows" if test.answer == "exceeds" else "seems to outgrow"
+        why = f"what each run adds after its first tenth {verb} the envelope."
+        return Verdict("undecided", f"{why} {_longer(evidence.T)}")
     mostly = "a start-up cost is nearly all of the regret"
     if late.hidden.any():
         why = "and so large that its rounding hides what is added after it. Run a nearer start."
@@ -182,18 +188,13 @@ def _doubt(
     if (last := average([evidence.regrets[-1:].T]).mean[0]) > (zero := evidence.zero[-1]):
         return (
             f"the regret at T = {T[-1]:,.0f} is {number(last)}, above the {number(zero)} "
-            "of predicting 0, so its start-up cost could hide any rate. Run settings that start "
-            "better (a smaller step or radius), or horizons at which it beats predicting 0."
+            "that predicting 0 has in the mean, so a poor start could hide any rate. Run longer "
+            "horizons, or settings that start better."
         )
     if len(T) > 2 and _outruns(T, evidence.regrets, envelope):
         return (
-            "a start-up cost flattens the slope, and what the regret gains between horizons "
-            f"outruns the envelope. {longer}"
-        )
-    if late and late.answer == "exceeds":
-        return (
-            "a start-up cost flattens the slope, and what each run loses after its first tenth "
-            f"exceeds the envelope. {longer}"
+            "the regret bends upwards: what it gains between the longer horizons outruns the "
+            f"envelope. {longer}"
         )
     if shape == "power":
         return (
@@ -210,7 +211,12 @@ def _doubt(
 
 
 def _outruns(T: np.ndarray, regrets: np.ndarray, envelope: Law) -> bool:
-    """Is (R_c − R_b) − q (R_b − R_a) clearly positive, and R_c − R_b too? A constant cancels."""
+    """Is (R_c − R_b) − q (R_b − R_a) clearly positive, and R_c − R_b too? A constant cancels.
+
+    A cost that falls, as that of too few lags does, would not. So a is where the regret is least.
+    """
+    least = average([regrets[:-2].T]).mean.argmin()
+    T, regrets = T[least:], regrets[least:]
     middle = 1 + np.abs(np.log(T[1:-1] ** 2 / (T[0] * T[-1]))).argmin()
     rows = [0, middle, -1]
     E = np.diff(np.exp(envelope.log(T[rows])))

@@ -134,6 +134,7 @@ def _case(
     doubt = _failed_check(result, index) or _ONE_SERIES * (not intervals)
     excess, late = _final_and_late(result, name, "excess")
     floor = _binding_floor(result, index, excess)
+    zero = np.nan * zero if point.settings["method"] == "zero" else zero
     excess_fit = scaling.fit_runs(Evidence(horizons, excess, zero, floor, late), doubt, intervals)
     if stochastic:
         regret = result.final(name)

@@ -43,9 +43,12 @@ def _predict(settings: Settings, state: State, signals: Signals, first: int, las
 
 
 @inline
-def _until_due(state: State, signals: Signals) -> int:
+def _until_due(settings: Settings, state: State, signals: Signals) -> int:
     """Steps to the next refit, where every lane has every label."""
-    growth = max(int(by_lane(state.labels)[0, 0]) // refit.GROWTH, 1)
+    steps = state.check[0] - settings.begin
+    growth = max(
+        (int(by_lane(state.labels)[0, 0]) if signals.weighted else steps) // refit.GROWTH, 1
+    )
     weight = int(by_lane(signals.weight[0])[taps.NOW, 0]) if signals.weighted else 1
     return (growth + weight - 1) // weight
 
@@ -70,7 +73,8 @@ def learn(
         sums.add(settings, state, signals, start, first, stop)
         looks = start + stop == state.check[0]
         if looks:
-            state.check[0] += _until_due(state, signals) if signals.dense else settings.interval
+            wait = _until_due(settings, state, signals) if signals.dense else settings.interval
+            state.check[0] += wait
             if signals.dense:
                 sums.complete(settings, state, signals, stop - 1)
             refit.review_shifts(settings, state, start + stop)
@@ -90,7 +94,7 @@ class Auto(Learner):
     needs: ClassVar[Needs] = Needs("wild values", lags=None, scaled_labels=True, last_labels=True)
 
     def revision(self, problem: BareProblem, epoch: Epoch) -> int:
-        return 1
+        return 1 if problem.has_model else 2
 
     def note_unused(self, stage: Stage, unused: np.ndarray) -> None:
         stage.state.unused.data[0, :, 0] = unused

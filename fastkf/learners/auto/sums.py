@@ -11,6 +11,7 @@ from fastkf.learners import taps
 from fastkf.learners.auto.memory import GROUP, Settings, State
 from fastkf.learners.taps import Signals
 
+_IDLE = 4.0  # labels of 0 at the start that count. More would pass for evidence of a perfect fit
 _ABRUPT = 8  # labels, each of which may dwarf those before it, so their low parts are always kept
 
 
@@ -81,7 +82,10 @@ def _add_labelled(settings: Settings, state: State, signals: Signals, step: int)
     precise = mask & ((state.precise[0] > 0.0) | (state.labels[0] < _ABRUPT))
     for i in range(size):
         _add_multiple(state.moments[i], state.moments_low[i], weight * w[i], w, i + 1, precise)
-    state.labels[0] += where(mask, weight, 0.0)
+    counted = state.labels[0] < _IDLE
+    for i in range(signals.rows):
+        counted = counted | (state.moments[i, i] > 0.0)
+    state.labels[0] += where(mask & counted, weight, 0.0)
 
 
 @inline
@@ -131,7 +135,13 @@ def _add_dense(settings: Settings, state: State, signals: Signals, first: int, l
             for c in range(q):
                 values = shifted(settings.changes, (lags - lag) * q + c)
                 _add_columns(state, d + lag * q + c, lead, column, values, q, first, last, weight)
-    state.labels[0] += weight * (last - first)
+    most = state.steps[0]  # since an output left 0
+    for c in range(1, d):
+        most = where(state.steps[c] > most, state.steps[c], most)
+    labels = state.labels[0] + weight * (last - first)
+    state.labels[0] = (
+        labels if signals.weighted else where(labels < most + _IDLE, labels, most + _IDLE)
+    )
 
 
 @inline
