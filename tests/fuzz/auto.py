@@ -1,6 +1,6 @@
 """`auto` beside its rivals on what is drawn at random. docs/learners.md has the figures.
 
-python -m fuzz.auto {hard,tuned,series} FIRST_SEED COUNT, from the folder of the tests.
+python -m fuzz.auto {hard,tuned,subspace,series} FIRST_SEED COUNT, from the folder of the tests.
 """
 
 import itertools
@@ -33,29 +33,16 @@ def hard_sweep(seed):
     return sweep(task, system, [20_000], 16, rivals, ahead=pick(rng, 1, 1, 3), seed=seed)
 
 
-def _noise(system):
-    """The least that one step brings to an output, so that the ridge is in the plant's units."""
-    if "preset" in system:
-        return 0.1
-    C, W, V = (np.array(system[name]) for name in "CWV")
-    variances = np.diag(C @ W @ C.T + V)
-    return float(min(variances[variances > 1e-12 * variances.max()], default=0.1))
-
-
 def hard(seed):
     """Mean excess over that of `rls`, and each one's worst trial over its median."""
-    table = hard_sweep(seed)
-    for stated in ({}, {"alpha0": _noise(table["system"])}):  # some have no α₀ of their own
-        table["learners"]["rls"] |= stated
-        try:
-            excess = _excess(table)[:, 0]
-        except InputError:
-            continue
-        with np.errstate(all="ignore"):  # without noise there is no excess
-            tails = np.nan_to_num(excess.max(axis=1) / np.median(excess, axis=1))
-            ratio = excess[0].mean() / excess[1].mean() if excess[0].any() else 0.0
-        return {"ratio": ratio, "tail": tails[0], "tail of rls": tails[1]}
-    return None
+    try:
+        excess = _excess(hard_sweep(seed))[:, 0]
+    except InputError:
+        return None
+    with np.errstate(all="ignore"):  # without noise there is no excess
+        tails = np.nan_to_num(excess.max(axis=1) / np.median(excess, axis=1))
+        ratio = excess[0].mean() / excess[1].mean() if excess[0].any() else 0.0
+    return {"ratio": ratio, "tail": tails[0], "tail of rls": tails[1]}
 
 
 def _drawn_plant(rng):
@@ -78,6 +65,14 @@ def tuned(seed):
     return found
 
 
+def subspace(seed):
+    """Its mean excess over that of `rls`, for each horizon."""
+    system, horizons = _drawn_plant(np.random.default_rng(seed)), [30_000, 300_000]
+    rivals = {name: {"method": name} for name in ("subspace", "rls")}
+    own, other = _excess(sweep("state", system, horizons, 32, rivals)).mean(2)
+    return dict(zip(horizons, own / other, strict=True))
+
+
 def series_ratio(y):
     """RMSE from row 10 on, over the better of the last value's and `rls`'s. The worst channel."""
     last = pd.DataFrame(y).ffill().shift().to_numpy()
@@ -88,7 +83,7 @@ def series_ratio(y):
 
 
 def main(name, first, count):
-    study = {"hard": hard, "tuned": tuned}.get(
+    study = {"hard": hard, "tuned": tuned, "subspace": subspace}.get(
         name, lambda s: {"ratio": series_ratio(series.draw(s))}
     )
     results = ((seed, study(seed)) for seed in itertools.count(int(first)))

@@ -76,8 +76,8 @@ def _law(axes: Axes, curve: Curve, wide: bool) -> str:
     if not (allowed := [name for name in allowed if _describes(fit["fits"][name])]):
         return ""
     name = min(allowed, key=lambda name: round(fit["fits"][name]["misfit"], 9))
-    if "log_k" in allowed and "log4" not in fit["or_power"]:  # as the verdict has it
-        name = "log_k"
+    if ("log4" if "log_k" in allowed else "sqrt_log2") not in fit["or_power"]:
+        name = allowed[-1]  # as the verdict has it
     if wide and "log_k" in allowed and curve.case.overall_law in allowed:
         name = str(curve.case.overall_law)
     law, (_, a, k) = fit["fits"][name], LAWS[name]
