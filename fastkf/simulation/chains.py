@@ -139,9 +139,8 @@ class Wiring:
         """
         batch, method, feed = self._batch, setup.case.method, self._source.feed
         own = batch.lanes(BLOCK, signals.rows)
-        copy = method.stages(
-            batch, self._measured(setup, FEW), epoch, signals._replace(prediction=own)
-        )
+        apart = signals._replace(prediction=own, projected=batch.integers(BLOCK))
+        copy = method.stages(batch, self._measured(setup, FEW), epoch, apart)
         found = {}
         for rows, theirs, stages in ((ENOUGH, own, copy), (FEW, self._source.comparator, [])):
             until = feed.starts + rows + setup.belief.ahead - 1
