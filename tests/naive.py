@@ -238,11 +238,19 @@ def model_scales(plant, lags, input_noise, query_noise=0):
     stable, least = np.abs(np.linalg.eigvals(step)).max() < 1 - 1e-9, least_eigenvalue(V)
     inputs = np.zeros(0) if input_noise is None else np.diag(input_noise)
     effects = np.zeros(inputs.size)
+    if is_singular(S):  # y = 0 may then be impossible, so it matters which gain it is: the least
+        scale = np.sqrt(_positive(np.diag(abs(C) @ abs(covariance) @ abs(C).T + V)))
+        inverse = np.linalg.pinv(S / np.outer(scale, scale), 1e-12) / np.outer(scale, scale)
+        gain = A @ covariance @ C.T @ inverse
     for k in range(inputs.size):  # the steady filter's answer to a pulse, with y at 0
         pulse = np.zeros((len(A) + len(plant.get("A_K", ())) + 1, inputs.size))
         pulse[0, k] = 1
-        states = kalman(plant, np.zeros((len(pulse), len(C))), True, pulse, x0=0)
-        effects[k] = (read_out(plant, "output", states, pulse) ** 2).sum()
+        (x, s), states = _at_rest(plant, y := np.zeros((len(pulse), len(C)))), []
+        for u in pulse:
+            states.append(x)
+            surprise, (x, s) = -outputs(plant, x, u), _advance(plant, x, s, y[0], u)
+            x = x + gain @ surprise
+        effects[k] = (read_out(plant, "output", np.array(states), pulse) ** 2).sum()
     news = _positive(np.diag(S), effects @ inputs or (C**2).sum() or 1)
     if not least_eigenvalue(S) < 10 * least:
         known = stable and not inputs.size and not is_singular(S)

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkf.common.errors import unsuited_rollout
+from fastkf.common.errors import InputError, unsuited_rollout
 from fastkf.learners.base import MAX_HORIZON, Epoch, Load, Method
 from fastkf.model import matrices
 from fastkf.model.problem import Problem
 
 NOT_STATIONARY = "a plant of spectral radius 1 is not stationary"
 
-_LOAD = 0.005
+_LOAD, _OVERLOAD = 0.005, 0.5
 _LEAST = 10_000
 _MEMORIES = 128  # of the slowest pole, so that the steps of one weight are a fair sample
 
@@ -49,6 +49,11 @@ def paces(
             load = Load(_rounded_up(size * truth.ahead), power)  # late updates pile up
             needs = _LEAST, _MEMORIES * memory(truth, belief), load.size / _LOAD * (power == 1)
             wanted = int(min(_rounded_up(max(needs)), MAX_HORIZON))
+            if stated and load.size * (power == 1) > _OVERLOAD * stated:
+                raise InputError(
+                    f"pace = {stated:,} is so far below the {wanted:,} that it needs that its "
+                    "weighted steps would overshoot. Remove pace."
+                )
         found.append(Pace(stated or wanted, wanted, load))
     return tuple(found)
 

@@ -151,7 +151,7 @@ def test_a_small_power_exceeds_log4_at_the_horizon_that_is_named():
     found = judge(1e5)
     assert found["verdicts"]["log4"] == "within" and found["or_power"] == ["log4"]
     deciding = found["log4_deciding_horizon"]
-    assert f"by T = {deciding:,.0f} it would exceed" in " ".join(found["notes"])
+    assert f"by T = {deciding:,.0f} its slope would tell" in " ".join(found["notes"])
     assert judge(deciding / 100)["verdicts"]["log4"] != "exceeds"
     assert judge(deciding * 100)["verdicts"]["log4"] == "exceeds"
 

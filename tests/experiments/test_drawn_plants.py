@@ -103,13 +103,17 @@ def test_a_plant_that_fails_is_named_and_nothing_is_lost(line, message, cli):
 
 @pytest.mark.slow
 def test_dask_gives_the_bits_of_a_local_run():
+    def own(rng, T, plant):
+        return {"y": plant.A.item() * noise(rng, T)["y"]}
+
     cases = {"a": {"method": Textbook, "record": ["x"]}, "b": {"method": "rls", "record": ["taps"]}}
     cases["c"] = {"method": "kalman", "model": {"W": 3}}
     np.savez("data.npz", y=np.random.default_rng(0).normal(size=(20, 600, 1)))
     local = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
     with distributed.Client(**local, host="127.0.0.1") as client:
-        for k, data in enumerate([{}, {"data": {"draw": noise}}, {"data": {"file": "data.npz"}}]):
-            table = sweep("output", {"draw": scalar}, [100, 500], 20, cases, test=50, **data)
+        for k, data in enumerate([{}, {"data": {"draw": own}}, {"data": {"file": "data.npz"}}]):
+            system = SCALAR if k == 2 else {"draw": scalar}
+            table = sweep("output", system, [100, 500], 20, cases, test=50, **data)
             remote = fastkf.run(table, f"dask{k}.h5", scheduler=client)
             assert_same_bits(remote, fastkf.run(table, f"local{k}.h5"))
         Path("cached.py").write_text(

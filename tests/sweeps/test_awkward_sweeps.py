@@ -265,7 +265,7 @@ def test_noise_of_slightly_the_wrong_size_is_noticed_and_costs_the_verdict(
     assert found["cases"]["zero"]["by_horizon"]["suspect"][-1] is True
 
 
-REFUSED_SEEDS, UNTRACED_SEEDS = (910_017,), ()
+REFUSED_SEEDS, UNTRACED_SEEDS = (8, 10, 16, 17, 18, 19, 21, 23, 910_017), (13,)
 
 
 @pytest.mark.parametrize("seed", [0, 1, *map(slow, [*range(2, 24), 30_006, 910_017])])

@@ -222,6 +222,7 @@ class RefitsEverLess(Refits):
         ({"method": Smooths}, "more than z"),
         ({"method": RefitsUnweighted}, "do not shrink"),
         ({"method": RefitsEverLess}, "more rarely|do not shrink|twice as far"),
+        ({"system": {"preset": "two-mode"}, "learners": {"a": {}}, "pace": 300}, "overshoot"),
         ({"task": "state", "pace": 100}, "pace is for the output task"),
         ({"rollout": "full", "pace": 100}, "pace is for rollout"),
     ],

@@ -153,11 +153,9 @@ def deciding_horizon(T: np.ndarray, exponent: float) -> float:
 
 def small_power_note(exponent: float, needed: float) -> str:
     """What would tell a logarithm from a plain power, given the `deciding_horizon`."""
-    text = f"A plain T^{exponent:z.2f} fits these horizons about as well as a power of log T. "
+    text = f"These horizons cannot rule out a plain T^{exponent:z.2f}. "
     if needed <= 10.0**_LONGEST:
-        return (
-            f"{text}Run more trials or more horizons: by T = {needed:,.0f} it would exceed log⁴T."
-        )
+        return f"{text}Run more trials or more horizons: by T = {needed:,.0f} its slope would tell."
     return f"{text}Run more trials or more horizons: only a logarithm's exponent keeps falling."
 
 
