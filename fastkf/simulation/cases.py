@@ -36,7 +36,6 @@ class Setup:
     data: Data | None = None  # in the place of a rollout
     gap: int = 0  # of a thinned rollout for states
     paces: tuple[Pace, ...] = ()  # of one for outputs: each epoch's
-    sample: "Setup | None" = None  # the job on the plants that decide for all, if these are others
 
     @cached_property
     def epochs(self) -> list[Epoch]:

@@ -1,7 +1,5 @@
 """What the model says of one job. Each figure has an entry for each of the setup's plants."""
 
-import math
-
 import numpy as np
 
 from fastkf.learners.fixed import Truncated
@@ -17,7 +15,7 @@ def figures(setup: Setup) -> dict[str, np.ndarray]:
     if not setup.has_theory:
         return dict.fromkeys(("floor", "zero_regret", "expected_loss"), unknown)
     return {
-        "floor": stationary_floor(setup) if reaches_floor(setup.sample or setup) else unknown,
+        "floor": np.where(reaches_floor(setup), stationary_floor(setup), np.nan),
         "zero_regret": truth.expected("zero_regret", setup.horizon),
         "expected_loss": truth.expected("comparator_loss", setup.horizon),
     }
@@ -45,14 +43,17 @@ def stationary_floor(setup: Setup) -> np.ndarray:
     return sum(floors[1:], floors[0])
 
 
-def reaches_floor(setup: Setup) -> bool:
+def reaches_floor(setup: Setup) -> np.ndarray:
     """From its start there is at first nothing for old lags to tell, so a short run loses less."""
-    if math.isnan(limit := stationary_floor(setup).sum()):
-        return False
-    lost = setup.lags + setup.truth.expected("warm_up").max()
-    if len(setup.epochs) == 1 and lost <= (1 - _REACHED) * setup.horizon:
-        return True
-    return bool(setup.truth.expected("run_floor", *_stretches(setup)).sum() >= _REACHED * limit)
+    if not (known := np.isfinite(limit := stationary_floor(setup))).any():
+        return known
+    lost = setup.lags + setup.truth.expected("warm_up")
+    surely = (lost <= (1 - _REACHED) * setup.horizon) & (len(setup.epochs) == 1)
+    if surely.all():
+        return known
+    return known & (
+        surely | (setup.truth.expected("run_floor", *_stretches(setup)) >= _REACHED * limit)
+    )
 
 
 def loss_freedom(setup: Setup) -> float:

@@ -87,7 +87,7 @@ class Forecast:
             )
         setups = [self._setups[Job(case, sweep.horizons[-1])] for case in sweep.cases]
         floored = (setup for setup in setups if np.isfinite(theory.stationary_floor(setup)).all())
-        if not all(map(theory.reaches_floor, floored)):
+        if not all(theory.reaches_floor(setup).all() for setup in floored):
             notes.append("A floor is left out where the run is too short to reach it.")
         if any(setup.timeline.paced for setup in setups):
             notes.append(

@@ -74,10 +74,10 @@ class Setups:
 
     def for_trials(self, jobs: Iterable[Job], trials: np.ndarray) -> dict[Job, Setup]:
         found, problems = {job: self[job] for job in jobs}, dict[Any, Problem]()
-        for job, sample in found.items():
+        for job in found:
             if self.sweep.per_trial(job):
                 setup, paced = self._setup(job, trials, problems), self.paced(job, int(trials[0]))
-                found[job] = replace(setup, gap=paced.gap, paces=paced.paces, sample=sample)
+                found[job] = replace(setup, gap=paced.gap, paces=paced.paces)
         return found
 
     def _setup(self, job: Job, trials: np.ndarray, drawn: dict[Any, Problem]) -> Setup:
