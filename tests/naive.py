@@ -241,9 +241,8 @@ def model_scales(plant, lags, input_noise, query_noise=0):
     ):
         covariance = plant["W"]  # as there is no steady filter
         gain = A @ covariance @ C.T @ np.linalg.pinv(C @ covariance @ C.T + V)
-    dust = 1e-11 * (np.diag(covariance).max() if plant["W"].any() else np.diag(V).max())
-    uncertain = np.diag(covariance) > dust
-    covariance = covariance * np.outer(uncertain, uncertain)
+    if not (lasting or plant["W"].any()):
+        covariance = 0 * covariance  # where SciPy leaves its rounding
     S, step = C @ covariance @ C.T + V, _stationary_step(plant, input_noise)[0]
     stable, least = np.abs(np.linalg.eigvals(step)).max() < 1 - 1e-9, least_eigenvalue(V)
     inputs = np.zeros(0) if input_noise is None else np.diag(input_noise)
@@ -274,8 +273,7 @@ def model_scales(plant, lags, input_noise, query_noise=0):
     for _ in range(min(-(-lags // 2), 32)):
         gain = brief @ C.T @ np.linalg.pinv(C @ brief @ C.T + V)
         brief = A @ (brief - gain @ C @ brief) @ A.T + plant["W"]
-    errors = np.maximum(np.diag(brief), np.diag(covariance)) * uncertain
-    errors = _positive(errors + query_noise)
+    errors = _positive(np.maximum(np.diag(brief), np.diag(covariance)) + query_noise)
     return SimpleNamespace(least=least, news=news, gains=gains, powers=powers, errors=errors)
 
 
