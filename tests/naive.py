@@ -232,10 +232,10 @@ def _positive(variances, otherwise=1):
 
 
 def model_scales(plant, lags, input_noise, query_noise=0):
-    """As docs/learners.md has them. `errors` are the states'."""
+    """As docs/learners.md has them. `errors` are the states'. A plant may be called `unsteady`."""
     A, C, V, (covariance, gain) = plant["A"], plant["C"], plant["V"], steady(plant)
     lasting = [value for value in np.linalg.eigvals(A) if abs(value) > 1 - 1e-9]
-    if any(
+    if plant.get("unsteady") or any(
         np.linalg.matrix_rank(np.r_[A - value * np.eye(len(A)), C], 1e-9) < len(A)
         for value in lasting
     ):
@@ -277,15 +277,38 @@ def model_scales(plant, lags, input_noise, query_noise=0):
     return SimpleNamespace(least=least, news=news, gains=gains, powers=powers, errors=errors)
 
 
-def data_scales(trace, rows):
-    """Of data that are not 0 in those rows."""
+def starts(trace, end):
+    """Pairs of the first jump, with the names of the arrays that made it, and where it settled."""
+    arrays = {name: trace[name][:end] for name in "yux" if name in trace}
+    largest, usual, found = {}, {}, []
+    for name, values in arrays.items():
+        changes = np.abs(np.diff(values, axis=0, prepend=values[:1]))
+        largest[name] = np.maximum.accumulate(changes * (changes > 1e-12 * np.abs(values)))
+        usual[name] = 0
+    for t in range(end):
+        since = t - found[-1][1] if found else t + 8
+        names = [name for name in arrays if (largest[name][t] > 10 * usual[name]).any()]
+        if names and since >= 8 and len(found) < 8:
+            moves = len(found) > 1 and since < 16
+            found.append((found.pop()[0] if moves else (t, names), t))
+        elif since % 8 == 7:
+            usual = {name: _positive(largest[name][t], 0) for name in arrays}
+    return found
+
+
+def data_scales(trace, windows, rows):
+    """Of each array's last window that is not all 0. There may be fewer than `rows` in it."""
     powers, news = {}, {}
     for name in "yux":
-        values = trace.get(name, trace["y"][:, :0])[rows]
-        powers[name] = news[name] = (values**2).mean(axis=0)
+        array = trace.get(name, trace["y"][:, :0])
+        values = [array[:1], *(array[window] for window in windows if array[window].any())][-1]
+        values = values[values.any(axis=1).argmax() :]
+        power = news[name] = (values**2).mean(axis=0)
         if len(values) > 3:
-            news[name] = np.minimum(powers[name], (np.diff(values, axis=0) ** 2).mean(axis=0))
-    least, powers = news["y"].min(), 4 * np.r_[powers["y"], powers["u"]]
+            changes = (np.diff(values, axis=0) ** 2).mean(axis=0)
+            news[name] = np.where(changes > 0, np.minimum(power, changes), power)
+        powers[name], news[name] = _positive(256 / rows * power), _positive(news[name])
+    least, powers = news["y"].min(), np.r_[powers["y"], powers["u"]]
     found = {"news": news["y"], "gains": least / news["u"], "powers": powers, "errors": news["x"]}
     return SimpleNamespace(least=least / 4, **found)
 
@@ -569,16 +592,27 @@ def predict(trace, task, settings, ahead=1, input_noise=None, current=False, tes
         noise = settings.get("query_noise", 0)
         scales = functools.cache(lambda lags: model_scales(trace, lags, input_noise, noise))
         return _predict(trace, task, settings, *how, scales)
-    y, used = trace["y"], []
-    start = np.argmax((y != y[0]).any(axis=1))
-    found = (last(y, ahead) if task == "output" else np.zeros_like(trace["label"])).copy()
-    for rows in (8, 64):
-        window = slice(start, min(start + rows, len(y) - test))
-        scales = lambda _, window=window: used.append(1) or data_scales(trace, window)  # noqa: E731
-        predictions, count = _predict(trace, task, settings, *how, scales)
-        first = min(start + rows + ahead - 1, len(y) - test) * bool(used)
-        found[first:] = predictions[first:]
-    return found, count
+    end, used = len(trace["y"]) - test, []
+    jumps = starts(trace, end)
+
+    def measured(rows, count):
+        windows = [slice(at, min(at + rows, end)) for _, at in jumps[:count]]
+        scales = data_scales(trace, windows, rows)
+        return _predict(trace, task, settings, *how, lambda _: used.append(1) or scales)
+
+    last_ones, projections = measured(64, len(jumps))
+    if not used:
+        return last_ones, projections
+    plain = comparator(trace, task, ahead)
+    found, delays = plain.copy(), {"y": ahead - (current and task == "state"), "u": 1 - current}
+    for k, ((jump, names), at) in enumerate(jumps):
+        first = jump + min(delays.get(name, ahead) for name in names)
+        found[first:] = plain[first:]
+        for rows, wait in ((8, 16 if k else 8), (64, 64)):
+            first = at + wait + ahead - 1
+            found[first:] = measured(rows, k + 1)[0][first:]
+    found[end:] = last_ones[end:]
+    return found, projections
 
 
 def _predict(trace, task, settings, ahead, input_noise, current, test, scales):

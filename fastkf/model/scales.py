@@ -100,7 +100,6 @@ def of_rows(powers: np.ndarray, news: np.ndarray, outputs: int, inputs: int) -> 
     y, u, x = (_positive(part) for part in np.hsplit(news, [outputs, outputs + inputs]))
     least = y.min(axis=1)
     powers = np.hstack(list(map(_positive, np.hsplit(powers, [outputs, outputs + inputs])[:2])))
-    powers = _BELOW * powers  # a few rows of a slow signal understate it
     return Scales(least / _BELOW, y, powers, least[:, None] / u, lambda: x if x.size else y)
 
 

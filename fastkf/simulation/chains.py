@@ -13,7 +13,7 @@ from fastkf.model.keys import SystemKeys
 from fastkf.model.problem import Problem
 from fastkf.simulation import digests
 from fastkf.simulation.cases import Setup
-from fastkf.simulation.data.feed import ENOUGH, FEW
+from fastkf.simulation.data.starts import ENOUGH
 from fastkf.simulation.source import Source
 from fastkf.simulation.stages import ahead, queries, score, standing_in, thinning
 from fastkf.simulation.tally import Scores, Tally
@@ -35,7 +35,7 @@ class Wiring:
             self.signals = self.signals._replace(dense=Fixed(1), label=source.y)
         self._truth = source.y if problem.task == "output" else source.path
         self._windows: dict[int, Signals] = {}
-        self._problems: dict[tuple[int, int], Problem] = {}
+        self._problems: dict[tuple[int, ...], Problem] = {}
         self._digests: dict[SystemKeys, np.ndarray] = {}
 
     def wire(self, chain: Chain) -> tuple[dict[str, Stage], dict[Job, Tally]]:
@@ -125,29 +125,34 @@ class Wiring:
             )
         return stages, signals, learner
 
-    def _measured(self, setup: Setup, rows: int) -> Problem:
-        if (key := (rows, setup.horizon)) not in self._problems:
-            scales = self._source.feed.scales(rows, setup.horizon)
+    def _measured(self, setup: Setup, *where: int) -> Problem:
+        """`where` is as `Starts.scales` takes it."""
+        if (key := (setup.horizon, *where)) not in self._problems:
+            scales = self._source.feed.starts(setup.horizon).scales(*where)
             self._problems[key] = replace(setup.belief, measured=scales)
         return self._problems[key]
 
     def _meanwhile(
         self, setup: Setup, epoch: Epoch, end: int, signals: Signals
     ) -> dict[str, Stage]:
-        """Until the rows that set a learner's defaults have been seen, a copy predicts whose
-        defaults come from fewer. Until those have, the comparator does.
+        """Until the rows that set a learner's defaults have been seen, copies of it predict whose
+        defaults come from earlier rows. Just after a start, the comparator does.
         """
-        batch, method, feed = self._batch, setup.case.method, self._source.feed
-        own = batch.lanes(BLOCK, signals.rows)
-        apart = signals._replace(prediction=own, projected=batch.integers(BLOCK))
-        copy = method.stages(batch, self._measured(setup, FEW), epoch, apart)
-        found = {}
-        for rows, theirs, stages in ((ENOUGH, own, copy), (FEW, self._source.comparator, [])):
-            until = feed.starts + rows + setup.belief.ahead - 1
+        batch, found = self._batch, dict[str, Stage]()
+        for start, rows, until in self._source.feed.starts(setup.horizon).turns():
+            if (over := int(min(until.max(), end))) <= epoch.begin:
+                continue
+            theirs, stages = self._source.comparator, []
+            if rows:
+                theirs = batch.lanes(BLOCK, signals.rows)
+                apart = signals._replace(prediction=theirs, projected=batch.integers(BLOCK))
+                problem = self._measured(setup, rows, start)
+                stages = setup.case.method.stages(batch, problem, epoch, apart)
             last = standing_in.stage(batch, signals.rows, until, theirs, signals.prediction)
-            over = int(np.clip(until.max(), epoch.begin, end))
             for k, stage in enumerate([*stages, last]):
-                found[f"until {rows} rows {k}"] = stage._replace(begin=epoch.begin, end=over)
+                found[f"start {start} rows {rows} {k}"] = stage._replace(
+                    begin=epoch.begin, end=over
+                )
         return found
 
     def _drawn(self, setup: Setup) -> np.ndarray | None:

@@ -90,7 +90,9 @@ def require_sources(name: str, dataset: Any, depth: int = 0) -> None:
             continue
         filename, inner = filename.replace("%%", "%"), inner.replace("%%", "%")
         try:
-            with h5py.File(_locate(filename, dataset.file.filename), "r", locking=False) as file:
+            # Another driver, as HDF5 1.10 refuses other locking on a file that a link has opened.
+            path = _locate(filename, dataset.file.filename)
+            with h5py.File(path, "r", driver="stdio", locking=False) as file:
                 require_filters(name, file[inner])
                 require_sources(name, file[inner], depth + 1)
         except (OSError, KeyError):

@@ -179,6 +179,28 @@ def test_a_flat_start_of_any_length_costs_a_default_learner_next_to_nothing(test
     assert_same_bits(fastkf.run(table, "few.h5"), "out.h5")
 
 
+@pytest.mark.parametrize(("rest", "quiet"), [(20, 1e-3), (100, 1e-16), (9000, 1e-16)])
+def test_a_quiet_start_does_not_pass_for_the_noise(rest, quiet):
+    y = scipy.signal.lfilter([1], [1, -0.8], np.random.default_rng(2).normal(size=(64, 2, 11_000)))
+    y[:, 0, :rest] *= quiet
+    y[::2, 1, :rest] *= quiet
+    np.savez("data.npz", y=y.transpose(0, 2, 1))
+    cases = {method: {"method": method} for method in ("rls", "ogd", "vaw", "ons", "epochs")}
+    table = sweep("output", {}, [rest + 2000], 64, cases, data={"file": "data.npz"})
+    loss = read(fastkf.run(table | {"checkpoints": [rest]}, "out.h5"))["loss"][:, 0]
+    assert (loss[..., -1] - loss[..., 0]).max() < 2 * 4000  # twice the least possible
+
+
+def test_data_that_fade_in_through_many_orders_keep_sound_defaults():
+    noise = np.c_[np.zeros((32, 300)), np.random.default_rng(0).normal(size=(32, 700))]
+    y = scipy.signal.filtfilt(*scipy.signal.butter(2, 0.3), noise)
+    np.savez("data.npz", y=y[..., None])
+    cases = {method: {"method": method} for method in ("last", "rls", "ogd", "epochs")}
+    table = sweep("output", {}, [1000], 32, cases, data={"file": "data.npz"})
+    last, *learned = read(fastkf.run(table, "out.h5"))["loss"][:, 0, :, -1]
+    assert (learned < last).all()
+
+
 def test_bounded_data_after_a_quiet_start_are_not_taken_for_growth():
     noise = np.r_[np.zeros(100), np.random.default_rng(0).normal(size=900)]
     smoothed = scipy.signal.filtfilt(*scipy.signal.butter(2, 0.3), noise)

@@ -188,9 +188,10 @@ class Case:
         try:
             return _assert_near(trace["prediction"], reference, trace, self.name, sizes)
         except AssertionError:
-            if self._defaults_lack_a_steady_filter(row):
-                return False
-            raise
+            if not self._defaults_lack_a_steady_filter(row):
+                raise
+        trace = trace | {"unsteady": True}
+        return _assert_near(trace["prediction"], reference, trace, self.name, sizes)
 
     def _defaults_lack_a_steady_filter(self, row):
         """They then rest on W, even where SciPy does find one."""

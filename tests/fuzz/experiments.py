@@ -22,10 +22,14 @@ def varied(plant, rng):
 
 
 def signals(columns, rng, T):
-    """Of no linear plant."""
+    """Of no linear plant. Some begin flat or quiet, in some of their columns or all."""
     drift = np.cumsum(rng.normal(size=(T, 3)), axis=0)
     mixed = np.sin(drift) + 0.3 * rng.standard_t(5, (T, 3))
-    return {name: mixed @ rng.normal(size=(3, count)) for name, count in columns.items()}
+    found = {name: mixed @ rng.normal(size=(3, count)) for name, count in columns.items()}
+    rest, quiet = int(rng.integers(100)), pick(rng, 1, 1, 1, 0, 1e-2, 1e-5)
+    for values in found.values():
+        values[:rest, rng.random(values.shape[1]) < 0.8] *= quiet
+    return found
 
 
 def of_plant(columns, rng, T, plant):

@@ -1,6 +1,7 @@
 """Defaults follow the signals' units, with a plant or from the first rows of data."""
 
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -84,11 +85,12 @@ def test_the_defaults_are_the_manuals(task, more, source):
         np.testing.assert_allclose(trace["prediction"], expected, 1e-7, 1e-9, err_msg=name)
 
 
-@pytest.mark.parametrize("rest", [0, 3, 100])
-def test_no_default_from_data_looks_ahead(rest):
+@pytest.mark.parametrize(("rest", "quiet"), [(0, 0), (3, 0), (100, 0), (100, 1e-4)])
+def test_no_default_from_data_looks_ahead(rest, quiet):
     y = np.random.default_rng(0).normal(size=(1, 200, 2)) + 5
-    y[:, :rest], y[:, : 2 * rest, 1] = 0, 0
-    steps = [rest + step for step in (1, 2, 8, 9, 40, 64)]
+    y[:, :rest] *= quiet
+    y[:, : 2 * rest, 1] = 0
+    steps = [rest + step for step in (1, 2, 8, 9, 15, 16, 17, 40, 64)]
     changed = np.repeat(y, len(steps) + 1, axis=0)
     for trial, step in enumerate(steps, 1):
         changed[trial, step:] *= 100
@@ -101,6 +103,46 @@ def test_no_default_from_data_looks_ahead(rest):
         for step, other in zip(steps, others, strict=True):
             ours, theirs = (trace["prediction"][: step + 1] for trace in (first, other))
             np.testing.assert_array_equal(ours, theirs, name)
+
+
+def switched_on(rng, T):
+    """Each array is quiet, and then less so, until steps of its own."""
+    found = {name: rng.normal(size=(T, 2)).cumsum(axis=0) for name in "yux"}
+    for values in found.values():
+        for step in rng.integers(T, size=2):
+            values[:step] *= rng.choice([0, 0.04, 0.04, 0.04])
+    return found
+
+
+@pytest.mark.parametrize(
+    ("task", "more"),
+    [("output", {}), slow("output", {"current": True, "test": 30}), slow("state", {"ahead": 3})],
+)
+def test_data_that_jump_are_measured_again_as_the_manual_says(task, more, monkeypatch):
+    cases = {name: DEFAULTS[name] for name in ("implicit", "ons")}
+    table = sweep(task, {}, [300], 12, cases, data={"draw": switched_on}, **more)
+    fastkf.run(table, "out.h5")
+    how, counts = (more.get("ahead", 1), None, "current" in more, more.get("test", 0)), set()
+    for (name, keys), trial in itertools.product(cases.items(), range(12)):
+        trace = fastkf.trace("out.h5", name, trial=trial, sweep=table)
+        expected = naive.predict(trace, task, keys, *how)[0]
+        np.testing.assert_allclose(trace["prediction"], expected, 1e-6, 1e-9, err_msg=name)
+        counts.add(len(naive.starts(trace, 300)))
+    assert len(counts) > 2
+    stop_midway(table | {"trials": 5}, "grown.h5", monkeypatch)
+    assert_same_bits(fastkf.run(table, "grown.h5"), "out.h5")
+
+
+def test_a_jump_in_a_longer_run_does_not_reach_a_shorter():
+    each = [switched_on(np.random.default_rng(k), 400) for k in range(40)]
+    np.savez("data.npz", y=[one["y"] for one in each])
+    cases = {"a": {"lags": 3}, "b": {"method": "rls", "lags": 3, "record": ["taps"]}}
+    table = sweep("output", {}, [100, 200], 40, cases, data={"file": "data.npz"})
+    short, long = (
+        read(fastkf.run(table | {"horizons": horizons}, f"{horizons[-1]}.h5"))["loss"][:, :2, :, -1]
+        for horizons in ([100, 200], [100, 200, 400])
+    )
+    np.testing.assert_array_equal(short, long)
 
 
 def test_a_run_on_data_is_carried_on_from_within_its_first_rows(monkeypatch):

@@ -94,7 +94,7 @@ class Auto(Learner):
     needs: ClassVar[Needs] = Needs("wild values", lags=None, scaled_labels=True, last_labels=True)
 
     def revision(self, problem: BareProblem, epoch: Epoch) -> int:
-        return 1 if problem.has_model else 2
+        return 1
 
     def note_unused(self, stage: Stage, unused: np.ndarray) -> None:
         stage.state.unused.data[0, :, 0] = unused

@@ -73,7 +73,7 @@ class Data:
 
     def numbers(self, steps: int) -> int:
         """In memory, for one trial."""
-        return self.width * (self.piece_length(steps) + steps * self.held_whole)
+        return self.width * (2 * self.piece_length(steps) + steps * self.held_whole)
 
 
 def require_real(name: str, dtype: np.dtype) -> None:

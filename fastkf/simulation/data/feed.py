@@ -1,4 +1,4 @@
-"""The data of some trials as a unit takes them: measured on their first rows, and screened."""
+"""The data of some trials as a unit takes them, screened for what cannot be scored."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -6,16 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from fastkf.common.errors import InputError
-from fastkf.model import scales
 from fastkf.model.consistency import Consistency
 from fastkf.model.problem import Problem
-from fastkf.model.scales import Scales
 from fastkf.simulation.data.base import Data
+from fastkf.simulation.data.starts import FEW, USUAL, Starts
 
-FEW, ENOUGH = 8, 64
-"""Without a model, default steps and ridges come from this many rows, once y has begun to move."""
-
-_DUST = 1e-12  # of y, by which it may move through rounding alone
 _GROWING = 1e3  # times, over the second half of a run
 _OUTGROWN = 1e12  # times the noise, at which a step's rounding is 10⁻⁸ of its loss
 _COARSE = 0.1  # of the noise: the most by which data of few digits may be rounded, beside a model
@@ -29,11 +24,11 @@ class Feed:
     def __init__(self, data: Data, problem: Problem, trials: np.ndarray, steps: int) -> None:
         self.data, self.steps, self._problem, self._trials = data, steps, problem, trials
         self._read = data.reader(trials, steps, problem.plants)
-        self._first = self._read(slice(None), 0, min(2 * ENOUGH, steps))
+        self._starts: dict[int, Starts] = {}
 
     def read(self, lanes: slice, begin: int, end: int) -> np.ndarray:
-        values = self._read(lanes, begin, end)
         limits = self._limits[lanes]
+        values = self._read(lanes, begin, end)
         beyond = max(values.max(), -values.min()) > limits.min()
         if beyond and (abs(values) > self._binding_limits[lanes]).any():
             everyone = self._trials if self._problem.per_trial else self._everyone(_SCANNED)
@@ -47,81 +42,33 @@ class Feed:
         for begin in range(0, end, length):
             yield begin, self._read(slice(None), begin, min(begin + length, end))
 
-    def _again(self) -> Iterator[tuple[int, np.ndarray]]:
-        return Feed(self.data, self._problem, self._trials, self.steps).pieces(self.steps)
-
-    @property
-    def starts(self) -> np.ndarray:
-        """By trial: the first row at which y has left its first value."""
-        return self._openings[0]
+    def _again(self, end: int) -> Iterator[tuple[int, np.ndarray]]:
+        return Feed(self.data, self._problem, self._trials, self.steps).pieces(end)
 
     @cached_property
-    def _openings(self) -> tuple[np.ndarray, np.ndarray]:
-        """The starts, and ENOUGH rows from each."""
-        level = self._first[:, :1, : self._problem.outputs]
-        starts, rows = (
-            np.full(len(level), self.steps),
-            np.zeros((len(level), ENOUGH, self.data.width)),
+    def _first(self) -> np.ndarray:
+        """Read before any others, and kept, so that a function need not be called twice."""
+        return self._read(
+            slice(None), 0, min(self.data.piece_length(self.steps), self.steps, USUAL)
         )
 
-        def note(begin: int, values: np.ndarray) -> bool:
-            moved = (abs(values[..., : level.shape[2]] - level) > _DUST * abs(level)).any(axis=2)
-            np.minimum(starts, begin + moved.argmax(axis=1), out=starts, where=moved.any(axis=1))
-            wanted = starts[:, None] + np.arange(ENOUGH) - begin
-            lanes, places = np.nonzero((wanted >= 0) & (wanted < values.shape[1]))
-            rows[lanes, places] = values[lanes, wanted[lanes, places]]
-            return min(starts.max() + ENOUGH, self.steps) <= begin + values.shape[1]
+    def _opening(self, end: int) -> Iterator[tuple[int, np.ndarray]]:
+        yield 0, self._first[:, :end]
+        held = self._first.shape[1]
+        for begin, values in self._again(end) if end > held else ():
+            if begin + values.shape[1] > held:
+                yield max(begin, held), values[:, max(held - begin, 0) :]
 
-        if not note(0, self._first):
-            any(note(*piece) for piece in self._again())
-        return starts, rows
-
-    def scales(self, rows: int, end: int) -> Scales:
-        """Of so many rows from each start, before step `end`. An array that is all 0 there has its
-        first other values: if those come later, it has had no effect on a prediction until then.
-        """
-        powers, news = [], []
-        seen = self.starts[:, None] + np.arange(rows) < end
-        for columns in self._arrays:
-            values = self._openings[1][:, :rows, columns]
-            begun = (np.logical_or.accumulate(values.any(axis=2), axis=1) & seen)[..., None]
-            count = begun.sum(axis=1)
-            power = (values**2 * begun).sum(axis=1) / np.maximum(count, 1)
-            if (idle := np.flatnonzero(count == 0)).size:
-                power[idle] = self._first_moves[idle, columns] ** 2
-            changes = (np.diff(values, axis=1) ** 2 * (begun[:, :-1] & begun[:, 1:])).sum(axis=1)
-            changes = changes / np.maximum(count - 1, 1)
-            powers.append(power)
-            news.append(np.where((count > 3) & (changes > 0), np.minimum(changes, power), power))
-        problem = self._problem
-        return scales.of_rows(np.hstack(powers), np.hstack(news), problem.outputs, problem.inputs)
-
-    @property
-    def _arrays(self) -> list[slice]:
-        ends = np.cumsum(list(self.data.columns.values())).tolist()
-        return list(map(slice, [0, *ends], ends))
-
-    @cached_property
-    def _first_moves(self) -> np.ndarray:
-        """(trial, column): of each array, its first row that is not all 0."""
-        found = np.zeros((len(self._trials), self.data.width))
-
-        def note(values: np.ndarray) -> bool:
-            for columns in self._arrays:
-                first = values[..., columns].any(axis=2).argmax(axis=1)
-                idle = ~found[:, columns].any(axis=1)
-                found[idle, columns] = values[idle, first[idle], columns]
-            return all(found[:, columns].any(axis=1).all() for columns in self._arrays)
-
-        if not note(self._first):
-            any(note(values) for _, values in self._again())
-        return found
+    def starts(self, end: int) -> Starts:
+        if end not in self._starts:
+            self._starts[end] = Starts(self._opening, self._problem, self.data.columns, end)
+        return self._starts[end]
 
     @cached_property
     def _limits(self) -> np.ndarray:
         """(trial, 1, column): beyond these, rounding would show in the scores."""
         problem, times = self._problem, _OUTGROWN
-        noise = problem.scales(1) if problem.has_model else self.scales(FEW, self.steps)
+        noise = problem.scales(1) if problem.has_model else self.starts(self.steps).scales(FEW)
         if problem.has_model:
             times = min(times, _COARSE / self.data.rounding)
         free = np.full((len(noise.news), problem.inputs), np.inf)
@@ -135,9 +82,10 @@ class Feed:
         """Without a model, a quiet start may pass for the noise. So the data must go on growing."""
         if self._problem.has_model:
             return self._limits
-        middle, halves = (self.starts[:, None] + self.steps) // 2, np.zeros((2, len(self._trials)))
+        middle = (self.starts(self.steps).steps[0, :, None] + self.steps) // 2
+        halves = np.zeros((2, len(self._trials)))
         try:
-            for begin, values in self._again():
+            for begin, values in self._again(self.steps):
                 late = begin + np.arange(values.shape[1]) >= middle
                 sizes = (abs(values) / self._limits).max(axis=2)
                 halves = np.maximum(halves, [(sizes * part).max(axis=1) for part in (~late, late)])
@@ -180,8 +128,7 @@ class Feed:
         if not (problem.has_model and problem.loop.singular_V):
             return
         check = Consistency(problem.loop, problem.gains_with_S, len(self._trials))
-        again = Feed(self.data, problem, self._trials, self.steps)
-        for begin, values in again.pieces(int(min(end, check.last))):
+        for begin, values in self._again(int(min(end, check.last))):
             if fault := check.first_fault(begin, values):
                 step, lane = fault
                 raise InputError(
@@ -194,8 +141,8 @@ class Feed:
     def require_sound(self) -> None:
         """Before any work: all of a file, or the start of these trials."""
         if self.data.function:
-            self.require_possible(min(self.steps, self.data.piece_length(self.steps)))
-            self.read(slice(None), 0, self.steps if self.data.held_whole else len(self._first[0]))
+            self.require_possible(first := min(self.steps, self.data.piece_length(self.steps)))
+            self.read(slice(None), 0, self.steps if self.data.held_whole else first)
             return
         self._require_modest(everyone := self._everyone(self.data.wanted.trials), self.steps, 1)
         for feed in self._groups(everyone) if self._problem.loop.singular_V else ():
