@@ -288,11 +288,13 @@ def starts(trace, end):
     for t in range(end):
         since = t - found[-1][1] if found else t + 8
         names = [name for name in arrays if (largest[name][t] > 10 * usual[name]).any()]
-        if names and since >= 8 and len(found) < 8:
+        if names and since >= 8 and len(found) < 32:
             moves = len(found) > 1 and since < 16
             found.append((found.pop()[0] if moves else (t, names), t))
         elif since % 8 == 7:
-            usual = {name: _positive(largest[name][t], 0) for name in arrays}
+            for name in arrays:
+                limit = np.where((usual[name] > 0) & (since > 8), 2 * usual[name], np.inf)
+                usual[name] = np.minimum(_positive(largest[name][t], 0), limit)
     return found
 
 
@@ -302,9 +304,8 @@ def data_scales(trace, windows, rows):
     for name in "yux":
         array = trace.get(name, trace["y"][:, :0])
         values = [array[:1], *(array[window] for window in windows if array[window].any())][-1]
-        values = values[values.any(axis=1).argmax() :]
         power = news[name] = (values**2).mean(axis=0)
-        if len(values) > 3:
+        if len(values) > 1:
             changes = (np.diff(values, axis=0) ** 2).mean(axis=0)
             news[name] = np.where(changes > 0, np.minimum(power, changes), power)
         powers[name], news[name] = _positive(256 / rows * power), _positive(news[name])
@@ -596,7 +597,7 @@ def predict(trace, task, settings, ahead=1, input_noise=None, current=False, tes
     jumps = starts(trace, end)
 
     def measured(rows, count):
-        windows = [slice(at, min(at + rows, end)) for _, at in jumps[:count]]
+        windows = [slice(at - 1, min(at + rows, end)) for _, at in jumps[:count]]
         scales = data_scales(trace, windows, rows)
         return _predict(trace, task, settings, *how, lambda _: used.append(1) or scales)
 

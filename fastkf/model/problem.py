@@ -42,7 +42,7 @@ class BareProblem:
     constant: bool = False  # whether the last of them is an intercept's 1
     constant_outputs: int = 0  # 1 if an intercept is given as the last output instead
     plants: Plants | None = None  # where there is a model
-    measured: Scales | None = None  # where there is none: from the first rows of each trial's data
+    measured: Scales | None = None  # where there is none: from some rows of each trial's data
     seed: int = 0
     scheduled: ClassVar[bool] = False  # whether labels come only when they are asked for
 

@@ -191,6 +191,23 @@ def test_a_quiet_start_does_not_pass_for_the_noise(rest, quiet):
     assert (loss[..., -1] - loss[..., 0]).max() < 2 * 4000  # twice the least possible
 
 
+@pytest.mark.parametrize("kind", ["a step at rest", "staggered", "a hundredfold"])
+def test_no_jump_hides_another(kind):
+    rng = np.random.default_rng(3)
+    y = scipy.signal.lfilter([1], [1, -0.8], rng.normal(size=(32, 3000, 12)), axis=1)
+    if kind == "staggered":
+        y[:, np.arange(3000)[:, None] < 100 * np.arange(12)] *= 1e-3
+    else:
+        y = y[..., :1]
+        y[:, :500] *= 1e-3 if kind == "a step at rest" else 1e-2
+        y[:, 20:] += kind == "a step at rest"
+    np.savez("data.npz", y=y)
+    cases = {method: {"method": method} for method in ("rls", "ogd", "epochs")}
+    table = sweep("output", {}, [3000], 32, cases)
+    found = read(fastkf.run(table | {"data": {"file": "data.npz"}}, "out.h5"))
+    assert (found["loss"][..., -1] / found["comparator_loss"]).max() < 2
+
+
 def test_data_that_fade_in_through_many_orders_keep_sound_defaults():
     noise = np.c_[np.zeros((32, 300)), np.random.default_rng(0).normal(size=(32, 700))]
     y = scipy.signal.filtfilt(*scipy.signal.butter(2, 0.3), noise)

@@ -63,7 +63,7 @@ def draw(result: Datasets, cases: list[Case], decibels: bool = False) -> Iterato
         yield from steps
     regret = (
         f"{_BANDS} Against t: along one run. Against T: a separate run for each horizon, with the "
-        "settings that belong to it; only these test a rate in T. Dotted lines are the fitted "
+        "settings that belong to it; only these test a rate in T. Any dotted lines are the fitted "
         f"laws in the legend.{chosen}"
     )
     if result.trials * result.t.shape[1] > MEDIAN_NUMBERS:

@@ -1,7 +1,7 @@
 """`[data]`: signals in the place of a rollout. Start at `base`, for what any data provide.
 
-They come from `files`, or from a user's `functions`. A `feed` measures and screens those of a unit,
-and `pieces` puts them in the lanes. The keys are here.
+They come from `files`, or from a user's `functions`. A `feed` screens those of a unit, `starts`
+measures them, and `pieces` puts them in the lanes. The keys are here.
 """
 
 from collections.abc import Mapping

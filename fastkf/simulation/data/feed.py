@@ -9,13 +9,13 @@ from fastkf.common.errors import InputError
 from fastkf.model.consistency import Consistency
 from fastkf.model.problem import Problem
 from fastkf.simulation.data.base import Data
-from fastkf.simulation.data.starts import FEW, USUAL, Starts
+from fastkf.simulation.data.starts import FEW, SCANNED, Starts
 
 _GROWING = 1e3  # times, over the second half of a run
 _OUTGROWN = 1e12  # times the noise, at which a step's rounding is 10⁻⁸ of its loss
 _COARSE = 0.1  # of the noise: the most by which data of few digits may be rounded, beside a model
 _MARGIN = 100  # as a function may draw other numbers for another T
-_SCANNED, _TOGETHER = 1024, 256  # trials
+_SCREENED, _TOGETHER = 1024, 256  # trials
 
 
 class Feed:
@@ -31,7 +31,7 @@ class Feed:
         values = self._read(lanes, begin, end)
         beyond = max(values.max(), -values.min()) > limits.min()
         if beyond and (abs(values) > self._binding_limits[lanes]).any():
-            everyone = self._trials if self._problem.per_trial else self._everyone(_SCANNED)
+            everyone = self._trials if self._problem.per_trial else self._everyone(_SCREENED)
             margin = _MARGIN if self.data.function else 1
             self._require_modest(np.union1d(everyone, self._trials), end, margin)
         return values
@@ -48,9 +48,8 @@ class Feed:
     @cached_property
     def _first(self) -> np.ndarray:
         """Read before any others, and kept, so that a function need not be called twice."""
-        return self._read(
-            slice(None), 0, min(self.data.piece_length(self.steps), self.steps, USUAL)
-        )
+        end = min(self.data.piece_length(self.steps), self.steps, SCANNED)
+        return self._read(slice(None), 0, end)
 
     def _opening(self, end: int) -> Iterator[tuple[int, np.ndarray]]:
         yield 0, self._first[:, :end]

@@ -17,7 +17,7 @@ from fastkf.model.scales import Scales
 FEW, ENOUGH = 8, 64
 """Default steps and ridges come from so many rows, from each start on."""
 
-USUAL = 10_240
+SCANNED = 10_240
 """Rows that are looked at, unless the data jump again or have a late start."""
 
 _WATCHED = 10_000  # rows after the latest start, among which another is looked for
@@ -25,7 +25,8 @@ _NEVER = 2**62
 _JUMP = 10  # times the largest change before it
 _DUST = 1e-12  # of a value, by which it may move through rounding alone
 _UNDERSTATED = 256  # over the rows: times by which they may understate a slow signal
-_MOST = 8  # starts of one trial
+_FOLLOWED = 2  # times in FEW rows: growth that is slower than this is no jump
+_MOST = 32  # starts of one trial
 _SETTLING = 2 * FEW  # rows after a later start, in which another jump only moves it
 
 Rows = Callable[[int], Iterable[tuple[int, np.ndarray]]]
@@ -40,7 +41,7 @@ class _Watch(NamedTuple):
     counts: np.ndarray
     before: np.ndarray  # the row
     largest: np.ndarray  # change
-    usual: np.ndarray  # that, as it stood up to FEW rows ago: a jump may take several
+    usual: np.ndarray  # which follows that every FEW rows, as a jump may take several
 
 
 @at_first_call()
@@ -74,7 +75,8 @@ def _look(
                     for c in range(arrays[k], arrays[k + 1]):
                         most = max(most, largest[c])
                     for c in range(arrays[k], arrays[k + 1]):
-                        usual[c] = largest[c] or most
+                        limit = _FOLLOWED * usual[c] if step > start + FEW and usual[c] else np.inf
+                        usual[c] = min(largest[c] or most, limit)
         watch.counts[trial], finished = count, finished and done
     return finished
 
@@ -102,11 +104,11 @@ class Starts:
         self._openings = self._gathered(rows)
 
     def _gathered(self, rows: Rows) -> np.ndarray:
-        """(start, trial, ENOUGH rows, column)."""
-        found = np.zeros((*self.steps.shape, ENOUGH, self._edges[-1]))
+        """(start, trial, row, column): the row before each start, and ENOUGH from it."""
+        found = np.zeros((*self.steps.shape, 1 + ENOUGH, self._edges[-1]))
         end = min(self.steps.max(initial=0, where=self.steps < _NEVER) + ENOUGH, self._end)
         for begin, values in rows(end):
-            wanted = self.steps[..., None] + np.arange(ENOUGH) - begin
+            wanted = self.steps[..., None] + np.arange(-1, ENOUGH) - begin
             at = np.nonzero((wanted >= 0) & (wanted < values.shape[1]))
             found[at] = values[at[1], wanted[at]]
         return found
@@ -127,20 +129,19 @@ class Starts:
     def scales(self, rows: int, start: int = _MOST) -> Scales:
         """Of so many rows from a start, or from each trial's last if it has fewer.
 
-        An array that is all 0 there keeps what it had at the start before, or else in row 0.
+        The jump itself counts, as the next is judged against it. An array that is all 0 there keeps
+        what it had at the start before, or else in row 0.
         """
         powers, news = self._first**2, self._first**2
         for steps, opening in zip(self.steps[: start + 1], self._openings, strict=False):
-            seen = steps[:, None] + np.arange(rows) < self._end
+            seen = (steps[:, None] + np.arange(rows) < self._end)[..., None]
+            count, values = np.maximum(seen.sum(axis=1), 1), opening[:, : 1 + rows]
+            power = (values**2).sum(axis=1) / (1 + count)
+            changes = (np.diff(values, axis=1) ** 2 * seen).sum(axis=1) / count
+            new = np.where(changes > 0, np.minimum(changes, power), power)
             for columns in map(slice, self._edges, self._edges[1:]):
-                values = opening[:, :rows, columns]
-                begun = (np.logical_or.accumulate(values.any(axis=2), axis=1) & seen)[..., None]
-                count = begun.sum(axis=1)
-                power = (values**2 * begun).sum(axis=1) / np.maximum(count, 1)
-                changes = np.diff(values, axis=1) ** 2 * (begun[:, :-1] & begun[:, 1:])
-                changes = changes.sum(axis=1) / np.maximum(count - 1, 1)
-                new = np.where((count > 3) & (changes > 0), np.minimum(changes, power), power)
-                np.copyto(powers[:, columns], power, where=count > 0)
-                np.copyto(news[:, columns], new, where=count > 0)
+                found = power[:, columns].any(axis=1, keepdims=True)
+                np.copyto(powers[:, columns], power[:, columns], where=found)
+                np.copyto(news[:, columns], new[:, columns], where=found)
         powers *= _UNDERSTATED / rows
         return scales.of_rows(powers, news, self._problem.outputs, self._problem.inputs)
