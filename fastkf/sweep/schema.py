@@ -111,7 +111,8 @@ def _validate(given: _Keys, folder: Path) -> Workload:
         _ = work.setups.truths
     if data:
         for problem in work.setups.truths:
-            first = sweep.sample if problem.per_trial else sweep.sample[:1]
+            varied = problem.per_trial or problem.loop.singular_V  # which rules some trials out
+            first = sweep.sample if varied else sweep.sample[:1]
             Feed(data, problem, first, problem.horizon).require_sound()
     for job in reversed(sweep.jobs):
         with within(f"learners.{job.case}: "):

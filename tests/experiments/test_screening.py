@@ -51,7 +51,7 @@ def test_data_that_a_model_rules_out_are_refused_at_their_first_such_step(drawn)
 
     def parted(rng, T):
         found = twins(rng, T)
-        found["y"][70:, 1] += rng.bit_generator.seed_seq.spawn_key[0] == 5
+        found["y"][70:, 1] += rng.bit_generator.seed_seq.spawn_key[0] == odd
         return found
 
     def data(function):
@@ -59,10 +59,15 @@ def test_data_that_a_model_rules_out_are_refused_at_their_first_such_step(drawn)
         np.savez("data.npz", y=[function(np.random.default_rng(seed), 200)["y"] for seed in seeds])
         return {"draw": function} if drawn else {"file": "data.npz"}
 
+    odd = 5
     table = sweep("output", {"A": 0.5, "C": [[1], [1]], "W": 1, "V": np.ones((2, 2))}, [200], 8)
     assert (read(fastkf.run(table | {"data": data(twins)}, "sound.h5"))["status"] == 1).all()
     with pytest.raises(ValueError, match="cannot have made y at step 70 of trial 5"):
-        fastkf.run(table | {"data": data(parted)}, "out.h5")
+        fastkf.plan(table | {"data": data(parted)})
+    if drawn:  # and later trials as they are reached
+        odd = 20
+        with pytest.raises(ValueError, match="at step 70 of trial 20"):
+            fastkf.run(table | {"data": {"draw": parted}, "trials": 24}, "out.h5")
 
 
 def test_drawn_plants_need_data_that_they_have_made():
