@@ -30,7 +30,7 @@ from helpers import (
 )
 from marks import slow
 
-TABLE = sweep("state", BOEING, [100, 2_000_000], 20, {"a": {}, "b": {"method": "rls"}})
+TABLE = sweep("state", BOEING, [100, 12_000_000], 20, {"a": {}, "b": {"method": "rls"}})
 
 SHORT = TABLE | {"horizons": [100, 2000]}
 LOCAL = {"n_workers": 1, "processes": False, "dashboard_address": None, "host": "127.0.0.1"}
