@@ -48,8 +48,8 @@ def draw(result: Datasets, cases: list[Case], decibels: bool = False) -> Iterato
     after = "is frozen" if all(case.point.frozen for case in shown) else "gets no more labels"
     caption = (
         f"Each learner {after} after T steps, and is scored on {result.sweep.get('test', 0):,} "
-        "more. Lines are means, with 95% bands. Dotted lines are floors, where they are near."
-        f"{chosen}"
+        "more. Lines are means, with 95% bands. A dotted line is a floor, drawn if it is a "
+        f"hundredth of the excess or more at some horizon.{chosen}"
     )
     found = plants * bool(KINDS["test"].split(result, shown))
     yield from _pages(result, "test", "Test excess", caption, found, _one_kind("test", decibels))

@@ -127,8 +127,8 @@ def _obstacles(T: np.ndarray, regrets: np.ndarray, sample: Bootstrap, interval: 
         )
     if average([regrets[-1:].T]).band()[1][0] <= 0:
         notes.append(
-            f"At T = {T[-1]:,} it does at least as well as the comparator, which meets every "
-            "upper bound and leaves no rate to fit."
+            f"At T = {T[-1]:,} it does at least as well as the comparator. So it breaks no "
+            "upper bound there, but has no rate for a verdict to judge."
         )
     elif (bad := np.isnan(sample.log_means[0])).any():
         notes.append(
