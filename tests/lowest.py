@@ -11,6 +11,7 @@ from pathlib import Path
 import distributed
 import h5py
 import numpy as np
+import scipy.io
 
 import fastkf
 import fastkf_analysis
@@ -51,6 +52,13 @@ def main():
 
     np.savetxt("series.csv", y[:, 0], header="y", comments="")
     finish(start("filter", "series.csv", "--outputs", "y", "-o", "filtered.csv"))
+    with scipy.io.netcdf_file("series.nc", "w") as file:
+        file.createDimension("time", 50)
+        for name, values in (("y", y[:50, 0]), ("time", np.arange(50))):
+            (variable := file.createVariable(name, "d", ["time"]))[:] = values
+        variable.units = "days since 2024-01-01"
+    finish(start("filter", "series.nc", "--outputs", "y", "-o", "filtered.csv"))
+    assert "2024-01-02" in Path("filtered.csv").read_text()
 
 
 if __name__ == "__main__":

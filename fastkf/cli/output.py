@@ -18,8 +18,8 @@ class _Sturdy:
     def __init__(self, stream: Any) -> None:
         self._stream = stream or open(os.devnull, "w")  # noqa: SIM115 (for the process's life)
         self.failure: OSError | None = None
-        if hasattr(self._stream, "reconfigure"):  # a batch job's locale may lack Greek
-            self._stream.reconfigure(errors="backslashreplace")
+        if hasattr(self._stream, "reconfigure"):  # a batch job's locale may lack ± and Greek
+            self._stream.reconfigure(encoding="utf-8", errors="backslashreplace")
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)

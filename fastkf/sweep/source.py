@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from fastkf.common.encoding import marked_encoding
-from fastkf.common.errors import InputError, nearest
+from fastkf.common.encoding import encoding_of
+from fastkf.common.errors import InputError, nearest, within
 
 MAX_FILE_BYTES = 32 * 2**20
 
@@ -63,12 +63,10 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} is past the limit of {MAX_FILE_BYTES >> 20} MiB. "
             "Put large matrices in a .npz or .mat file."
         )
+    with within(f"{path}: "):
+        text = raw.decode(encoding_of(raw))
     try:
-        text = raw.decode(marked_encoding(raw) or "utf-8")
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except UnicodeError:
-        line = raw.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
-        raise InputError(f"{path}: line {line} is not UTF-8 text. Save it as UTF-8.") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 

@@ -69,7 +69,7 @@ def _read(path: Path, file: BufferedReader, request: Request, stack: ExitStack) 
     if start.startswith(b"\x93NUMPY"):
         return arrays.read_npy(path, request)
     if start.startswith((b"CDF\x01", b"CDF\x02")):
-        return netcdf.read_classic(path, request)
+        return netcdf.read_classic(path, request, stack)
     if start.startswith(b"\x89HDF\r\n\x1a\n") or h5py.is_hdf5(path.resolve()):  # past a user block
         return hdf5.read(path, request, stack)
     if start.startswith(b"MATLAB 5.0 MAT-file"):

@@ -50,6 +50,7 @@ class Chunk(NamedTuple):
     time: list[list[str]]  # [column][row]
     values: np.ndarray
     places: np.ndarray
+    absent: np.ndarray  # steps that have no row, before each
 
 
 class Series(NamedTuple):

@@ -18,12 +18,15 @@ def read(path: Path, request: Request, stack: ExitStack) -> Table:
     with suppress(ImportError):
         import hdf5plugin  # noqa: F401  (importing it registers its filters)
 
-    columns, broken = [], {}
+    columns, broken, conventional = [], {}, set()
     try:
         # By path, or HDF5 cannot follow links and virtual datasets. A logger may hold the lock.
         file = stack.enter_context(h5py.File(path, "r", locking=False))
         for name, item in _walk(file, "", ()):
-            if isinstance(item, h5py.Dataset):
+            if isinstance(item, h5py.Dataset) and _is_netcdf(item):
+                sources.require_sources(name, item)
+                conventional.add(name)
+            elif isinstance(item, h5py.Dataset):
                 columns += _columns(name, item)
             else:
                 broken[name] = f"{getattr(item, 'filename', '')} {item.path}".strip()
@@ -33,7 +36,9 @@ def read(path: Path, request: Request, stack: ExitStack) -> Table:
         for link, target in broken.items():
             if f"{name.strip('/')}/".startswith(f"{link}/"):
                 raise InputError(f"'{link}' is a link to {target}, which is missing. Restore it.")
-    return arrays.table(columns, request)
+    if conventional:
+        columns += [one for one in netcdf.columns(path, stack) if one.array in conventional]
+    return arrays.table(sorted(columns, key=lambda one: one.array.split("/")), request)
 
 
 def _walk(group: Any, prefix: str, above: tuple[Any, ...]) -> Iterator[tuple[str, Any]]:
@@ -51,13 +56,17 @@ def _walk(group: Any, prefix: str, above: tuple[Any, ...]) -> Iterator[tuple[str
             yield prefix + key, item
 
 
-def _attributes(dataset: Any) -> dict[str, Any]:
-    return {key: dataset.attrs[key] for key in netcdf.ATTRIBUTES if key in dataset.attrs}
+def _text(attribute: Any) -> str:
+    return "".join(arrays.as_text(np.ravel(attribute)))
+
+
+def _is_netcdf(dataset: Any) -> bool:
+    dated = " since " in _text(dataset.attrs.get("units", "")).lower()
+    return dated or not netcdf.MARKS.isdisjoint({*dataset.file.attrs, *dataset.attrs})
 
 
 def _columns(name: str, dataset: Any) -> list[arrays.Column]:
-    bare = netcdf.text_of(dataset.attrs.get("NAME", "")).startswith("This is a netCDF dimension")
-    if bare or not dataset.shape:
+    if not dataset.shape:
         return []
     told = False
 
@@ -85,22 +94,9 @@ def _columns(name: str, dataset: Any) -> list[arrays.Column]:
         told = True
         return np.ma.masked_array(values, ~covered)
 
+    axis = 0
     if "MATLAB_class" in dataset.attrs:  # which stores the transpose
-        if netcdf.text_of(dataset.attrs["MATLAB_class"]) in ("char", "cell"):
+        if _text(dataset.attrs["MATLAB_class"]) in ("char", "cell"):
             return []
         axis = dataset.ndim - 1 if dataset.shape[-1] > 1 else 0
-        return arrays.columns_of(name, dataset.shape, dataset.dtype, read, axis)
-    dimensions = []
-    with suppress(RuntimeError, LookupError, OSError, ValueError):  # scales left behind by a copy
-        scales = [dataset] if dataset.is_scale else [axis[0] for axis in dataset.dims]
-        dimensions = [(scale.name, netcdf.is_time(_attributes(scale))) for scale in scales]
-    attributes = _attributes(dataset)
-    if _is_netcdf(dataset):
-        attributes = netcdf.with_default_fill(attributes, dataset.dtype)
-    return netcdf.columns_of(name, dataset, read, attributes, dimensions)
-
-
-def _is_netcdf(dataset: Any) -> bool:
-    """Elsewhere a whole number's largest value is a reading like any other."""
-    marks = {"_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates"}
-    return not marks.isdisjoint({*dataset.file.attrs, *dataset.attrs})
+    return arrays.columns_of(name, dataset.shape, dataset.dtype, read, axis)

@@ -33,7 +33,7 @@ class Body:
         return [row.cells[k] for k in columns if k < len(row.cells)]
 
     def _is_word(self, cell: str) -> bool:
-        return self._numbers.is_text(cell) and not is_error(cell) and not is_blank([cell])
+        return self._numbers.is_text(cell) and not is_blank([cell])
 
     def _is_dated(self, row: Row) -> bool | None:
         """Whether it has a time where the data do. None if that cell does not settle it."""
@@ -65,14 +65,14 @@ class Body:
         return names_time or not any(map(marks_that_fit, over))
 
     def holds_units(self, row: Row) -> bool:
-        """It has no number or time, and has words or dashes where numbers come later."""
+        """It has a word where times come later, or no number and words or dashes where they do."""
         if _holds_formats(row):
             return True
         over = [cell.strip() for cell in self._cells(row, self.numeric)]
         dated = self._is_dated(row)
         if dated or (dated is None and any(map(marks_that_fit, row.cells))):
             return False
-        if dated is False and is_blank(over):  # pandas gives the name of its index a row
+        if dated is False:  # a word for a time: "Height", or the name of pandas' index
             return True
         worded = any(self._is_word(cell) or cell == "-" for cell in over)
         return worded and not all(map(marks_that_fit, over))

@@ -17,7 +17,7 @@ from fastkf.tables.time.names import role
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the earlier are the less likely inside a cell
 _REMARKS = re.compile(r"comment|remark|note|event|flag|status|message|kommentar|bemerkung", re.I)
-_UNIT_ROWS = 2
+_UNIT_ROWS = 8  # below the header: units, descriptions and the like
 
 
 class Layout(NamedTuple):

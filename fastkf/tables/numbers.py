@@ -10,7 +10,7 @@ import numpy as np
 from fastkf.common.errors import InputError, shorten
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", "--"}
-_TIDY = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'"})
+_TIDY = str.maketrans({"−": "-", "’": "'"} | dict.fromkeys("\xa0\u2009\u202f", " "))
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -55,7 +55,8 @@ class Numbers:
         self._mark = decimal
 
     def is_missing(self, cell: str) -> bool:
-        return cell.strip().lower() in self._words or cell.strip() == "MM"  # NDBC's; not mm
+        known = cell.strip().lower() in self._words or cell.strip() == "MM"  # NDBC's; not mm
+        return known or (cell.startswith("#") and is_error(cell))
 
     def is_text(self, cell: str) -> bool:
         return not (self.is_missing(cell) or marks_that_fit(cell))

@@ -1,6 +1,5 @@
 """From the bytes of a text file to rows of cells."""
 
-import codecs
 import csv
 import gzip
 import io
@@ -9,7 +8,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from fastkf.common.encoding import marked_encoding
+from fastkf.common.encoding import encoding_of
 from fastkf.common.errors import InputError
 from fastkf.tables.numbers import is_error, marks_that_fit
 
@@ -17,7 +16,6 @@ MAX_LINE = 2**20
 
 _BLANK = " \t\r\n,;|\x1a\xa0\ufeff"
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-_FALLBACK = "fastkf-windows"
 
 
 class Row(NamedTuple):
@@ -25,30 +23,27 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def _as_windows(error: Any) -> tuple[str, int]:
-    """Bytes that are not UTF-8 are read as Windows would have written them."""
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error(_FALLBACK, _as_windows)
+def _whole_characters(start: bytes) -> bytes:
+    return start.rstrip(bytes(range(128, 256))) if len(start) == MAX_LINE else start
 
 
 def lines_of(file: Any) -> Iterator[str]:
+    """The first megabyte tells the encoding, so that memory does not grow with the file."""
     try:
         if file.peek(2).startswith(b"\x1f\x8b"):
             file = gzip.GzipFile(fileobj=file)
-        encoding = marked_encoding(file.peek(400)[:400]) or "utf-8"
-        errors = _FALLBACK if encoding.startswith("utf-8") else "strict"
-        text = io.TextIOWrapper(file, encoding, errors)
-        while line := text.readline(MAX_LINE):
-            if "\0" in line:
+        file = io.BufferedReader(file, MAX_LINE)
+        text = io.TextIOWrapper(file, encoding_of(_whole_characters(file.peek())), "replace")
+        for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
+            if "\0" in line.strip("\0\n"):  # a power cut leaves them between lines
                 raise InputError(
-                    "This is not text, .xlsx, Parquet, .npy, HDF5 or netCDF. Save it as one."
+                    f"Line {number:,} holds a NUL character. The file is damaged there, or it is "
+                    "not text, or it is UTF-16 with no byte-order mark. Save it as UTF-8."
                 )
             if len(line) == MAX_LINE:
                 raise InputError(f"A line is past the limit of {MAX_LINE:,} characters.")
-            yield line
-    except (OSError, EOFError, UnicodeError, zlib.error) as error:
+            yield line.replace("\0", "")
+    except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"The file is damaged or cut short: {error}.") from None
 
 

@@ -37,6 +37,7 @@ FORMS = {
     "year first": form(DAYS, date="%y-%m-%d"),
     "months": form(MONTHS, period="%Y-%m"),
     "named months": form(MONTHS, period="%b %Y"),
+    "eurostat's months": form(MONTHS, period="%YM%m"),
     "quarters": {"period": pd.period_range("1990", periods=ROWS, freq="Q")},
     "matlab": form(Time="%d-%b-%Y %H:%M:%S"),
     "apache": form(time="%d/%b/%Y:%H:%M:%S +0100"),
@@ -132,7 +133,7 @@ def test_shuffled_rows_are_refused(name):
     [
         (AUTUMN, "clocks go back: 1"),
         (pd.date_range(AUTUMN[0], periods=ROWS, freq="h"), "Repeated times: 1, the first"),
-        (MINUTES[:90].append(MINUTES[90:] + pd.Timedelta("990min")), "1, the longest 100 steps"),
+        (MINUTES[:90].append(MINUTES[90:] + pd.Timedelta("990min")), "Steps that have no row: 99."),
         (MINUTES.floor("h"), "Repeated times: 100"),
         (MINUTES.where(np.arange(ROWS) % 50 != 7), "no readable time in 'time': 3"),
     ],
@@ -213,6 +214,11 @@ def test_tags_with_times_of_their_own_are_refused_and_can_be_run_anyway():
     with pytest.raises(InputError, match="another 'TagName'"):
         load(columns, y=y)
     np.testing.assert_allclose(load(columns, y=y, time=["none"])[0], y)
+
+
+def test_a_stated_time_that_cannot_be_read_is_pointed_out(caplog):
+    load({"term": [f"spring of {k}" for k in range(ROWS)]}, time=["term"])
+    assert "'term' is not understood as time" in caplog.text
 
 
 def test_a_label_given_as_time_is_copied_and_the_real_time_is_checked():

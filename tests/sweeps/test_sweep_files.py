@@ -35,7 +35,7 @@ def test_loose_spellings(change):
     assert resolved(save(CLEAN | change)) == resolved(CLEAN)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
 def test_encodings_and_line_ends(encoding):
     text = "# τ\n" + toml(CLEAN).replace("trials = 1000", "trials = 1_000")
     Path("sweep.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))

@@ -11,7 +11,7 @@ _RECENT = 200  # rows kept for the plot
 class Scorecard:
     """Sums over buckets of rows, which double in size whenever the buckets run out.
 
-    The baseline is the last value that was known `ahead` rows before.
+    The baseline is the last value that was known `ahead` steps before.
     """
 
     def __init__(self, channels: int, ahead: int = 1) -> None:
@@ -20,12 +20,15 @@ class Scorecard:
         self.recent = np.empty((0, 2, channels))  # measured and predicted
         self._last = np.full((ahead, channels), np.nan)
 
-    def add(self, measured: np.ndarray, given: np.ndarray, predicted: np.ndarray) -> None:
-        """`given` is what the filter was told of `measured`, and so all that the baseline knows."""
+    def baseline(self, given: np.ndarray) -> np.ndarray:
+        """For the next steps, from the labels that the filter is given at them."""
         known = np.vstack([self._last, given])
         latest = np.maximum.accumulate(~np.isnan(known) * np.arange(len(known))[:, None])
         held = np.take_along_axis(known, latest, axis=0)
-        baseline, self._last = held[: -self.ahead], held[-self.ahead :]
+        self._last = held[-self.ahead :]
+        return held[: -self.ahead]
+
+    def add(self, measured: np.ndarray, baseline: np.ndarray, predicted: np.ndarray) -> None:
         while self.rows + len(measured) > self.bucket * _BUCKETS:
             merged = self.sums[:, ::2] + self.sums[:, 1::2]
             self.sums, self.bucket = np.hstack([merged, np.zeros_like(merged)]), 2 * self.bucket

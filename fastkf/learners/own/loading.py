@@ -16,7 +16,7 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-from fastkf.common.encoding import marked_encoding
+from fastkf.common.encoding import encoding_of
 from fastkf.common.errors import InputError, nearest, shorten
 from fastkf.common.libraries import codes, version, would_be_users
 from fastkf.learners.own.meaning import Meaning
@@ -143,8 +143,6 @@ def _run_file(path: Path) -> ModuleType:
     module = ModuleType(f"_learner_{hashlib.sha256(os.fsencode(path)).hexdigest()[:12]}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
-    text = path.read_bytes()
-    if (encoding := marked_encoding(text)) and encoding != "utf-8-sig":
-        text = text.decode(encoding).encode()
+    text = (raw := path.read_bytes()).decode(encoding_of(raw))
     exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
     return module

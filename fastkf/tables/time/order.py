@@ -1,19 +1,22 @@
 """From a table in the file's order to a series, oldest row first."""
 
-import functools
 import itertools
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import cache, partial
+
+import numpy as np
 
 from fastkf.common.errors import InputError, log, shorten
 from fastkf.tables.columns import Chunk, RawChunk, Series, Table, flat
 from fastkf.tables.numbers import Numbers
 from fastkf.tables.time import mixed, restarts, search, stamps
 from fastkf.tables.time.clock import Clock
+from fastkf.tables.time.grid import Grid
 from fastkf.tables.time.names import is_copied, role
 from fastkf.tables.time.spool import Spool
-from fastkf.tables.time.survey import LONG, Survey, Tally, survey
+from fastkf.tables.time.survey import Survey, Tally, known, survey
 
 _SEARCHED = 16  # columns at each end of a wide table, besides those named like time
 
@@ -33,7 +36,7 @@ def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
     parts = clock.columns if clock and len(clock.columns) > 1 else {}
 
     def chunk(raw: RawChunk) -> Chunk:
-        return Chunk(list(map(raw.cells, copied)), raw.values, raw.places)
+        return Chunk(list(map(raw.cells, copied)), raw.values, raw.places, 0 * raw.places)
 
     def checked(clock: Clock) -> Iterator[Chunk]:
         kept, times = Spool(stack), Spool(stack)
@@ -53,10 +56,12 @@ def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
                     return f"{table.place} {places[row]:,} ({shorten(time)})"
             raise IndexError(row)
 
-        def way(k: int) -> Survey:
-            return survey(lambda: (ways[k] for ways, _, _ in times.read()), clock)
+        def way(k: int, backwards: bool = False) -> Iterator[np.ndarray]:
+            sign = -1 if backwards else 1
+            return (ways[k][::sign] for ways, _, _ in times.read(backwards))
 
-        found = min(map(way, range(len(next(times.read())[0]))), key=Survey.demerit)
+        surveys = [survey(partial(way, k), clock) for k in range(len(next(times.read())[0]))]
+        found, grid = min(surveys, key=Survey.demerit), None
         names = ", ".join(f"'{header[k] or k}'" for k in clock.columns)
         if 0 < found.faults.count == found.resets and (counter := counters.name(found.backwards)):
             log.info(
@@ -66,10 +71,16 @@ def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
                 + ". If these are several series, split the file."
             )
         else:
-            _report(found, rows, names, describe)
+            if found.steps and not found.faults.count:
+                rising = partial(way, surveys.index(found), found.backwards)
+                grid = Grid(lambda: known(rising()), found.usual, rows)
+            _report(found, grid, rows, names, describe)
         order = slice(None, None, -1 if found.backwards else 1)
-        for time, values, places in kept.read(found.backwards):
-            yield Chunk([column[order] for column in time], values[order].copy(), places[order])
+        chunks = (
+            Chunk([column[order] for column in time], values[order].copy(), places[order], absent)
+            for time, values, places, absent in kept.read(found.backwards)
+        )
+        yield from grid.marked(chunks) if grid and grid.absent else chunks
 
     return Series(
         [[header[k] or str(k) for k in group] for group in table.chosen],
@@ -80,7 +91,7 @@ def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
 
 
 def _tidy(raw: RawChunk) -> RawChunk:
-    return raw._replace(cells=functools.cache(lambda k: [*map(str.strip, raw.cells(k))]))
+    return raw._replace(cells=cache(lambda k: [*map(str.strip, raw.cells(k))]))
 
 
 def _searched(table: Table) -> list[int]:
@@ -115,12 +126,16 @@ def _time_columns(table: Table, first: RawChunk) -> tuple[Clock | None, list[int
                     f"Column '{name}' falls in even steps. If it is the time, give it with --time, "
                     "so that the oldest row comes first."
                 )
-            elif role(names[k]) in ("date", "time") and re.search(r"\w", "".join(column)):
-                log.info("Column '%s' is not understood as time, so order is not checked.", name)
+            elif k in table.time or (
+                role(names[k]) in ("date", "time") and re.search(r"\w", "".join(column))
+            ):
+                log.warning("Column '%s' is not understood as time, so order is not checked.", name)
     return clock, copied
 
 
-def _report(found: Survey, rows: int, names: str, describe: Callable[[int], str]) -> None:
+def _report(
+    found: Survey, grid: Grid | None, rows: int, names: str, describe: Callable[[int], str]
+) -> None:
     def step(tally: Tally) -> str:
         return f"from {describe(tally.rows[0])} to {describe(tally.rows[1])}"
 
@@ -145,13 +160,16 @@ def _report(found: Survey, rows: int, names: str, describe: Callable[[int], str]
         (found.repeats, "Repeated times: {}, the first {}. Each row is run as a step."),
         (found.set_back, "Hours repeated as the clocks go back: {}, the first {}."),
         (found.wraps, "Times that start again, as at midnight: {}, the first {}."),
-        (
-            found.pauses,
-            f"Gaps in time of over {LONG} usual steps: {{}}, the longest {found.pauses.size:,.0f} "
-            "steps, {}. The rows are run as if evenly spaced.",
-        ),
     ):
         if tally.count:
             log.info("%s", text.format(f"{tally.count:,}", step(tally)))
+    if grid and grid.absent:
+        log.info(f"Steps that have no row: {grid.absent:,}. They are run as missing values.")
+    if grid and grid.skipped and found.pauses.count:
+        log.info(
+            f"Gaps in time that are not run in full: {grid.skipped:,}. The steps are not regular, "
+            f"or those gaps are habitual or very long. The longest is {found.pauses.size:,.0f} "
+            f"steps, {step(found.pauses)}."
+        )
     if unread := rows - 1 - found.steps:
         log.info(f"Rows with no readable time in {names}: {unread:,}. They keep their place.")

@@ -48,7 +48,7 @@ def _kind(cells: list[str], after_date: bool) -> str | None:
         return "number"
     dotted = all(map(stamps.DOTTED_CLOCK.fullmatch, some))  # 10.03.04 may be either
     if np.mean(list(map(stamps.looks_dated, some))) > 0.5 and not (dotted and after_date):
-        times = stamps.dates(some, ambiguous=False)[0]
+        times = np.fmin(*stamps.dates(some, ambiguous=True)[[0, -1]])
         dummy = (abs(times / DAY + 25568) < 3).all()  # a spreadsheet's day 0, before a time of day
         if np.isfinite(times).mean() >= (1 if dotted else 0.5) and not dummy:
             return "date"

@@ -23,7 +23,9 @@ _NUMERIC_DATE = r"\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}"
 _WITHOUT_COLONS = re.compile(
     rf"(\d{{8}}|{_NUMERIC_DATE})[T_ -]+(\d\d?)[.h-]?(\d\d)(?:[.-]?(\d\d))?(?![\d/-])"
 )
-_DATE = re.compile(rf"{_NUMERIC_DATE}|^\d{{8}}$|^\d{{4}}([-/]\d\d?|-?Q\d)$|^\d\d?[-/]\d{{4}}$")
+_DATE = re.compile(
+    rf"{_NUMERIC_DATE}|^\d{{8}}$|^\d{{4}}([-/]\d\d?|-?[QM]\d\d?)$|^\d\d?[-/]\d{{4}}$"
+)
 _MONTH = re.compile(r"(?<![a-z])(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)", re.I)
 _GROUPING = re.compile(r"(?<=\d)[,. '\xa0\u202f](?=\d{3}(?!\d))")
 _DAYS = re.compile(r"(\d+) days?,? ")
@@ -101,7 +103,7 @@ def _seconds(cells: Sequence[str], **options: object) -> np.ndarray:
 
 
 def dates(cells: Sequence[str], ambiguous: bool) -> np.ndarray:
-    """Dates, with or without a time. If `ambiguous`: month first, day first and year first."""
+    """Dates, with or without a time. If `ambiguous`: month, day or year first, or months."""
     if not ambiguous and not np.isnan(iso := _seconds(cells[:1], format="ISO8601")).any():
         iso = _seconds(cells, format="ISO8601")
         if not np.isnan(iso).any():
@@ -109,9 +111,11 @@ def dates(cells: Sequence[str], ambiguous: bool) -> np.ndarray:
     texts, clock = zip(*map(_split, cells), strict=True)
     index, distinct = pd.factorize(np.array(texts, object))
     days = [t.translate(_TIDY).strip(" .") if re.search(r"\d", t) else "" for t in distinct]
+    months = [_seconds(days, format="%b-%y")] * ambiguous  # Jan-94
+    days = [re.sub(r"^(\d{4})-?M", r"\1-", day) for day in days]  # 1994M01
     days = [f"{day} 2000" if _lacks_year(day) else day for day in days]  # a leap year
     orders = [{}, {"dayfirst": True}, {"yearfirst": True}][: 3 if ambiguous else 1]
-    midnights = np.array([_seconds(days, format="mixed", **order) for order in orders])
+    midnights = np.array([_seconds(days, format="mixed", **order) for order in orders] + months)
     return midnights[:, index] + np.nan_to_num(clock)
 
 

@@ -34,6 +34,8 @@ class Tally:
 class Survey:
     backwards: bool = False
     steps: int = 0  # between the times that can be read
+    usual: float = 1.0  # step
+    uneven: int = 0  # steps that are not about that
     repeats: Tally = field(default_factory=Tally)
     pauses: Tally = field(default_factory=Tally)  # sizes are in usual steps
     set_back: Tally = field(default_factory=Tally)  # the clocks went back an hour
@@ -45,26 +47,33 @@ class Survey:
     def demerit(self) -> tuple[int, ...]:
         """The right way to read a column is the one that makes the most sense of it."""
         disorder = self.faults.count + self.restarts.count
-        return -self.steps, disorder, self.pauses.count + self.wraps.count, self.backwards
+        return (
+            -self.steps,
+            disorder,
+            self.pauses.count + self.wraps.count,
+            self.uneven,
+            self.backwards,
+        )
 
 
 def survey(chunks: Callable[[], Iterable[np.ndarray]], clock: Clock) -> Survey:
     """Goes through the times twice: for their direction and usual step, and then for faults."""
     up = down = 0
     medians, ends = list[float](), list[float]()
-    for _, times in _known(chunks()):
+    for _, times in known(chunks()):
         steps = np.diff(times)
         up, down = up + int((steps > 0).sum()), down + int((steps < 0).sum())
         medians += [np.quantile(abs(steps[steps != 0]), 0.5, method="lower")] if steps.any() else []
         ends = [ends[0] if ends else times[0], times[-1]]
-    found = Survey(backwards=down > 1.5 * up)
-    usual, sign = float(np.median(medians or [1])), -1 if found.backwards else 1
-    for rows, times in _known(chunks()):
+    found = Survey(backwards=down > 1.5 * up, usual=float(np.median(medians or [1])))
+    usual, sign = found.usual, -1 if found.backwards else 1
+    for rows, times in known(chunks()):
         steps, earlier = sign * np.diff(times), times[1:] if found.backwards else times[:-1]
         back = steps <= -usual / 2  # less is a logger's clock being put right
         set_back = back & _is_set_back(earlier, steps, usual)
         wraps = back & _is_wrap(earlier, steps, usual, clock.periods)
         found.steps += len(steps)
+        found.uneven += int((np.rint(steps / usual) != 1).sum())
         found.repeats.add((steps <= 0) & ~back, rows)
         found.pauses.add(steps > 1.001 * LONG * usual, rows, steps / usual)
         found.set_back.add(set_back, rows)
@@ -78,7 +87,7 @@ def survey(chunks: Callable[[], Iterable[np.ndarray]], clock: Clock) -> Survey:
     return found
 
 
-def _known(chunks: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def known(chunks: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The rows with a time, and those times. Each lot starts with the last of the one before."""
     rows, times = np.empty(0, int), np.empty(0)
     first = 0
