@@ -200,7 +200,7 @@ class SystemKeys:
         if not stationary_start:
             return system
         P0 = plant.started(close_loop(system, U)).P0[0, : self.states, : self.states]
-        return LinearSystem(**vars(system) | {"P0": P0})
+        return replace(system, P0=P0)
 
     def loop(self, horizon: int, seed: int, trials: np.ndarray) -> Loop:
         plants = self._draw(horizon, seed, trials.tolist()) if self.per_trial else []

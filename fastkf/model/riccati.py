@@ -119,7 +119,7 @@ def _scaled_limit(loop: Loop) -> tuple[np.ndarray, Loop, np.ndarray, np.ndarray]
     """Σ and the plant without feedback, in the units of states and outputs that follow them."""
     n, p = loop.states, loop.outputs
     A, C, W, V = loop.A[0], loop.H[0, :, :n], loop.W[0, :n, :n], loop.V[0]
-    x, y = _units(A, C, W, V)
+    x, y = units(A, C, W, V)
     A, C, W, V = A / x * x.T, C / y * x.T, W / x / x.T, V / y / y.T
     if not (np.array_equal(loop.A, loop.F) and loop.radius < 1 - _CIRCLE):
         _check_conditions(A, C, W)
@@ -128,7 +128,7 @@ def _scaled_limit(loop: Loop) -> tuple[np.ndarray, Loop, np.ndarray, np.ndarray]
     return _solve(scaled), scaled, x, y
 
 
-def _units(A: np.ndarray, C: np.ndarray, W: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, ...]:
+def units(A: np.ndarray, C: np.ndarray, W: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, ...]:
     """Powers of two near the size of each state and output, as columns."""
     damped, variance = A / max(1, matrices.spectral_radius(A)), np.diag(W)
     for _ in range(len(A)):  # a state without noise takes the size of those that drive it

@@ -42,6 +42,7 @@ class LinearSystem:
     D: np.ndarray | None  # None for zero
     x0: np.ndarray
     P0: np.ndarray
+    states_zero: ClassVar[bool] = False  # true of one that was given a start of zero
     is_plain: ClassVar[bool] = True  # so that a class which keeps one can be compiled
 
     def __init__(
@@ -94,12 +95,15 @@ class LinearSystem:
             raise InputError(
                 "D is given without B. Give B too, as zeros if no input moves x, or D = 0."
             )
+        stated = x0 is not None or P0 is not None
         x0 = matrices.vector("x0", 0 if x0 is None else x0, n, by_states)
         P0 = np.zeros((n, n)) if P0 is None else matrices.covariance("P0", P0, n, by_states)
         for array in (A, C, W, V, B, K, D, x0, P0, *(controller or ())):
             if array is not None:
                 array.flags.writeable = False
         vars(self).update(A=A, C=C, W=W, V=V, B=B, K=K, controller=controller, D=D, x0=x0, P0=P0)
+        if stated and not (x0.any() or P0.any()):
+            vars(self)["states_zero"] = True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Pickles up to release 1.1 have no start, and may have a `_D`."""

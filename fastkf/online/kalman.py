@@ -11,13 +11,14 @@ from numba.extending import register_jitable
 
 from fastkf.common.errors import InputError
 from fastkf.lanes.cache import at_first_call
-from fastkf.model import matrices
-from fastkf.model.riccati import ROUNDING
-from fastkf.model.system import LinearSystem, close_loop
+from fastkf.model import growth, matrices
+from fastkf.model.riccati import ROUNDING, units
+from fastkf.model.system import LinearSystem, Loop, close_loop
 from fastkf.online.arrays import as_rows
 from fastkf.online.names import by_index
 
 _CHUNK_OPERATIONS = 2**31  # between chances for Ctrl-C
+_DIFFUSE = 1e10  # which leaves the covariance six digits
 _BLAS = 1500  # multiply-adds, from which its call pays
 
 
@@ -55,7 +56,8 @@ def kalman_filter(
 ) -> np.ndarray:
     """Predicted states, (T, n): row t has seen y[:t] and u[:t], and row 0 is x0.
 
-    x0 and P0 are the mean and covariance of the first state, and default to the system's. NaN or
+    x0 and P0 are the mean and covariance of the first state, and default to the system's. If
+    neither states any, a stable plant starts in its stationary law, and another is diffuse. NaN or
     a mask in y marks a missing value. u, (T, k), is a known input, which adds to any feedback.
     The plant need not be stable.
     """
@@ -72,6 +74,9 @@ def kalman_filter(
     if loop.D.any():
         y = y - u @ loop.D[0].T
     mean, covariance, states = loop.x0[0], loop.P0[0], np.empty((len(y), n))
+    stated = system.states_zero or mean.any() or covariance.any()
+    if x0 is None and P0 is None and not stated:
+        covariance[:n, :n] = _unknown_start(loop)
     if P0 is not None:
         covariance[:n, :n] = matrices.covariance("P0", P0, n, why)
     if x0 is not None:
@@ -89,6 +94,18 @@ def kalman_filter(
                 "unseen for too long. Give a detectable (A, C), or cut the series at the gap."
             )
     return states
+
+
+def _unknown_start(loop: Loop) -> np.ndarray:
+    """A diffuse state's variance is far above what would just show in some output's noise."""
+    n, A, C = loop.states, loop.A[0], loop.H[0, :, : loop.states]
+    if loop.stationary and np.isfinite(P := growth.stationary_covariance(loop)[0]).all():
+        return P[:n, :n]
+    states, outputs = units(A, C, loop.W[0, :n, :n], loop.V[0])
+    shown, seen = np.zeros(n), C / outputs
+    for _ in range(n):  # it may show only after some steps
+        shown, seen = np.where(shown > 0, shown, (seen**2).sum(axis=0)), seen @ A
+    return _DIFFUSE * np.diag(np.where(shown > 0, 1 / np.maximum(shown, 1e-290), states[:, 0] ** 2))
 
 
 @register_jitable(fastmath={"reassoc", "contract"})

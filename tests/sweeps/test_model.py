@@ -66,7 +66,24 @@ def test_closed_forms():
     np.testing.assert_allclose(singular.filter_gain, [[0], [2 / 3]], atol=1e-14)
     walk = LinearSystem(1, 1, 1, 1)
     assert steady_state(walk).covariance.item() == pytest.approx((1 + 5**0.5) / 2, rel=1e-14)
-    np.testing.assert_allclose(kalman_filter(walk, [5, 2, 4, 0])[:, 0], [0, 0, 1, 2.8])
+    np.testing.assert_allclose(kalman_filter(walk, [5, 2, 4, 0], P0=0)[:, 0], [0, 0, 1, 2.8])
+    np.testing.assert_allclose(kalman_filter(walk, [5, 2, 4])[:, 0], [0, 5, 3])
+    for stated in ({"P0": 0}, {"x0": 0}):
+        assert kalman_filter(LinearSystem(1, 1, 1, 1, **stated), [5, 2])[1] == 0
+
+
+@pytest.mark.parametrize("units", [1, 1e-6, 1e6])
+@pytest.mark.parametrize("pole", [0.9, 1, 1.02])
+def test_with_no_stated_start_it_is_stationary_or_diffuse_as_in_statsmodels(pole, units):
+    A, C, W = np.array([[pole, 1], [0, pole]]), np.array([[1.0, 0], [2, 0]]), np.diag([0.01, 1e-4])
+    y = 150 * C[:, 0] + np.random.default_rng(0).normal(size=(40, 2))
+    y[0, 1] = y[1] = np.nan
+    theirs = KalmanFilter(2, 2, design=C, transition=A, selection=np.eye(2), state_cov=W)
+    theirs["obs_cov"] = np.eye(2)
+    theirs.bind(y.copy())
+    theirs.initialize_stationary() if pole < 1 else theirs.initialize_diffuse()
+    found = kalman_filter(LinearSystem(A, C / units, W * units**2, 1), y) / units
+    np.testing.assert_allclose(found[3:], theirs.filter().predicted_state.T[3:-1], atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -107,7 +124,9 @@ def test_the_comparator_agrees_with_filterpy_and_with_kalman_filter(system):
         peer.predict(pushes[t])
     controller = {name: trace[f"{name}_K"] for name in "ABC"} if "A_K" in trace else None
     plant = LinearSystem(*(trace.get(name) for name in "ACWVBK"), controller=controller)
-    np.testing.assert_allclose(kalman_filter(plant, trace["y"]), trace["kalman"], atol=1e-12)
+    np.testing.assert_allclose(
+        kalman_filter(plant, trace["y"], P0=plant.P0), trace["kalman"], atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -48,7 +48,7 @@ def test_the_innovations_of_a_large_plant_in_mixed_units_are_those_of_its_kalman
     table = sweep("output", plant, [2000], 1, {"a": {"method": "zero"}}, rollout="innovations")
     trace = fastkf.trace(fastkf.run(table, "out.h5"))
     system = fastkf.LinearSystem(A, C, W / units**2, 1)
-    expected = fastkf.kalman_filter(system, trace["y"]) @ C.T
+    expected = fastkf.kalman_filter(system, trace["y"], P0=0) @ C.T
     np.testing.assert_allclose(trace["kalman"] / units @ C.T, expected, atol=1e-9)
     np.testing.assert_allclose(trace["excess"][-1], (expected**2).sum(), 1e-10)
     S = C @ fastkf.steady_state(system).covariance @ C.T + np.eye(2)

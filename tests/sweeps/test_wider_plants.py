@@ -202,10 +202,12 @@ def test_kalman_filter_with_inputs_and_gaps_agrees_with_statsmodels(n, p):
     y[rng.random(y.shape) < 0.1] = np.nan
     expected = peer(plant, y, u @ B.T)
     np.testing.assert_allclose(
-        fastkf.kalman_filter(LinearSystem(**plant, B=B), y, u=u), expected, atol=1e-9
+        fastkf.kalman_filter(LinearSystem(**plant, B=B), y, P0=0, u=u), expected, atol=1e-9
     )
     through = LinearSystem(control.ss(A / n, B, C, D, True), W=1, V=plant["V"])
-    np.testing.assert_allclose(fastkf.kalman_filter(through, y + u @ D.T, u=u), expected, atol=1e-9)
+    np.testing.assert_allclose(
+        fastkf.kalman_filter(through, y + u @ D.T, P0=0, u=u), expected, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("task", ["output", "state"])
