@@ -495,7 +495,8 @@ def auto(y, labels, lags, points, task):
         sizes /= 1.05 - sizes / powers[0]
     means = [(0, np.zeros((d, lags * q)))]
     if task == "output":
-        means = [(2, means[0][1]), (0, np.eye(d, lags * q))]
+        last, smooth = np.eye(d, lags * q), (powers[2] < powers[1])[:d, None]
+        means = [(2, smooth * (2 * last - np.eye(d, lags * q, q))), (0, last)]
     evidence, solutions = [], []
     for i, j, k in points:
         decay, smooth = 1 / (1 + math.exp(1.8 - 0.6 * i)), (0, 0.8, 0.97)[int(k)]

@@ -157,15 +157,16 @@ DEFAULTS = {  # of release 1.2.0, on which defaults that rest on the plant or th
 STOP = 160
 
 _RIVALS, _ON_ALPHA0 = {"vaw", "ons", "epochs", "slip"}, {"implicit", "rls", "forgetting"}
-_CORRECTED = {  # by release 2.0.0, whose defaults follow the signals' units
+_CORRECTED = {  # by release 2.0.0, in `auto` and in defaults that follow the signals' units
+    "output": {"auto"},
     "output-ahead-inputs": _ON_ALPHA0,
     "state-ahead-inputs": _ON_ALPHA0,
     "thinned-default": {"rls"},
     "per-trial": {"a"},
     "drawn-plants": {"rls"},
     "drawn-data": {"ogd", "rls"},
-    "defaults-output": _RIVALS | _ON_ALPHA0 | {"sqrt"},
-    "defaults-state": _RIVALS,
+    "defaults-output": _RIVALS | _ON_ALPHA0 | {"sqrt", "auto"},
+    "defaults-state": _RIVALS | {"auto"},
     "defaults-file": {"ogd"},
     "defaults-thinned": {"rls", "zero"},
 }
@@ -178,14 +179,14 @@ def corrected(release, name):
 
 
 FILTERS = {
-    "rls": {},
+    "rls": {"method": "rls"},
     "ogd": {"method": "ogd"},
     "auto": {"method": "auto"},
     "vaw": {"method": "vaw"},
     "ons": {"method": "ons"},
     "epochs": {"method": "epochs"},
     "slip": {"method": "slip", "filters": 4, "lags": 1},
-    "ahead-inputs": {"ahead": 3, "inputs": 1},
+    "ahead-inputs": {"method": "rls", "ahead": 3, "inputs": 1},
     "auto-states": {"method": "auto", "states": 1, "current": True},
     "subspace": {"method": "subspace", "states": 1},
     "compiled": {"method": "Compiled"},
@@ -269,7 +270,7 @@ def _pickles():
     classes = {"__name__": "mine"}
     exec(compile(Path("mine.py").read_text(), "mine.py", "exec"), classes)
     for name, keys in FILTERS.items():
-        method = classes.get(keys.get("method"), keys.get("method", "rls"))
+        method = classes.get(keys["method"], keys["method"])
         learner = fastkf.OnlineFilter(2, **{"lags": 3} | keys | {"method": method})
         before = feed(learner, keys, slice(ROWS))
         Path(f"filter-{name}.pickle").write_bytes(pickle.dumps(learner))

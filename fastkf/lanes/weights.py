@@ -16,7 +16,7 @@ USUAL, COUNT, LATELY, PEAK, DEFICITS = range(5)
 """A record: the usual squared error, the labels that it is a mean of, the mean over the last few,
 a quickly fading peak of the least among the rivals, and each rival's deficit."""
 
-_HANDICAP = 0.1  # added at each label to the deficits of all but the first
+_HANDICAP = 0.1  # added at each label to the deficits of all but the first, unless one is exact
 _MEMORY = 256.0  # labels, of the usual squared error
 
 # Huge errors must not mute later ones for long, so the usual one is kept in bounds.
@@ -57,7 +57,8 @@ def score(record: Array, errors: Array, rivals: int, chosen: Vector, typical: Ve
     for k in range(1, rivals):
         least = _least(errors[k] * errors[k], least)
     peak = where(least > 0.1 * record[PEAK], least, 0.1 * record[PEAK])
-    record[PEAK] = where(chosen & (least > 0.0), peak, record[PEAK])  # 0 is luck, as with counts
+    telling = least > 0.0  # 0 is luck, as with counts, or a machine that is off
+    record[PEAK] = where(chosen & telling, peak, record[PEAK])
     usual = record[USUAL] * (1.0 + 8.0 / record[COUNT])  # a few labels may have understated it
     usual = where(peak > 0.0, _least(_OUTCLASSED * peak, usual), usual)
     usual = where(record[COUNT] > 0.0, where(least > usual, least, usual) + 1e-300, 1e300)
@@ -77,9 +78,10 @@ def score(record: Array, errors: Array, rivals: int, chosen: Vector, typical: Ve
     usual = _least(record[USUAL] + (mean - record[USUAL]) / count, _STALE * lately)
     record[USUAL] = where(chosen & typical, usual, record[USUAL])
     record[COUNT] = where(chosen & typical, count, record[COUNT])
-    record[LATELY] = where(chosen & typical, lately, record[LATELY])
+    record[LATELY] = where(chosen & typical & telling, lately, record[LATELY])
 
 
 @inline
 def _behind(record: Array, squares: Array, rival: int, least: Vector, usual: Vector) -> Vector:
-    return record[DEFICITS + rival] + (squares[rival] - least) / usual + _HANDICAP * (rival > 0)
+    handicap = where(least > 0.0, _HANDICAP * (rival > 0), 0.0)
+    return record[DEFICITS + rival] + (squares[rival] - least) / usual + handicap

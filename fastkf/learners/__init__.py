@@ -65,11 +65,27 @@ def parse_method(
     return method
 
 
+def _require_method(keys: Mapping[str, Any]) -> None:
+    """For a key that only other methods than the default have."""
+    for key in sorted(keys.keys() - Auto.model_fields.keys()):
+        if names := [name for name in ("rls", *LEARNERS) if key in _kind(name).model_fields]:
+            others = [f"'{name}'" for name in dict.fromkeys(names) if name != names[0]]
+            raise InputError(
+                f"{key} is not a key of the default method, 'auto', which needs no tuning. Leave "
+                f'it out, or add method="{names[0]}" (--method {names[0]} in the command).'
+                + f" It is also a key of {', '.join(others)}."
+                * bool(others)
+            )
+
+
 def parse_for_series(
     keys: dict[str, Any], task: str, scaled: bool, offered: Mapping[str, Any]
 ) -> Learner:
     """With the defaults that suit measured data. Fixed filters need a model, and are refused."""
     kind = Learner
+    if "method" not in keys:
+        _require_method(keys)
+        keys = keys | {"method": "auto"}
     if not is_own(keys.get("method")):
         kind = _kind(checked("method", keys.get("method"), choice(*LEARNERS, _OWN)))
     lags = {"lags": kind.needs.lags} if kind.needs.lags else {}

@@ -17,6 +17,7 @@ MAX_AHEAD = 10_000
 EPOCH_ENDS = (2, 4, 16, 256, 2**16, 2**32, 2**64)
 SCHEMES = ("block", "bernoulli", "periodic")
 QUERY_KEYS = ("period", "queries")
+FORGETS = "with forgetting, a fit never slows down"  # why its outputs cannot be thinned
 MAX_RECORDED = 2**20  # numbers, of one attribute in one trial
 
 Learned = dict[str, list[np.ndarray]]
@@ -91,7 +92,6 @@ class Needs(NamedTuple):
     lags: int | None = 24  # unless they are stated. None leaves them to the method
     scaled_labels: bool = False  # predicted outputs come to it in the units of z
     keeps_fit: bool = False  # behind "scales": its fit outlasts a channel's new scale
-    last_labels: bool = False  # for states: they are among its features
 
 
 class Method(Schema):

@@ -8,10 +8,8 @@ import numpy as np
 from fastkf.common.errors import InputError
 from fastkf.online import pickles
 from fastkf.online.arrays import as_row, as_rows
-from fastkf.online.correction import Corrected
-from fastkf.online.guard import Guard, guarded
-from fastkf.online.missing import MissingOutputs
 from fastkf.online.names import Names, by_index
+from fastkf.online.review import Reviewed
 from fastkf.online.schedule import Schedule
 from fastkf.online.settings import FilterSettings
 
@@ -23,9 +21,9 @@ class OnlineFilter:
 
     The result for step t is *predicted*: it uses y and labels up to t − `ahead`, and u up to t − 1.
     With `current=True` it uses u_t too, and a state estimate is *filtered*: it uses y_t. `method`
-    is a learner's name or your own class, and `settings` are its keys in a sweep file; "auto" needs
-    none. With `scale` and `intercept` off it is exactly the simulator's learner. NaN marks a
-    missing value anywhere.
+    is a learner's name or your own class, and `settings` are its keys in a sweep file. The default,
+    "auto", needs none. With `scale` and `intercept` off it is exactly the simulator's learner. NaN
+    marks a missing value anywhere.
     """
 
     def __init__(
@@ -34,7 +32,7 @@ class OnlineFilter:
         states: int | None = None,
         lags: int | str | None = None,
         *,
-        method: str | type = "rls",
+        method: str | type | None = None,
         inputs: int = 0,
         ahead: int = 1,
         intercept: bool = True,
@@ -55,11 +53,9 @@ class OnlineFilter:
         self._settings, self._options = settings, settings.options
         self._step = saved.get("step", 0)
         self._columns = dict(saved.get("columns") or {})
-        self._missing = MissingOutputs(settings.options.outputs, saved.get("gaps"))
         shape = settings.options.ahead - 1, settings.options.outputs + settings.labels
         self._late = saved.get("late", np.full(shape, np.nan))  # rows that may not be used yet
-        line = Corrected if settings.needs.guard == "wild values" else guarded
-        self._guard: Corrected | Guard = line(settings, saved.get("learners"))
+        self._line = Reviewed(settings, saved.get("review"))
 
     def predict(self, y: Any = None, *, u: Any = None) -> np.ndarray:
         """The coming step's outputs or states, (d,). Only with `current=True` does it take that
@@ -79,9 +75,8 @@ class OnlineFilter:
             self._require_inputs(u)
         names = Names(self._columns)
         row, known = _row(names, "y", y, options.outputs), _row(names, "u", u, options.inputs)
-        row = self._missing.fill(row, learn=False) if filtered else row
         self._columns = names.known
-        return self._guard.predict(np.hstack([row, known]))[0]
+        return self._line.predict(np.hstack([row, known]))[0]
 
     @property
     def wants_query(self) -> bool:
@@ -132,8 +127,7 @@ class OnlineFilter:
             "step": self._step,
             "late": self._late,
             "columns": dict(self._columns),
-            "learners": self._guard.save(),
-            "gaps": self._missing.save(),
+            "review": self._line.save(),
         }
         # A user's class goes with it, so that it loads anywhere and no later edit is mixed in.
         whole = self._settings.method.with_code(state)
@@ -150,7 +144,7 @@ class OnlineFilter:
     def _affine(self) -> tuple[np.ndarray, np.ndarray]:
         if not (method := self._settings.method).uses_taps:
             raise AttributeError(f"The method '{method.method}' has no taps or offset.")
-        return self._guard.affine()
+        return self._line.affine()
 
     def _require_inputs(self, u: Any) -> None:
         if u is None and self._options.inputs:
@@ -169,14 +163,13 @@ class OnlineFilter:
         self._columns = names.known  # only now, so that a refused call changes nothing
         if not self._options.states:
             labels = y
-        else:
-            labels = np.full((len(y), self._options.states), np.nan) if labels is None else labels
-            y = self._missing.fill(y, learn=True)
+        elif labels is None:
+            labels = np.full((len(y), self._options.states), np.nan)
         self._step += len(y)
         if len(self._late):
             rows, self._late = np.split(np.vstack([self._late, np.hstack([y, labels])]), [len(y)])
             y, labels = map(np.ascontiguousarray, np.hsplit(rows, [y.shape[1]]))
-        return self._guard.feed(np.hstack([y, u]) if u.shape[1] else y, labels)
+        return self._line.feed(np.hstack([y, u]) if u.shape[1] else y, labels)
 
 
 def _row(names: Names, name: str, value: Any, columns: int) -> np.ndarray:

@@ -1,36 +1,41 @@
 """The learner's step: the memory of a measured series, and the learners that are called on it."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from fastkf.lanes.memory import Batch
 from fastkf.learners import taps
+from fastkf.learners.base import Epoch
 from fastkf.learners.single import Single
-from fastkf.online import channels, series
+from fastkf.online import channels, gaps, series
 from fastkf.online.settings import FilterSettings
 
-_CARRIED = ("clock", "window", "made", "origin", "seen", "owner", "reference")
+_CARRIED = ("clock", "window", "made", "origin", "seen", "owner", "reference", "usual", "gaps")
 
 CHUNK = 2**14
 """Rows between chances for Ctrl-C."""
 
 State = dict[str, Any]
+Kind = Literal["levels", "anchored", "changes"]
 
 
 class Learning:
     """Labels that have always come together share a learner. One that goes missing on its own
     takes a copy, so that each is fitted on exactly the rows in which it was present.
 
-    With `changes`, it regresses a label's change since the last label on z's change since then.
+    It regresses the label on z. If `kind` is "anchored", z also has the last labels. If it is
+    "changes", both are taken less what they were at the last label.
     """
 
     def __init__(
-        self, settings: FilterSettings, saved: State | None = None, changes: bool = False
+        self, settings: FilterSettings, saved: State | None = None, kind: Kind = "levels"
     ) -> None:
         self.settings = settings
         options, problem, needs = settings.options, settings.problem, settings.needs
+        changes, self._last = kind == "changes", settings.labels * (kind == "anchored")
+        problem = replace(problem, extras=problem.extras + self._last)
         self._problem = replace(problem, extras=0, constant=False) if changes else problem
         batch, delay, d = Batch(1, 1, specialise=False), options.ahead - 1, settings.labels
         # More rows hold what follows the newest output. An intercept is a 1 that stays.
@@ -39,7 +44,7 @@ class Learning:
         self._past = batch.lanes(rows, problem.channels) if delay else self._now
         self._now.data[...] = self._past.data[...] = 1
         self._signals = signals = taps.blank_signals(batch, d, self._now, steps=1)
-        window = settings.memory + 2 * delay, settings.columns + settings.last_labels
+        window = settings.memory + 2 * delay, settings.columns + self._last
         mean_origin = needs.intercept == "label mean" and settings.centred and bool(options.states)
         self.stream = series.Stream(
             options=series.Options(
@@ -50,21 +55,25 @@ class Learning:
                 current_inputs=int(options.current),
                 centred=int(settings.centred),
                 centred_on_first=int(settings.centred and needs.guard != "scales"),
+                by_surprise=int(settings.by_surprise),
                 self_labelled=int(not options.states),
                 scaled_labels=int(needs.scaled_labels and not options.states),
                 mean_origin=int(mean_origin),
                 changes=int(changes),
+                robust=int(needs.guard == "wild values"),
                 memory=settings.memory,
                 width=problem.channels,
             ),
             clock=np.array([0, delay]),
             channels=channels.blank(settings.columns, needs.guard == "scales"),
+            gaps=np.zeros(options.outputs, gaps.GAP),
             window=np.full(window, np.nan),
             made=np.zeros((options.ahead, d)),
             origin=np.full(d, np.nan if settings.centred or changes else 0.0),
             seen=np.zeros(d, np.int64),
             owner=np.zeros(d, np.int64),
             reference=np.zeros((d, problem.features(settings.memory) * changes)),
+            usual=np.zeros((d, 2)),
             calls=np.zeros((0, 2, 4), np.int64),
             now=self._now.data.reshape(-1),
             past=self._past.data.reshape(-1),
@@ -73,6 +82,8 @@ class Learning:
             prediction=signals.prediction.data[0, 0, :, 0],
         )
         self.channels = self.stream.channels
+        self._learners: list[Single] = []
+        self._epoch: Epoch | None = None
         if saved:
             self.restore(saved["learning"])
         else:
@@ -119,11 +130,10 @@ class Learning:
         return out
 
     def note_shifts(self, sizes: np.ndarray, span: int) -> None:
-        """Of each channel and then each last label, which stay in z for `span` rows."""
+        """Of each channel and then each state, which stay in z for `span` rows."""
         options, columns = self.settings.options, self.settings.columns
         newer = np.tile(sizes[options.outputs : columns], options.ahead - 1)
-        last = sizes[columns:][: self._problem.extras - self._problem.constant]
-        sizes = np.r_[sizes[:columns], newer, last]
+        sizes = np.r_[sizes[:columns], newer, sizes[columns:][: self._last]]
         for learner in self._learners:
             learner.note_shifts(sizes, self.step, self.step + span)
 
@@ -140,28 +150,28 @@ class Learning:
         self._start(state["learners"])
 
     def affine(self) -> tuple[np.ndarray, np.ndarray]:
-        """The taps in the data's own units, in the order of z newest first, and the offset."""
-        stream, lags, problem = self.stream, self._lags, self._problem
-        q, p, d = self.settings.columns, stream.options.outputs, len(stream.owner)
-        thetas = [learner.taps for learner in self._learners]
+        """The taps in the data's own units, newest first, and the offset if it fits levels."""
+        stream, thetas = self.stream, [learner.taps for learner in self._learners]
         inner = np.array([thetas[learner][row] for row, learner in enumerate(stream.owner)])
-        m = problem.features(lags)
-        ends = lags * problem.channels, m, m + self.settings.last_labels
-        lagged, newer, last, constant = np.split(inner, ends, axis=1)
-        by_lag = lagged.reshape(d, lags, -1)[:, ::-1]
-        parts = newer.reshape(d, problem.ahead - 1, problem.inputs)[:, ::-1], by_lag[..., :q]
-        origin = stream.channels["centre"][:d] if stream.options.scaled_labels else stream.origin
-        offset = np.nan_to_num(origin) + by_lag[..., q:].sum(axis=(1, 2)) + constant.sum(axis=1)
-        if stream.options.changes:
-            reference = stream.reference[:, (self.settings.memory - lags) * problem.channels :]
-            offset -= (inner * reference).sum(axis=1)
-        if last.size:
-            offset += last @ np.nan_to_num(stream.window[-1, q:] - stream.origin)
-        raw = []
-        for part, known in zip(parts, (stream.channels[p:], stream.channels), strict=True):
-            raw.append((part * known["gain"]).reshape(d, -1))
-            offset -= (part * known["gain"]).sum(axis=1) @ known["centre"]
-        return np.hstack(raw), offset
+        places, numbers = self._layout()
+        known, d = self.channels[numbers], len(inner)
+        origin = self.channels["centre"][:d] if stream.options.scaled_labels else stream.origin
+        theta, intercept = inner[:, places] * known["gain"], np.delete(inner, places, axis=1)
+        return theta, np.nan_to_num(origin) + intercept.sum(axis=1) - theta @ known["centre"]
+
+    def features(self) -> tuple[np.ndarray, np.ndarray]:
+        """The z of the last prediction, as `affine` takes it, and the channel of each entry."""
+        places, numbers = self._layout()
+        z = self.stream.now[(self.settings.memory - self._lags) * self._problem.channels :]
+        return z[places] + self.channels["centre"][numbers], numbers
+
+    def _layout(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the learner has each entry of z, newest first, and its channel."""
+        problem, lags, q = self._problem, self._lags, self.settings.columns
+        sizes = problem.features(lags), lags, problem.channels, problem.inputs, problem.ahead
+        newer = np.tile(np.arange(q - problem.inputs, q), problem.ahead - 1)
+        numbers = np.r_[newer, np.tile(np.arange(problem.channels), lags)]
+        return taps.newest_first(*sizes)[numbers < q], numbers[numbers < q]
 
     def _start(self, saved: list[State]) -> None:
         """The current epoch's learners, fresh but for the fields given."""
@@ -171,7 +181,11 @@ class Learning:
         now, past = (z.from_row(settings.memory - epoch.lags) for z in (self._now, self._past))
         count = problem.features(epoch.lags) + problem.extras
         signals = self._signals._replace(features=count, now=now, past=past)
-        self._learners = [Single(settings.method, problem, epoch, signals) for _ in saved]
+        # Saved fields overwrite all of a kernel's state, so one that is already made will do.
+        same = settings.method.uses_taps and epoch == self._epoch and all(saved)
+        kept, self._epoch = self._learners[: len(saved) * same], epoch
+        more = (Single(settings.method, problem, epoch, signals) for _ in saved[len(kept) :])
+        self._learners = [*kept, *more]
         for number, (learner, fields) in enumerate(zip(self._learners, saved, strict=True)):
             learner.restore(fields)
             learner.note_unused(self.stream.owner != number)

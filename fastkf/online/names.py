@@ -70,10 +70,12 @@ def by_index(given: dict[str, Any]) -> dict[str, Any]:
         if ours.equals(theirs):
             continue
         within = ours.is_unique and theirs.is_unique and _are_among(theirs, ours)
-        if _is_plain(ours) or _is_plain(theirs):
-            if not within or len(theirs) != len(ours):  # else one of them has been sorted
-                continue
-        elif within and indexed[0] == "y":
+        plain = _is_plain(ours) or _is_plain(theirs)
+        if plain and not (
+            {ours.dtype.kind, theirs.dtype.kind} <= {*"iu"} and theirs.isin(ours).any()
+        ):
+            continue  # they share no row numbers, so these say nothing
+        if within and indexed[0] == "y" and not (plain and len(theirs) == len(ours)):
             aligned[name] = given[name].reindex(ours)
             continue
         pairs = enumerate(zip(theirs, ours, strict=False))

@@ -51,15 +51,18 @@ class FilterSettings:
 
         self.labels = options.states or options.outputs
         self.columns = options.outputs + options.inputs
-        self.last_labels = (options.states or 0) * self.needs.last_labels
+        self.labelled = slice(self.columns, None) if options.states else slice(self.labels)
+        """Where `values` has the labels."""
         self.centred = options.scale and options.intercept
+        self.by_surprise = self.needs.keeps_fit and method.is_scaled() and task == "output"
+        """Whether a channel's scale is the size of its surprises, as a default ridge wants."""
         in_z = [task == "state"] * options.outputs + [True] * options.inputs
         self.current = np.array(in_z) & options.current
         """The channels whose value in a row is used for that same row."""
         intercept = options.intercept and self.needs.intercept
         feature, output = intercept == "feature", intercept == "output"
         sizes = self.labels, options.outputs + output, options.inputs, options.ahead
-        extras = self.last_labels + feature, feature, output
+        extras = int(feature), feature, output
         self.problem = BareProblem(task, *sizes, *extras, seed=options.seed)
 
         known = options.horizon and not method.doubling
@@ -71,6 +74,15 @@ class FilterSettings:
         self.memory = max(method.memory(self.problem, epoch) for epoch in self.epochs)
         method.ball(self.problem)  # these two raise for a setting that cannot be met
         method.demand(self.problem, self.epochs[0])
+
+    def with_copies(self, count: int) -> "FilterSettings":
+        """With more inputs, which are delayed copies of channels."""
+        inputs = {"inputs": self.options.inputs + count}
+        return FilterSettings(self.arguments | inputs, self.offered) if count else self
+
+    def values(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Each measured column once: the outputs, the inputs, and then any states."""
+        return np.hstack([y, labels]) if self.options.states else y
 
     def epoch(self, step: int) -> tuple[Epoch, int]:
         """The epoch that holds a step, and its end. The last goes on for ever."""

@@ -14,7 +14,7 @@ from fastkf.simulation import snapshots
 from fastkf.simulation.stages import score
 from fastkf.simulation.units import Fields, Flat, Owner, checkpoint_times
 
-_AUTO_LATER = ("moments_low", "precise", "fit", "good", "record", "unproven", "unused")
+_AUTO_LATER = ("moments_low", "precise", "fit", "good", "record", "unproven", "moves", "unused")
 
 
 class _Row:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from fastkf.common.errors import InputError, unsuited_rollout, within
-from fastkf.learners.auto import Auto
 from fastkf.learners.kalman import Kalman
 from fastkf.model.keys import SystemKeys
 from fastkf.model.precision import require_precise, require_stable_filter
@@ -143,8 +142,7 @@ class Setups:
         setup = self[job := Job(case, self.sweep.horizons[-1])]
         widened = bool(setup.gap) and not self.sweep.gap and _holds_label(setup)
         own = setup.case.method.revision(setup.belief, setup.epochs[-1])
-        may_begin_idle = bool(setup.data) and isinstance(setup.case.method, Auto)
-        return own + widened + may_begin_idle + self.sweep.paces_vary(job)
+        return own + widened + self.sweep.paces_vary(job)
 
     @cached_property
     def _leaders(self) -> dict[Job, Job]:

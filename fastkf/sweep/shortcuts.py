@@ -98,4 +98,4 @@ def _kind(method: Method) -> str:
         return "fixed"
     if isinstance(method, GradientDescent):
         return method.schedule
-    return "forgetting" if getattr(method, "forgetting", 1) < 1 else method.method
+    return "forgetting" if (getattr(method, "forgetting", 1) or 1) < 1 else method.method

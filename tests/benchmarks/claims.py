@@ -145,9 +145,9 @@ def core(folder):
         "4 × the trials": (job(trials=4096), job(trials=1024), 3.4, 4.4),
         "`rls` / `ogd`, Boeing states, T = 10⁶": (boeing("rls"), boeing("ogd"), None, 2),
         "`subspace` / `ogd`, the same": (boeing("subspace"), boeing("ogd"), None, 2),
-        "padasip's RLS / `OnlineFilter.run`, 2 outputs, 13 lags": (
+        "padasip's RLS / `OnlineFilter.run` with `rls`, 2 outputs, 13 lags": (
             lambda: [padasip.filters.FilterRLS(26, mu=1, w="zeros").run(label, z) for label in y.T],
-            lambda: fastkf.OnlineFilter(2, lags=13).run(y),
+            lambda: fastkf.OnlineFilter(2, lags=13, method="rls").run(y),
             20,
             None,
         ),

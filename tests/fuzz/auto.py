@@ -73,19 +73,36 @@ def subspace(seed):
     return dict(zip(horizons, own / other, strict=True))
 
 
-def series_ratio(y):
-    """RMSE from row 10 on, over the better of the last value's and `rls`'s. The worst channel."""
+def series_ratio(y, filled=None):
+    """RMSE from row 10 on, over the better of the last value's and `rls`'s. The worst channel.
+
+    Nines and the like are no readings, and are not scored. With `filled` it is a pair, of which
+    the second also leaves out all those values, and the two after each.
+    """
     last = pd.DataFrame(y).ffill().shift().to_numpy()
     own, rls = (fastkf.OnlineFilter(y.shape[1], method=name).run(y) for name in ("auto", "rls"))
     scored = ~np.isnan(y - last) & (np.arange(len(y)) >= 10)[:, None]
-    own, *others = (np.where(scored, (y - one) ** 2, 0).sum(axis=0) for one in (own, rls, last))
-    return np.sqrt(own / np.min(others, axis=0)).max()
+    scored &= ~np.isin(y, series.MARKERS)
+
+    def worst(rows):
+        ours, *others = (np.where(rows, (y - one) ** 2, 0).sum(axis=0) for one in (own, rls, last))
+        return np.sqrt(ours / np.min(others, axis=0)).max()
+
+    if filled is None:
+        return worst(scored)
+    clean = scored.copy()
+    for k, present in enumerate(~np.isnan(y.T)):
+        clean[present, k] &= np.convolve(filled[present, k], [1, 1, 1])[:-2] == 0
+    return worst(scored), worst(clean)
+
+
+def logged(seed):
+    written, y = series.logged(seed)
+    return dict(zip(("ratio", "clean"), series_ratio(written, np.isnan(y)), strict=True))
 
 
 def main(name, first, count):
-    study = {"hard": hard, "tuned": tuned, "subspace": subspace}.get(
-        name, lambda s: {"ratio": series_ratio(series.draw(s))}
-    )
+    study = {"hard": hard, "tuned": tuned, "subspace": subspace, "series": logged}[name]
     results = ((seed, study(seed)) for seed in itertools.count(int(first)))
     rows = {}
     for seed, row in itertools.islice((pair for pair in results if pair[1]), int(count)):

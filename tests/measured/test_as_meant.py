@@ -41,10 +41,13 @@ def test_states_and_inputs_are_aligned_by_index():
     np.testing.assert_array_equal(*(fastkf.kalman_filter(system, Y, u=u) for u in (U, U[::-1])))
 
 
-def test_plain_row_numbers_go_by_position():
+def test_row_numbers_go_by_position_only_if_they_share_none():
     expected, plain = soft(Y.values, X.values, u=U.values), X.reset_index(drop=True)
-    for y in (Y, Y.set_axis(range(7, 67)), Y.values):
+    for y in (Y, Y.set_axis(range(60, 120)), Y.values):
         np.testing.assert_array_equal(soft(y, plain, u=U.values), expected)
+    y = Y.reset_index(drop=True)
+    padded = np.r_[np.full(9, np.nan), X[9:]]
+    np.testing.assert_array_equal(soft(y, plain[9:], u=U.values), soft(y, padded, u=U.values))
 
 
 @pytest.mark.parametrize(
@@ -55,6 +58,7 @@ def test_plain_row_numbers_go_by_position():
         (Y, X.tz_localize("UTC"), r"label 2024-01-01 00:00:00\+00:00"),
         (Y, X.set_axis([*Y.index[:9], *Y.index[8:-1]]), "Row 9 of states"),
         (Y.reset_index(drop=True), X.reset_index(drop=True)[::-1], "label 59"),
+        (Y.set_axis(range(1, 61)), X.reset_index(drop=True), "label 0, but that of y has 1"),
         (Y.values, X[::-1], "Row 0 of u has the label 2024-01-01 00:00"),
     ],
 )
@@ -168,7 +172,7 @@ NETCDF = {  # the values, the attributes, and which are missing
     "unpacked": (np.int16([1, 101, 5, 7]), {"valid_range": np.float32([1.5, 2.5])}, []),
     "floats": (
         np.int16([1, 900, 5, 7]),
-        {"valid_range": np.float32([-125, 160]), "scale_factor": np.float64(0.125)},
+        {"valid_range": np.float32([-125.5, 160.5]), "scale_factor": np.float64(0.125)},
         [],
     ),
     "text": (np.float32([1, 2, 3, 4]), {"valid_range": "0, 50"}, []),
@@ -191,6 +195,13 @@ def test_netcdf_knows_its_valid_range_and_its_default_fill(name):
     expected *= attributes.get("scale_factor", 1)
     for path in ("3.nc", "4.nc"):
         np.testing.assert_array_equal(read(path, ["y"])[0][:, 0], expected)
+
+
+@pytest.mark.parametrize("origin", ["22:00:02 0:00", "22:00:02", "23:00:02 +01:00", "22:00:02Z"])
+def test_netcdf_time_keeps_the_time_of_day_of_its_origin(origin):
+    time = ("time", [0.0, 1.5], {"units": f"minutes since 2019-01-01 {origin}"})
+    xarray.Dataset({"y": ("time", [1, 2])}, {"time": time}).to_netcdf("a.nc", engine="scipy")
+    assert read("a.nc", ["y"])[1] == [["2019-01-01T22:00:02", "2019-01-01T22:01:32"]]
 
 
 def test_plain_hdf5_has_no_default_fill():

@@ -125,7 +125,7 @@ def test_a_refit_that_goes_wrong_is_soon_no_worse_than_the_last_good_fit(states,
     learner = OnlineFilter(2, states, 4, method="auto", scale=False)
     learner.run(y[:2000], labels[0])
     sound, state = pickle.loads(pickle.dumps(learner)), learner.__getstate__()
-    state["learners"]["learning"]["learners"][0]["moments"][0, 2:, 0] *= factor
+    state["review"]["line"]["learning"]["learners"][0]["moments"][0, 2:, 0] *= factor
     learner.__setstate__(state)
     spoiled, sound = (one.run(y[2000:], labels[1]) - truth[2000:] for one in (learner, sound))
     assert np.count_nonzero(np.abs(spoiled - sound).max(axis=1) > 1) <= 3
@@ -188,3 +188,4 @@ def test_a_channel_and_its_copy_get_the_same_predictions():
 
 def test_made_up_series_are_predicted_about_as_well_as_by_the_better_rival():
     assert max(auto.series_ratio(series.draw(seed)) for seed in range(50)) < 1.2
+    assert max(auto.series_ratio(series.logged(seed)[0]) for seed in range(40)) < 1.25

@@ -3,7 +3,10 @@
 import errno
 import gzip
 import json
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -41,7 +44,8 @@ SAVED = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "a power cut": after_header("\0" * 9) + "\0" * 500,
+    "no-break spaces": CLEAN.replace(",", ",\xa0"),
     "windows": GERMAN.replace("\n", "\r\n").encode("cp1252"),
     "old mac": CLEAN.replace("\n", "\r"),
     "gzip": gzip.compress(CLEAN.encode()),
@@ -55,6 +59,8 @@ SAVED = {
     "excel's hint": "sep=;\n" + GERMAN,
     "comments": "# by hand\n# " + after_header("# warm-up"),
     "units": after_header(",l/s,°C,m"),
+    "four header rows": after_header("Stamp,In,Room A,Tank\nUTC,l/s,°C,m\n,Avg,Avg,Smp"),
+    "heights": after_header("height,2,10,2"),
     "no units": after_header("-,-,-,-"),
     "empty rows": after_header("\n,,,\n  ") + "\n\n,,,",
     "stray separators": GERMAN.replace("\n", ";;,,\n") + ";;;;;,,\n",
@@ -109,6 +115,9 @@ def test_single_columns_and_thousands():
         (CLEAN.replace(".", ","), "Line 2 has 6 fields"),
         (CLEAN + "2024-03-09,1.5", "Line 62 has 2 fields"),
         (CLEAN + "2024-03-09,oops,1,1", "Line 62 has 'oops' in column 'flow'"),
+        (CLEAN + "2024-03-09,1\x002,1,1", "Line 62 holds a NUL"),
+        (CLEAN + "2024-03-09,1.\xa02,1,1", "'1.\\xa02'"),
+        (CLEAN.upper().replace("°", "").encode("utf-16-le"), "UTF-16 with no byte-order mark"),
         (CLEAN + "Total,9,9,9", "row of totals"),
         (CLEAN + "2024-03-09,inf,1,1", "not a finite number"),
         (GERMAN + "2024-03-09;1.5;1;1", "decimal mark"),
@@ -245,9 +254,9 @@ def test_a_marker_and_a_loss_are_named_with_what_to_try(cli, small):
     y[200:, 1] = 5 + 0.1 * (y[200:, 1] - 5).cumsum()  # the plant changes half way
     y[150, 1] = -9999
     pd.DataFrame(y, columns=["flow", "level"]).to_csv("data.csv", index=False)
-    printed, summary = cli(*small), json.loads(outputs()[1].read_text())
+    printed, summary = cli(*small, "--method", "rls"), json.loads(outputs()[1].read_text())
     assert re.search("Warning: Line 152 has -9999 in column 'level'.* --missing -9999", printed)
-    assert re.search("last value did better than the filter for 'level' .* --method auto", printed)
+    assert re.search("last value did better than the filter for 'level' .* out --method", printed)
     assert summary["second_half"]["last_value_better"] == [False, True]
     assert len(summary["warnings"]) == 2
     assert "-9999" not in cli(*small, "--missing", -9999)
@@ -275,13 +284,27 @@ def test_the_baseline_is_the_last_value_known_so_many_rows_before(ahead):
     y = np.where(np.random.default_rng(0).random((60, 3)) < 0.3, np.nan, VALUES)
     card = Scorecard(3, ahead)
     for piece in np.array_split(y, 13):
-        card.add(piece, piece, np.zeros_like(piece))
+        card.add(piece, card.baseline(piece), np.zeros_like(piece))
     errors = y - pd.DataFrame(y).ffill().shift(ahead)
     np.testing.assert_allclose(card.errors()["last_value_rmse"], (errors**2).mean() ** 0.5)
     np.testing.assert_array_equal(card.errors()["rows_scored"], errors.count())
 
 
+def test_an_input_that_is_mostly_blank_is_pointed_out(cli, small):
+    pd.DataFrame({"flow": VALUES[:, 0], "level": 1, "dose": [5, None, None] * 20}).to_csv(
+        "data.csv"
+    )
+    assert "'dose' has a value in only 20 of 60 rows" in cli(*small, "--inputs", "dose")
+
+
+def test_output_is_readable_in_any_locale():
+    code = "from fastkf.cli.output import sturdy_streams as s\nwith s(): print('\\xb1')"
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert subprocess.check_output([sys.executable, "-c", code], env=ascii_only).decode() == "±\n"
+
+
 def test_the_method_is_passed_on(refused, small):
+    assert "--method rls" in refused(*small, "--set", "ridge=2")
     assert "rsl" in refused(*small, "--method", "rsl")
     assert "rsl" in refused(*small, "--set", "method=rsl")
 

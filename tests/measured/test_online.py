@@ -12,6 +12,7 @@ from fastkf import OnlineFilter
 from helpers import BOEING, RANDOM, ROOT, python, sweep, traced
 
 PAPER = {"scale": False, "intercept": False}
+RLS = {"method": "rls"}
 
 
 def series(steps, channels=2, seed=0):
@@ -31,17 +32,18 @@ def messy(steps=2600):
 
 
 FILTERS = [
-    {},
+    RLS,
     {"method": "ogd", "lags": "log"},
-    {"forgetting": 0.99, "intercept": False},
-    {"states": 2},
-    {"states": 2, "current": True},
+    {"forgetting": 0.99, "intercept": False, **RLS},
+    {"states": 2, **RLS},
+    {"states": 2, "current": True, **RLS},
     {"states": 2, "method": "subspace"},
     {"states": 2, "method": "ogd", "radius": 2, **PAPER},
-    {"ahead": 3},
-    {"method": "auto"},
-    {"method": "auto", "states": 2, "current": True},
-    {"method": "auto", "states": 2, "ahead": 2},
+    {"ahead": 3, **RLS},
+    {},
+    {"forgetting": 0.99},
+    {"states": 2, "current": True},
+    {"states": 2, "ahead": 2},
 ]
 
 
@@ -101,9 +103,13 @@ def test_steps_pieces_and_pickles_equal_one_pass(options):
 
 def test_a_filter_pickled_by_version_1_carries_on():
     y, states = messy()
-    expected = OnlineFilter(3, 2, 3, current=True).run(y, states)
+    expected = OnlineFilter(3, 2, 3, current=True, **RLS).run(y, states)
     learner = pickle.loads((ROOT / "tests" / "data" / "filter-1.pickle").read_bytes())
-    np.testing.assert_allclose(learner.run(y[320:], states[320:]), expected[320:], 1e-8)
+    found, fresh = (
+        one - states[320:] for one in (learner.run(y[320:], states[320:]), expected[320:])
+    )
+    assert np.nanmean(found[:100] ** 2) < 1.05 * np.nanmean(fresh[:100] ** 2)
+    assert np.nanmean(found**2) == pytest.approx(np.nanmean(fresh**2), 0.05)
 
 
 @pytest.mark.parametrize("options", FILTERS)
@@ -142,7 +148,7 @@ def test_taps_hold_after_a_restart_that_leaves_two_numbers_of_lags():
 def test_rls_is_the_batch_ridge_solution_for_each_label_on_its_own_rows():
     y, states = series(400), series(400, seed=1)
     states[::3, 0] = states[100:200, 1] = np.nan
-    learner, z = OnlineFilter(2, 2, 4, ridge=2, **PAPER), naive.lagged(y, 4)
+    learner, z = OnlineFilter(2, 2, 4, ridge=2, **PAPER, **RLS), naive.lagged(y, 4)
     for end in range(50, 401, 50):
         learner.run(y[end - 50 : end], states[end - 50 : end])
         for k in range(2):
@@ -181,20 +187,21 @@ def test_asking_about_a_row_with_a_missing_value_changes_nothing():
     np.testing.assert_array_equal(*found)
 
 
-def test_missing_values_cost_the_other_channel_nothing():
+@pytest.mark.parametrize("method", ["rls", "auto"])
+def test_missing_values_cost_the_other_channel_nothing(method):
     y = series(6000)
     holed = y.copy()
     holed[:2500, 0] = holed[::5, 0] = holed[3000:3500] = np.nan
-    found = OnlineFilter(2, lags=4).run(holed)
+    found = OnlineFilter(2, lags=4, method=method).run(holed)
     errors = ((found - y)[4000:] ** 2).mean(axis=0)
     assert errors[0] < 1.35
     assert errors[1] < 1.1
     masked = np.ma.array(np.nan_to_num(holed), mask=np.isnan(holed))
     for given in (masked, pd.DataFrame(holed).convert_dtypes()):
-        np.testing.assert_array_equal(OnlineFilter(2, lags=4).run(given), found)
+        np.testing.assert_array_equal(OnlineFilter(2, lags=4, method=method).run(given), found)
 
 
-@pytest.mark.parametrize("options", [{}, PAPER])
+@pytest.mark.parametrize("options", [{}, RLS, PAPER | RLS])
 @pytest.mark.parametrize("stuck", [np.s_[:20_000], np.s_[1000:20_000], np.s_[1000:20_000, 0]])
 def test_no_blow_up_when_a_stuck_signal_returns(stuck, options):
     y = series(22_000)
@@ -204,13 +211,15 @@ def test_no_blow_up_when_a_stuck_signal_returns(stuck, options):
     assert (errors[200:] ** 2).mean() < 1.3
 
 
-def test_forgetting_follows_drift():
+@pytest.mark.parametrize("method", ["rls", "auto"])
+def test_forgetting_follows_drift(method):
     y = series(6000, 1)
     states = y * np.where(np.arange(6000) < 3000, 1, -1)[:, None]
     errors = [
-        np.abs(OnlineFilter(1, 1, 1, current=True, forgetting=rate).run(y, states) - states)[
-            4000:
-        ].mean()
+        np.abs(
+            OnlineFilter(1, 1, 1, current=True, method=method, forgetting=rate).run(y, states)
+            - states
+        )[4000:].mean()
         for rate in (1, 0.98)
     ]
     assert errors[1] < 0.01 * errors[0]
@@ -252,9 +261,11 @@ def test_rows_are_always_time():
         (lambda f: f.update([1, 2], state=[1, 2]), "states=n"),
         (lambda f: f.predict([1, 2]), "current=True"),
         (lambda f: OnlineFilter(2, forgeting=0.9), "nearest is 'forgetting'"),
+        (lambda f: OnlineFilter(2, lag_decay=0.9), 'lag_decay is not .* add method="rls"'),
+        (lambda f: OnlineFilter(2, schedule="sqrt"), 'add method="ogd"'),
         (lambda f: OnlineFilter(2, method="kalman"), "'rls'"),
         (lambda f: OnlineFilter(2, current=True), "state estimates"),
-        (lambda f: OnlineFilter(2, lags="theorem"), "sigma_bar"),
+        (lambda f: OnlineFilter(2, lags="theorem", **RLS), "sigma_bar"),
         (lambda f: OnlineFilter(2, lags=50_000), "limit"),
         (lambda f: OnlineFilter(2, 1).run(np.ones((3, 2)), np.ones(2)), "2 rows"),
     ],

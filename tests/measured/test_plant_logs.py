@@ -158,7 +158,7 @@ def test_with_inputs_nothing_looks_ahead_and_steps_equal_one_pass(method, option
 def test_current_inputs_feed_through():
     u = np.random.default_rng(0).normal(size=500)
     y = 3 * u + np.roll(u, 1)
-    learner = OnlineFilter(1, lags=2, inputs=1, current=True, ridge=1e-6)
+    learner = OnlineFilter(1, lags=2, inputs=1, current=True, method="rls", ridge=1e-6)
     assert rmse((learner.run(y, u=u)[:, 0] - y)[100:]) < 0.1
     z = [y[-1], 0.5, y[-2], u[-1]]
     np.testing.assert_allclose(learner.taps @ z + learner.offset, learner.predict(u=0.5))

@@ -171,7 +171,7 @@ def test_a_filter_takes_its_seed_its_lambda_and_its_siblings_to_another_process(
 def test_a_pickle_has_the_state_by_name():
     learner = fastkf.OnlineFilter(2, method="vaw", lags=1)
     learner.run(np.random.default_rng(0).normal(size=(200, 2)))
-    (saved,) = learner.__getstate__()["learners"]["learning"]["learners"]
+    (saved,) = learner.__getstate__()["review"]["line"]["learning"]["learners"]
     assert saved["state"].keys() == {"taps", "gram.upper", "gram.diagonal"}
 
 

@@ -316,7 +316,8 @@ def test_a_filter_that_fails_a_check_goes_on_in_python(caplog):
         for row, prediction in zip(y, expected, strict=True):
             np.testing.assert_allclose(stepped.predict(), prediction, 1e-9, 1e-12)
             stepped.update(row)
-    assert caplog.text.count("gives other numbers when compiled, at step 300") == 4
+    # Its own count leaves out the first four labels, which the filter has dropped.
+    assert caplog.text.count("gives other numbers when compiled, at step 304") == 4
 
 
 @pytest.mark.usefixtures("_faulty_tracer")

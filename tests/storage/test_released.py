@@ -47,34 +47,31 @@ def test_a_released_result_opens_whole(path):
         assert len(result.summary()) == len(raw["case"])
 
 
-@pytest.mark.parametrize(
-    ("release", "name"),
-    [(r, name) for r in ("1.1.0", "1.2.0") for name in FILTERS if r > "1.2" or name not in AUTO],
-)
-def test_a_released_filter_keeps_its_numbers_and_its_pickle_carries_on(release, name):
-    keys, expected = FILTERS[name], np.load(DATA / release / "filters.npz")[name]
-    own = keys.get("method", "").istitle()
-    method = {"method": f"mine.py:{keys['method']}"} if own else {}
-    fresh = fastkf.OnlineFilter(2, **{"lags": 3} | keys | method)
-    np.testing.assert_allclose(released.feed(fresh, keys, slice(None)), expected, 1e-8, 1e-10)
+@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("release", ["1.1.0", "1.2.0"])
+def test_a_released_pickle_carries_on_with_its_method_and_what_it_had_learned(release, name):
+    """Its numbers are the old ones up to the first missing value, which is now filled otherwise."""
+    keys, before = FILTERS[name], np.load(DATA / release / "filters.npz")[name][ROWS:]
     pickled = (DATA / release / f"filter-{name}.pickle").read_bytes()
-    if own and sys.version_info[:2] != (3, 11):  # it holds that Python's bytecode, and no source
+    if keys["method"].istitle() and sys.version_info[:2] != (3, 11):  # it holds only bytecode
         with pytest.raises(ValueError, match="bytecode of another Python"):
             pickle.loads(pickled)
         return
-    later = released.feed(pickle.loads(pickled), keys, slice(ROWS, None))
-    np.testing.assert_allclose(later, expected[ROWS:], 1e-8, 1e-10)
-
-
-@pytest.mark.parametrize("name", AUTO)
-def test_a_released_pickle_of_auto_carries_on_from_what_it_had_learned(name):
-    keys, before = FILTERS[name], np.load(KEPT / "filters.npz")[name][ROWS:]
-    learner = pickle.loads((KEPT / f"filter-{name}.pickle").read_bytes())
-    later = released.feed(pickle.loads(pickle.dumps(learner)), keys, slice(ROWS, None))
+    learner = pickle.loads(pickle.dumps(pickle.loads(pickled)))
+    later, same = released.feed(learner, keys, slice(ROWS, None)), 1 if name in AUTO else 13
+    np.testing.assert_allclose(later[:same], before[:same], 1e-8, 1e-10)
     truth = released.measurements()[ROWS:, [2] if "states" in keys else [0, 1]]
     old, new = (np.sqrt(np.nanmean((one - truth) ** 2)) for one in (before, later))
-    assert new < 1.05 * old
-    np.testing.assert_allclose(later[0], before[0], 1e-8)
+    assert new < (1.05 if name in AUTO else 1.01) * old
+
+
+@pytest.mark.parametrize("name", sorted(FILTERS.keys() - {*AUTO, "rls", "ahead-inputs"}))
+def test_a_new_filter_has_the_released_numbers_up_to_the_first_missing_value(name):
+    """But for `auto`, and `rls`, whose ridge is another."""
+    keys, expected = FILTERS[name], np.load(DATA / "1.2.0" / "filters.npz")[name]
+    method = {"method": f"mine.py:{keys['method']}"} if keys["method"].istitle() else {}
+    fresh = fastkf.OnlineFilter(2, **{"lags": 3} | keys | method)
+    np.testing.assert_allclose(released.feed(fresh, keys, slice(41)), expected[:41], 1e-8, 1e-10)
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)

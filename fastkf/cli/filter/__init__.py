@@ -20,10 +20,8 @@ def filter_file(
     ] = None,
     states: Annotated[str, option("A,B", "Estimate these columns, instead of the outputs.")] = "",
     inputs: Annotated[str, option("A,B", "Known columns that help, and are not predicted.")] = "",
-    method: Annotated[
-        str | None, option("NAME", "The learner: rls, auto, file.py:Class, …")
-    ] = None,
-    lags: Annotated[int | None, option("H", "Rows of outputs to look at. Usually 24.")] = None,
+    method: Annotated[str | None, option("NAME", "Default: auto. Or rls, file.py:Class, …")] = None,
+    lags: Annotated[int | None, option("H", "Rows of outputs to look at, at most.")] = None,
     ahead: Annotated[int | None, option("H", "Predict H rows ahead, not one.")] = None,
     period: Annotated[
         str | None, option("TAU", "Learn from one label in TAU rows, not all.")
@@ -84,7 +82,7 @@ def filter_file(
                 used, seen = files.filter_series(learner, series, roles, header, ration, card, file)
             summary = report.summary(card, kind, names, used)
             suspects = [report.of_suspect(one, every, series.place) for one in seen.suspects()]
-            losses = report.of_losses(summary, bool(suspects), settings.get("method"))
+            losses = report.of_losses(summary, bool(suspects), settings.get("method", "auto"))
             summary["warnings"] = suspects + losses
             partial.summary.write_text(report.as_json(summary))
             plot.draw(card, names, kind, partial.plot)

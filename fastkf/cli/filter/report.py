@@ -41,9 +41,8 @@ def of_losses(summary: dict[str, Any], suspects: bool, method: object) -> list[s
         if half["last_value_better"][k]
     ]
     remedies = ["--missing for the values named above"] * suspects
-    remedies += ["--method auto"] * (method != "auto")
-    remedies += ["fewer --lags if the file is short"]
-    remedies += ["--set forgetting=0.999 if the plant drifts"] * (method in (None, "rls"))
+    remedies += ["leaving out --method", "fewer --lags if the file is short"] * (method != "auto")
+    remedies += ["--set forgetting=0.999 if the plant drifts"] * (method in ("auto", "rls"))
     text = (
         f"Over the second half, the last value did better than the filter for {', '.join(lost)}. "
         f"Try {', or '.join(remedies)}. On a random walk nothing beats the last value."

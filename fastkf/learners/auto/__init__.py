@@ -8,11 +8,11 @@ simpler filters, by the rule in `weights`.
 """
 
 import math
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
-from fastkf.common.settings import whole
+from fastkf.common.settings import positive, whole
 from fastkf.lanes import weights
 from fastkf.lanes.compiler import inline
 from fastkf.lanes.memory import BLOCK, Batch, Fixed
@@ -21,7 +21,7 @@ from fastkf.lanes.simd import address_of, by_lane, call, to_flags
 from fastkf.learners import taps
 from fastkf.learners.auto import refit, safeguard, search, sums
 from fastkf.learners.auto.memory import FEW, GROUP, WANTED, Settings, State
-from fastkf.learners.base import Demand, Epoch, Learner, Needs
+from fastkf.learners.base import FORGETS, Demand, Epoch, Learner, Needs
 from fastkf.learners.taps import Signals
 from fastkf.model.problem import BareProblem
 
@@ -69,6 +69,8 @@ def learn(
             if signals.asked[step]:
                 stop = step + 1
                 break
+        if settings.may_wake:
+            stop = safeguard.until_a_wake(settings, state, signals.now, first, stop)
         _predict(settings, state, signals, first, stop)
         sums.add(settings, state, signals, start, first, stop)
         looks = start + stop == state.check[0]
@@ -87,14 +89,30 @@ def learn(
         first, at_once = stop, False
 
 
+def forecast(
+    settings: Settings, state: State, signals: Signals, start: int, first: int, last: int
+) -> None:
+    """One step, where labels come late and a channel may wake."""
+    safeguard.until_a_wake(settings, state, signals.now, first, last)
+    taps.predict(state.taps, signals, first, last)
+
+
 class Auto(Learner):
     lags: Annotated[int | str, whole(1, 100_000, "auto", "log")] = "auto"
+    forgetting: Annotated[float | None, positive(most=1)] = None
     max_features: ClassVar[int] = 1000
     takes_weights: ClassVar[bool] = True
-    needs: ClassVar[Needs] = Needs("wild values", lags=None, scaled_labels=True, last_labels=True)
+    needs: ClassVar[Needs] = Needs("wild values", lags=None, scaled_labels=True)
 
     def revision(self, problem: BareProblem, epoch: Epoch) -> int:
-        return 1
+        return 2
+
+    @property
+    def _forgets(self) -> bool:
+        return self.forgetting not in (None, 1)
+
+    def cannot_weigh(self) -> str | None:
+        return FORGETS if self._forgets else None
 
     def note_unused(self, stage: Stage, unused: np.ndarray) -> None:
         stage.state.unused.data[0, :, 0] = unused
@@ -120,19 +138,29 @@ class Auto(Learner):
 
     def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
         m, d = problem.features(epoch.lags), problem.rows
-        moments = (d + 2 * problem.channels) * m if problem.dense else m * m * epoch.labelled
-        refits = 5 * m**3 * np.log(epoch.length / epoch.period + 1) / epoch.steps
+        slides, labels = problem.dense and not self._forgets, epoch.length / epoch.period
+        moments = (d + 2 * problem.channels) * m if slides else m * m * epoch.labelled
+        refits = 5 * m**3 * (np.log1p(labels) + labels * (1 - (self.forgetting or 1))) / epoch.steps
         return Demand(d * m + moments + refits, 4 * m * (m + d))
+
+    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
+        *early, last = super().stages(batch, problem, epoch, signals)
+        if early and last.settings.may_wake:
+            early = [early[0]._replace(kernel=forecast, settings=last.settings, state=last.state)]
+        return [*early, last]
 
     def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
         d, m, q = problem.rows, signals.features, problem.channels
         lanes = batch.lanes
         kept, lead = min(search.SPARE + d, 12), -(-(d + 2 * q) // GROUP) * GROUP
-        most = kept + search.NEIGHBOURS + len(search.GRID)
+        most = kept + search.NEIGHBOURS + 1 + len(search.GRID)
         extras = m - epoch.lags * q
         anchor = extras  # the newest output
         if problem.task == "state":  # the last label, if there is one among the extras
             anchor = extras - problem.extras if problem.extras > problem.constant else -1
+        if signals.dense and self._forgets:  # sums that fade cannot be worked out as lags slide
+            signals = signals._replace(dense=Fixed(0), asked=batch.integers(BLOCK))
+            signals.asked.data[:] = -1
         settings = Settings(
             refit=Callee(refit.refit),
             begin=epoch.begin,
@@ -147,10 +175,13 @@ class Auto(Learner):
             newer=extras - problem.extras,
             features=m,
             head=extras + _HEAD * q,
+            forgetting=self.forgetting or 1.0,
+            may_wake=int(problem.scheduled and not problem.has_model),
             watched=_WATCHED if problem.task == "output" else math.inf,
             kept=kept,
             rounds=len(search.MOVES) // search.NEIGHBOURS,
             moves=batch.shared(search.MOVES),
+            scouts=batch.shared(search.SCOUTS),
             grid_size=len(search.GRID),
             grid=batch.shared(search.GRID),
             lead_size=lead,
@@ -189,6 +220,7 @@ class Auto(Learner):
             good=lanes(d, m),
             record=lanes(d, weights.DEFICITS + safeguard.RIVALS),
             unproven=lanes(1),
+            moves=lanes(2, q + settings.newer),
             unused=lanes(d),
         )
         state.check.data[:] = epoch.begin + settings.interval

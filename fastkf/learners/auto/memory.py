@@ -33,10 +33,13 @@ class Settings(NamedTuple):
     newer: int  # the first of the extras, which are inputs newer than the newest output
     features: int
     head: int  # entries of φ that are eliminated with twice the digits, where those are needed
+    forgetting: float
+    may_wake: int  # 1 on data that have no model, and no guard in front
     watched: float  # labels that are scored after a refit, at least
     kept: int  # priors, from one refit to the next
     rounds: int  # refits that go through all the moves to neighbours
     moves: Array
+    scouts: Array
     grid_size: int
     grid: Array
     lead_size: int
@@ -80,5 +83,6 @@ class State(NamedTuple):
     good: Array  # the last that did well
     record: Array  # [row]: for `weights`
     unproven: Array  # labels that are still to be scored
+    moves: Array  # the newest entries of z, and their largest squared changes
     # For a measured series whose labels go missing apart:
     unused: Array  # [row]: 1 if another learner has it

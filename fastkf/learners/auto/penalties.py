@@ -2,8 +2,10 @@
 
 A prior has a decay d, a ridge r and a smoothness ρ. A channel's tap at lag 1 has the penalty r·s²,
 where s is the size of the channel's surprises. Each later tap is expected to be ρ·d times the one
-before, with the penalty r·s²·d^(−2(lag−1))/(1 − ρ²) on the difference. The mean is 0, or else the
-last value. Without an anchor, ρ takes the sign of its channel's autocorrelation.
+before, with the penalty r·s²·d^(−2(lag−1))/(1 − ρ²) on the difference.
+
+Without an anchor the mean is 0, and ρ takes the sign of its channel's autocorrelation. With one it
+is the last value, or the *other mean*: 0, or for a smooth output the line through its last two.
 """
 
 import math
@@ -47,6 +49,12 @@ def size(settings: Settings, state: State, channel: int) -> Vector:
 
 
 @inline
+def is_smooth(state: State, channel: int) -> Vector:
+    """Whether the line through its last two values predicts it better than the last one does."""
+    return state.power[2, channel] < state.power[1, channel]
+
+
+@inline
 def _doubt(state: State, channel: int) -> Vector:
     """On the penalty, where the size rests on a few values, which may be small by chance."""
     steps = state.steps[channel]
@@ -60,6 +68,18 @@ def _sense(state: State, channel: int) -> Vector:
     level = state.power[0, channel]
     correlation = where(level > 0.0, 1.0 - 0.5 * state.power[1, channel] / level, 0.0)
     return correlation / sqrt(fma(correlation, correlation, 0.01))
+
+
+@inline
+def _terms(lag: int, pull: Vector, lags: Vector) -> tuple[Vector, ...]:
+    """θ_lag − pull · θ_{lag−1}, as multiples of φ_{lag−2}, φ_{lag−1} and φ_lag.
+
+    θ_1 = φ_0 + φ_1 and θ_l = φ_l − φ_{l−1}, where φ is 0 beyond a lane's lags.
+    """
+    inside = where(lags > lag, 1.0, 0.0)
+    if lag == 1:
+        return 0.0 * pull, 0.0 * pull + 1.0, inside
+    return -pull if lag == 2 else pull, -1.0 - pull, inside
 
 
 @inline
@@ -117,18 +137,13 @@ def build(
         settings.penalty[i] = _FLAT if i == extras - settings.constant else ridge * square
         settings.penalty[i] += 1e6 * wary * state.shift[q + i]
         penalised[i, i] += settings.penalty[i]
-    # θ_1 = φ_0 + φ_1 and θ_l = φ_l − φ_{l−1}, where φ is 0 beyond a lane's lags.
     for c in range(q):
         rho = smooth * _sense(state, c) if settings.anchor < 0 else smooth
         pull = rho * decay
         weight = ridge * size(settings, state, c) * _doubt(state, c)
         weight = fma(state.shift[c], 1e6 * wary, weight)
         for lag in range(1, most + 1):
-            pivot, inside = where(lags >= lag, weight, 0.0), where(lags > lag, 1.0, 0.0)
-            if lag == 1:
-                terms = 0.0 * pull, 0.0 * pull + 1.0, inside
-            else:
-                terms = -pull if lag == 2 else pull, -1.0 - pull, inside
+            pivot, terms = where(lags >= lag, weight, 0.0), _terms(lag, pull, lags)
             _penalise(penalised, extras + lag * q + c, q, extras, count, pivot, terms)
             settings.penalty[extras + (lag - 1) * q + c] = pivot
             weight = weight / (decay * decay * (1.0 - rho * rho if lag == 1 else 1.0))
@@ -136,16 +151,25 @@ def build(
 
 
 @inline
-def pull_to_zero(
-    settings: Settings, side: Array, anchor: int, count: int, lags: Vector, pull: Vector
+def pull_to_mean(
+    settings: Settings, state: State, side: Array, row: int, count: int, lags: Vector, pull: Vector
 ) -> None:
-    """Take P's column for the anchor from a side, and add its diagonal entry to the squares."""
-    q, diagonal = settings.channels, settings.penalty[anchor]
-    if anchor >= settings.extras and anchor + q < count:
-        second = settings.penalty[anchor + q] * pull
-        side[anchor + q] -= where(lags > 1.0, diagonal + second * (1.0 + pull), 0.0)
-        if anchor + 2 * q < count:
-            side[anchor + 2 * q] += where(lags > 2.0, second, 0.0)
-        diagonal += second * pull
-    side[anchor] -= diagonal
-    side[count] += diagonal
+    """Add P m to a side, and mᵀP m to its squares, where m is the row's other mean of φ."""
+    q, at = settings.channels, settings.anchor + row
+    if at < settings.extras:
+        side[at] -= settings.penalty[at]
+        side[count] += settings.penalty[at]
+        return
+    smooth = is_smooth(state, row) & (lags > 1.0)
+    level, slope = where(smooth, 0.0, -1.0), where(smooth, 1.0, 0.0)
+    for lag in range(1, 4):
+        if at + (lag - 1) * q < count:
+            terms = _terms(lag, pull, lags)
+            along = (
+                terms[0] * slope if lag == 3 else terms[2 - lag] * level + terms[3 - lag] * slope
+            )
+            push = settings.penalty[at + (lag - 1) * q] * along
+            side[count] = fma(push, along, side[count])
+            for a in range(3):
+                if settings.extras <= at + (lag - 2 + a) * q < count:
+                    side[at + (lag - 2 + a) * q] += push * terms[a]

@@ -73,15 +73,14 @@ def _misfit(
 ) -> Vector:
     """−2 log of the row's least penalised sum of squares. It leaves L⁻¹ times the side in `sides`.
 
-    The prior is on Θ less the anchor, or with `mean` on Θ itself: φ then has the mean −1 there.
+    The prior's mean is the last value, where φ is 0, or with `mean` the row's other one.
     """
     side, low, squares = settings.sides[mean], settings.sides_low[mean], state.moments[row, row]
     _set_side(settings, state.moments, row, count, lags, side)
     if precise:
         _set_side(settings, state.moments_low, row, count, lags, low)
     if mean:
-        anchor = settings.anchor + row
-        penalties.pull_to_zero(settings, low if precise else side, anchor, count, lags, pull)
+        penalties.pull_to_mean(settings, state, low if precise else side, row, count, lags, pull)
     if precise:
         twice.solve_lower(settings.system, settings.system_low, side, low, count, settings.head)
         left, _, tail = twice.remainder(side, low, side, low, count, settings.head)
@@ -134,7 +133,7 @@ def _try(
             first = second = fma(share, pooled - (first - odds), first)
         else:
             misfit = _misfit(settings, state, row, 1, count, lags, pull, precise, lanes)
-            second = occam + search.ZERO_ODDS + power * misfit
+            second = occam + search.OTHER_ODDS + power * misfit
         if settings.anchor >= settings.extras:  # a channel that has just shifted stays where it is
             shifted = state.shift[row] > 0.0
             first = first if wary else where(shifted, -math.inf, first)

@@ -1,7 +1,8 @@
 """Which priors `auto` tries.
 
 They are the points of a lattice. Each refit tries those that did best at the last one, and a few
-neighbours of the very best. Now and then it also tries a coarse grid over the whole lattice.
+neighbours of the very best, with a scout if that predicts next to nothing. Now and then it also
+tries a coarse grid over the whole lattice.
 """
 
 import itertools
@@ -14,8 +15,8 @@ from fastkf.lanes.elementary import exp
 from fastkf.lanes.simd import Array, Vector, floor, fma, to_flags, where
 from fastkf.learners.auto.memory import DECAY, RIDGE, SMOOTH, WANTED, Settings, State
 
-ZERO_ODDS = 2.0
-"""The log odds that Θ lies nearer to 0 than to the last value."""
+OTHER_ODDS = 2.0
+"""The log odds that Θ lies nearer to its other mean than to the last value."""
 
 NEIGHBOURS = 4
 """In each refit."""
@@ -24,12 +25,15 @@ SPARE = 3
 """Priors that are kept, besides one for each row."""
 
 _LEAST, _MOST = (0.0, -50.0, 0.0), (10.0, 12.0, 2.0)  # of each coordinate
+_HEAVY = 3.0  # the coordinate of a ridge, from which scouts are sent
 _CAUTION = 10.0  # labels, below which every ridge is raised
 
 MOVES = np.array(
     [(1, 0, 0), (0, -1, 0), (-1, 0, 0), (0, 1, 0), (1, 1, 0), (-1, -1, 0), (0, 0, 1), (0, 0, -1)],
     float,
 )
+SCOUTS = np.array([(9, 5, 2), (7, 3, 1)], float)
+"""Long averages. A heavy ridge makes all its neighbours alike, so no move leads on to these."""
 GRID = np.array(list(itertools.product((1, 3, 5, 7, 9), (-3, -1, 1, 3, 5), (0, 1))), float)
 
 
@@ -74,14 +78,17 @@ def _live_rows(settings: Settings, state: State) -> Vector:
 def propose(settings: Settings, state: State, due: Vector, wide: Vector) -> int:
     """Fill `points`, with each marked as wanted in some lanes. Returns how many there are."""
     points, kept, turn = settings.points, settings.kept, state.turn[0]
-    count = kept + NEIGHBOURS + (settings.grid_size if to_flags(wide) else 0)
+    near = kept + NEIGHBOURS + 1
+    count = near + (settings.grid_size if to_flags(wide) else 0)
     round_ = turn - floor(turn / settings.rounds) * settings.rounds
     useful = _live_rows(settings, state) + SPARE
     for number in range(count):
         point = points[number]
-        wanted = wide if number >= kept + NEIGHBOURS else due & (turn > 0.0)
+        wanted = wide if number >= near else due & (turn > 0.0)
         if number < kept:
             wanted = wanted & (useful > number)
+        if number == near - 1:
+            wanted = wanted & (state.best[RIDGE] >= _HEAVY)
         for k in range(WANTED):
             if number < kept:
                 point[k] = state.kept[number, k]
@@ -90,10 +97,12 @@ def propose(settings: Settings, state: State, due: Vector, wide: Vector) -> int:
                 for which in range(settings.rounds):
                     move = settings.moves[which * NEIGHBOURS + number - kept, k]
                     point[k] += where(round_ == which, move, 0.0)
+            elif number < near:
+                point[k] = where(round_ == 0.0, settings.scouts[0, k], settings.scouts[1, k])
             else:
-                point[k] = settings.grid[number - kept - NEIGHBOURS, k]
+                point[k] = settings.grid[number - near, k]
             wanted = wanted & (point[k] >= _LEAST[k]) & (point[k] <= _MOST[k])
-        for earlier in range(min(number, kept + NEIGHBOURS)):
+        for earlier in range(min(number, near)):
             same = points[earlier, WANTED] > 0.0
             for k in range(WANTED):
                 same = same & (points[earlier, k] == point[k])

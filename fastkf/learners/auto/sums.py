@@ -72,6 +72,24 @@ def _add_multiple(
         add_multiple(total, scale, source, count)
 
 
+@outline
+def _forget(settings: Settings, state: State, size: int, mask: Vector) -> None:
+    """The penalties stay, so a direction that the data leave alone cannot wind up."""
+    kept = where(mask, settings.forgetting, 1.0)
+    for i in range(size):
+        high, low = state.moments[i], state.moments_low[i]
+        for j in range(i + 1):
+            faded = high[j] * kept
+            high[j], low[j] = faded, fma(low[j], kept, fma(high[j], kept, -faded))
+    lost = state.labels[0] * (1.0 - kept)
+    state.labels[0] -= lost
+    lost *= 1.0 + 1e-9  # so that rounding puts off nothing that is due
+    state.next_fit[0] -= lost
+    state.next_search[0] -= lost
+    state.since[0] *= kept
+    state.since[1] -= lost
+
+
 @inline
 def _add_labelled(settings: Settings, state: State, signals: Signals, step: int) -> None:
     mask, weight = taps.labelled(signals, step), taps.weight(signals)
@@ -79,6 +97,8 @@ def _add_labelled(settings: Settings, state: State, signals: Signals, step: int)
     _set_w(settings, signals, step, w, settings.lags)
     for i in range(size):
         w[i] = where(mask, w[i], 0.0)
+    if settings.forgetting < 1.0:
+        _forget(settings, state, size, mask)
     precise = mask & ((state.precise[0] > 0.0) | (state.labels[0] < _ABRUPT))
     for i in range(size):
         _add_multiple(state.moments[i], state.moments_low[i], weight * w[i], w, i + 1, precise)

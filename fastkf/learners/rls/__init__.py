@@ -10,7 +10,7 @@ import numpy as np
 from fastkf.common.settings import positive
 from fastkf.lanes.memory import Batch, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.learners.base import Constants, Demand, Epoch, Learner, Needs, is_alpha0
+from fastkf.learners.base import FORGETS, Constants, Demand, Epoch, Learner, Needs, is_alpha0
 from fastkf.learners.rls.algorithm import Settings, State, learn
 from fastkf.learners.taps import SPAN, Signals
 from fastkf.model.problem import BareProblem
@@ -72,7 +72,7 @@ class LeastSquares(Ridge):
     needs: ClassVar[Needs] = Needs(keeps_fit=True)
 
     def cannot_weigh(self) -> str | None:
-        return "with forgetting, a fit never slows down" if self.forgetting < 1 else None
+        return FORGETS if self.forgetting < 1 else None
 
     def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
         prior = batch.each(self.prior(problem, epoch.lags, signals.features))

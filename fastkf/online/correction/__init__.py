@@ -1,18 +1,18 @@
-"""The step after the learner: cycles, drift, and a safeguard. Start at `Corrected`, here.
+"""The step after the learner: cycles, drift, and a safeguard. Start at `Correction`, here.
 
 For each label, the `kernel` corrects the fit by a small `regression`, weighs the outcome against
 simpler rivals, and `hedges` it after a surprise or before a pulse. Now and then `cycles` looks
 through the history for periods, whose regressors `seasons` makes. When the periods change, the
-history is gone through again. `memory` has the arrays.
+history is gone through again. `timing` has what holds between labels, and `memory` the arrays.
 """
 
 import numpy as np
 
 from fastkf.lanes import weights
 from fastkf.online.correction import cycles, kernel, memory
-from fastkf.online.correction.memory import COLUMNS, FIT, LABEL, SOUND, WILD
-from fastkf.online.guard.wild_values import WildValues
-from fastkf.online.learning import CHUNK, State
+from fastkf.online.correction.kernel import NEAR, TRIED, VALUE
+from fastkf.online.correction.memory import COLUMNS, FIT, LABEL, OTHER, SOUND, WILD
+from fastkf.online.learning import State
 from fastkf.online.settings import FilterSettings
 
 LONGEST = 4096
@@ -26,17 +26,25 @@ _YOUNG = 512  # rows. Searches come as they grow by a quarter, and then by a hal
 _HUGE = 2.0**300
 
 
-class Corrected:
-    def __init__(self, settings: FilterSettings, saved: State | None = None) -> None:
-        self._guard, self._ahead = WildValues(settings, saved), settings.options.ahead
+class Correction:
+    """`forecasts` are (learners, rows, labels).
+
+    A state has two tracks. One corrects the anchored fit, which is the better, but only as long
+    after a label as labels have come: it has not been tried at other times, and it may lean on
+    that timing. The other corrects the fit of levels. Each has the fit of changes as its second.
+    """
+
+    def __init__(self, settings: FilterSettings, step: int, saved: State | None = None) -> None:
+        self._ahead = settings.options.ahead
         stated = _KEPT if settings.method.chooses_lags() else settings.memory
         self._kept = min(_KEPT, _KEPT_BY_LAG * stated) + self._ahead
         self._reach = min(stated, _KEPT) + self._ahead - 1
-        self._step = self._begin = self._guard.step
+        self._step = self._begin = step
         self._search = self._step + FIRST_SEARCH
-        self._tracks = memory.blank(settings.labels, self._step)
-        self._made = np.zeros((settings.labels, self._ahead), memory.MADE)
-        self._histories = np.zeros((settings.labels, self._kept, COLUMNS))
+        self._labels, self._fits = settings.labels, 2 if settings.options.states else 1
+        self._tracks = memory.blank(count := self._labels * self._fits, self._step)
+        self._made = np.zeros((count, self._ahead), memory.MADE)
+        self._histories = np.zeros((count, self._kept, COLUMNS))
         if saved:
             self._begin, self._search, tracks, made, histories = saved["correction"]
             self._tracks[...], self._made[...] = tracks, made
@@ -44,39 +52,43 @@ class Corrected:
 
     def save(self) -> State:
         arrays = self._tracks, self._made, self._histories[:, : self._step]
-        kept = self._begin, self._search, *(array.copy() for array in arrays)
-        return self._guard.save() | {"correction": kept}
+        return {"correction": (self._begin, self._search, *(array.copy() for array in arrays))}
 
-    def predict(self, y: np.ndarray) -> np.ndarray:
-        return self._predict(self._guard.predict(y))
+    def feed(self, forecasts: np.ndarray, labels: np.ndarray, verdicts: np.ndarray) -> np.ndarray:
+        rows, out = self._blank(forecasts)
+        by_fit = rows.reshape(len(rows), self._fits, -1, SOUND)
+        by_fit[..., LABEL], by_fit[..., WILD] = labels[:, None], verdicts[:, None]
+        self._correct(rows, out)
+        return self._chosen(rows, out)
 
-    def feed(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        out = np.empty(labels.shape)
-        for first in range(0, len(y), CHUNK):
-            span = slice(first, first + CHUNK)
-            rows = np.empty((*labels[span].shape, SOUND))
-            rows[..., LABEL] = labels[span]
-            rows[..., FIT:], rows[..., WILD] = self._guard.feed(y[span], labels[span])
-            self._correct(rows, out[span])
-        return out
+    def predict(self, forecasts: np.ndarray, mode: int = kernel.PREDICT) -> np.ndarray:
+        rows, out = self._blank(forecasts)
+        self._run(slice(None), rows, out, self._step, mode)
+        return self._chosen(rows, out)
 
-    def affine(self) -> tuple[np.ndarray, np.ndarray]:
-        """The learners' taps, by their shares in the prediction. The rest is in the offset."""
-        taps, offsets, forecasts = self._guard.affine()
-        probes = [np.broadcast_to(unit, forecasts.shape) for unit in _HUGE * np.eye(2)]
-        shares = np.stack([self._predict(probe)[0] / _HUGE for probe in probes], axis=-1)
-        offset = self._predict(forecasts)[0] - (shares * (forecasts[0] - offsets)).sum(axis=-1)
-        return (shares[:, None] * taps).sum(axis=-1), offset
+    def shares(self, forecasts: np.ndarray) -> np.ndarray:
+        """(learners, labels): in the coming prediction."""
+        probes = 0 * forecasts + _HUGE * np.eye(len(forecasts))[..., None, None]
+        return np.vstack([self.predict(probe, kernel.PROBE) for probe in probes]) / _HUGE
 
-    def _predict(self, forecasts: np.ndarray) -> np.ndarray:
-        rows, out = np.empty((*forecasts.shape[:2], SOUND)), np.empty(forecasts.shape[:2])
-        rows[..., FIT:] = forecasts
-        self._run(slice(None), rows, out, self._step, kernel.PREDICT)
-        return out
+    def _blank(self, forecasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The kernel's rows, and room for what it gives."""
+        rows = np.empty((count := forecasts.shape[1], self._fits, self._labels, SOUND))
+        rows[..., FIT] = forecasts[: self._fits].swapaxes(0, 1)
+        rows[..., OTHER] = forecasts[-1, :, None]
+        return rows.reshape(count, -1, SOUND), np.empty((count, len(self._tracks), 3))
+
+    def _chosen(self, rows: np.ndarray, out: np.ndarray) -> np.ndarray:
+        if self._fits == 1:
+            return out[..., VALUE].copy()
+        changes = rows[:, : self._labels, OTHER]
+        first, last = out[:, : self._labels], out[:, -self._labels :]
+        chosen = np.where(last[..., TRIED], last[..., VALUE], first[..., VALUE])
+        return chosen + first[..., NEAR] * (changes - chosen)
 
     def _run(self, chosen: slice, rows: np.ndarray, out: np.ndarray, step: int, mode: int) -> int:
         arrays = self._tracks[chosen], self._histories[chosen], self._made[chosen]
-        return kernel.correct(*arrays, rows, out, step, self._reach, mode)
+        return kernel.correct(*arrays, rows, out, step, self._reach, self._fits > 1, mode)
 
     def _correct(self, rows: np.ndarray, out: np.ndarray) -> None:
         while len(rows):
@@ -97,10 +109,13 @@ class Corrected:
         errors = labels - rows[: len(labels), FIT]
         periods, move = cycles.find(labels, errors, self._ahead + 2, min(self._reach, LONGEST))
         if periods and set(periods) != set(track["periods"][0, : track["cycles"][0]]):
-            track[:] = memory.blank(1, first)
+            hedges, track[:] = track["hedges"][0, : memory.KINDS].copy(), memory.blank(1, first)
             track["cycles"], track["periods"][0, : len(periods)] = len(periods), periods
             track["move"] = move
-            rows, out = rows[:, None, :SOUND].copy(), np.empty((len(rows), 1))
+            rows, out = rows[:, None, :SOUND].copy(), np.empty((len(rows), 1, 3))
             self._run(slice(label, label + 1), rows, out, first, kernel.REPLAY)
-            track["record"][:, weights.DEFICITS :] = memory.START  # their first turn was no test
+            track["hedges"][0, : memory.KINDS] = hedges  # the history lacks fill values
+            deficits = track["record"][0, weights.DEFICITS :]  # their first turn was no test
+            deficits[:] = np.maximum(deficits, memory.START)
+            deficits[memory.CORRECTED] = 0
         track["wanted"] = 0

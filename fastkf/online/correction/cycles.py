@@ -14,14 +14,16 @@ _SPIKE = 6.0  # in usual moves
 
 def find(labels: np.ndarray, errors: np.ndarray, least: int, most: int) -> tuple[list[int], float]:
     """Periods from `least` to `most` rows, and the usual move. NaN is where there is no label."""
-    moves, lags = np.diff(labels), np.arange(least, min(most, len(labels) - 3) + 1)
+    spacing = np.bincount(np.diff(np.flatnonzero(~np.isnan(labels))), minlength=2)[1:].argmax() + 1
+    moves, misses = (series[spacing:] - series[:-spacing] for series in (labels, errors))
+    lags = np.arange(least, min(most, len(moves) - 2) + 1)
     if not len(lags) or np.isnan(moves).all():
         return [], 0.0
-    usual, moves = _typical(moves), _in_usual_sizes(moves)
+    usual, moves = _typical(moves) / spacing, _in_usual_sizes(moves)
     found = _of_pulses(moves, lags)
     if not found and len(moves) <= 3 * SHORT:
         found = _of_waves(moves, lags[lags <= SHORT], repeat=True)
-    for series in (moves, _in_usual_sizes(np.diff(errors))):
+    for series in (moves, _in_usual_sizes(misses)):
         series = _whitened(np.clip(series, -_SPIKE / 2, _SPIKE / 2))
         for period in found:
             series = _without(series, period)
@@ -29,16 +31,23 @@ def find(labels: np.ndarray, errors: np.ndarray, least: int, most: int) -> tuple
     return found[:CYCLES], usual
 
 
+def _median(values: np.ndarray) -> float:
+    """Most of the time of NumPy's own goes on its options."""
+    middle = [(len(values) - 1) // 2, len(values) // 2]
+    low, high = np.partition(values, middle)[middle]
+    return (low + high) / 2
+
+
 def _typical(series: np.ndarray) -> float:
     """A standard deviation about 0 that a few large values do not sway, unless the rest are 0."""
     sizes = np.abs(series[~np.isnan(series)])
-    return 1.5 * np.median(sizes) + 1e-3 * sizes.mean()
+    return 1.5 * _median(sizes) + 1e-3 * sizes.mean()
 
 
 def _in_usual_sizes(series: np.ndarray) -> np.ndarray:
     if not len(known := series[~np.isnan(series)]):
         return series
-    centre = np.median(known)
+    centre = _median(known)
     return (series - centre) / (_typical(known - centre) or 1.0)
 
 

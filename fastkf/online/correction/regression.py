@@ -31,7 +31,7 @@ def add_error(track: Any, x: Any, error: float) -> None:
         covariance[a, a] += drift * max(1 - covariance[a, a] / PRIOR, 0.0)
         gain[a] = 0.0
     for a in range(count):
-        for b in range(count):
+        for b in range(count if x[a] else 0):
             gain[b] += covariance[a, b] * x[a]
     for a in range(count):
         total += (gain[a] + 1e-12 * x[a]) * x[a]  # so that rounding leaves the covariance positive
@@ -41,5 +41,5 @@ def add_error(track: Any, x: Any, error: float) -> None:
             gain[a] *= root
             track.coefficients[a] += gain[a] * (error * root)
         for a in range(count):
-            for b in range(count):
+            for b in range(count if gain[a] else 0):
                 covariance[a, b] -= gain[a] * gain[b]

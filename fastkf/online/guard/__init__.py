@@ -2,8 +2,8 @@
 
 Start at `scales`: most learners need their channels centred and scaled. `idle_channels` goes in
 front of that, for when a scale turns out to be far off. A learner that needs no scales gets
-`wild_values` instead. Both may give the learner its rows a second time. With scale=False there is
-no guard.
+`wild_values` instead. `hindsight` turns that judge on earlier rows. With scale=False there is no
+guard.
 """
 
 from fastkf.online.guard.idle_channels import IdleChannels

@@ -38,10 +38,6 @@ class IdleChannels:
             self._copy = FixedScales(settings, saved["sheltered"])
             self._scores, self._made, self._fresh, self._wanted = deepcopy(saved["votes"])
 
-    @property
-    def channels(self) -> np.ndarray:
-        return (self._copy or self._main).channels
-
     def save(self) -> State:
         votes = self._scores.copy(), self._made.copy(), self._fresh, self._wanted.copy()
         return self._main.save() | {"sheltered": self._copy and self._copy.save(), "votes": votes}
@@ -157,7 +153,7 @@ class IdleChannels:
     def _forget(self, woken: np.ndarray) -> None:
         """The next move is judged by the values from here on."""
         self._main.settle()
-        for name in ("count", "mean", "squares", "size", "rows"):
+        for name in ("count", "mean", "squares", "size", "rows", "slopes", "bends"):
             self._main.channels[name][woken] = 0
 
     def _start_afresh(self) -> None:

@@ -102,7 +102,7 @@ class Scales:
         ready = (known["open"] > 0) & (known["size"] > 0)
         if not self._start["outputs"]["gain"][ready].all():  # a channel has only now varied
             self._until = self.learning.step + PROBATION
-        self._replay(ready, 1 / known["size"][ready], known["mean"][ready])
+        self._replay(ready, 1 / known["scale"][ready], known["mean"][ready])
 
 
 def _copy(start: State | None) -> State | None:

@@ -1,80 +1,201 @@
-"""Keep wild values and shifts of level from spoiling a learner that has no scales.
+"""Tell wild values from shifts of level, for a learner that has no scales.
 
-A value that jumps far more than its channel usually does is withheld: it counts as missing, or for
-a state estimator as the value before it. If the next is back where it was, that is the end of it.
-If not, the level has shifted: the new values pass, and the learner is told. Outputs are not learned
-from while a shift is in z, as those few rows would rule the fit. Jumps that come often, or that
-follow a step of an input, are ordinary.
+A value that jumps far more than its channel usually moves is withheld. If the next is back where
+the channel was, that is the end of it. If it is the same again, and far outside all that the
+channel has shown, it is a fill value and stays withheld. Otherwise the level has shifted, and the
+new values pass. Jumps that come often, or that follow a step of an input, are ordinary.
+
+A machine that is off gives a constant too. So one is a level after all if a label leaves its range
+with it, or if it could be a reading, and is common or follows an input.
 """
 
 import math
-from collections.abc import Callable
-from copy import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
 
 from fastkf.lanes.cache import at_first_call
-from fastkf.online.learning import CHUNK, Learning, State
 from fastkf.online.settings import FilterSettings
 
-_COLUMN = np.dtype(
-    [(name, np.float64) for name in ("last", "rows", "moves", "power", "on_trial", "known")]
-    + [(name, np.float64) for name in ("still", "recent", "unsettled", "jump")]
-)
-"""`power` is the mean square of recent moves, and `known` the largest shift so far. `still` counts
-repeats. `recent` counts down from a shift, and `unsettled` the rows for which it is in z. `jump`
-is the shift in the row that was judged last."""
+SOUND, DOUBTED, FILL, REPEATED = range(4)
+"""The verdicts. REPEATED is for a fill value that follows itself."""
 
-_FAR, _FEW = 15.0, 5.0  # typical moves; and the count of moves at which that is doubled
+STRAY, MARKED = 4, 8
+"""Added to those two: if the value's runs have not come at regular times; or if it is a marker."""
+
+_FIELDS = {
+    "last": 0.0,  # sound value
+    "rows": 0.0,  # sound values
+    "moves": 0.0,  # those that differed from the one before
+    "power": 0.0,  # the mean square of recent moves
+    "low": math.inf,
+    "high": -math.inf,
+    "gap": 0.0,  # rows since the last sound value
+    "spacing": 1.0,  # the usual gap
+    "still": 0.0,  # repeats of the last sound value
+    "doubted": math.nan,  # the value before this one, if it was withheld
+    "suspect": math.nan,  # the furthest that was DOUBTED
+    "fill": math.nan,
+    "filled": 0.0,  # values that were taken for one
+    "since": 0.0,  # rows since its last run began
+    "interval": 0.0,  # between its last two runs
+    "regular": 0.0,  # runs in a row that kept that interval
+    "known": 0.0,  # the largest shift so far
+    "recent": 0.0,  # counts down from a shift
+    "unsettled": 0.0,  # rows for which an input's step is still in z
+    "jump": 0.0,  # the shift in the row that was judged last
+}
+
+_FAR, _FEW = 15.0, 5.0  # usual moves; and the count of moves at which that is doubled
 _SETTLED, _RECENT = 8, 256  # moves
+# Ranges, past which a constant is a fill value: where values never repeat, and where most do.
+_APART = 0.25, 30.0
+_ABSURD = 3.0  # ranges, past which even an input is doubted, and nines are a fill value
+_COMMON = 0.1  # of the sound values
+_REGULAR = 3  # runs
+_NINES = np.array([round(10.0**k - d, 2) for k in range(2, 8) for d in (1, 0.1, 0.01)])
+_MARKERS = np.r_[_NINES, _NINES.astype(np.float32), 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31]
+
+
+class _Layout(NamedTuple):
+    """The columns are the outputs, the inputs, and then any states."""
+
+    outputs: int
+    channels: int
+    span: int  # rows for which a value stays in z
+
+
+def blank(count: int) -> np.ndarray:
+    return np.array([tuple(_FIELDS.values())] * count, [(name, float) for name in _FIELDS])
 
 
 @register_jitable
-def _judge(column: Any, value: float, known_input: bool, prompted: bool, span: int) -> bool:
-    """Whether the value is withheld."""
+def _is_far(column: Any, move: float) -> bool:
+    usual = math.sqrt(column.power)
+    drift = min(2 * usual * (column.gap / column.spacing - 1), column.high - column.low)
+    limit = usual * _FAR * (1 + (_FEW / max(column.moves, 1)) ** 4) + max(drift, 0.0)
+    return move > limit and (column.moves > 1 or column.rows >= 2 * _SETTLED)
+
+
+@register_jitable
+def _is_marker(value: float) -> bool:
+    """Loggers write nines, or the largest number that they can. It may have been a float32."""
+    for marker in _MARKERS:
+        if abs(value) == marker:
+            return True
+    return abs(value) > 1e19
+
+
+@register_jitable
+def _ranges_outside(column: Any, value: float) -> float:
+    """NaN if the channel has never moved."""
+    outside = max(column.low - value, value - column.high)
+    return outside / (column.high - column.low) if column.moves else math.nan
+
+
+@register_jitable
+def could_be_a_reading(value: Any, low: Any, high: Any) -> Any:
+    """It is 0, or has the sign of some readings and is not far larger."""
+    return (value >= _ABSURD * np.minimum(low, 0)) & (value <= _ABSURD * np.maximum(high, 0))
+
+
+@register_jitable
+def _is_fill(column: Any, value: float, prompted: bool) -> bool:
+    ranges = _ranges_outside(column, value)
+    if ranges <= _APART[0]:
+        return False
+    if _is_marker(value) and not column.moves:  # huge values that differ are only large
+        far = abs(value - column.last) > _ABSURD * abs(column.last)
+        return far and (math.isnan(column.doubted) or value == column.doubted)
+    common = column.filled > max(_COMMON * column.rows, _SETTLED)
+    if (
+        (common or prompted)
+        and not _is_marker(value)
+        and could_be_a_reading(value, column.low, column.high)
+    ):
+        return False
+    apart = ranges > min(_APART[0] * (column.rows / max(column.moves, 1)) ** 2, _APART[1])
+    if _is_marker(value):
+        return apart and (ranges > _ABSURD or value == column.suspect)
+    return apart and value in (column.doubted, column.suspect, column.fill)
+
+
+@register_jitable
+def _filled(column: Any, value: float) -> int:
+    repeated, column.doubted, column.fill = value == column.doubted, value, value
+    column.filled += 1
+    if not repeated:
+        kept = column.since == column.interval or column.regular >= _REGULAR
+        column.regular, column.interval, column.since = kept * (column.regular + 1), column.since, 0
+    unforeseen = MARKED if _is_marker(value) else STRAY * (column.regular < _REGULAR)
+    return (REPEATED if repeated else FILL) + unforeseen
+
+
+@register_jitable
+def _judge(column: Any, value: float, known_input: bool, prompted: bool, span: int) -> int:
+    if _is_fill(column, value, prompted):
+        return _filled(column, value)
     move = abs(value - column.last) if column.rows else 0.0
-    limit = math.sqrt(column.power) * _FAR * (1 + (_FEW / max(column.moves, 1)) ** 4)
-    far = move > limit and (column.moves > 1 or column.rows >= 2 * _SETTLED)
+    far, familiar = _is_far(column, move), move < 1.5 * column.known
+    stays = abs(value - column.doubted) < _ABSURD * abs(column.doubted - column.last)
+    stays &= column.doubted != column.fill or value == column.fill
+    trusted = (known_input or prompted) and not _ranges_outside(column, value) > _ABSURD
+    if far and not (stays or familiar or trusted):
+        column.doubted = value
+        column.suspect = column.suspect if abs(column.suspect - column.last) > move else value
+        column.known = move if known_input else column.known  # its pulses are there to be used
+        return DOUBTED
     if known_input and (far or (move and column.still >= 2 * _SETTLED)):
         column.unsettled = span
-    familiar = move < 1.5 * column.known
-    if far and not (known_input or prompted or familiar or column.on_trial):
-        column.on_trial = 1.0
-        return True
     if far and (prompted or (familiar and column.recent)):
         column.power = max(column.power, move * move / 16)
         column.moves = max(column.moves, _SETTLED)
     elif far:
         column.known, column.jump = max(column.known, move), move
-        column.recent, column.unsettled = 2 * span, span
+        column.recent = 2 * span
     elif move:
         column.moves += 1
         column.power += (move * move - column.power) / min(column.moves, _RECENT)
-    column.last, column.on_trial = value, 0.0
     column.rows += 1
+    column.spacing += (column.gap - column.spacing) / min(column.rows, _RECENT)
+    column.low, column.high = min(column.low, value), max(column.high, value)
+    column.last, column.doubted, column.gap = value, math.nan, 0.0
     column.still = 0 if move else column.still + 1
-    return False
+    return SOUND
+
+
+@register_jitable
+def _believe(causes: Any, rows: float) -> None:
+    """A label has left its range. So constants that began within these rows are real levels."""
+    for column in causes:
+        if column.gap <= rows and not (math.isnan(column.doubted) or _is_marker(column.doubted)):
+            column.low = min(column.low, column.doubted)
+            column.high = max(column.high, column.doubted)
+            column.fill = math.nan
 
 
 @at_first_call(_nrt=False)
-def _judge_rows(
-    columns: Any, values: Any, withheld: Any, skipped: Any, outputs: int, channels: int, span: int
-) -> int:
-    """Returns the rows judged: it stops after a shift. `span` is how long a value stays in z."""
+def _judge_rows(columns: Any, layout: _Layout, values: Any, verdicts: Any) -> int:
+    """Returns the rows judged: it stops after a shift."""
+    outputs, channels, span = layout
+    causes = columns[outputs if channels == len(columns) else 0 : channels]
     for row in range(len(values)):
         shifted = prompted = False
         for turn in range(len(columns)):  # the inputs come first
             c = (turn + outputs) % len(columns)
             column, known_input = columns[c], outputs <= c < channels
             column.jump, column.recent = 0.0, max(column.recent - 1, 0)
-            column.unsettled = max(column.unsettled - 1, 0)
+            column.since += 1
+            column.gap, column.unsettled = column.gap + 1, max(column.unsettled - 1, 0)
             if not math.isnan(values[row, c]):
-                follows_input = prompted and not known_input
-                withheld[row, c] = _judge(column, values[row, c], known_input, follows_input, span)
+                value, gap = values[row, c], column.gap
+                strange = _ranges_outside(column, value) > 0.5 and column.moves >= _SETTLED
+                verdict = _judge(column, value, known_input, prompted and not known_input, span)
+                if strange and verdict <= DOUBTED and not channels - len(causes) <= c < channels:
+                    _believe(causes, gap + span)
+                verdicts[row, c], values[row, c] = verdict, column.last
             prompted |= known_input and column.unsettled > 0
-            skipped[row] |= c < outputs and (withheld[row, c] or column.unsettled > 0)
             shifted |= column.jump > 0
         if shifted:
             return row + 1
@@ -82,123 +203,19 @@ def _judge_rows(
 
 
 class WildValues:
-    """Its first rows are gone through a second time, once it is known what is wild among them.
+    """It judges rows of the outputs, the inputs, and then any states."""
 
-    It judges `values`: the outputs, the inputs, and then any states.
-    """
+    def __init__(self, settings: FilterSettings, saved: np.ndarray | None = None) -> None:
+        self.span = settings.memory + 2 * settings.options.ahead
+        self._layout = _Layout(settings.options.outputs, settings.columns, self.span)
+        count = settings.columns + (settings.options.states or 0)
+        self.columns = blank(count) if saved is None else saved.copy()
 
-    def __init__(self, settings: FilterSettings, saved: State | None = None) -> None:
-        self._settings, self._states = settings, settings.options.states or 0
-        self._span = settings.memory + 2 * settings.options.ahead
-        self._second_look = 4 * max(settings.memory, 16)
-        self._start(saved)
-        self._opening: list[np.ndarray] | None = []  # the values before the second look
-        if saved:
-            self._columns[...] = saved["columns"]
-            self._opening = copy(saved["opening"])
-
-    def _start(self, saved: State | None) -> None:
-        settings = self._settings
-        self._learning = Learning(settings, saved)
-        self._all = [self._learning]
-        if self._states:
-            self._all.append(Learning(settings, saved and saved["changes"], changes=True))
-        self._columns = np.zeros(settings.columns + self._states, _COLUMN)
-
-    @property
-    def step(self) -> int:
-        return self._learning.step
-
-    def save(self) -> State:
-        judged = {"columns": self._columns.copy(), "opening": copy(self._opening)}
-        changes = {"changes": self._all[1].save()} if self._states else {}
-        return self._learning.save() | judged | changes
-
-    def affine(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each learner's taps, offset, and prediction if the last row came again. All end in 2."""
-        taps, offsets = zip(*(self._all[k].affine() for k in (0, -1)), strict=True)
-        y = np.nan_to_num(self._learning.stream.window[-1:, : self._settings.columns])
-        forecasts = self._both(lambda learning: learning.predict(y))
-        return np.stack(taps, axis=-1), np.stack(offsets, axis=-1), forecasts
-
-    def _both(self, call: Callable[[Learning], np.ndarray]) -> np.ndarray:
-        outs = [call(learning) for learning in self._all]
-        return np.stack([outs[0], outs[-1]], axis=-1)
-
-    def predict(self, y: np.ndarray) -> np.ndarray:
-        if self._settings.options.current:
-            labels, columns = np.full((1, self._settings.labels), np.nan), self._columns.copy()
-            withheld, _ = self._judged(columns, self._values(y, labels))
-            if withheld.any() or columns["jump"].any():
-                return WildValues(self._settings, self.save()).feed(y, labels)[0]
-        return self._both(lambda learning: learning.predict(y))
-
-    def feed(self, y: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The predictions, (rows, labels, 2), and which labels were withheld."""
-        values, done = self._values(y, labels), 0
-        out, wild = np.empty((*labels.shape, 2)), np.empty(labels.shape, bool)
-        where = self._settings.columns if self._states else 0
-        while done < len(y):
-            room = CHUNK if self._opening is None else self._second_look - self._learning.step
-            predictions, withheld = self._feed_to_shift(values[done : done + room])
-            rows = slice(done, done := done + len(predictions))
-            out[rows], wild[rows] = predictions, withheld[:, where : where + labels.shape[1]]
-            if self._opening is not None:
-                self._opening.append(values[rows].copy())
-                if self._learning.step == self._second_look:
-                    self._look_again(np.concatenate(self._opening))
-        return out, wild
-
-    def _values(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        return np.hstack([y, labels]) if self._states else y
-
-    def _judged(self, columns: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As far as the first shift: the values withheld, and the rows not to learn from."""
-        withheld, skipped = np.zeros(values.shape, bool), np.zeros(len(values), bool)
-        sizes = self._settings.options.outputs, self._settings.columns, self._span
-        taken = _judge_rows(columns, values, withheld, skipped, *sizes)
-        return withheld[:taken], skipped[:taken]
-
-    def _feed_to_shift(
-        self, values: np.ndarray, unlabelled: int = 0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the predictions and the values withheld, as far as the first shift."""
-        settings, learning, q = self._settings, self._learning, self._settings.columns
-        withheld, skipped = self._judged(self._columns, values)
-        y = np.where(withheld, np.nan, values[: len(withheld)])
-        if self._states:
-            y, labels = y[:, :q].copy(), y[:, q:].copy()
-            # The estimator has no stand-in of its own for an output that is withheld.
-            for row, column in zip(*np.nonzero(withheld[:, :q]), strict=True):
-                y[row, column] = y[row - 1, column] if row else learning.stream.window[-1, column]
-            labels[withheld[:, :q].any(axis=1)] = np.nan
-        else:
-            labels = np.where(skipped[:, None], np.nan, y[:, : settings.labels])
-        labels[: max(unlabelled - learning.step, 0)] = np.nan
-        if not (jumps := self._columns["jump"]).any():
-            return self._feed_both(y, labels), withheld
-        # The learner hears of a shift just before the first prediction that uses it.
-        current, out = np.pad(settings.current, (0, self._states)), []
-        for rows, sizes in ((slice(-1), jumps * current), (slice(-1, None), jumps * ~current)):
-            out.append(self._feed_both(y[rows], labels[rows]))
-            for one in self._all if sizes.any() else ():
-                one.note_shifts(sizes, self._span)
-        return np.concatenate(out), withheld
-
-    def _feed_both(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        return self._both(lambda learning: learning.feed(y, labels))
-
-    def _look_again(self, values: np.ndarray) -> None:
-        """Start afresh on the opening rows. If labels are many, drop those whose z was not full."""
-        settings, self._opening = self._settings, None
-        self._start(None)
-        for column, seen in zip(self._columns, values.T, strict=True):
-            moves = np.diff(present := seen[~np.isnan(seen)])
-            if np.count_nonzero(moves) >= _SETTLED:
-                column["last"] = np.median(present[:3])
-                column["rows"], column["moves"] = 1, _SETTLED
-                column["power"] = 2 * np.median(moves[moves != 0] ** 2)
-        labels = values[:, settings.columns :] if self._states else values
-        spare = settings.memory + settings.options.ahead if np.isnan(labels).mean() < 0.5 else 0
-        while (done := self._learning.step) < len(values):
-            self._feed_to_shift(values[done:], min(spare, len(values) // 2))
+    def to_shift(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last sound value at each row, and the verdicts, as far as the first shift. `columns`
+        then has its size as `jump`.
+        """
+        values = values.copy()
+        verdicts = np.zeros(values.shape, np.int8)
+        taken = _judge_rows(self.columns, self._layout, values, verdicts)
+        return values[:taken], verdicts[:taken]
