@@ -25,8 +25,8 @@ def _own_keys(rng, method):
         "ogd": constants
         | some(rng, 0.6, schedule=schedules, step=[1e-3, 0.05, 2.0])
         | some(rng, 0.3, radius=[0.2, 5.0, np.inf], psi=[1.0]),
-        "rls": constants | ridge | some(rng, 0.15, forgetting=[0.98]),
-        "auto": some(rng, 0.15, forgetting=[0.98]),
+        "rls": constants | ridge | (forgetting := some(rng, 0.15, forgetting=[0.98])),
+        "auto": forgetting,
         "subspace": constants | ridge | some(rng, 0.2, order=[1], future=[2, 5]),
         "vaw": some(rng, ridge=[0.1, 10.0]),
         "ons": some(rng, step=[0.5, 8.0], ridge=[5.0, 100.0]),
