@@ -2,12 +2,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fastkf.tables import open_series
+from fastkf.files import open_series
+from fastkf.files.columns import Request
 
 
 def read(path, names, **options):
     """All the values, and the time as a list for each of its columns."""
-    with open_series(Path(path), names, **options) as series:
+    with open_series(Path(path), Request(names, **options)) as series:
         chunks = list(series.chunks)
     times = zip(*(chunk.time for chunk in chunks), strict=True)
     time = [[cell for piece in column for cell in piece] for column in times]

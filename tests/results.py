@@ -5,7 +5,7 @@ import json
 import h5py
 import numpy as np
 
-from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.workload import load_sweep
 from fastkf_analysis import load
 
 HORIZONS = [1000, 10_000, 100_000]

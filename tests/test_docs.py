@@ -18,7 +18,7 @@ import pytest
 
 import fastkf
 import fastkf_analysis
-from fastkf.sweep.source import ready_sweeps
+from fastkf.sweep.reading import ready_sweeps
 from helpers import ROOT, read
 
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}

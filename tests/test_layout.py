@@ -6,17 +6,20 @@ import re
 
 import pytest
 
-from fastkf.learners import FILTERS, LEARNERS
+from fastkf.learners import METHODS
 from helpers import ROOT
 
 LAYERS = {
     "fastkf": [
         {"cli"},
-        {"engine", "online", "tables"},
+        {"engine", "online"},
         {"sweep", "store"},
+        {"older"},
         {"simulation"},
         {"learners"},
-        {"model", "lanes"},
+        {"sources", "filters"},
+        {"usercode"},
+        {"model", "lanes", "files"},
         {"common"},
     ],
     "fastkf_analysis": [
@@ -80,9 +83,9 @@ def test_each_package_says_where_to_start_and_names_only_what_is_there():
 
 
 def test_the_online_filter_knows_no_method_by_name_and_touches_no_learners_arrays():
-    names, learners = {*LEARNERS, *FILTERS, "own"}, {"fastkf.learners"}
-    learners |= {f"fastkf.learners.{name}" for name in ("base", "single", "taps")}
-    for module in within("fastkf.online"):
+    names, learners = {*METHODS, "own"}, {"fastkf.learners"}
+    learners |= {f"fastkf.learners.{name}" for name in ("base", "taps")}
+    for module in set(within("fastkf.online")) - {"fastkf.online.single"}:
         assert set(imports(module)) & set(within("fastkf.learners")) <= learners, module
         for node in nodes(module):
             if isinstance(node, ast.Compare | ast.Match):

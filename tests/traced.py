@@ -10,11 +10,11 @@ import numpy as np
 
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Program
-from fastkf.learners.own.code import Code
-from fastkf.learners.scripted import saving
-from fastkf.learners.scripted.script import Script, StepSignals
-from fastkf.learners.scripted.sizes import Sizes
-from fastkf.learners.scripted.trials import Trials
+from fastkf.usercode.code import UsersCode
+from fastkf.usercode.stepping import saving
+from fastkf.usercode.stepping.script import Script, StepSignals
+from fastkf.usercode.stepping.sizes import Sizes
+from fastkf.usercode.stepping.trials import Trials
 
 SIZES = Sizes(rows=2, features=6, outputs=6, inputs=0, lags=1, period=1, horizon=300, ahead=1)
 LANES = 4
@@ -24,7 +24,7 @@ class Mistake(Exception):
     pass
 
 
-class Checked(Code):
+class Checked(UsersCode):
     def mistake(self, error, method="__init__", step=""):
         return Mistake(error)
 

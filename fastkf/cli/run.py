@@ -51,7 +51,7 @@ def run(
     """Run a sweep, or carry on with it, and write its report."""
     from fastkf.engine import runner
     from fastkf.store.writer import Shard
-    from fastkf.sweep import schema
+    from fastkf.sweep.workload import load_sweep
 
     part = None
     if shard is not None:
@@ -60,7 +60,7 @@ def run(
             raise InputError(f"--shard is {shard!r}. Give I/N with I from 0 to N − 1, such as 0/4.")
         part = Shard(int(match[1]), int(match[2]))
     with one_blas_thread():
-        work = schema.load_sweep(source, assignments or ())
+        work = load_sweep(source, assignments or ())
     out = (out or Path(Path(source).name.removesuffix(".toml") + ".h5")).expanduser()
     if os.path.isfile(source) and os.path.exists(out) and out.samefile(source):
         raise InputError(f"{out} is the sweep file itself. Choose another -o.")

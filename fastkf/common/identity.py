@@ -14,11 +14,11 @@ VERSION = "2.0.0"
 NUMERICS = 1
 """Raise this only if every case gets other numbers: old work is then never extended."""
 
-_PACKAGES = ("lanes", "learners", "model", "online", "simulation")
+_PACKAGES = ("filters", "lanes", "learners", "model", "online", "simulation", "sources", "usercode")
 
 
 @functools.cache
-def source_digest() -> str:
+def code_digest() -> str:
     """A hash of all the code that a trial's numbers pass through."""
     digest = hashlib.sha256()
     for files in ("common/seeds.py", *(f"{package}/**/*.py" for package in _PACKAGES)):
@@ -42,5 +42,5 @@ def build() -> str:
     features = np.show_config("dicts").get("SIMD Extensions", {}).get("found") or ["base"]
     libraries = [f"{name}{found[name]}" for name in ("numpy", "scipy")]
     python = "python{}.{}".format(*sys.version_info)
-    parts = source_digest(), *libraries, python, platform.machine(), features[-1], *blas_kernels()
+    parts = code_digest(), *libraries, python, platform.machine(), features[-1], *blas_kernels()
     return "+".join(parts).replace(" ", "")

@@ -1,6 +1,7 @@
 """Running a sweep. Start at `runner`, which has `fastkf.run`.
 
-`audit` checks what is stored, and `backlog` cuts the rest into units. `local` threads or a Dask
-`cluster` turn those into records and snapshots, which the runner hands to the store's writer.
-`planning` is `fastkf.plan`, and `trace` is `fastkf.trace`, which has one trial run in a `replay`.
+`takeover` judges what is stored, with an `audit` of its numbers, and `backlog` cuts the rest into
+units. `local` threads or a Dask `cluster` run those, and the runner hands what comes of them to the
+store. `planning` is `fastkf.plan`, and `trace` is `fastkf.trace`, which runs one trial in a
+`replay`.
 """

@@ -5,7 +5,7 @@ libraries that have changed. For each case, the start of one stored trial is run
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ from fastkf.common import identity
 from fastkf.common.errors import first_few, log
 from fastkf.lanes import driver
 from fastkf.lanes.memory import BLOCK, WIDTH
-from fastkf.simulation import digests, migration, snapshots
-from fastkf.simulation.units import DONE, DRAWN, ROLLOUT, Fields, Job, Owner, Record, State, Unit
+from fastkf.older.snapshots import named, with_objects
+from fastkf.simulation import snapshots
+from fastkf.simulation.units import DONE, DRAWN, ROLLOUT, Fields, Finished, Job, Owner, State, Unit
 from fastkf.store.origin import Origin
 from fastkf.store.parts import Part
 from fastkf.store.redo import Disagreement
@@ -26,6 +27,7 @@ _LEAST_STEPS = 20_480  # of a trial
 _SECONDS = 1.0  # for all cases, by the cost model
 _DOUBTFUL_SECONDS = 300.0  # if only its numbers can show that a class is unchanged
 _TOGETHER = 64  # trials that are drawn again at a time
+_SAME = 1e-7  # how far two digests may differ
 _ROUNDING = 1e-6
 _NUDGES = 1e4  # rounding may do this many times what the nudge of a last digit does
 
@@ -41,33 +43,33 @@ class Auditor:
         """Run each class as this origin has it run."""
         self._work.run_plain(origin.plain)
 
-    def check(self, source: Part | ResultFile, kept: Callable[[str], bool]) -> None:
+    def check(self, stored: Part | ResultFile, kept: Collection[str]) -> None:
         """Raises a Disagreement. Of each case it takes the trial that shows most."""
-        origin = source.origin
-        due = {case for case in origin.cases if kept(case) and self._is_due(origin, case)}
-        samples = source.samples(due.__contains__) if due else ()
+        origin = stored.origin
+        due = dict.fromkeys(case for case in kept if self._is_due(origin, case))
+        samples = stored.samples(due) if due else ()
         by_reach = sorted(samples, key=lambda r: (self._reach(origin, r.job), r.horizon))
         for record in {record.case: record for record in by_reach}.values():
             row = int(np.argmax(record.status == DONE))
             self._compare(origin, record.job, record.trial[row], record.excess[row])
         setups, longest = self._work.setups, self._work.sweep.horizons[-1]
-        reading = {case for case in due if digests.reads_files(setups[Job(case, longest)])}
-        for record in source.records() if reading else ():
+        reading = {case for case in due if setups[Job(case, longest)].reads_files}
+        for record in stored.records() if reading else ():
             if record.case in reading and DRAWN in record.more:
                 self._compare_drawn(record)
 
-    def _compare_drawn(self, record: Record) -> None:
+    def _compare_drawn(self, record: Finished) -> None:
         """Every trial, as each may read a file of its own."""
         setups, job = self._work.setups, record.job
         case = self._work.sweep.cases[job.case]
-        known = self._drawn[case.system, case.belief, self._work.sweep.data and job.horizon]
+        known = self._drawn[case.source, case.belief, case.source.per_horizon and job.horizon]
         new = np.array([trial for trial in record.trial.tolist() if trial not in known], int)
         for first in range(0, len(new), _TOGETHER):
             trials = new[first : first + _TOGETHER]
-            found = digests.digests(setups.for_trials([job], trials)[job], trials)
+            found = setups.for_trials([job], trials)[job].digests(trials)
             known.update(zip(trials.tolist(), found, strict=True))
         now = np.array([known[trial] for trial in record.trial.tolist()])
-        if (changed := record.trial[abs(now - record.more[DRAWN]) > digests.SAME]).size:
+        if (changed := record.trial[abs(now - record.more[DRAWN]) > _SAME]).size:
             why = f"draw now gives other numbers for trial {changed[0]} of learners.{job.case}"
             raise Disagreement(job.case, f"{why}, so what it reads has changed")
 
@@ -102,8 +104,8 @@ class Auditor:
             owners = [(job,) for job in flat.jobs if flat.first_release]
         stages = self._work.simulation(unit._replace(state=None), owners=owners).named
         checkpoints = self._work.sweep.checkpoints
-        saved = migration.named(flat, stages, checkpoints) if flat else state.owners
-        saved = {o: migration.with_objects(stages[o], fields) for o, fields in saved.items()}
+        saved = named(flat, stages, checkpoints) if flat else state.owners
+        saved = {o: with_objects(stages[o], fields) for o, fields in saved.items()}
         return {o: fields for o, fields in saved.items() if snapshots.fits(o, stages[o], fields)}
 
     def _is_due(self, origin: Origin, case: str) -> bool:
@@ -131,13 +133,13 @@ class Auditor:
         ours = self._excess(job, trial, steps)[: len(stored)]
         stored = stored[: len(ours)]
         last = int(setup.times[max(len(ours), 1) - 1])
-        size = 0 if setup.data else setup.truth.expected("zero_regret", last).max()
+        size = setup.truth.expected("zero_regret", last).max() if setup.truth.follows_model else 0
         allowed = _ROUNDING * ours + 1e-24 * size
         if not _agree(ours, stored, allowed):  # some learners magnify rounding
             moved = np.abs(self._excess(job, trial, steps, nudged=True)[: len(ours)] - ours)
             if not _agree(ours, stored, allowed + _NUDGES * np.maximum.accumulate(moved)):
                 why = f"learners.{job.case} now gives other numbers than it did"
-                if "code" in self._learners[job.case]:
+                if job.case in self._work.sweep.classes:
                     raise Disagreement(job.case, f"{why}, so it or what it reads has changed")
                 if self._work.sweep.runs_code(job.case):
                     raise Disagreement(job.case, f"{why}, so draw or what it reads has changed")

@@ -15,7 +15,7 @@ from fastkf.lanes.crew import Crew
 from fastkf.lanes.memory import WIDTH
 from fastkf.learners.base import Tapped
 from fastkf.simulation.simulation import Simulation
-from fastkf.simulation.units import PENDING, Job, Record, Unit
+from fastkf.simulation.units import PENDING, Finished, Job, Unit
 from fastkf.store.store import Inventory
 from fastkf.store.writer import Shard
 from fastkf.sweep.costs import SECONDS_PER_OPERATION
@@ -49,9 +49,7 @@ class Backlog:
         share = _share(work, inventory, shard)
         todo = share & (inventory.status == PENDING)
         self._copies: dict[Job, np.ndarray] = {}  # trials that would all be the same
-        for job in (
-            job for job in work.sweep.jobs if work.sweep.data and work.setups[job].is_alike
-        ):
+        for job in (job for job in work.sweep.jobs if work.setups[job].is_alike):
             cell = inventory.origin.cell(*job)
             self._copies[job] = np.flatnonzero(todo[cell])
             todo[cell][self._copies[job][1:]] = share[cell][self._copies[job][1:]] = False
@@ -108,7 +106,7 @@ class Backlog:
             self._prepared.popleft()
         return self._next.popleft()
 
-    def copied(self, record: Record) -> Iterator[Record]:
+    def copied(self, record: Finished) -> Iterator[Finished]:
         """It, and the same for each trial that it stands for."""
         yield record
         if record.job in self._copies:

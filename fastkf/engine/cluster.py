@@ -2,7 +2,6 @@
 
 import functools
 import json
-import operator
 import pickle
 import threading
 import time
@@ -10,17 +9,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from fastkf.common import identity, unpickling
+from fastkf.common import identity
 from fastkf.common.blas import one_blas_thread
 from fastkf.common.errors import Mismatch, RunError, log
 from fastkf.engine.backlog import Backlog
 from fastkf.engine.connection import Connection
 from fastkf.engine.stopping import Stop
 from fastkf.lanes import driver
-from fastkf.simulation.units import Job, Record, Unit
-from fastkf.sweep.schema import load_sweep
+from fastkf.simulation.units import Finished, Job, Unit
+from fastkf.sweep.reading import with_keys
 from fastkf.sweep.settings import Sweep
-from fastkf.sweep.workload import Workload
+from fastkf.sweep.workload import Workload, load_sweep
+from fastkf.usercode import pickling
 
 _preparing = threading.Lock()  # a worker's threads share the sweep and its caches
 
@@ -30,39 +30,32 @@ _ATTEMPTS = 3  # each of which Dask itself has tried on several workers
 
 @functools.lru_cache(maxsize=4)
 def _workload(resolved: str, classes: bytes, plain: tuple[str, ...]) -> Workload:
-    keys = json.loads(resolved)
-    with unpickling.together():
-        methods, functions = pickle.loads(classes)
-        for case, (code, pickled) in methods.items():
-            keys["learners"][case] |= unpickling.loads(pickled) | {"method": code}
-    for place, function in functions.items():
-        functools.reduce(operator.getitem, place, keys)["draw"] = function
-    (work := load_sweep(keys)).run_plain(plain)
+    with pickling.together():
+        live, keys = pickle.loads(classes)
+        for name, pickled in keys.items():
+            live["learners", name] |= pickling.loads(pickled)
+    (work := load_sweep(with_keys(json.loads(resolved), live))).run_plain(plain)
     return work
 
 
 def _classes(sweep: Sweep) -> bytes:
-    """The user's own learners with their keys, and functions, as a worker may lack their files."""
-    methods: dict[str, Any] = {name: case.method for name, case in sweep.cases.items()}
-    own = {name: method for name, method in methods.items() if hasattr(method, "code")}
-    classes = {
-        name: (method.code, method.code.pickled(method.keys)) for name, method in own.items()
-    }
-    return pickle.dumps((classes, sweep.functions()))
+    """The user's code, as a worker may lack their files. A class's keys may hold more of it."""
+    live = sweep.live() | {("learners", k): {"method": m.code} for k, m in sweep.classes.items()}
+    return pickle.dumps((live, {k: m.code.pickled(m.keys) for k, m in sweep.classes.items()}))
 
 
 def _piece(
     resolved: str,
     classes: bytes,
-    source: str,
+    digest: str,
     unit: Unit,
     seconds: float,
     plain: tuple[str, ...] = (),
-) -> tuple[Unit, list[Record], str]:
+) -> tuple[Unit, list[Finished], str]:
     """Runs on one of a worker's threads, and starts no other. Also returns its build."""
-    if identity.source_digest() != source:
+    if identity.code_digest() != digest:
         raise RunError(
-            f"its fastkf has the kernels {identity.source_digest()}, and this machine's {source}. "
+            f"its fastkf has the kernels {identity.code_digest()}, and this machine's {digest}. "
             "Install the same fastkf everywhere."
         )
     with one_blas_thread():
@@ -91,7 +84,7 @@ class Cluster:
         self.steps, self.builds = 0.0, set[str]()
         self._work, self._stop, sweep = work, stop, work.sweep
         self._piece = functools.partial(
-            _piece, json.dumps(sweep.resolved()), _classes(sweep), identity.source_digest()
+            _piece, json.dumps(sweep.resolved()), _classes(sweep), identity.code_digest()
         )
         self._submissions: list[_Submission] = []
         self._warned, self._counted, self.slots = False, 0.0, 0
@@ -112,7 +105,7 @@ class Cluster:
     def snapshots(self) -> list[Unit]:
         return [sent.unit for sent in self._submissions if sent.unit.state is not None]
 
-    def advance(self, backlog: Backlog, seconds: float) -> Iterator[Record]:
+    def advance(self, backlog: Backlog, seconds: float) -> Iterator[Finished]:
         with self._stop.at_once():
             self._count_slots()
         while len(self._submissions) < 2 * self.slots and backlog.has():
@@ -139,7 +132,7 @@ class Cluster:
         except Exception as error:
             raise self._connection.lost(error) from None
 
-    def _collect(self, submission: _Submission) -> Iterator[Record]:
+    def _collect(self, submission: _Submission) -> Iterator[Finished]:
         future, submission.future = submission.future, None
         try:
             with self._stop.at_once():

@@ -40,11 +40,9 @@ def estimate(work: Workload, origin: Origin, threads: int) -> tuple[float, float
             running += whole * max(1 / threads, in_python)
             longest = max(longest, tile)
     disk = size_in_bytes(origin, work.costs.recorded())
-    if sweep.data:
-        serial += sweep.data.seconds * sum(
-            max(map(work.costs.steps, unit.jobs)) * len(unit.trials) for unit in backlog.uncut
-        )
-
+    for unit in backlog.uncut:
+        steps = max(map(work.costs.steps, unit.jobs)) * len(unit.trials)
+        serial += steps * sweep.cases[unit.jobs[0].case].source.seconds
     tile = max(work.costs.bytes([job]) for job in sweep.jobs) * WIDTH
     tiles = min(3 * threads, len(sweep.jobs) * -(-sweep.trials // WIDTH))
     memory = psutil.Process().memory_info().rss + 3 * UNIT_BYTES + 2 * tiles * tile

@@ -10,7 +10,7 @@ from fastkf.engine.stopping import Stop
 from fastkf.lanes import driver
 from fastkf.lanes.crew import Crew
 from fastkf.simulation.simulation import Simulation
-from fastkf.simulation.units import Record, Unit
+from fastkf.simulation.units import Finished, Unit
 from fastkf.sweep.workload import Workload
 
 _ROUND = 0.25  # seconds between looks at signals and progress
@@ -36,7 +36,7 @@ class Local:
         units = (simulation.snapshot() for simulation in self._active)
         return [unit for unit in units if unit.state is not None]
 
-    def advance(self, backlog: Backlog, seconds: float) -> Iterator[Record]:
+    def advance(self, backlog: Backlog, seconds: float) -> Iterator[Finished]:
         seconds, left = min(seconds, _ROUND), self._seconds_left()
         if not left.size or (len(left) < self.slots and left.max() > seconds):
             self._admit(backlog, len(left))
@@ -48,7 +48,7 @@ class Local:
         brief = left.max(initial=0) <= seconds
         in_python = any(simulation.program.natives for simulation in running)
         other_work = len(running) < len(self._active) or backlog.has()
-        whole = not self._work.sweep.data  # as a wave then runs to its end in one go
+        whole = not any(each.program.supply for each in running)  # so it ends in one go
         if running and brief and whole and other_work and self.slots > 1 and not in_python:
             yield from self._overlapped(running, backlog, seconds)
         else:
@@ -59,9 +59,9 @@ class Local:
 
     def _overlapped(
         self, running: list[Simulation], backlog: Backlog, seconds: float
-    ) -> Iterator[Record]:
+    ) -> Iterator[Finished]:
         """Run a brief wave, as of a grid, while the next is set up and the last is harvested."""
-        last, records = [each for each in self._active if each not in running], list[Record]()
+        last, records = [each for each in self._active if each not in running], list[Finished]()
 
         def meanwhile() -> None:
             self._admit(backlog, 0)
@@ -120,7 +120,7 @@ class Local:
         return left[left > 0]
 
 
-def _harvest(simulations: list[Simulation]) -> Iterator[Record]:
+def _harvest(simulations: list[Simulation]) -> Iterator[Finished]:
     return (record for simulation in simulations for record in simulation.harvest())
 
 

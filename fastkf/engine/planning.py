@@ -15,8 +15,8 @@ from fastkf.engine.thinning import require_thinning_agrees
 from fastkf.simulation.units import Job
 from fastkf.sweep import shortcuts
 from fastkf.sweep.forecast import Forecast
-from fastkf.sweep.schema import load_sweep
-from fastkf.sweep.source import SweepLike
+from fastkf.sweep.reading import SweepLike
+from fastkf.sweep.workload import load_sweep
 
 _COLUMNS = {
     "lags": ("lags", ",.0f"),
@@ -116,7 +116,7 @@ def plan_sweep(source: SweepLike, assignments: Iterable[str], threads: int | Non
     notes = [*[_FLOOR] * floored, *forecast.notes(), *shortcuts.suggestions(work)]
     steps, seconds, memory, disk = work.checked(lambda: estimate(work, origin, threads))
     setups = (work.setups[Job(name, sweep.horizons[-1])] for name in sweep.cases)
-    manners = (s.case.method.manner(s.belief, s.timeline.epochs[-1]) for s in setups)
+    manners = (s.case.method.demand(s.belief, s.timeline.epochs[-1]).manner for s in setups)
     notes += dict.fromkeys(filter(None, manners))
     needs = threads, steps, seconds + loading, memory, disk
     warnings = list(forecast.warnings())

@@ -16,12 +16,11 @@ from fastkf.common.errors import InputError, log, nearest, shorten
 from fastkf.lanes import driver
 from fastkf.lanes.memory import BLOCK, WIDTH
 from fastkf.learners import is_own
-from fastkf.simulation.units import LOSS, TESTED, Job, Record, checkpoint_times
+from fastkf.simulation.units import LOSS, TESTED, Finished, Job, checkpoint_times
 from fastkf.store.origin import Origin
 from fastkf.store.result import open_result
-from fastkf.sweep.schema import load_sweep
-from fastkf.sweep.source import SweepLike
-from fastkf.sweep.workload import Workload
+from fastkf.sweep.reading import SweepLike, table_at, with_keys
+from fastkf.sweep.workload import Workload, load_sweep
 
 _TAPE = 128 * BLOCK
 
@@ -29,7 +28,7 @@ _TAPE = 128 * BLOCK
 class Replay:
     @one_blas_thread()
     def __init__(
-        self, result: Any, case: str | None, horizon: float | None, trial: int, source: Any
+        self, result: Any, case: str | None, horizon: float | None, trial: int, sweep: Any
     ) -> None:
         """The arguments are those of `fastkf.trace`."""
         path = getattr(result, "path", result)
@@ -47,7 +46,7 @@ class Replay:
             if loaded and origin.obstacle(replace(origin, sweep=json.dumps(loaded))):
                 raise InputError(f"{path} holds another sweep than it did. Load it again.")
             self.job, self.trial = _choose(origin, case, horizon, trial), int(trial)
-            self._work = _load(path, origin, self.job, source)
+            self._work = _load(path, origin, self.job, sweep)
             self._work.run_plain({self.job.case} & set(origin.plain))
             self.sweep = self._work.sweep
             if self._work.setups.revision(self.job.case) != origin.revisions.get(self.job.case, 0):
@@ -56,15 +55,15 @@ class Replay:
                     "Trace it with that version, or run it again."
                 )
             self._stored = stored.record(*self.job, slice(self.trial, self.trial + 1))
-        self._system = self.sweep.cases[self.job.case].system
-        n, p = self._system.states, self._system.outputs
-        d = p if self.sweep.task == "output" else n
-        columns = {"x": n, "y": p, "kalman": n, "prediction": d, "label": d}
-        columns |= {"u": self._system.inputs} if self._system.inputs else {}
-        if self.sweep.rollout == "innovations" or (self.sweep.data and self.sweep.task == "output"):
-            del columns["x"]
-        if not self._system.is_model:
-            columns["kalman"] = d
+        problem = self._work.setups[self.job].truth
+        n, d = problem.states, problem.rows
+        columns = (
+            {"x": n}
+            if problem.task == "state" or (problem.follows_model and not problem.innovations)
+            else {}
+        )
+        columns |= {"y": problem.outputs, "kalman": n if problem.has_model else d}
+        columns |= {"prediction": d, "label": d} | ({"u": problem.inputs} if problem.inputs else {})
         if self._work.setups.paced(self.job, self.trial).timeline.thinned:
             raise InputError(
                 f"At T = {self.job.horizon:,} this result's rollout is thinned, and leaves out "
@@ -75,19 +74,19 @@ class Replay:
         self.bytes = 8 * self._steps * sum(columns.values())
 
     @one_blas_thread()
-    def play(self, arrays: Any, check: Callable[[], None] = lambda: None) -> Record:
+    def play(self, arrays: Any, check: Callable[[], None] = lambda: None) -> Finished:
         """Fill the `shapes` in a dict or an HDF5 file, and add the scores and the plant."""
         return self._work.checked(lambda: self._play(arrays, check))
 
-    def _play(self, arrays: Any, check: Callable[[], None]) -> Record:
-        sweep, horizon, system = self.sweep, self.job.horizon, self._system
+    def _play(self, arrays: Any, check: Callable[[], None]) -> Finished:
+        sweep, horizon, problem = self.sweep, self.job.horizon, self._work.setups[self.job].truth
         unit = self._work.unit([self.job], np.array([self.trial]), WIDTH)
         simulation = self._work.simulation(unit, tape=_TAPE)
         for begin in range(0, self._steps, _TAPE):
             end = min(begin + _TAPE, self._steps)
             driver.complete(simulation.program, end)
             tapes = {name: tape.data[0, : end - begin] for name, tape in simulation.tapes.items()}
-            tapes["u"] = tapes["y"][:, system.outputs :]
+            tapes["u"] = tapes["y"][:, problem.outputs :]
             for name, (_, count) in self.shapes.items():
                 values = tapes[name][:, :count, 0]
                 if name == "label":
@@ -101,8 +100,8 @@ class Replay:
         rest = {"regret": record.regret[0], "excess": record.excess[0]}
         rest |= {"t": checkpoint_times(horizon, sweep.checkpoints)}
         rest |= {name: record.more[name][0] for name in (LOSS, *TESTED) if name in record.more}
-        if system.is_model:
-            plant = system.plant(sweep.plant_key(system, horizon)[1], sweep.seed, self.trial)
+        if problem.plants:
+            plant = problem.plants(self.trial)
             rest |= {name: getattr(plant, name) for name in "ACWVBKD"}
             rest |= {"x0": plant.x0, "P0": plant.P0} if plant.x0.any() or plant.P0.any() else {}
             rest |= dict(zip(("A_K", "B_K", "C_K"), plant.controller or (), strict=False))
@@ -111,52 +110,34 @@ class Replay:
         return record
 
 
-def _load(path: Path, origin: Origin, job: Job, source: SweepLike | None) -> Workload:
-    """The job's case alone. Code comes only from `source`, never from what a result says."""
-    keys = dict(origin.resolved["learners"][job.case])
+def _load(path: Path, origin: Origin, job: Job, sweep: SweepLike | None) -> Workload:
+    """The job's case alone. Code comes only from `sweep`, never from what a result says."""
+    stored, learner = json.loads(origin.sweep), ("learners", job.case)
+    keys = stored["learners"][job.case]
+    stored |= {"system": keys.pop("system", stored["system"]), "learners": {job.case: keys}}
+    if "file" in (data := stored.get("data", {})):
+        data["file"] = os.path.join(path.resolve().parent, data["file"])
     own = "code" in keys or is_own(keys.get("method"))
-    system, data = keys.pop("system", origin.resolved["system"]), origin.resolved.get("data")
-    if data and "file" in data:
-        data = data | {"file": os.path.join(path.resolve().parent, data["file"])}
-    stored = {
-        "keys": keys,
-        "system": system,
-        "data": data,
-        "model": None if own else keys.get("model"),
-    }
-    drawn = [name for name in ("system", "data", "model") if "draw" in (stored[name] or ())]
-
-    def whole(keys: Any, system: Any, data: Any, model: Any) -> dict[str, Any]:
-        learners = {job.case: keys | ({"model": model} if model else {})}
-        tables = {"system": system, "learners": learners, "grid": {}}
-        return origin.resolved | tables | ({"data": data} if data else {})
-
-    if source is None and (own or drawn):
+    tables = [("system",), ("data",), *[(*learner, "model")] * (not own)]
+    places = [learner] * own + [place for place in tables if "draw" in table_at(stored, place)]
+    if sweep is None and places:
         what = "is your own learner" if own else "runs on what a function of yours draws"
         raise InputError(
             f"'{job.case}' {what}, and a result never runs code. "
             "Give its sweep again, with --sweep or sweep=."
         )
-    if source is None or not (own or drawn or data):
-        return load_sweep(whole(**stored))
-    given = load_sweep(source).sweep
-    if job.case not in given.cases:
+    if sweep is None or not (places or data):
+        return load_sweep(stored)
+    if job.case not in (given := load_sweep(sweep).sweep).cases:
         raise InputError(f"The sweep has no case '{job.case}'. Give the one that made the result.")
-    case, same, live = given.cases[job.case], dict(stored), dict(stored)
-    tables: dict[str, Any] = {"system": case.system, "data": given.data, "model": case.belief}
-    for name in {*drawn, *["data"] * bool(data)}:
-        same[name] = live[name] = (table := tables[name]) and table.resolved
-        if table and table.function:
-            live[name] = table.resolved | {"draw": table.function}
-    if own:
-        method: Any = case.method
-        same["keys"] = method.resolved(given.task)
-    before, after = (replace(origin, sweep=json.dumps(whole(**each))) for each in (stored, same))
-    if obstacle := after.obstacle(before) or (data and not given.data and "it has no [data]"):
+    given = replace(given, cases={job.case: given.cases[job.case]})
+    before, theirs = replace(origin, sweep=json.dumps(stored)), given.resolved()
+    for place in [*places, *[("data",)] * bool(data)]:  # its file may have moved
+        table_at(stored, place[:-1])[place[-1]] = table_at(theirs, place)
+    obstacle = "it has no [data]" if data and "data" not in theirs else None
+    if obstacle := obstacle or replace(origin, sweep=json.dumps(stored)).obstacle(before):
         raise InputError(f"The sweep is not the one that made the result: {obstacle}.")
-    if own:
-        live["keys"] = keys | method.keys | {"method": method.code}
-    return load_sweep(whole(**live))
+    return load_sweep(with_keys(stored, {k: v for k, v in given.live().items() if k in places}))
 
 
 def _choose(origin: Origin, case: str | None, horizon: float | None, trial: int) -> Job:
@@ -177,7 +158,7 @@ def _choose(origin: Origin, case: str | None, horizon: float | None, trial: int)
     return Job(str(case or next(iter(origin.cases))), int(horizon or max(origin.horizons)))
 
 
-def _compare(record: Record, stored: Record) -> None:
+def _compare(record: Finished, stored: Finished) -> None:
     if not len(stored.trial):
         return
     near = 1e-6 * np.fmax.reduce([1e-18 + 0 * stored.regret, abs(stored.regret), stored.excess])

@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, nullcontext, suppress
@@ -20,15 +21,15 @@ from fastkf.engine.cluster import Cluster
 from fastkf.engine.local import Local
 from fastkf.engine.progress import meter
 from fastkf.engine.stopping import Stop
+from fastkf.engine.takeover import Takeover
 from fastkf.engine.thinning import require_thinning_agrees
 from fastkf.lanes.driver import usable_threads
 from fastkf.store.origin import Origin
 from fastkf.store.paths import relative_to
 from fastkf.store.writer import Busy, Shard, Writer
 from fastkf.sweep.forecast import Forecast
-from fastkf.sweep.schema import load_sweep
-from fastkf.sweep.source import SweepLike
-from fastkf.sweep.workload import Workload
+from fastkf.sweep.reading import SweepLike
+from fastkf.sweep.workload import Workload, load_sweep
 
 Progress = Callable[[float, float], object]
 """Told the trial-steps done, and how many there are."""
@@ -91,8 +92,10 @@ def checked_options(threads: int | None) -> tuple[int, float]:
 
 
 def origin_of(work: Workload, forecast: Forecast, out: Path = Path("out.h5")) -> Origin:
+    resolved = work.sweep.resolved()
     return Origin(
-        sweep=json.dumps(relative_to(out, work.sweep.resolved())),
+        sweep=json.dumps(relative_to(out, resolved)),
+        grid=json.dumps(work.sweep.grid(resolved)),
         numerics=identity.NUMERICS,
         builds=(identity.build(),),
         versions=identity.versions(),
@@ -125,13 +128,16 @@ def run_sweep(
         """A second follows where a compiled class fails a check, and keeps all the other cases."""
         nonlocal overwrite, redo
         origin, local = origin_of(work, forecast, path := destination(out)), scheduler is None
-        writer = Writer(path, origin, shard, Auditor(work, origin), work.costs.recorded())
+        writer = Writer(path, origin, part := shard or Shard(), work.costs.recorded())
         engine = Local(work, threads, stop) if local else Cluster(work, scheduler, stop)
         with closing(engine), closing(writer):
             with stop.at_once():
                 long = work.costs.seconds(work.sweep.jobs) * work.sweep.trials > 1
-                inventory = writer.begin(overwrite, redo, announce=long or bool(work.plain))
-                backlog = Backlog(work, inventory, shard or Shard(), engine.slots, engine.pooled)
+                with writer.entering():
+                    takeover = Takeover(writer, Auditor(work, origin), redo)
+                    announce = long or bool(work.plain) or part.of > 1
+                    inventory = takeover.begin(overwrite, shard is not None, announce)
+                backlog = Backlog(work, inventory, part, engine.slots, engine.pooled)
                 work.setups.draw_ahead(_DRAWING * backlog.seconds)
                 while warnings:
                     log.warning("%s", warnings.pop(0))
@@ -148,8 +154,10 @@ def run_sweep(
                     _save_and_leave(engine, backlog, writer)
                 raise
             writer.flush()
-            with stop.at_once():
-                return writer.finish()
+            with stop.at_once(), writer.store.mutex:
+                if (last := not writer.others()) and part.of > 1:
+                    takeover.check_fellows()
+                return writer.finish(last)
 
     with Stop() as stop:
         return work.checked(lambda: _in_turn(attempt, stop) if work.plain else attempt())
@@ -184,7 +192,7 @@ def _run_and_save(
             interval, took = min(2 * interval, most), time.monotonic() - began
             writer.save(snapshots)
             del snapshots  # which may be large
-            writer.refresh(give_up=lambda: bool(stop.asked))
+            writer.refresh(stop.halt)
             due = time.monotonic() + max(interval, took / _SAVING)
         for record in engine.advance(backlog, interval):
             for each in backlog.copied(record):
@@ -194,6 +202,10 @@ def _run_and_save(
 
 def _save_and_leave(engine: Engine, backlog: Backlog, writer: Writer) -> None:
     if engine.steps:
-        deadline = time.monotonic() + 0.7
-        writer.save(engine.snapshots() + backlog.snapshots())
-        writer.refresh(give_up=lambda: time.monotonic() > deadline, urgent=True)
+        late = threading.Event()
+        (timer := threading.Timer(0.7, late.set)).start()
+        try:
+            writer.save(engine.snapshots() + backlog.snapshots())
+            writer.refresh(late, urgent=True)
+        finally:
+            timer.cancel()

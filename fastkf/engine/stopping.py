@@ -18,10 +18,10 @@ def _swallows_exceptions(frame: FrameType | None) -> bool:
 
 
 class Stop:
-    """While entered, a signal only sets `asked`. It is delivered on the way out."""
+    """While entered, a signal only sets `asked` and `halt`. It is delivered on the way out."""
 
     def __init__(self) -> None:
-        self.asked = 0
+        self.asked, self.halt = 0, threading.Event()
         self._at_once = False
         self._again: threading.Timer | None = None
         self._previous: dict[int, Any] = {}
@@ -44,7 +44,9 @@ class Stop:
             raise KeyboardInterrupt
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
-        self.asked = number
+        first, self.asked = not self.asked, number
+        if first:  # a second signal may come while the first has the event's lock
+            self.halt.set()
         if self._at_once and _swallows_exceptions(frame):
             self._again = threading.Timer(0.01, signal.raise_signal, [number])
             self._again.start()

@@ -19,9 +19,8 @@ _ERRORS, _BIAS = 5, 0.05  # standard errors, and a share of the excess, that the
 
 def require_thinning_agrees(work: Workload) -> None:
     sweep = work.sweep
-    for name, case in sweep.cases.items():
-        setup = work.setups[Job(name, sweep.horizons[-1])]
-        if hasattr(case.method, "code") and setup.timeline.thinned:
+    for name, method in sweep.classes.items():
+        if (setup := work.setups[Job(name, sweep.horizons[-1])]).timeline.thinned:
             horizon, thinned, full = _short_runs(work, name, setup)
             with np.errstate(all="ignore"):
                 apart = (thinned - full)[np.isfinite(full)]
@@ -32,7 +31,7 @@ def require_thinning_agrees(work: Workload) -> None:
                 if abs(apart.mean()) <= allowed:
                     continue
             raise unsuited_rollout(
-                f"learners.{name} ({case.method.code.place(None)}) has an excess of "
+                f"learners.{name} ({method.code.place(None)}) has an excess of "
                 f"{thinned.mean():.3g} when thinned, but of {np.nanmean(full):.3g} with the full "
                 f"rollout, at T = {horizon:,}. It may remember past labels or outputs"
             )

@@ -12,7 +12,7 @@ import psutil
 from fastkf.common.atomic import destination, new_hdf5
 from fastkf.common.errors import InputError
 from fastkf.engine.replay import Replay
-from fastkf.sweep.source import SweepLike
+from fastkf.sweep.reading import SweepLike
 
 
 def trace(

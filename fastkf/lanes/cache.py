@@ -2,7 +2,7 @@
 
 Numba's own cache misses edits to helpers in other files, and two processes that add different
 signatures to one index can cross their entries. So each signature gets a folder of its own,
-named after all kernel sources and the processor, in the user's cache folder. It appears whole.
+named after the code that it reaches and the processor, in the user's cache. It appears whole.
 """
 
 import functools
@@ -16,6 +16,7 @@ import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import llvmlite.binding
@@ -24,8 +25,9 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from fastkf.common.atomic import private
 from fastkf.common.errors import InputError, log
-from fastkf.common.identity import source_digest
-from fastkf.lanes.compiler import Kernel
+from fastkf.common.identity import VERSION
+from fastkf.common.libraries import codes
+from fastkf.lanes import compiler, simd
 
 
 @functools.cache
@@ -48,7 +50,7 @@ def cache_folder() -> Path | None:
     named = os.environ.get("FASTKF_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
     user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for base in filter(None, [named, os.path.join(user, "fastkf")]):
-        folder = Path(base, source_digest())
+        folder = Path(base, VERSION)
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
@@ -64,6 +66,37 @@ def announce() -> None:
     log.info("Compiling kernels for this shape of plant. Later runs reuse them.")
 
 
+@functools.cache
+def _digest(kernel: Callable[..., Any]) -> str:
+    """Of the files of all functions that it may call, and the values of their constants."""
+    files, constants, reached = {simd.__file__, compiler.__file__}, [], [kernel]
+    for function in reached:
+        files.add(function.__code__.co_filename)
+        names = [name for code in codes(function.__code__) for name in code.co_names]
+        spaces = [function.__globals__]
+        for space in spaces:
+            for item in (space[name] for name in dict.fromkeys(names) if name in space):
+                if isinstance(item, ModuleType):
+                    is_new = all(vars(item) is not other for other in spaces)
+                    spaces += [vars(item)] * (is_new and item.__name__.startswith("fastkf"))
+                elif not callable(item):
+                    constants.append(item.tolist() if hasattr(item, "tolist") else item)
+                elif isinstance(item, FunctionType) and item.__module__.startswith("fastkf"):
+                    reached += [item] * (item not in reached and item.__module__ != simd.__name__)
+    texts = sorted(Path(file).read_bytes() for file in files)
+    return hashlib.sha256(b"".join(texts) + repr(constants).encode()).hexdigest()
+
+
+def _fields(kinds: Any) -> list[Any]:
+    """The names in the named tuples among some types, which their own names leave out."""
+    named = (
+        kind
+        for kind in getattr(kinds, "args", kinds)
+        if isinstance(kind, numba.types.BaseNamedTuple)
+    )
+    return [(kind.fields, _fields(kind.types)) for kind in named]
+
+
 class Order(NamedTuple):
     """A function to compile. Without `options` for `njit`, it is a kernel with a C address."""
 
@@ -76,12 +109,13 @@ class Order(NamedTuple):
         if (root := cache_folder()) is None:
             return None
         function, versions = self.function, (numba.__version__, sys.version)
-        key = str(self.signature), function.__code__.co_filename, processor(), versions
+        code = _digest(function), function.__code__.co_filename, self.options
+        key = str(self.signature), _fields(self.signature), code, processor(), versions
         return root / f"{function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}"
 
     def build(self, cache: bool) -> Any:
         if self.options is None:
-            jit = functools.partial(numba.cfunc, _nrt=False, pipeline_class=Kernel)
+            jit = functools.partial(numba.cfunc, _nrt=False, pipeline_class=compiler.Kernel)
         else:
             jit = functools.partial(numba.njit, nogil=True, **self.options)
         return jit(self.signature, cache=cache, error_model="numpy")(self.function)

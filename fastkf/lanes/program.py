@@ -44,20 +44,19 @@ class Native:
     def load(self, tile: int, saved: bytes) -> None:
         raise NotImplementedError
 
-    def released_sizes(self) -> dict[str, int]:
-        """Of the arrays, in order, in which releases up to 1.1 may have kept a tile's state."""
-        raise NotImplementedError
-
-    def converted(self, tile: int, words: np.ndarray) -> bytes | None:
-        """What `save` would give for those."""
-        raise NotImplementedError
-
     def copy(self) -> dict[str, Any]:
         """The state of its only lane, for a pickle."""
         raise NotImplementedError
 
     def paste(self, fields: dict[str, Any]) -> None:
         raise NotImplementedError
+
+
+class Cost(NamedTuple):
+    """Roughly what some stages take for one trial."""
+
+    operations: float  # multiply-adds a step
+    numbers: int  # in memory
 
 
 class Callee(NamedTuple):
@@ -111,7 +110,7 @@ class Program:
         crew: Crew | None = None,
         supply: Callable[[int], int] | None = None,
     ) -> None:
-        self.stages, self.end, self.cost, self._supply = stages, end, cost, supply
+        self.stages, self.end, self.cost, self.supply = stages, end, cost, supply
         self.clock = np.zeros(batch.tiles, np.int64)
         layout = _Layout()
         kernels = [(stage.kernel, *map(layout.kind, stage.parts)) for stage in stages]
@@ -140,9 +139,9 @@ class Program:
 
     def ready(self) -> int:
         """The step up to which it can now be run."""
-        if not self._supply or (earliest := int(self.clock.min())) >= self.end:
+        if not self.supply or (earliest := int(self.clock.min())) >= self.end:
             return self.end
-        return min(self._supply(earliest), self.end)
+        return min(self.supply(earliest), self.end)
 
     def check(self) -> None:
         for native in self.natives:

@@ -1,34 +1,32 @@
 """The methods: a file or folder for each, with its keys, its maths and its cost.
 
-Start at `base`, for what a method declares, and then read `ogd/algorithm.py` or `rls/`. A method's
-keys are validated into a `Method`, which makes stages. Those read z and labels from `taps.Signals`
-and write predictions there. `scripted` does that for a plain class, and `single` for one series.
+Start at `base`, for what a method provides, and then read `ogd/algorithm.py` or `rls/`. A method's
+stages read z and labels from `taps.Signals`, and write predictions there. One that is a plain class
+is `scripted`, and a user's is their `own`. `filtering` makes a method of any filter.
 """
 
-import importlib
+import pkgutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from fastkf.common.errors import InputError
 from fastkf.common.settings import checked, choice
-from fastkf.learners.auto import Auto
-from fastkf.learners.base import Learner, Method
-from fastkf.learners.fixed import Last, Truncated, Zero
-from fastkf.learners.kalman import Kalman
-from fastkf.learners.ogd import GradientDescent
-from fastkf.learners.rls import LeastSquares
-from fastkf.learners.subspace import Subspace
+from fastkf.filters import FILTERS, filter_named
+from fastkf.filters.base import Filter
+from fastkf.learners.base import Learner
+from fastkf.learners.filtering import Filtering
 
-_KERNELS = {"ogd": GradientDescent, "rls": LeastSquares, "auto": Auto, "subspace": Subspace}
-_CLASSES = ("vaw", "ons", "epochs", "slip")  # imported on use, with the tracer
-FILTERS: dict[str, type[Method]] = {
-    "truncated": Truncated,
-    "kalman": Kalman,
-    "zero": Zero,
-    "last": Last,
+LEARNERS = {
+    "ogd": "ogd:GradientDescent",
+    "rls": "rls:LeastSquares",
+    "auto": "auto:Auto",
+    "subspace": "subspace:Subspace",
+    **{name: f"{name}:Keys" for name in ("vaw", "ons", "epochs", "slip")},
 }
-LEARNERS = (*_KERNELS, *_CLASSES)
+"""By the name that a sweep gives: its module here, and its class."""
+_FIXED = {"truncated": "truncated:Truncated", "last": "last:Last"}  # which only a sweep takes
+METHODS = (*LEARNERS, *_FIXED, *(name for name in FILTERS if name not in _FIXED))
 _OWN = "file.py:Class"
 
 
@@ -39,7 +37,8 @@ def is_own(method: Any) -> bool:
 
 
 def _kind(name: str) -> Any:
-    return (_KERNELS | FILTERS).get(name) or importlib.import_module(f"{__name__}.{name}").Keys
+    module = (LEARNERS | _FIXED).get(name)
+    return pkgutil.resolve_name(f"{__name__}.{module}") if module else filter_named(name)
 
 
 def parse_method(
@@ -53,21 +52,22 @@ def parse_method(
 
     `offered` are the arguments of `OnlineFilter` itself, which their class may name too.
     """
-    method: Method
+    method: Any
     if is_own(keys.get("method")):
         from fastkf.learners.own import Own
 
         method = Own.given(keys, folder, {} if loaded is None else loaded, offered)
     else:
-        name = checked("method", keys.get("method", "ogd"), choice(*LEARNERS, *FILTERS, _OWN))
+        name = checked("method", keys.get("method", "ogd"), choice(*METHODS, _OWN))
         method = _kind(name).parse({**keys, "method": name}, f"the method '{name}'")
+        method = Filtering(method=name, filter=method) if isinstance(method, Filter) else method
     method.check(task)
     return method
 
 
 def _require_method(keys: Mapping[str, Any]) -> None:
     """For a key that only other methods than the default have."""
-    for key in sorted(keys.keys() - Auto.model_fields.keys()):
+    for key in sorted(keys.keys() - _kind("auto").model_fields.keys()):
         if names := [name for name in ("rls", *LEARNERS) if key in _kind(name).model_fields]:
             others = [f"'{name}'" for name in dict.fromkeys(names) if name != names[0]]
             raise InputError(

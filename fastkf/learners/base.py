@@ -1,16 +1,17 @@
-"""What all methods have in common: lags, the paper's constants, queries and epochs."""
+"""What a method provides: `Method`, and `Learner` for those that take labels."""
 
 import math
+from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from fastkf.common.errors import InputError
-from fastkf.common.settings import ATTRIBUTES, FLAG, Schema, choice, positive, whole
+from fastkf.common.settings import ATTRIBUTES, FLAG, Schema, choice, whole
 from fastkf.lanes.memory import WIDTH, Batch, Buffer
 from fastkf.lanes.program import Stage
-from fastkf.learners.taps import Signals, frozen_stage, newest_first
-from fastkf.model.problem import BareProblem
+from fastkf.learners.taps import Signals, frozen_stage
+from fastkf.model.problem import Problem, newest_first
 
 MAX_HORIZON = 10**12
 MAX_AHEAD = 10_000
@@ -18,24 +19,10 @@ EPOCH_ENDS = (2, 4, 16, 256, 2**16, 2**32, 2**64)
 SCHEMES = ("block", "bernoulli", "periodic")
 QUERY_KEYS = ("period", "queries")
 FORGETS = "with forgetting, a fit never slows down"  # why its outputs cannot be thinned
-MAX_RECORDED = 2**20  # numbers, of one attribute in one trial
+
 
 Learned = dict[str, list[np.ndarray]]
 """By attribute, its value in each trial."""
-
-
-def is_alpha0(variances: np.ndarray, problem: BareProblem) -> bool:
-    """Whether defaults that rest on these are what they were when all rested on the plant's α₀."""
-    plain = not (problem.scales_vary or problem.inputs) and has_alpha0(problem)
-    return plain and bool((variances == problem.alpha0).all())
-
-
-def has_alpha0(problem: BareProblem) -> bool:
-    """Singular noise makes it zero."""
-    try:
-        return problem.alpha0 is not None
-    except InputError:
-        return False
 
 
 class Epoch(NamedTuple):
@@ -49,6 +36,8 @@ class Epoch(NamedTuple):
     gap: int = 0  # the steps that are run for each period, if they are fewer
     switches: tuple[int, ...] | None = None  # if outputs are thinned: where the weight doubles
     test: int = 0  # steps after its end, on which it is scored but does not learn
+    reach: int = 0  # past rows that it reads, beyond its lags
+    tuned: bool = False  # whether `length` changes its steps, so that a shorter run is no prefix
 
     @property
     def weighted(self) -> bool:
@@ -75,6 +64,21 @@ class Demand(NamedTuple):
     numbers: int  # in memory
     compiled: bool = True
     in_python: float = 0  # of those operations, the ones that stand for steps outside the lanes
+    recorded: int | None = None  # numbers that `record` stores, if those are not its taps
+    seeded: bool = False  # whether its trials would differ even on the same signals and labels
+    manner: str | None = None  # how a user's class will run, in words
+
+
+class Running(NamedTuple):
+    """A method in the lanes. What it keeps is the `state` of its stages."""
+
+    stages: list[Stage]
+    prediction: Buffer
+    learned: Callable[[], Learned] = dict  # what `record` names, once the stages have ended
+
+
+Idling = Literal["idle", "holds", "remembers"]
+"""Between labels, a method may go by z alone, or also hold its last label, or else change."""
 
 
 class Load(NamedTuple):
@@ -95,26 +99,27 @@ class Needs(NamedTuple):
 
 
 class Method(Schema):
-    """A way to predict. The base class stands for those with no lags and no labels."""
+    """A way to predict. Its fields are its keys in a sweep."""
 
     method: str
-    learns: ClassVar[bool] = False
-    sees_only_lags: ClassVar[bool] = True  # so that their floor binds it
-    papers_lags: ClassVar[bool] = False  # its lags are the h of the paper's theorems
-    may_lag: ClassVar[bool] = False  # its `taps` can stay far from the best filter's for ever
+
     needs_model: ClassVar[bool] = False
+    learns: ClassVar[bool] = False
+    uses_taps: ClassVar[bool] = False  # it learns the Θ of Θ z, which is `taps` in its state
+    may_lag: ClassVar[bool] = False  # those can stay far from the best filter's for ever
+    floor: ClassVar[str | None] = "best"  # the filter of its lags that it cannot beat
 
-    def revision(self, problem: BareProblem, epoch: Epoch) -> int:
-        """How often a release has changed its numbers on this problem."""
-        return 0
+    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> Running:
+        """A fresh one, which reads z and its labels from `signals`."""
+        raise NotImplementedError
 
-    def is_scaled(self) -> bool:
-        """Whether any of its defaults rests on the problem's `Scales`."""
-        return False
+    def demand(self, problem: Problem, epoch: Epoch) -> Demand:
+        """Raises if its settings cannot be met on this problem."""
+        size = problem.rows * problem.features(epoch.lags)
+        return Demand(size, size)
 
-    def is_random(self, problem: BareProblem, epoch: Epoch) -> bool:
-        """Whether its trials would differ even on the same signals and labels."""
-        return False
+    def epochs(self, problem: Problem, horizon: int, test: int = 0) -> list[Epoch]:
+        return [Epoch(0, 0, horizon)]
 
     def check(self, task: str) -> None:
         """Refuse settings that make no sense for the task."""
@@ -126,24 +131,31 @@ class Method(Schema):
             k: "inf" if value == math.inf else value for k, value in keys.items() if value != []
         }
 
-    def epochs(self, problem: BareProblem, horizon: int) -> list[Epoch]:
-        return [Epoch(0, 0, horizon)]
+    def revision(self, problem: Problem, epoch: Epoch) -> int:
+        """How often a release has changed its numbers on this problem."""
+        return 0
 
-    def tested(self, problem: BareProblem, epoch: Epoch, horizon: int, test: int) -> Epoch:
-        """Its last epoch, where a test phase follows."""
-        return epoch._replace(test=test)
-
-    def tuning(self, problem: BareProblem, epoch: Epoch) -> Epoch:
-        """The epoch without what the method ignores. Runs that agree in this start alike."""
-        return epoch._replace(length=0)
-
-    def idle_between_labels(self, problem: BareProblem, epoch: Epoch) -> bool:
-        """Whether it learns nothing, and remembers nothing, from a step without a label."""
-        return True
-
-    def holds_label(self, problem: BareProblem, epoch: Epoch) -> bool:
-        """Whether its last label goes into its predictions, whatever z is."""
+    def is_scaled(self) -> bool:
+        """Whether any of its defaults rests on the problem's `Scales`."""
         return False
+
+    def figures(self, problem: Problem) -> dict[str, float]:
+        """For a result: its ball's `radius`, and the plant's `alpha0` if its step rests on that."""
+        return {"radius": math.inf, "alpha0": math.nan}
+
+    def warnings(self, truth: Problem, epoch: Epoch, horizon: int, curvature: float) -> list[str]:
+        """The trouble that theory predicts for it."""
+        return []
+
+    @property
+    def recorded(self) -> list[str]:
+        """The attributes that are stored at the end of each horizon."""
+        return getattr(self, "record", None) or []
+
+    # The rest is asked only for thinned rollouts.
+
+    def between_labels(self, problem: Problem, epoch: Epoch) -> Idling:
+        return "idle"
 
     def cannot_weigh(self) -> str | None:
         """Why one output cannot stand for many, if it cannot."""
@@ -154,54 +166,8 @@ class Method(Schema):
         return Load(0)
 
     def resting_excess(self, truth: Any, belief: Any, epoch: Epoch) -> np.ndarray:
-        """In one step on stationary outputs: a filter's own, or the least that a learner's lags
-        allow. It is NaN where it cannot be computed well.
-        """
-        return truth.stationary.excess("best", epoch.lags)
-
-    def manner(self, problem: BareProblem, epoch: Epoch) -> str | None:
-        """How a user's class will run, in words."""
-        return None
-
-    def distrust(self, distrusted: bool) -> None:
-        """Whether a user's class must run as plain Python, as it failed a check when compiled."""
-
-    def rests_on_alpha0(self) -> bool:
-        """Whether its step comes from the plant's own α₀."""
-        return False
-
-    def memory(self, problem: BareProblem, epoch: Epoch) -> int:
-        """How many past outputs the kernel reads."""
-        return epoch.lags
-
-    def ball(self, problem: BareProblem) -> np.ndarray:
-        """The radius of the projection."""
-        return np.array([math.inf])
-
-    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
-        size = problem.rows * problem.features(epoch.lags)
-        return Demand(size, size)
-
-    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
-        """A fresh learner."""
-        raise NotImplementedError
-
-    def prediction(self, problem: BareProblem, stages: list[Stage]) -> Buffer:
-        """Where the stages put what is scored."""
-        return stages[0].signals.prediction
-
-    @property
-    def recorded(self) -> list[str]:
-        """The attributes that are stored at the end of each horizon."""
-        return []
-
-    def recorded_sizes(self, problem: BareProblem, epoch: Epoch) -> list[int]:
-        """Roughly, their numbers. Raises for one that it does not have."""
-        return []
-
-    def learned(self, problem: Any, epoch: Epoch, stages: list[Stage]) -> Learned:
-        """Their values at the end of the epoch, which the stages have passed."""
-        return {}
+        """In one step on stationary outputs. It is NaN where it cannot be computed well."""
+        return truth.stationary.excess(self.floor or "best", epoch.lags)
 
 
 class Tapped(Method):
@@ -212,27 +178,13 @@ class Tapped(Method):
     max_features: ClassVar[int] = 20_000
     no_taps: ClassVar[str] = ""  # why it has none to record
 
-    @property
-    def recorded(self) -> list[str]:
-        return self.record or []
-
-    def recorded_sizes(self, problem: BareProblem, epoch: Epoch) -> list[int]:
+    def check(self, task: str) -> None:
         for name in self.recorded:
             if self.no_taps or name != "taps":
                 has = f"no taps, as {self.no_taps}" if self.no_taps else "only 'taps'"
                 raise InputError(f"record has '{name}', but '{self.method}' has {has}. Remove it.")
-        return [problem.rows * problem.features(epoch.lags)] * len(self.recorded)
 
-    def learned(self, problem: Any, epoch: Epoch, stages: list[Stage]) -> Learned:
-        taps, lags = self.last_taps(problem, epoch, stages), epoch.lags
-        order = newest_first(taps.shape[-1], lags, problem.channels, problem.inputs, problem.ahead)
-        return {"taps": list(taps[..., order])}
-
-    def last_taps(self, problem: Any, epoch: Epoch, stages: list[Stage]) -> np.ndarray:
-        """By lane, or one Θ for all."""
-        return stages[-1].state.taps.by_trial()
-
-    def contraction(self, problem: BareProblem, user: str) -> np.ndarray:
+    def contraction(self, problem: Problem, user: str) -> np.ndarray:
         """1 − γ = α₀/(2σ̄). `user` is the key that needs it."""
         raise InputError(f"{user} needs the plant's constants, which this method does not take.")
 
@@ -240,7 +192,7 @@ class Tapped(Method):
         """Whether it has been left to find how far back to look."""
         return False
 
-    def wanted_lags(self, problem: BareProblem, length: int) -> np.ndarray:
+    def wanted_lags(self, problem: Problem, length: int) -> np.ndarray:
         if isinstance(self.lags, int):
             return np.array([float(self.lags)])
         rate = np.ones(1)
@@ -248,7 +200,7 @@ class Tapped(Method):
             rate = -np.log1p(-self.contraction(problem, "lags = 'theorem'"))
         return np.maximum(1, np.floor(math.log(length) / rate))
 
-    def lags_by_trial(self, problem: BareProblem, length: int) -> np.ndarray:
+    def lags_by_trial(self, problem: Problem, length: int) -> np.ndarray:
         lags = self.wanted_lags(problem, length)
         if (count := problem.features(lags.max())) > self.max_features:
             raise InputError(
@@ -257,47 +209,8 @@ class Tapped(Method):
             )
         return lags.astype(np.int64)
 
-    def epochs(self, problem: BareProblem, horizon: int) -> list[Epoch]:
+    def epochs(self, problem: Problem, horizon: int, test: int = 0) -> list[Epoch]:
         return [Epoch(0, 0, horizon, int(self.lags_by_trial(problem, horizon).max()))]
-
-
-class Constants(Tapped):
-    """A method that takes the paper's constants from the plant, unless they are stated."""
-
-    alpha0: Annotated[float | str | None, positive("curvature")] = None
-    sigma_bar: Annotated[float | None, positive()] = None
-    papers_lags: ClassVar[bool] = True
-
-    def constant(self, problem: BareProblem, name: str, user: str) -> np.ndarray:
-        """The stated constant, or else the plant's. `user` is the key that needs it."""
-        if isinstance(stated := getattr(self, name), float):
-            return np.array([stated])
-        try:
-            return np.asarray(getattr(problem, name))
-        except InputError as error:
-            reason = str(error).rstrip(".")
-            raise InputError(f"{user} needs {name}, but {reason}. State {name}.") from None
-
-    def convexity(self, problem: BareProblem, lags: int) -> np.ndarray:
-        """α, the loss's curvature, which sets the step and the ridge."""
-        if self.alpha0 is None:
-            return problem.scales(lags).least
-        if isinstance(self.alpha0, float):
-            return np.array([self.alpha0])
-        try:
-            return problem.curvature(lags)
-        except InputError as error:
-            reason = str(error).rstrip(".")
-            raise InputError(f"alpha0 is 'curvature', but {reason}. State a number.") from None
-
-    def contraction(self, problem: BareProblem, user: str) -> np.ndarray:
-        alpha0, sigma_bar = (self.constant(problem, n, user) for n in ("alpha0", "sigma_bar"))
-        if (alpha0 >= 2 * sigma_bar).any():
-            raise InputError(
-                f"{user} needs alpha0 below 2·sigma_bar, but they are {alpha0.max():.4g} and "
-                f"{sigma_bar.min():.4g}. State a smaller alpha0 or a larger sigma_bar."
-            )
-        return alpha0 / (2 * sigma_bar)
 
 
 class Learner(Tapped):
@@ -307,7 +220,7 @@ class Learner(Tapped):
     queries: Annotated[str, choice(*SCHEMES)] = "block"
     doubling: Annotated[bool, FLAG] = False
     learns: ClassVar[bool] = True
-    uses_taps: ClassVar[bool] = True  # it predicts Θ z, with Θ in its state
+    uses_taps: ClassVar[bool] = True
     takes_weights: ClassVar[bool] = False
     needs: ClassVar[Needs] = Needs()
 
@@ -349,30 +262,38 @@ class Learner(Tapped):
                     f"{key} is for the state task: the output task has a label at every step. "
                     "Remove it."
                 )
+        super().check(task)
 
-    def epochs(self, problem: BareProblem, horizon: int) -> list[Epoch]:
-        ends = EPOCH_ENDS if self.doubling else (horizon,)
+    def epochs(self, problem: Problem, horizon: int, test: int = 0) -> list[Epoch]:
+        """A schedule of queries knows where its last whole period ends."""
+        asks, ends = problem.task == "state", EPOCH_ENDS if self.doubling else (horizon,)
         epochs = []
         for number, (begin, end) in enumerate(zip((0, *ends), ends, strict=False)):
             if begin < horizon:
                 lags = int(self.lags_by_trial(problem, end - begin).max())
                 period = self.period if isinstance(self.period, int) else math.isqrt(end - begin)
-                period = period if problem.task == "state" else 1
-                epochs.append(Epoch(number, begin, end - begin, lags, period))
+                period = period if asks else 1
+                epochs.append(Epoch(number, begin, end - begin, lags, period, tuned=asks))
         return epochs
 
-    def tuning(self, problem: BareProblem, epoch: Epoch) -> Epoch:
-        """A query schedule knows where its last whole block ends."""
-        return epoch if problem.task == "state" else epoch._replace(length=0)
-
-    def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
+    def stage(self, batch: Batch, problem: Problem, epoch: Epoch, signals: Signals) -> Stage:
         """A kernel that predicts from `past` with its state's `taps`, and learns."""
         raise NotImplementedError
 
-    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
-        if problem.ahead == 1:
-            return [self.stage(batch, problem, epoch, signals)]
-        # The labels come late, so what the kernel predicts is only for its own errors.
-        unscored = batch.scratch("unscored", signals.prediction.rows, signals.rows)
-        learn = self.stage(batch, problem, epoch, signals._replace(prediction=unscored))
-        return [frozen_stage(learn.state.taps, signals)._replace(paired=True), learn]
+    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> Running:
+        late, own = problem.ahead > 1, signals
+        if late:  # so what the kernel predicts is only for its own errors
+            own = signals._replace(
+                prediction=batch.scratch("unscored", signals.prediction.rows, signals.rows)
+            )
+        taps = (learn := self.stage(batch, problem, epoch, own)).state.taps
+        stages = [frozen_stage(taps, signals)._replace(paired=True), learn] if late else [learn]
+        return Running(
+            stages, signals.prediction, lambda: as_learned(taps.by_trial(), problem, epoch)
+        )
+
+
+def as_learned(taps: np.ndarray, problem: Problem, epoch: Epoch) -> Learned:
+    """Of a Θ for each lane, or one for all."""
+    sizes = taps.shape[-1], epoch.lags, problem.channels, problem.inputs, problem.ahead
+    return {"taps": list(taps[..., newest_first(*sizes)])}

@@ -14,8 +14,8 @@ from fastkf.common.settings import positive, whole
 from fastkf.learners.base import Epoch
 from fastkf.learners.gram import Gram
 from fastkf.learners.rivals import Rival
-from fastkf.learners.scripted import Sizes
-from fastkf.model.problem import BareProblem
+from fastkf.model.problem import Problem
+from fastkf.usercode.stepping.sizes import Sizes
 
 
 class GrowingLags:
@@ -66,15 +66,16 @@ class Keys(Rival):
     def depends_on_horizon(self, task: str) -> bool:
         return False  # T only says how many lags to make room for
 
-    def wanted_lags(self, problem: BareProblem, length: int) -> np.ndarray:
+    def wanted_lags(self, problem: Problem, length: int) -> np.ndarray:
         last_epoch = self.warmup << max(((length - 1) // self.warmup).bit_length() - 1, 0)
         lags = math.ceil(self.beta * math.log(last_epoch))
         return np.array([lags if isinstance(self.lags, str) else min(lags, self.lags)])
 
-    def tested(self, problem: BareProblem, epoch: Epoch, horizon: int, test: int) -> Epoch:
-        """With doubling there is room for more lags, which it would take up in the test."""
-        lags = int(self.wanted_lags(problem, horizon - epoch.begin)[0])
-        return epoch._replace(test=test, lags=lags)
+    def epochs(self, problem: Problem, horizon: int, test: int = 0) -> list[Epoch]:
+        """With doubling there is room for more lags, which it would take up in a test."""
+        *early, last = super().epochs(problem, horizon)
+        lags = int(self.wanted_lags(problem, horizon - last.begin)[0])
+        return [*early, last._replace(lags=lags) if test else last]
 
     def instance(self, sizes: Sizes, **told: Any) -> GrowingLags:
         return GrowingLags(sizes, self.warmup, self.beta, self.lag_decay, **told)

@@ -12,8 +12,8 @@ from fastkf.common.settings import positive
 from fastkf.learners.base import Epoch
 from fastkf.learners.gram import Gram
 from fastkf.learners.rivals import Rival
-from fastkf.learners.scripted import Sizes
-from fastkf.model.problem import BareProblem
+from fastkf.model.problem import Problem
+from fastkf.usercode.stepping.sizes import Sizes
 
 _USUAL_STEP = {"output": 4.2, "state": 14}  # over √p times the variance of a row's errors
 
@@ -45,7 +45,7 @@ class Keys(Rival):
     def is_scaled(self) -> bool:
         return self.ridge is None or self.step is None
 
-    def constants(self, problem: BareProblem, epoch: Epoch) -> dict[str, np.ndarray]:
+    def constants(self, problem: Problem, epoch: Epoch) -> dict[str, np.ndarray]:
         ones = np.ones((1, problem.rows))
         errors = problem.scales(epoch.lags).errors() if self.is_scaled() else ones
         usual = _USUAL_STEP[problem.task] * math.sqrt(problem.outputs)

@@ -7,7 +7,7 @@ import numpy as np
 from fastkf.common.settings import positive
 from fastkf.learners.base import Epoch
 from fastkf.learners.scripted import Scripted
-from fastkf.model.problem import BareProblem
+from fastkf.model.problem import Problem
 
 
 class Rival(Scripted):
@@ -25,10 +25,10 @@ class Rival(Scripted):
     def is_scaled(self) -> bool:
         return self.ridge is None
 
-    def revision(self, problem: BareProblem, epoch: Epoch) -> int:
+    def revision(self, problem: Problem, epoch: Epoch) -> int:
         return any(getattr(self, key) is None for key in self.on_series)
 
-    def constants(self, problem: BareProblem, epoch: Epoch) -> dict[str, np.ndarray]:
+    def constants(self, problem: Problem, epoch: Epoch) -> dict[str, np.ndarray]:
         sizes = self.sizes(problem, epoch)
         if self.ridge is not None:
             return {"ridges": np.full((1, sizes.features), self.ridge)}

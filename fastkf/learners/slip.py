@@ -17,7 +17,7 @@ from fastkf.common.settings import whole
 from fastkf.learners.base import Needs
 from fastkf.learners.gram import Gram
 from fastkf.learners.rivals import Rival
-from fastkf.learners.scripted import Sizes
+from fastkf.usercode.stepping.sizes import Sizes
 
 _NODES = 6  # in each of the intervals, which halve towards a = 1
 
@@ -75,7 +75,7 @@ class Keys(Rival):
     on_series: ClassVar[dict[str, Any]] = {"filters": 20, "ridge": 1.0}
     max_features: ClassVar[int] = 200
     no_taps: ClassVar[str] = "its weights are on spectral filters, and not on lags"
-    sees_only_lags: ClassVar[bool] = False
+    floor: ClassVar[str | None] = None
     needs: ClassVar[Needs] = Rival.needs._replace(lags=None)
 
     def instance(self, sizes: Sizes, **told: Any) -> Spectral:

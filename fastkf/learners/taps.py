@@ -133,12 +133,9 @@ def frozen_stage(taps: Buffer, signals: Signals) -> Stage:
     return Stage(fixed, Frozen(taps), (), signals._replace(past=signals.now))
 
 
-def newest_first(features: int, lags: int, channels: int, inputs: int, ahead: int) -> np.ndarray:
-    """Where each entry of z as users see it, which is newest first, is in a kernel's."""
-    lagged = lags * channels
-    newer = np.arange(lagged, lagged + (ahead - 1) * inputs)
-    by_lag, by_step = np.arange(lagged).reshape(lags, -1), newer.reshape(ahead - 1, inputs)
-    return np.r_[lagged + newer.size : features, by_step[::-1].ravel(), by_lag[::-1].ravel()]
+def fixed_stage(batch: Batch, theta: np.ndarray, signals: Signals) -> Stage:
+    """Of one Θ for all trials, or one for each. The number of lags stays a run-time value."""
+    return frozen_stage(Batch(batch.trials, batch.width, specialise=False).matrix(theta), signals)
 
 
 def blank_signals(batch: Batch, rows: int, history: Buffer, steps: int = BLOCK) -> Signals:

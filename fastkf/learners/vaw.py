@@ -9,7 +9,7 @@ import numpy as np
 
 from fastkf.learners.gram import Gram
 from fastkf.learners.rivals import Rival
-from fastkf.learners.scripted import Sizes
+from fastkf.usercode.stepping.sizes import Sizes
 
 
 class Forecaster:

@@ -12,7 +12,7 @@ from fastkf.model.theory import Stationary, Timing
 
 
 class Prediction(NamedTuple):
-    """How the comparator predicts, for each of some plants. See `Problem.forecast`."""
+    """How the comparator predicts, for each of some plants. See `LinearProblem.forecast`."""
 
     readout: np.ndarray
     reach: np.ndarray

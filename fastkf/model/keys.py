@@ -1,10 +1,8 @@
 """The keys of `[system]`: one plant, or a rule that gives one for each trial and horizon."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -13,7 +11,6 @@ from fastkf.common.errors import InputError
 from fastkf.common.seeds import default_rngs
 from fastkf.common.settings import Schema, checked, choice, converted, positive
 from fastkf.model import growth, matrices, presets
-from fastkf.model.files import read_plant
 from fastkf.model.system import LinearSystem, Loop, close_loop
 
 NOISES = ("gaussian", "uniform", "rademacher", "laplace", "sinusoid")
@@ -63,24 +60,6 @@ def as_keys(plant: Any) -> dict[str, Any] | None:
 PLANT = converted(as_keys, "a table, or in Python a LinearSystem", ())
 
 
-def with_file(stated: Mapping[str, Any], folder: Path, partial: bool = False) -> dict[str, Any]:
-    """The keys with their `file` replaced by that file's matrices.
-
-    If `partial`, the matrices that it lacks will come from elsewhere.
-    """
-    keys = {key: value for key, value in stated.items() if value is not None}
-    if (path := keys.pop("file", None)) is not None:
-        if not isinstance(path, str | Path):
-            raise InputError(f"file is {path!r}. Give the path of a .npz or .mat file.")
-        partial = partial or "preset" in keys or "draw" in keys
-        needed = [] if partial else [key for key in "ACWV" if key not in keys]
-        found = read_plant(folder / Path(path).expanduser(), needed)
-        if not np.any(matrices.numeric("D", found.get("D", 0))):
-            found.pop("D", None)
-        keys = override(found, keys)
-    return keys
-
-
 class Plant(NamedTuple):
     """One plant of a sweep."""
 
@@ -124,8 +103,6 @@ class Plant(NamedTuple):
 class SystemKeys:
     """Validated from keys without `file`. `resolved` has every one in force, fit for JSON."""
 
-    is_model = True
-    """False of one that stands in where there is only data."""
     function: Any = None
     """The user's, if it draws the plants."""
 
@@ -162,10 +139,6 @@ class SystemKeys:
         self.resolved |= (
             {"input_noise": np.asarray(plant.U).tolist()} if "input_noise" in keys else {}
         )
-
-    @cached_property
-    def key(self) -> str:
-        return json.dumps(self.resolved)
 
     def inherited(self) -> dict[str, Any]:
         """What a wrong model takes from it."""

@@ -5,7 +5,7 @@ import numpy as np
 from fastkf.common.errors import InputError
 from fastkf.model import growth, matrices, riccati
 from fastkf.model.matrices import power
-from fastkf.model.problem import Problem
+from fastkf.model.problem import LinearProblem
 from fastkf.model.system import Loop
 
 _UNIT = 2.0**-53  # of rounding
@@ -40,7 +40,7 @@ def sensing(loop: Loop) -> np.ndarray:
     return np.where(silent[..., None], 0.0, loop.H)
 
 
-def require_precise(problem: Problem, filtered: bool) -> None:
+def require_precise(problem: LinearProblem, filtered: bool) -> None:
     """Refuse a plant that is unstable, or a horizon by which rounding has grown too large.
 
     Unless `filtered`, the Kalman filter only makes outputs, and is never run on them.
@@ -65,7 +65,7 @@ def require_precise(problem: Problem, filtered: bool) -> None:
     )
 
 
-def require_stable_filter(problem: Problem) -> None:
+def require_stable_filter(problem: LinearProblem) -> None:
     """Of a plant that is not run, but only gives the comparator for some data."""
     _require_modest_start(problem)
     error = problem.loop.F - problem.gains.by_step[:, -1] @ problem.loop.H
@@ -77,7 +77,7 @@ def require_stable_filter(problem: Problem) -> None:
         )
 
 
-def _require_modest_start(problem: Problem) -> None:
+def _require_modest_start(problem: LinearProblem) -> None:
     """The filter has to subtract it from the outputs, which leaves its rounding errors."""
     loop = problem.loop
     if not loop.start.any():
@@ -114,7 +114,7 @@ def _cause(loop: Loop, error: np.ndarray) -> tuple[str, str]:
     return "The Kalman filter's covariance grows without bound", "give a detectable (A, C)"
 
 
-def _plant_limit(problem: Problem) -> int:
+def _plant_limit(problem: LinearProblem) -> int:
     """Each step's rounding adds about 2⁻¹⁰⁶ ‖y‖² to the excess, or more if y is a difference."""
     loop = problem.loop
 
@@ -133,7 +133,7 @@ def _plant_limit(problem: Problem) -> int:
     return limit(riccati.innovation_covariance(loop, problem.gains.covariance))
 
 
-def _filter_limit(problem: Problem, filtered: bool) -> int:
+def _filter_limit(problem: LinearProblem, filtered: bool) -> int:
     """Rounding errors move by F − L_t H, those of Σ_t and those of the filter's state alike."""
     loop, gains, reach = problem.loop, problem.gains, problem.forecast[0]
     spread = growth.spread(loop, problem.horizon)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -30,8 +30,8 @@ class Plants(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class BareProblem:
-    """A problem as a learner with only data sees it. Its constants have an entry for each plant."""
+class Problem:
+    """As it is without a model. Its constants have an entry for each plant."""
 
     task: str
     states: int
@@ -44,7 +44,33 @@ class BareProblem:
     plants: Plants | None = None  # where there is a model
     measured: Scales | None = None  # where there is none: from some rows of each trial's data
     seed: int = 0
-    scheduled: ClassVar[bool] = False  # whether labels come only when they are asked for
+    scheduled: bool = False  # whether labels come only when they are asked for, as in a sweep
+    current: bool = False
+    horizon: int = 0  # the most steps that it will be run for
+    per_trial: bool = False  # whether each trial has its own plant
+    label_factor: np.ndarray | None = None  # of the error of a query, if it has one
+    noise: str | None = None  # its kind, if the signals are a rollout of the model
+    innovations: bool = False  # whether that rollout draws them, which needs each S_t
+
+    @property
+    def timing(self) -> Timing:
+        of_states = self.task == "state"
+        return Timing(self.ahead, self.current and of_states, self.current and not of_states)
+
+    @property
+    def follows_model(self) -> bool:
+        return self.noise is not None
+
+    @property
+    def count(self) -> int:
+        """Of its plants."""
+        return 1
+
+    @property
+    def label_noise(self) -> np.ndarray:
+        """The variance of each entry of a query."""
+        factor = self.label_factor
+        return np.zeros(self.states) if factor is None else (factor**2).sum(axis=1)
 
     @property
     def dense(self) -> bool:
@@ -79,7 +105,7 @@ class BareProblem:
     @property
     def scales_vary(self) -> bool:
         """From trial to trial."""
-        return False
+        return self.per_trial or (self.scheduled and not self.has_model)
 
     @cached_property
     def alpha0(self) -> np.ndarray:
@@ -87,7 +113,7 @@ class BareProblem:
 
     @cached_property
     def sigma_bar(self) -> np.ndarray:
-        raise InputError("there is no model to take it from")
+        raise InputError(f"there is no {'[system]' if self.scheduled else 'model'} to take it from")
 
     @cached_property
     def least_noises(self) -> tuple[np.ndarray, np.ndarray]:
@@ -107,25 +133,14 @@ class BareProblem:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Problem(BareProblem):
-    """Without a model, as with data alone, its `loop` has nothing but sizes."""
+class LinearProblem(Problem):
+    """With a linear model."""
 
     loop: Loop
-    per_trial: bool
-    horizon: int  # the most steps that it will be run for
-    innovations: bool  # whether its outputs are drawn from them, which needs each S_t
-    current: bool
-    label_noise: np.ndarray  # the variance of each entry of a query
-    scheduled: ClassVar[bool] = True
 
     @property
-    def timing(self) -> Timing:
-        of_states = self.task == "state"
-        return Timing(self.ahead, self.current and of_states, self.current and not of_states)
-
-    def _require_model(self) -> None:
-        if not self.has_model:
-            raise InputError("there is no [system] to take it from")
+    def count(self) -> int:
+        return self.loop.count
 
     @property
     def readout(self) -> np.ndarray:
@@ -207,8 +222,6 @@ class Problem(BareProblem):
     @cached_property
     def alpha0(self) -> np.ndarray:
         """min(λ_min(W), λ_min(V))."""
-        if not self.has_model:
-            return np.array([_ALPHA0])
         for name, singular in (("W", self.loop.singular_W), ("V", self.loop.singular_V)):
             if singular:
                 raise InputError(f"{name} is singular, which makes the plant's α₀ zero")
@@ -220,8 +233,6 @@ class Problem(BareProblem):
         return least_eigenvalue(W), least_eigenvalue(self.loop.V)
 
     def scales(self, lags: int) -> Scales:
-        if not self.has_model:
-            return super().scales(lags)
         if lags not in self._scales:
             loop, curvature = self.loop, np.full(1, np.nan)
             try:
@@ -238,8 +249,6 @@ class Problem(BareProblem):
 
     def powers(self) -> np.ndarray:
         """Outputs that grow without bound have only their innovations to go by."""
-        if not self.has_model:
-            return super().powers()
         with suppress(InputError):
             if self.loop.stationary:
                 return np.fmax(self.stationary.variances[0], self.scales(1).powers)
@@ -249,13 +258,8 @@ class Problem(BareProblem):
     def _scales(self) -> dict[int, Scales]:
         return {}
 
-    @property
-    def scales_vary(self) -> bool:
-        return self.per_trial or not self.has_model
-
     def curvature(self, lags: int) -> np.ndarray:
         """λ_min(Γ), with Γ = E[z zᵀ]."""
-        self._require_model()
         if not self.loop.stationary:
             raise InputError("a plant of spectral radius 1 has no stationary Γ")
         if np.isnan(least := self.stationary.figure("curvature", lags)).any():
@@ -287,20 +291,26 @@ class Problem(BareProblem):
 
     @cached_property
     def sigma_bar(self) -> np.ndarray:
-        self._require_model()
         return np.linalg.eigvalsh(self.covariance)[:, -1]
 
     @cached_property
     def psi(self) -> np.ndarray:
-        self._require_model()
         return np.linalg.svd(self.loop.H, compute_uv=False)[:, 0]
 
 
-def _is_small(problem: Problem) -> bool:
+def newest_first(features: int, lags: int, channels: int, inputs: int, ahead: int) -> np.ndarray:
+    """Where each entry of z as users see it, which is newest first, is in a kernel's."""
+    lagged = lags * channels
+    newer = np.arange(lagged, lagged + (ahead - 1) * inputs)
+    by_lag, by_step = np.arange(lagged).reshape(lags, -1), newer.reshape(ahead - 1, inputs)
+    return np.r_[lagged + newer.size : features, by_step[::-1].ravel(), by_lag[::-1].ravel()]
+
+
+def _is_small(problem: LinearProblem) -> bool:
     return problem.loop.size + problem.outputs <= 32 and not problem.per_trial
 
 
-def _alike(problems: Iterable[Problem]) -> Iterator[list[Problem]]:
+def _alike(problems: Iterable[LinearProblem]) -> Iterator[list[LinearProblem]]:
     """Lists of single plants that are small enough to gain from being stacked."""
     groups = defaultdict(list)
     for problem in problems:
@@ -310,7 +320,7 @@ def _alike(problems: Iterable[Problem]) -> Iterator[list[Problem]]:
         yield from (group[first : first + 128] for first in range(0, len(group), 128))
 
 
-def _settling_early(group: list[Problem]) -> list[Gains | None]:
+def _settling_early(group: list[LinearProblem]) -> list[Gains | None]:
     loop = stacked([problem.loop for problem in group]) if group[1:] else group[0].loop
     reach = np.concatenate([problem.forecast[0] for problem in group])
     gains = kalman_gains(loop, _EARLY, reach, group[0].innovations, group[0].timing.filtered)
@@ -322,13 +332,16 @@ def _settling_early(group: list[Problem]) -> list[Gains | None]:
 
 def gains_together(problems: Iterable[Problem]) -> None:
     """A head start for a grid of plants: NumPy takes hardly longer over many than over one."""
-    fresh = (each for each in problems if "_early_gains" not in vars(each))
+    linear = (each for each in problems if isinstance(each, LinearProblem))
+    fresh = (each for each in linear if "_early_gains" not in vars(each))
     for group in _alike(each for each in fresh if each._may_settle_early):
         for problem, gains in zip(group, _settling_early(group), strict=True):
             vars(problem)["_early_gains"] = gains
 
 
-def expect_together(problems: Iterable[Problem], make_room: Callable[[Problem], None]) -> None:
+def expect_together(
+    problems: Iterable[LinearProblem], make_room: Callable[[LinearProblem], None]
+) -> None:
     """The same for their `expected` figures. `make_room` is called before each one's gains."""
     for group in _alike(problems):
         predictions, errors = [], []

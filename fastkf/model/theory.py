@@ -31,7 +31,7 @@ class Timing(NamedTuple):
 class Stationary:
     """Each figure has an entry for each plant, which is NaN where it cannot be computed well.
 
-    `covariance` is the steady Σ, and `reach` and `newer` are those of `Problem.forecast`.
+    `covariance` is the steady Σ, and `reach` and `newer` are those of `LinearProblem.forecast`.
     Taps are (plants, rows, features), with the oldest lag first.
     """
 

@@ -8,9 +8,10 @@ import numpy as np
 from fastkf.lanes.memory import Batch
 from fastkf.learners import taps
 from fastkf.learners.base import Epoch
-from fastkf.learners.single import Single
+from fastkf.model.problem import newest_first
 from fastkf.online import channels, gaps, series
 from fastkf.online.settings import FilterSettings
+from fastkf.online.single import Single
 
 _CARRIED = ("clock", "window", "made", "origin", "seen", "owner", "reference", "usual", "gaps")
 
@@ -171,7 +172,7 @@ class Learning:
         sizes = problem.features(lags), lags, problem.channels, problem.inputs, problem.ahead
         newer = np.tile(np.arange(q - problem.inputs, q), problem.ahead - 1)
         numbers = np.r_[newer, np.tile(np.arange(problem.channels), lags)]
-        return taps.newest_first(*sizes)[numbers < q], numbers[numbers < q]
+        return newest_first(*sizes)[numbers < q], numbers[numbers < q]
 
     def _start(self, saved: list[State]) -> None:
         """The current epoch's learners, fresh but for the fields given."""

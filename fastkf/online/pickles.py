@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.common import unpickling
 from fastkf.common.errors import InputError
 from fastkf.lanes import weights
 from fastkf.online import channels, gaps
 from fastkf.online.correction import FIRST_SEARCH, memory
 from fastkf.online.guard import wild_values
+from fastkf.usercode import pickling
 
 VERSION = 5
 
@@ -18,7 +18,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     if state["version"] > VERSION:
         raise InputError("This filter was pickled by a newer fastkf. Upgrade to load it.")
     if "whole" in state:  # which wraps that of a user's class
-        state = unpickling.loads(state["whole"])
+        state = pickling.loads(state["whole"])
         if state["arguments"].get("compile"):  # it must load, however the class now runs
             del state["arguments"]["compile"]
     if state["version"] == 1:

@@ -12,9 +12,9 @@ from numba.extending import register_jitable
 
 from fastkf.lanes.cache import at_first_call
 from fastkf.lanes.simd import call
-from fastkf.learners.single import FORECAST, UPDATE
 from fastkf.online import gaps
 from fastkf.online.channels import observe, wakes
+from fastkf.online.single import FORECAST, UPDATE
 
 FINISHED, PARTIAL_LABEL, RESCALE, WAKE = range(4)
 """Why `feed` returned."""

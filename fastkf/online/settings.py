@@ -10,7 +10,7 @@ from fastkf.lanes.program import FOREVER
 from fastkf.learners import parse_for_series
 from fastkf.learners.base import MAX_AHEAD, MAX_HORIZON, Epoch, Needs
 from fastkf.model.matrices import MAX_SIZE
-from fastkf.model.problem import BareProblem
+from fastkf.model.problem import Problem
 
 
 class Options(Schema):
@@ -63,7 +63,7 @@ class FilterSettings:
         feature, output = intercept == "feature", intercept == "output"
         sizes = self.labels, options.outputs + output, options.inputs, options.ahead
         extras = int(feature), feature, output
-        self.problem = BareProblem(task, *sizes, *extras, seed=options.seed)
+        self.problem = Problem(task, *sizes, *extras, seed=options.seed)
 
         known = options.horizon and not method.doubling
         self.epochs = method.epochs(self.problem, (known and options.horizon) or FOREVER)
@@ -71,8 +71,8 @@ class FilterSettings:
         if not (known or method.doubling) and method.period == "sqrt":
             # Periods of 1, 3, 5, … steps give √t queries by every step t.
             self.epochs, self.growth = [self.epochs[0]._replace(period=1)], 2
-        self.memory = max(method.memory(self.problem, epoch) for epoch in self.epochs)
-        method.ball(self.problem)  # these two raise for a setting that cannot be met
+        self.memory = max(epoch.lags + epoch.reach for epoch in self.epochs)
+        method.figures(self.problem)  # these two raise for a setting that cannot be met
         method.demand(self.problem, self.epochs[0])
 
     def with_copies(self, count: int) -> "FilterSettings":

@@ -11,7 +11,7 @@ import numpy as np
 from fastkf.common.errors import InputError, unsuited_rollout
 from fastkf.learners.base import MAX_HORIZON, Epoch, Load, Method
 from fastkf.model import matrices
-from fastkf.model.problem import Problem
+from fastkf.model.problem import LinearProblem
 
 NOT_STATIONARY = "a plant of spectral radius 1 is not stationary"
 
@@ -35,7 +35,11 @@ class Pace(NamedTuple):
 
 
 def paces(
-    method: Method, truth: Problem, belief: Problem, epochs: list[Epoch], stated: int | None
+    method: Method,
+    truth: LinearProblem,
+    belief: LinearProblem,
+    epochs: list[Epoch],
+    stated: int | None,
 ) -> tuple[Pace, ...]:
     """One for each epoch. Raises for a method or plant that thinning does not suit."""
     if reason := method.cannot_weigh() or (not truth.loop.stationary and NOT_STATIONARY):
@@ -58,7 +62,7 @@ def paces(
     return tuple(found)
 
 
-def rest(method: Method, truth: Problem, belief: Problem, epoch: Epoch) -> np.ndarray:
+def rest(method: Method, truth: LinearProblem, belief: LinearProblem, epoch: Epoch) -> np.ndarray:
     """The method's `resting_excess`."""
     if np.isfinite(excess := method.resting_excess(truth, belief, epoch)).all():
         return excess
@@ -68,7 +72,7 @@ def rest(method: Method, truth: Problem, belief: Problem, epoch: Epoch) -> np.nd
     )
 
 
-def memory(truth: Problem, belief: Problem) -> float:
+def memory(truth: LinearProblem, belief: LinearProblem) -> float:
     """The steps in which the plant and the filters forget all but 1/e."""
     poles = (matrices.spectral_radius(problem.steady_error).max() for problem in (truth, belief))
     return 1 / max(1 - max(truth.loop.radius, *poles), 1 / MAX_HORIZON)

@@ -1,4 +1,4 @@
-"""One unit of work as a program: noise, plant and comparator, then each learner and its score."""
+"""One unit of work as a program: source and comparator, and then each learner and its score."""
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from fastkf.lanes.program import Program, Stage
 from fastkf.learners.taps import Signals
 from fastkf.simulation import snapshots
 from fastkf.simulation.chains import Chain, Wiring
-from fastkf.simulation.source import Source
+from fastkf.simulation.shared import Shared
 from fastkf.simulation.stages import score
 from fastkf.simulation.tally import Tally
-from fastkf.simulation.units import ROLLOUT, Job, Record, State, Unit
+from fastkf.simulation.units import ROLLOUT, Finished, Job, State, Unit
 
 _NUDGE = 1 + 2.0**-50
 
@@ -20,7 +20,7 @@ _NUDGE = 1 + 2.0**-50
 class Simulation:
     """A unit, at its start or where it was stopped. `cost` is that of its program.
 
-    With `tape`, each signal of a unit of one job is also recorded on a tape of that length.
+    With `tape`, each signal of a unit of one job is also kept on a tape of that length.
     If `nudged`, the noise is louder in its last digits, which shows how much rounding matters.
     """
 
@@ -28,8 +28,6 @@ class Simulation:
         self,
         unit: Unit,
         chains: list[Chain],
-        seed: int,
-        kind: str,
         cost: float,
         tape: int = 0,
         nudged: bool = False,
@@ -40,9 +38,8 @@ class Simulation:
         batch.numbers = unit.trials
         longest = [next(iter(chain.values())) for chain in chains]
         memory, scale = max(setup.memory for setup in longest), _NUDGE if nudged else 1.0
-        source = Source(batch, unit, longest[0], memory, seed, kind, scale)
-        wiring = Wiring(batch, source, longest[0].truth, seed, unit.trials)
-        self.named: snapshots.Stages = {ROLLOUT: source.stages}
+        wiring = Wiring(shared := Shared(batch, longest[0], unit.end, memory, scale))
+        self.named: snapshots.Stages = {ROLLOUT: shared.stages}
         self._unreported: dict[Job, Tally] = {}
         for chain in chains:
             self.named[tuple(chain)], tallies = wiring.wire(chain)
@@ -51,9 +48,8 @@ class Simulation:
 
         self.tapes: dict[str, Buffer] = {}
         if tape:
-            stages += self._recorders(source, wiring.signals, stages[-1], tape)
-        supply = source.pieces.supply if source.pieces else None
-        self.program = Program(batch, stages, unit.end, cost, crew, supply)
+            stages += self._taping(shared, wiring.signals, stages[-1], tape)
+        self.program = Program(batch, stages, unit.end, cost, crew, shared.rollout.supply)
         if unit.state:
             self._restore(unit.state)
 
@@ -66,7 +62,7 @@ class Simulation:
 
     @property
     def ended(self) -> bool:
-        """It has no steps left, though it may have records."""
+        """It has no steps left, though it may have finished trials to give."""
         return bool(self.program.clock.min() >= self.program.end)
 
     @property
@@ -86,25 +82,23 @@ class Simulation:
         """The first trial's, at the checkpoints that it has passed."""
         return self._unreported[job].excess_so_far()
 
-    def harvest(self) -> list[Record]:
+    def harvest(self) -> list[Finished]:
         """The results of the jobs that have reached their horizon since the last call."""
         self.program.check()
         reached = self.program.clock.min()
         ready = [job for job, at in self._unreported.items() if at.setup.steps <= reached]
         return [self._unreported.pop(job).record(job, self.unit.trials) for job in ready]
 
-    def _recorders(
-        self, source: Source, learner: Signals, scored: Stage, length: int
-    ) -> list[Stage]:
-        stages, estimated = source.estimated_states()
-        signals = {"y": source.y, "prediction": scored.signals.prediction}
+    def _taping(self, shared: Shared, learner: Signals, scored: Stage, length: int) -> list[Stage]:
+        stages, estimated = shared.estimated_states()
+        signals = {"y": shared.y, "prediction": scored.signals.prediction}
         signals |= {"label": learner.label, "kalman": estimated}
-        signals |= {"x": source.path} if source.path else {}
+        signals |= {"x": shared.rollout.path} if shared.rollout.path else {}
         signals["asked"] = Buffer(learner.asked.data[..., None], None, 1)
         for name, signal in signals.items():
-            columns = int(signal.stride or 0)  # a run-time value: one recorder serves every shape
+            columns = int(signal.stride or 0)  # a run-time value: one kernel serves every shape
             tape = np.zeros((self.batch.tiles, length, *signal.data.shape[2:]), signal.data.dtype)
             self.tapes[name] = Buffer(tape, signal.width, columns)
             wires = score.Tape(Buffer(signal.data, signal.width, columns), self.tapes[name])
-            stages.append(Stage(score.record, score.Recorder(columns, length), (), wires))
+            stages.append(Stage(score.to_tape, score.Taping(columns, length), (), wires))
         return stages

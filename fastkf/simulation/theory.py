@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fastkf.learners.fixed import Truncated
 from fastkf.simulation.cases import Setup
 
 _REACHED = 0.95  # of the stationary floor, below which a run has none
@@ -11,7 +10,7 @@ _HEAVY_TAILS = 4  # how much more the squares of other noise than Gaussian can s
 
 def figures(setup: Setup) -> dict[str, np.ndarray]:
     """Of the whole run, by the names of the result's datasets."""
-    truth, unknown = setup.truth, np.full(setup.truth.loop.count, np.nan)
+    truth, unknown = setup.truth, np.full(setup.truth.count, np.nan)
     if not setup.has_theory:
         return dict.fromkeys(("floor", "zero_regret", "expected_loss"), unknown)
     return {
@@ -23,15 +22,15 @@ def figures(setup: Setup) -> dict[str, np.ndarray]:
 
 def stationary(setup: Setup, name: str, lags: int) -> np.ndarray:
     if not lags or not setup.has_theory:
-        return np.full(setup.truth.loop.count, np.nan)
+        return np.full(setup.truth.count, np.nan)
     return setup.truth.expected("stationary", name, lags)
 
 
 def _stretches(setup: Setup) -> tuple[str, tuple[tuple[int, int, int], ...]]:
     """The filter whose excess is the floor, and the lags, first step and end of each epoch."""
-    method = setup.case.method
-    return "truncated" if isinstance(method, Truncated) else "best", tuple(
-        (e.lags * method.sees_only_lags, e.begin, min(e.begin + e.length, setup.horizon))
+    floor = setup.case.method.floor
+    return floor or "best", tuple(
+        (e.lags * bool(floor), e.begin, min(e.begin + e.length, setup.horizon))
         for e in setup.epochs
     )
 
@@ -62,7 +61,7 @@ def loss_freedom(setup: Setup) -> float:
     """
     if not setup.has_theory:
         return np.nan
-    truth, noise = setup.truth, setup.case.system.noise
+    truth, noise = setup.truth, setup.truth.noise
     steps = truth.expected("independent_steps", setup.horizon, truth.task == "state").min()
     line = setup.timeline  # thinned outputs keep the scatter of all their true steps
     freedom = max(steps / (1 if line.paced else line.heaviest), 1)

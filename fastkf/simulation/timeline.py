@@ -16,7 +16,7 @@ import numpy as np
 from fastkf.lanes.memory import BLOCK
 from fastkf.learners.base import MAX_HORIZON, Epoch
 from fastkf.model import growth, matrices
-from fastkf.model.problem import Problem
+from fastkf.model.problem import LinearProblem
 from fastkf.simulation.pacing import Pace
 
 _MEMORIES = 8  # in a default gap
@@ -130,7 +130,7 @@ def _switches(epoch: Epoch, pace: Pace) -> tuple[tuple[int, ...], list[int]]:
     return tuple(steps[1:]), labels
 
 
-def default_gap(problem: Problem, lags: int, holds: bool) -> int:
+def default_gap(problem: LinearProblem, lags: int, holds: bool) -> int:
     """The bias is in proportion to the share of a period that still remembers the last query."""
     loop = problem.loop
     error = loop.F - problem.gains.by_step[:, -1] @ loop.H
@@ -139,7 +139,7 @@ def default_gap(problem: Problem, lags: int, holds: bool) -> int:
     return max(_LEAST_GAP, 64 * math.ceil((_MEMORIES_HELD if holds else _MEMORIES) * memory / 64))
 
 
-def forgets_start(problem: Problem, gap: int) -> bool:
+def forgets_start(problem: LinearProblem, gap: int) -> bool:
     """Whether what is left of it is at most the state's usual size, as with a start from 0."""
     if not (loop := problem.loop).start.any():
         return True

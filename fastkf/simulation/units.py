@@ -40,7 +40,7 @@ Fields = dict[str, np.ndarray]  # rows of words, one for each tile
 
 
 class Flat(NamedTuple):
-    """A state of release 1.0 or 1.1, which `migration` has yet to name."""
+    """A state of release 1.0 or 1.1, which older/ has yet to name."""
 
     jobs: tuple[Job, ...]
     words: np.ndarray
@@ -100,7 +100,7 @@ class Unit(NamedTuple):
         return np.where(clock[:, None] < ends, clock[:, None] * (horizons / ends), horizons)
 
 
-class Record(NamedTuple):
+class Finished(NamedTuple):
     """Some finished trials of one case at one horizon."""
 
     case: str
@@ -120,7 +120,7 @@ class Record(NamedTuple):
     def job(self) -> Job:
         return Job(self.case, self.horizon)
 
-    def repeated(self, trials: np.ndarray) -> "Record":
+    def repeated(self, trials: np.ndarray) -> "Finished":
         """Its first trial, under each of these numbers."""
         first = np.zeros(len(trials), int)
         arrays = {key: getattr(self, key)[first] for key in (*CURVES, *COUNTS)}

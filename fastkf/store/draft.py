@@ -14,7 +14,7 @@ from fastkf.simulation.units import (
     LOSS,
     TESTED,
     USED,
-    Record,
+    Finished,
     checkpoint_count,
     checkpoint_times,
 )
@@ -98,7 +98,7 @@ class Draft:
         held = axes != _AXES and dataset.size <= _HELD
         self._by_trial[name] = HeldRows(dataset) if held else TrialRows(dataset)
 
-    def add(self, record: Record, made_by: Origin) -> None:
+    def add(self, record: Finished, made_by: Origin) -> None:
         """Unless its case has been discarded since, or its trials are here already."""
         if not self.origin.keeps(made_by, record.case):
             return

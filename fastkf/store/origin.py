@@ -1,7 +1,6 @@
 """Which sweep and which kernels some work came from, and whether another run may build on it."""
 
 import json
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -10,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from fastkf.common.errors import shorten
+from fastkf.older.results import is_same_class
 
 _ROUNDING = 1e-12  # another machine's LAPACK rounds a preset's matrices differently
 _WORK = ("sweep", "numerics", "revisions", "discards")
 _SHARED = ("task", "seed", "checkpoints", "ahead", "rollout", "gap", "pace", "test", "current")
 _REVISED = 1000  # added to the stored `numerics`, so that releases without revisions refuse it
-_HISTORY = "fastkf_cases"
+_HISTORY, _GRID = "fastkf_cases", "fastkf_grid"
 _parsed = lru_cache(maxsize=2)(json.loads)  # a run meets its own sweep many times
 
 
@@ -31,6 +31,8 @@ class Origin:
     discards: dict[str, int] = field(default_factory=dict)  # how often, even of cases now gone
     redoing: tuple[str, ...] = ()  # the cases of a redo that has not finished
     plain: tuple[str, ...] = ()  # the cases that failed a check when compiled, and no longer are
+
+    grid: str = field(default="", compare=False)  # as JSON: each case's learner and values
 
     @cached_property
     def resolved(self) -> dict[str, Any]:
@@ -58,6 +60,7 @@ class Origin:
         history |= {"plain": self.plain} if self.plain else {}
         numerics = self.numerics + _REVISED * bool(self.revisions)
         made = {"numerics": numerics, "builds": " ".join(self.builds)}
+        made |= {_GRID: self.grid} if self.grid else {}
         return {"sweep": self.sweep, **made, _HISTORY: json.dumps(history), **versions}
 
     @classmethod
@@ -73,6 +76,7 @@ class Origin:
             discards=history.get("discards", {}),
             redoing=tuple(history.get("redoing", ())),
             plain=tuple(history.get("plain", ())),
+            grid=str(attributes.get(_GRID, "")),
         )
 
     def keeps(self, earlier: "Origin", case: str) -> bool:
@@ -119,7 +123,7 @@ class Origin:
         was, now = before.get("system", old["system"]), after.get("system", new["system"])
         apart, alike = dict.fromkeys(["system"]), self.builds == earlier.builds
         found = _table_difference("system", _bare(was), _bare(now), alike)
-        if before["method"] == after["method"] == "kalman":
+        if "code" not in before and before["method"] == after["method"]:
             models = before.get("model"), after.get("model")
             found = found or _table_difference(f"learners.{name}.model", *models, alike)
             apart["model"] = None
@@ -187,13 +191,7 @@ def _same_class(old: dict[str, Any], new: dict[str, Any], alike: bool) -> bool:
     if "meaning" in old and "meaning" in new:
         level = _level(old, new, alike)
         return old["meaning"][level] == new["meaning"][level]
-    if old["digest"] == new["digest"]:
-        return True
-    if old.get("python") == new.get("python"):
-        return "rounded" in old and old["rounded"] == new["rounded"]
-    values = {code["values"] for code in (old, new) if "values" in code}
-    texts = [sorted(re.split(r"\n\n(?=\S)", code["source"].strip())) for code in (old, new)]
-    return bool(old["source"]) and texts[0] == texts[1] and len(values) < 2
+    return is_same_class(old, new)
 
 
 def _first(found: Iterable[str | None]) -> str | None:

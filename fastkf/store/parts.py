@@ -4,7 +4,7 @@ import hashlib
 import io
 import json
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from fastkf.common.atomic import private, replacing
-from fastkf.simulation.units import COUNTS, CURVES, MORE, USED, Flat, Job, Record, State, Unit
+from fastkf.simulation.units import COUNTS, CURVES, MORE, USED, Finished, Flat, Job, State, Unit
 from fastkf.store.origin import Origin
 
 _BY_TRIAL = ("trial", *COUNTS, *CURVES)
@@ -39,7 +39,7 @@ def _write(stem: Path, origin: Origin, index: Any, arrays: dict[str, Any]) -> Pa
     return path
 
 
-def write_records(stem: Path, origin: Origin, records: Sequence[Record]) -> Path:
+def write_records(stem: Path, origin: Origin, records: Sequence[Finished]) -> Path:
     """Whatever else has a row for each trial is kept end to end, as their lengths differ."""
     index, rows = [], [np.empty(0)]
     for r in records:
@@ -77,7 +77,7 @@ class Part:
             self._index = json.loads(file.attrs["index"])
             self._arrays = {key: dataset[()] for key, dataset in file.items()}
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[Finished]:
         at, by_trial = 0, dict(self._arrays)
         rows = by_trial.pop("rows", np.empty(0))
         for case, horizon, count, *used in self._index.get("records", ()):
@@ -85,11 +85,11 @@ class Part:
             more = {key: arrays.pop(key) for key in MORE if key in arrays}
             for key, width in (used.pop() if len(used) > len(USED) else {}).items():
                 more[key], rows = rows[: count * width].reshape(count, width), rows[count * width :]
-            yield Record(case, horizon, **arrays, **dict(zip(USED, used, strict=True)), more=more)
+            yield Finished(case, horizon, **arrays, **dict(zip(USED, used, strict=True)), more=more)
             at += count
 
-    def samples(self, wanted: Callable[[str], bool]) -> Iterator[Record]:
-        return (record for record in self.records() if wanted(record.case))
+    def samples(self, cases: Collection[str]) -> Iterator[Finished]:
+        return (record for record in self.records() if record.case in cases)
 
     def snapshots(self) -> Iterator[Unit]:
         rest = self._arrays.get("words", np.empty(0))

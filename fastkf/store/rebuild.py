@@ -17,6 +17,7 @@ sealed one. The folder and half-written parts may be removed at any time: their 
 
 import enum
 import secrets
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
@@ -25,7 +26,7 @@ from typing import TypeVar
 
 from fastkf.common.atomic import GONE, Vanished, new_hdf5, private, restrict
 from fastkf.common.errors import InputError, RunError, first_few, log
-from fastkf.simulation.units import Record
+from fastkf.simulation.units import Finished
 from fastkf.store.draft import Draft
 from fastkf.store.origin import Origin
 from fastkf.store.result import ResultFile, open_result
@@ -39,6 +40,10 @@ class Discard(enum.Enum):
     """What a rebuild may leave out of the file that it replaces."""
 
     NOTHING, OTHER_SWEEPS, EVERYTHING = range(3)
+
+
+class Halted(Exception):
+    pass
 
 
 def persist(store: Store, action: Callable[[], _T]) -> _T:
@@ -56,13 +61,13 @@ def persist(store: Store, action: Callable[[], _T]) -> _T:
 def rebuild(
     store: Store,
     origin: Origin,
-    unsaved: Sequence[Record] = (),
+    unsaved: Sequence[Finished] = (),
     discard: Discard = Discard.NOTHING,
-    poll: Callable[[], None] = lambda: None,
+    halt: threading.Event | None = None,
 ) -> bool:
-    """Replace the result, unless `poll` raises. Returns whether what it wrote is complete."""
+    """Replace the result, or raise Halted. Returns whether what it wrote is complete."""
 
-    def sources(merged: Origin) -> Iterator[tuple[Origin, Iterable[Record]]]:
+    def everything(merged: Origin) -> Iterator[tuple[Origin, Iterable[Finished]]]:
         if previous:
             yield previous.origin, previous.records()
         yield from ((p.origin, p.records()) for p in store.parts(DONE) if merged.covers(p.origin))
@@ -74,11 +79,12 @@ def rebuild(
     ):
         previous = _previous(store, origin, discard, stack)
         draft = Draft(file, _wider(store, origin, previous.origin) if previous else origin)
-        for made_by, records in sources(draft.origin):
+        for made_by, records in everything(draft.origin):
             for record in records:
                 draft.add(record, made_by)
                 check()
-                poll()
+                if halt and halt.is_set():
+                    raise Halted
         return draft.close(previous)
 
 
@@ -126,7 +132,7 @@ def _seal(store: Store, origin: Origin, enough: Callable[[ResultFile], bool]) ->
     return None
 
 
-def announce(store: Store, origin: Origin, unsaved: Sequence[Record], discard: Discard) -> None:
+def announce(store: Store, origin: Origin, unsaved: Sequence[Finished], discard: Discard) -> None:
     """Put a result in place that has room for `origin` and holds `unsaved`, for good."""
 
     def enough(result: ResultFile) -> bool:
@@ -141,7 +147,10 @@ def announce(store: Store, origin: Origin, unsaved: Sequence[Record], discard: D
 
 
 def conclude(
-    store: Store, origin: Origin, unsaved: Sequence[Record] = (), discard: Discard = Discard.NOTHING
+    store: Store,
+    origin: Origin,
+    unsaved: Sequence[Finished] = (),
+    discard: Discard = Discard.NOTHING,
 ) -> bool:
     """Bring the result up to date. If it is then complete, remove the parts and return True."""
 

@@ -15,15 +15,8 @@ from pathlib import Path
 
 from fastkf.common.atomic import replacing
 from fastkf.common.errors import InputError, nearest
+from fastkf.older.results import with_former_defaults
 from fastkf.store.origin import Origin
-
-_FORMER: dict[str, dict[str, float]] = {  # results up to release 1.2 store these as if stated
-    "ogd": {"step": 1.0},
-    "vaw": {"ridge": 1.0},
-    "epochs": {"ridge": 1.0},
-    "ons": {"step": 4.0, "ridge": 1000.0},
-    "slip": {"filters": 20, "ridge": 1.0},
-}
 
 
 class Changed(InputError):
@@ -81,7 +74,7 @@ def corrected(ours: Origin, stored: Origin, redone: set[str]) -> set[str]:
 def _as_before(ours: Origin, stored: Origin) -> Origin:
     """With the stored revisions, and the numbers that were once the defaults of unstated keys."""
     learners = {
-        case: _FORMER.get(keys["method"], {}) | keys if ours.revisions.get(case) else keys
+        case: with_former_defaults(keys) if ours.revisions.get(case) else keys
         for case, keys in ours.resolved["learners"].items()
     }
     sweep = json.dumps(ours.resolved | {"learners": learners})

@@ -65,6 +65,20 @@ class Inventory:
             total += float(reached.T[self.claim(snapshot, unclaimed)].sum())
         return total
 
+    def add(self, stored: Part | ResultFile) -> list[Unit]:
+        """Count its finished trials. Returns its snapshots, without the discarded cases."""
+        origin, theirs = self.origin, stored.origin
+        kept = {case: k for case, k in theirs.cases.items() if origin.keeps(theirs, case)}
+        if isinstance(stored, ResultFile):
+            horizons = [origin.horizons[horizon] for horizon in theirs.horizons]
+            index: Any = *np.ix_([origin.cases[c] for c in kept], horizons), slice(theirs.shape[2])
+            self.status[index] = np.maximum(self.status[index], stored.status[list(kept.values())])
+            return []
+        for record in stored.samples(kept):
+            self.status[origin.cell(*record.job)][record.trial] = record.status
+        units = (u.only({job for job in u.jobs if job.case in kept}) for u in stored.snapshots())
+        return [unit for unit in units if unit.jobs]
+
     def wants(self, snapshot: Unit, unclaimed: np.ndarray) -> bool:
         cells = (self.origin.cell(*job) for job in snapshot.jobs)
         return any(unclaimed[cell][snapshot.trials].any() for cell in cells)
@@ -125,7 +139,7 @@ class Store:
                 if origin is None or needless(origin):
                     remove(path)
 
-    def sources(self) -> Iterator[Part | ResultFile]:
+    def contents(self) -> Iterator[Part | ResultFile]:
         """The parts come first, as whatever leaves them meanwhile is then in the result."""
         yield from self.parts()
         if self.path.exists():
@@ -141,46 +155,14 @@ class Store:
             return max(origins, key=lambda o: (sum(o.discards.values()), np.prod(o.shape)))
         raise InputError(f"{self.path} does not exist, and there are no parts to build it from.")
 
-    def inventory(
-        self,
-        origin: Origin,
-        admit: Callable[[Part | ResultFile], None],
-        adopt: Callable[[Origin, Unit], Unit | None] = lambda _, unit: unit,
-    ) -> Inventory:
-        """`admit` raises for work that does not belong to `origin`. `adopt` gives what can be
-        carried on of a snapshot.
-        """
-        status: np.ndarray = np.zeros(origin.shape, np.int8)
-        stopped: list[tuple[Origin, Unit]] = []
-        for source in self.sources():
-            admit(source)
-            kept = {c: k for c, k in source.origin.cases.items() if origin.keeps(source.origin, c)}
-            if isinstance(source, ResultFile):
-                cases = [origin.cases[case] for case in kept]
-                horizons = [origin.horizons[horizon] for horizon in source.origin.horizons]
-                index: Any = *np.ix_(cases, horizons), slice(source.origin.shape[2])
-                status[index] = np.maximum(status[index], source.status[list(kept.values())])
-                continue
-            for record in source.samples(kept.__contains__):
-                status[origin.cell(*record.job)][record.trial] = record.status
-            for unit in source.snapshots():
-                if jobs := {job for job in unit.jobs if job.case in kept}:
-                    stopped.append((source.origin, unit.only(jobs)))
-        found = Inventory(origin, status, [])
-        unclaimed = status == PENDING
-        for made_by, unit in sorted(stopped, key=lambda pair: -pair[1].steps()):
-            if found.wants(unit, unclaimed) and (usable := adopt(made_by, unit)):
-                found.claim(usable, unclaimed)
-                found.snapshots.append(usable)
-                found.builds.update(made_by.builds)
-        return found
-
     def survey(self) -> Inventory:
         """Of the stored sweep itself."""
-        origin = self.origin()
-
-        def admit(source: Part | ResultFile) -> None:
-            if obstacle := origin.obstacle(source.origin):
+        found = Inventory.empty(self.origin())
+        for stored in self.contents():
+            if obstacle := found.origin.obstacle(stored.origin):
                 raise InputError(f"{self.folder} has a part that does not belong: {obstacle}.")
-
-        return self.inventory(origin, admit)
+            found.snapshots += found.add(stored)
+        unclaimed = found.status == PENDING
+        furthest = sorted(found.snapshots, key=lambda unit: -unit.steps())
+        found.snapshots = [unit for unit in furthest if found.claim(unit, unclaimed).any()]
+        return found

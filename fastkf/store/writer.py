@@ -3,21 +3,21 @@
 import dataclasses
 import math
 import shutil
+import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from fastkf.common.atomic import Vanished, unwritable
 from fastkf.common.errors import InputError, RunError, log
-from fastkf.simulation.units import Record, Unit
+from fastkf.simulation.units import Finished, Unit
 from fastkf.store import locks, parts, rebuild
 from fastkf.store.origin import Origin
 from fastkf.store.rebuild import Discard, persist
 from fastkf.store.result import size_in_bytes
 from fastkf.store.store import PARTS, Inventory, Store, remove
-from fastkf.store.takeover import Audit, Takeover
 
 _PART_BYTES = 2**22
 _JOB_BYTES, _MOST_JOBS = 10**5, 1024  # a quick run holds this much, to write its records only once
@@ -33,22 +33,14 @@ class Busy(InputError):
     """Another run holds the result."""
 
 
-class _Abandoned(Exception):
-    pass
-
-
 class Writer:
     """`recorded` is the numbers that the sweep's `record` stores."""
 
-    def __init__(
-        self, path: Path, origin: Origin, shard: Shard | None, audit: Audit, recorded: int
-    ) -> None:
-        self.store, self._recorded = Store(path), recorded
-        self.origin, self._audit = origin, audit
-        self._shard, self._sharded = shard or Shard(), shard is not None
+    def __init__(self, path: Path, origin: Origin, shard: Shard, recorded: int) -> None:
+        self.store, self.origin, self._shard, self._recorded = Store(path), origin, shard, recorded
         self._name = f"{self._shard.number}of{self._shard.of}"
         self._lock = locks.Lock(self.store.folder / f"writer-{self._name}.lock")
-        self._unsaved: list[Record] = []
+        self._unsaved: list[Finished] = []
         self._unsaved_bytes = 0
         self._discard = Discard.NOTHING
         self._other_sweep = True  # it is missing, or does not yet describe this sweep
@@ -63,21 +55,20 @@ class Writer:
             f"Another fastkf run is writing {self.store.path}. Wait for it, or choose another -o."
         )
 
-    def _others(self) -> list[Path]:
+    def others(self) -> list[Path]:
+        """The locks of its fellow shards that are running."""
         return [path for path in self.store.writers() if path != self._lock.path]
 
-    def begin(self, overwrite: bool, again: Sequence[str], announce: bool) -> Inventory:
-        """Take stock, without the learners or cases that are named `again`.
-
-        Unless `announce`, the result is not written until there is something to save.
-        """
+    @contextmanager
+    def entering(self) -> Iterator[None]:
+        """Take its lock. Within this, no other process begins, ends or rebuilds."""
         try:
             self._refuse_rivals()  # without waiting for the rival's rebuild
             with self.store.mutex:
                 self._refuse_rivals()
                 if not self._lock.acquire(patience=0.3):
                     raise self._busy()
-                return self._begin(overwrite, again, announce)
+                yield
         except OSError as error:
             raise unwritable(self.store.path, error) from None
 
@@ -86,38 +77,22 @@ class Writer:
             if path == self._lock.path or not path.stem.endswith(f"of{self._shard.of}"):
                 raise self._busy()
 
-    def _begin(self, overwrite: bool, again: Sequence[str], announce: bool) -> Inventory:
-        others, alone = self._others(), not self._sharded
-        inventory = None
-        self._takeover = takeover = Takeover(self.store, self.origin, self._audit, again)
-        overwrite = overwrite and not again  # a redo keeps the rest
-        if not (overwrite and alone):  # a shard must spare its fellows' work
-            try:
-                inventory = takeover.take_stock(self._sharded)
-            except InputError as error:
-                if others or not (overwrite and takeover.is_of_another_sweep(error)):
-                    raise takeover.refusal(error) from None
-        self.origin, self._other_sweep = takeover.origin, takeover.in_result is None
-        if others and self._other_sweep:
+    def begin(self, inventory: Inventory, in_result: int | None, discard: Discard) -> None:
+        """`inventory` has what is kept, and the origin to write under. `in_result` is how many of
+        its runs the result holds, or None if that is of another sweep.
+        """
+        self.origin, self._other_sweep, self._discard = inventory.origin, in_result is None, discard
+        if self._other_sweep and self.others():
             raise self._busy()
-        if inventory is None:
-            inventory = Inventory.empty(self.origin)
-            self._discard = Discard.EVERYTHING if alone else Discard.OTHER_SWEEPS
-        self._behind = takeover.in_result != (inventory.status != 0).sum()
+        self._behind = in_result != (inventory.status != 0).sum()
         with suppress(OSError):
             rebuild.revoke_drafts(self.store)  # those of killed processes take room
         self._check_room(inventory)
-        if takeover.corrected:
-            takeover.keep_old_result()
         if self._discard is Discard.EVERYTHING:
             for path in self.store.files(PARTS):
                 path.unlink(missing_ok=True)
         elif self._discard is Discard.OTHER_SWEEPS:
             self.store.remove_parts(lambda origin: not self.origin.covers(origin))
-        if self._other_sweep and (announce or takeover.corrected or self._shard.of > 1):
-            self._announce()
-        self.joined_by(inventory.builds)
-        return inventory
 
     def joined_by(self, builds: Iterable[str]) -> None:
         """Others that have taken some steps of the trials that it will save."""
@@ -136,7 +111,7 @@ class Writer:
                 f"{free / 1e6:,.1f} MB of space. Make room, or ask for fewer trials or checkpoints."
             )
 
-    def add(self, record: Record) -> None:
+    def add(self, record: Finished) -> None:
         self._unsaved.append(record)
         self._unsaved_bytes += (
             sum(x.nbytes for x in (record.regret, record.excess, *record.more.values())) + 1000
@@ -149,14 +124,16 @@ class Writer:
     def _save_records(self) -> None:
         if self._other_sweep:
             with self.store.mutex:
-                self._announce()
+                self.announce()
         if self._unsaved:
             stem = self.store.folder / "done"
             persist(self.store, lambda: parts.write_records(stem, self.origin, self._unsaved))
             self._unsaved, self._unsaved_bytes = [], 0
 
-    def _announce(self) -> None:
+    def announce(self) -> None:
         """Make the result describe this sweep for good, before any part of it appears."""
+        if not self._other_sweep:
+            return
         began = time.monotonic()
         rebuild.announce(self.store, self.origin, self._unsaved, self._discard)
         self._rebuild_seconds = time.monotonic() - began
@@ -173,12 +150,8 @@ class Writer:
             for path in earlier[:-1]:
                 remove(path)
 
-    def refresh(self, give_up: Callable[[], bool], urgent: bool = False) -> None:
+    def refresh(self, halt: threading.Event, urgent: bool = False) -> None:
         """After `save`. Bring the result up to date, if that is due and can be done."""
-
-        def poll() -> None:
-            if give_up():
-                raise _Abandoned
 
         with suppress(FileNotFoundError):  # any shard's rebuild counts
             age = abs(time.time() - self.store.path.stat().st_mtime)
@@ -187,9 +160,9 @@ class Writer:
         if self.store.mutex.acquire(patience=0):
             began = time.monotonic()
             try:
-                rebuild.rebuild(self.store, self.origin, poll=poll)
+                rebuild.rebuild(self.store, self.origin, halt=halt)
                 self._behind = False
-            except (_Abandoned, Vanished):
+            except (rebuild.Halted, Vanished):
                 pass
             except (InputError, RunError) as error:
                 log.warning("The run goes on, saving to its parts, though %s", error)
@@ -202,15 +175,12 @@ class Writer:
         if self._shard.of > 1 or self.store.files(PARTS):
             self._save_records()
 
-    def finish(self) -> bool:
-        """The last writer to leave rebuilds the result. If it is complete, the parts go."""
-        with self.store.mutex:
-            if (last := not self._others()) and self._shard.of > 1:
-                self._takeover.check_fellows()
-            complete = last and rebuild.conclude(
-                self.store, self.origin, self._unsaved, self._discard
-            )
-            self._lock.release()
+    def finish(self, last: bool) -> bool:
+        """Under the store's mutex. The `last` writer to leave rebuilds the result, and if that is
+        complete, the parts go.
+        """
+        complete = last and rebuild.conclude(self.store, self.origin, self._unsaved, self._discard)
+        self._lock.release()
         if not complete and self._shard.of == 1:
             raise RunError(
                 f"Some parts of {self.store.path} were lost or damaged during the run. "

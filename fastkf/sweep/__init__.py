@@ -1,7 +1,7 @@
-"""What to run. Start at `schema`, whose `load_sweep` turns a file or a dict into a `Workload`.
+"""What to run. Start at `load_sweep` in `workload`, which goes through the rest in turn.
 
-`source` reads the keys, `grid` expands them into cases, and `schema` validates those into the
-frozen `settings`, with their `plants`. `setups` puts each job on them, `costs` estimates it, and
-`workload` makes its simulations. `forecast` and `shortcuts` say what theory expects, and which
+`reading` finds the keys. `schema` validates them, with a `grid` of cases, and runs nobody's code.
+`roles` makes each case's source and method, into the frozen `settings`. `setups` puts each job on
+its problem, and `costs` estimates it. `forecast` and `shortcuts` say what theory expects, and which
 rollout would pay.
 """

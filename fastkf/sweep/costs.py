@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
+from fastkf.lanes.program import Cost
 from fastkf.learners.base import MAX_HORIZON, Demand
+from fastkf.model.problem import Problem
 from fastkf.simulation.units import Job, checkpoint_count
 from fastkf.sweep.setups import Setups
 
@@ -15,6 +17,7 @@ class Costs:
         self._setups, self._sweep = setups, setups.sweep
         self._curves = 6 * checkpoint_count(self._sweep.checkpoints)  # numbers, of one job
         self._demands: dict[Job, Demand] = {}
+        self._rollouts: dict[Problem, Cost] = {}
         self._seconds: dict[tuple[object, ...], float] = {}
 
     def steps(self, job: Job) -> int:
@@ -28,7 +31,10 @@ class Costs:
 
     def _recorded(self, job: Job) -> int:
         setup = self._setups[job]
-        return sum(setup.case.method.recorded_sizes(setup.belief, setup.timeline.epochs[-1]))
+        if not (names := setup.case.method.recorded):
+            return 0
+        own = setup.case.method.demand(setup.belief, epoch := setup.timeline.epochs[-1]).recorded
+        return own or len(names) * setup.belief.rows * setup.belief.features(epoch.lags)
 
     def demand(self, job: Job) -> Demand:
         """Of its method and score, without the rollout. Raises if its settings cannot be met."""
@@ -46,24 +52,23 @@ class Costs:
                     operations += size * (1 + method.may_lag) * (end - epoch.begin) / line.steps
                     numbers += size * method.may_lag * len(epoch.switches or ())
                 compiled &= demand.compiled
-            if setup.test and demand.compiled and getattr(method, "uses_taps", False):
+            if setup.test and demand.compiled and method.uses_taps:
                 tested = setup.belief.rows * (setup.belief.features(epoch.lags) + 5)
                 operations += (tested - operations) * setup.test / setup.steps
             twice = min(self._sweep.ahead, 2)
             self._demands[job] = Demand(operations * twice, numbers, compiled, in_python * twice)
         return self._demands[job]
 
-    def rollout(self, job: Job) -> Demand:
-        system = self._sweep.cases[job.case].system
-        n, p, k = system.states, system.outputs, system.inputs
-        operations = 25 * (p + k) + n * n + 2 * n * p + p * p
-        gains = max(100, self._setups[job].truth.gains.steps) if system.per_trial else 0
-        numbers = 200 * (n + p) + gains * n * p
-        if data := self._sweep.data:
-            numbers += data.numbers(job.horizon + self._sweep.test)
-        elif self._sweep.rollout != "innovations":
-            operations += 25 * n + n * n + n * p - p * p
-        return Demand(operations, numbers)
+    def rollout(self, job: Job) -> Cost:
+        """Of its source and its comparator."""
+        setup = self._setups[job]
+        if setup.truth not in self._rollouts:
+            source, comparator = (
+                setup.case.source.cost(setup.truth),
+                setup.comparator.cost(setup.truth),
+            )
+            self._rollouts[setup.truth] = Cost(source[0] + comparator[0], source[1] + comparator[1])
+        return self._rollouts[setup.truth]
 
     def seconds(self, jobs: Sequence[Job], until: int = MAX_HORIZON) -> float:
         """With the rollout that they share."""

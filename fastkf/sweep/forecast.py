@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.learners.base import Learner, has_alpha0
-from fastkf.learners.ogd import GradientDescent
+from fastkf.learners.constants import Constants
 from fastkf.model.problem import expect_together
 from fastkf.simulation import theory
-from fastkf.simulation.data.base import Data
 from fastkf.simulation.units import BY_PLANT, Job
 from fastkf.sweep import shortcuts
 from fastkf.sweep.workload import Workload
@@ -28,8 +26,9 @@ class Forecast:
 
     def __init__(self, work: Workload) -> None:
         self._work, self._sweep, self._setups = work, work.sweep, work.setups
-        if not work.sweep.data:
-            expect_together(self._setups.truths, self._setups.keep_gains)
+        self._plants: list[Any] = [each for each in work.setups.truths if each.follows_model]
+        self._shared = any(case.source.shared for case in work.sweep.cases.values())
+        expect_together(self._plants, self._setups.keep_gains)
 
     def floors(self, job: Job) -> dict[str, float]:
         """The excess that truncation causes: a step once stationary, and over the whole run."""
@@ -41,12 +40,6 @@ class Forecast:
         setup = self._setups[job]
         return float(theory.stationary(setup, "curvature", setup.lags).min())
 
-    def alpha0(self, job: Job) -> float:
-        """The plant's own, if the case's step rests on it."""
-        setup = self._setups[job]
-        rests = setup.case.method.rests_on_alpha0() and has_alpha0(setup.belief) and not setup.data
-        return float(setup.belief.alpha0.min()) if rests else np.nan
-
     def datasets(self) -> dict[str, np.ndarray]:
         """Those of the result that theory gives, by case and horizon. Where each trial has its own
         plant, most are NaN here, and the trials bring theirs as they finish.
@@ -56,11 +49,19 @@ class Forecast:
         rows = []
         for job in sweep.jobs:
             setup, method = self._setups[job], sweep.cases[job.case].method
-            kind = setup.truth, type(method), job.horizon, setup.gap, *setup.epochs
+            kind = setup.truth, method.floor, job.horizon, setup.gap, *setup.epochs
             if kind not in known:
                 known[kind] = self._of_plant(job)
-            row = known[kind] | {"alpha0": self.alpha0(job)}
-            if setup.truth.per_trial and sweep.trials != len(sweep.sample):
+            row = known[kind] | {"alpha0": np.nan}
+            if setup.truth.follows_model:
+                if (key := (job.case, setup.belief)) not in known:
+                    known[key] = {"alpha0": method.figures(setup.belief)["alpha0"]}
+                row |= known[key]
+            if (
+                setup.truth.per_trial
+                and setup.truth.follows_model
+                and sweep.trials != len(sweep.sample)
+            ):
                 shared = len(setup.truth.loop.W) == len(setup.truth.loop.V) == 1
                 row |= {"curvature": np.nan} | ({} if shared else {"alpha0": np.nan})
             rows.append(row | {name: float(value) for name, value in setup.thinning.items()})
@@ -77,10 +78,11 @@ class Forecast:
 
     def notes(self) -> list[str]:
         """What is left out or replaced, and why."""
-        sweep, notes = self._sweep, list[str]()
-        if sweep.data:
-            notes += self._data_notes(sweep.data)
-        elif not all(problem.loop.stationary for problem in self._setups.truths):
+        sweep = self._sweep
+        sources = dict.fromkeys(case.source for case in sweep.cases.values())
+        notes = list(dict.fromkeys(note for one in sources for note in one.notes(sweep.task)))
+        notes += [_ONE_SERIES] * self._shared
+        if not all(problem.loop.stationary for problem in self._plants):
             notes.append(
                 "A plant of spectral radius 1 has no stationary law, so its floor and λ_min(Γ) are "
                 "left out."
@@ -98,27 +100,18 @@ class Forecast:
                 notes.append(f"That bias {doubt}.")
         return notes
 
-    def _data_notes(self, data: Data) -> Iterator[str]:
-        modelled = {case.system.is_model for case in self._sweep.cases.values()}
-        baseline = "the last output" if self._sweep.task == "output" else "0"
-        comparators = {True: "the Kalman filter of [system]", False: baseline}
-        which = ", or without one ".join(comparators[k] for k in sorted(modelled, reverse=True))
-        columns = ", ".join(f"{count:,} of {name}" for name, count in data.columns.items())
-        yield (
-            f"The signals are data (columns: {columns}), so nothing that rests on theory is given. "
-            f"The comparator is {which}. A learner may beat it, so go by the loss: regret can be "
-            "negative."
-        )
-        if data.shared:
-            yield _ONE_SERIES
-
     def warnings(self) -> Iterator[str]:
-        if (data := self._sweep.data) and data.shared and self._sweep.trials > 1:
+        if self._shared and self._sweep.trials > 1:
             yield _ONE_SERIES
         for name, case in self._sweep.cases.items():
-            if isinstance(case.method, Learner):
-                yield from (f"{name}: {text}" for text in self._warnings(name))
-            setup, stated = self._setups[Job(name, self._sweep.horizons[-1])], self._sweep.pace
+            setup, stated = (
+                self._setups[job := Job(name, self._sweep.horizons[-1])],
+                self._sweep.pace,
+            )
+            own = case.method.warnings(
+                setup.truth, setup.epochs[-1], job.horizon, self.curvature(job)
+            )
+            yield from (f"{name}: {text}" for text in (*self._short_periods(name), *own))
             if stated and setup.timeline.paced and stated < (wanted := setup.paces[-1].wanted):
                 yield (
                     f"{name}: pace = {stated:,} is below the {wanted:,} that keeps its bias near "
@@ -130,32 +123,14 @@ class Forecast:
                     "step size is too large, or its plant too slow, for one to stand for many."
                 )
 
-    def _warnings(self, name: str) -> Iterator[str]:
-        sweep = self._sweep
-        as_in_paper = not (sweep.data or sweep.test)
+    def _short_periods(self, name: str) -> Iterator[str]:
+        sweep, method = self._sweep, self._sweep.cases[name].method
+        as_in_paper = isinstance(method, Constants) and method.learns and not sweep.test
         for horizon in reversed(sweep.horizons if sweep.task == "state" and as_in_paper else ()):
             setup = self._setups[Job(name, horizon)]
-            if (epoch := setup.epochs[-1]).period < epoch.lags and setup.case.method.papers_lags:
+            if (epoch := setup.epochs[-1]).period < epoch.lags and setup.truth.follows_model:
                 yield (
                     f"at T = {horizon:,} the period τ = {epoch.period:,} is below the "
                     f"lags h = {epoch.lags:,}. The paper's theorem needs h ≤ τ."
                 )
                 break
-        setup = self._setups[job := Job(name, sweep.horizons[-1])]
-        method = setup.case.method
-        curvature = self.curvature(job)
-        if not isinstance(method, GradientDescent):
-            return
-        if not (setup.data or setup.truth.loop.stationary):
-            yield (
-                "gradient descent has linear regret where outputs grow without bound, as this "
-                "plant's do. Use method = 'auto' or 'rls'."
-            )
-        rate = 4 * method.coefficient(setup.belief, setup.epochs[-1]).min() * curvature
-        mixed = method.is_scaled() and setup.belief.inputs  # Γ is not in the step's own units
-        if rate < 1 and method.schedule != "sqrt" and not mixed:
-            yield (
-                f"the step is too small for a logarithmic rate. At T = {job.horizon:,}, "
-                f"4cλ_min(Γ) = {rate:.2g} is below 1, so regret will grow as a power of T. "
-                "Raise step, or use schedule = 'implicit' with step ≥ 1."
-            )

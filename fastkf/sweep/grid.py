@@ -11,7 +11,7 @@ import numpy as np
 from fastkf.common.errors import InputError, nearest, shorten
 from fastkf.model.keys import as_keys, override
 from fastkf.model.system import LinearSystem
-from fastkf.sweep.source import split_key
+from fastkf.sweep.reading import split_key
 
 MAX_CASES = 5000
 
@@ -36,12 +36,14 @@ class Variant(NamedTuple):
     learner: str
     keys: dict[str, Any]  # the learner's
     system: dict[str, Any]
+    point: dict[str, Any]  # its values in the grid, fit for JSON
 
 
 class _Axis(NamedTuple):
     learner: str | None  # None for the system
     path: list[str]  # empty for whole plants
     values: dict[str, Any]  # by label
+    of_plants: bool = False
 
 
 def expand(
@@ -78,7 +80,13 @@ def expand(
                 raise InputError(f"learners.{learner}.system is not a table.")
             _require_whole(plant, system or {})
             suffix = ",".join(f"{name}={label}" for name, label in zip(names, labels, strict=True))
-            yield Variant(f"{learner}[{suffix}]" if varied else learner, learner, keys, plant)
+            point = {
+                ".".join(path): _value(label, value, axis)
+                for axis, label, (path, value) in zip(varied, labels, chosen, strict=True)
+            }
+            yield Variant(
+                f"{learner}[{suffix}]" if varied else learner, learner, keys, plant, point
+            )
 
 
 def _require_whole(plant: dict[str, Any], system: dict[str, Any]) -> None:
@@ -120,14 +128,14 @@ def _axis(key: str, values: Any, learners: dict[str, Any]) -> _Axis:
     if not (is_list and 0 < len(values) <= MAX_CASES):
         raise InputError(f"grid key '{key}' needs a list of values, at most {MAX_CASES:,}.")
     if path in ([], ["system"]) or (path == ["model"] and LinearSystem in map(type, values)):
-        return _Axis(learner, path, dict(_plants(key, values)))
+        return _Axis(learner, path, dict(_plants(key, values)), True)
     if path[-1] == "draw" and (learner is None or path[0] in ("system", "model")):
         return _Axis(learner, path, _functions(key, values))
     return _Axis(learner, path, {_label(value): value for value in values})
 
 
 def _functions(key: str, values: Any) -> dict[str, Any]:
-    from fastkf.learners.own.code import name_of
+    from fastkf.usercode.code import name_of
 
     if len(named := {name_of(value): value for value in values}) < len(values):
         raise InputError(f"grid key '{key}' has two functions of one name. Give each its own.")
@@ -153,6 +161,15 @@ def _label(value: Any) -> str:
     if isinstance(value, str | type):
         return value if isinstance(value, str) else value.__name__
     return json.dumps(value, separators=(",", ":"), ensure_ascii=False, default=_label_part)
+
+
+def _value(label: str, value: Any, axis: _Axis) -> Any:
+    """A plant, a class or a function goes by its label, and so does a number that JSON lacks."""
+    if axis.of_plants:
+        return int(label) if label.isdigit() else label
+    if isinstance(value, str) or callable(value) or label in ("inf", "-inf", "nan"):
+        return label
+    return json.loads(json.dumps(value, default=_label_part))
 
 
 def _label_part(value: Any) -> Any:

@@ -1,37 +1,27 @@
-"""Validate and resolve a sweep. Nothing after this finds fault with the input."""
+"""Validate a sweep's own keys. No file is opened here, and nobody's code is run."""
 
-from collections.abc import Iterable, Mapping
-from functools import partial
-from pathlib import Path
+from collections import Counter
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 import numpy as np
 
-from fastkf.common.errors import InputError, shorten, told_once, unsuited_rollout, within
+from fastkf.common.errors import InputError, shorten, within
 from fastkf.common.settings import FLAG, MAPPING, Schema, checked, choice, whole
-from fastkf.learners import parse_method
 from fastkf.learners.base import MAX_AHEAD, MAX_HORIZON
 from fastkf.model.keys import PLANT
-from fastkf.simulation.cases import Case
-from fastkf.simulation.data import parse_data
-from fastkf.simulation.data.base import Data, Wanted
-from fastkf.simulation.data.feed import Feed
 from fastkf.simulation.units import Checkpoints
-from fastkf.sweep import grid, shortcuts, source
-from fastkf.sweep.plants import Systems
-from fastkf.sweep.settings import Sweep
-from fastkf.sweep.workload import Workload
+from fastkf.sweep import grid
 
 MAX_HORIZONS = 5000
 MAX_JOBS = 50_000  # cases × horizons
 MAX_RUNS = 10**8  # cases × horizons × trials
 MAX_CHECKPOINTS = 10_000
-MAX_RECORDED_IN_ALL = 10**9  # numbers
 
 _HORIZON = whole(1, MAX_HORIZON)
 
 
-class _Keys(Schema):
+class Stated(Schema):
     task: Annotated[str, choice("output", "state")]
     horizons: Any
     trials: Annotated[int, whole(1, 10**7)]
@@ -55,13 +45,9 @@ class _Range(Schema):
     count: Annotated[int, whole(1, MAX_HORIZONS)]
 
 
-def load_sweep(sweep: source.SweepLike, assignments: Iterable[str] = ()) -> Workload:
-    keys, name, folder = source.load(sweep, assignments)
-    with within(f"{name}: "), told_once():
-        return _validate(_Keys.parse(keys, "a sweep"), folder)
-
-
-def _validate(given: _Keys, folder: Path) -> Workload:
+def validated(keys: dict[str, Any]) -> tuple[Stated, list[grid.Variant]]:
+    """With the keys of each case. Its horizons and checkpoints are then ascending."""
+    given = Stated.parse(keys, "a sweep")
     horizons, checkpoints = _horizons(given.horizons), _checkpoints(given.checkpoints)
     _check_together(given)
     if not given.learners:
@@ -84,54 +70,13 @@ def _validate(given: _Keys, folder: Path) -> Workload:
             "Split the sweep."
         )
 
-    cases, loaded = {}, dict[Any, Any]()
-    data = _data(given, horizons, variants[0].system, folder, loaded)
-    systems = Systems(given.task, given.seed, data, folder, loaded)
-    for variant in variants:
-        if variant.name in cases:
-            raise InputError(f"Two cases are named '{variant.name}'. Rename a learner.")
-        truth = systems.truth(variant.system)
-        with within(f"learners.{variant.learner}."):
-            method = parse_method(variant.keys, given.task, folder, loaded)
-            belief = systems.belief(truth, getattr(method, "model", None))
-            if method.needs_model and not belief.is_model:
-                raise InputError(
-                    f"method '{method.method}' is a plant's filter, but there is only data. "
-                    "Give a [system]."
-                )
-        cases[variant.name] = case = Case(variant.learner, truth, method, belief)
-        _check_current(given, case)
-
-    sizes = given.trials, given.seed, checkpoints
-    rollout = given.rollout, given.gap, given.pace
-    experiment = given.test, given.current, data
-    sweep = Sweep(given.task, horizons, *sizes, cases, given.ahead, *rollout, *experiment)
-    work = Workload(sweep)
-    with within("system: "):
-        _ = work.setups.truths
-    if data:
-        for problem in work.setups.truths:
-            varied = problem.per_trial or problem.loop.singular_V  # which rules some trials out
-            first = sweep.sample if varied else sweep.sample[:1]
-            Feed(data, problem, first, problem.horizon).require_sound()
-    for job in reversed(sweep.jobs):
-        with within(f"learners.{job.case}: "):
-            _ = work.setups[job].epochs
-    for job, *_ in work.setups.chains(sweep.jobs):
-        with within(f"learners.{job.case}: "):
-            _ = work.setups[job].radius, work.costs.demand(job)  # a setting may not be met
-    if (recorded := work.costs.recorded()) > MAX_RECORDED_IN_ALL:
-        raise InputError(
-            f"record would store {recorded:,} numbers, past the limit of {MAX_RECORDED_IN_ALL:,}. "
-            "Record less, or fewer trials or horizons."
-        )
-    shortcuts.require_suited(work)
-    return work
+    for name, count in Counter(variant.name for variant in variants).items():
+        if count > 1:
+            raise InputError(f"Two cases are named '{name}'. Rename a learner.")
+    return given.model_copy(update={"horizons": horizons, "checkpoints": checkpoints}), variants
 
 
-def _check_together(given: _Keys) -> None:
-    if given.data is not None and given.rollout != "full":
-        raise unsuited_rollout("[data] takes the place of the plant's rollout", given.rollout)
+def _check_together(given: Stated) -> None:
     if given.current and given.task == "state" and given.ahead > 1:
         raise InputError("current uses y_t, and ahead stops at y_{t−H}. Give one or the other.")
     for key, task, other in (("gap", "state", "pace"), ("pace", "output", "gap")):
@@ -139,40 +84,6 @@ def _check_together(given: _Keys) -> None:
             raise InputError(f"{key} is for rollout = 'thinned'. Give both or neither.")
         if getattr(given, key) and given.task != task:
             raise InputError(f"{key} is for the {task} task. Give {other}, or neither.")
-
-
-def _check_current(given: _Keys, case: Case) -> None:
-    if given.task == "state":
-        return
-    if given.current and not case.system.inputs:
-        raise InputError(
-            "current is for states, or for outputs with a known input: y_t cannot be used to "
-            f"predict itself. Give {'input_noise' if given.data is None else 'the data a u'}, or "
-            "remove current."
-        )
-    if not given.current and (case.system.feedthrough or case.belief.feedthrough):
-        raise InputError(
-            "D is not zero, so y_t depends on the input of its own step, which a prediction "
-            "does not see. Give current = true."
-        )
-
-
-def _data(
-    given: _Keys,
-    horizons: tuple[int, ...],
-    system: dict[str, Any],
-    folder: Path,
-    loaded: dict[Any, Any],
-) -> Data | None:
-    if given.data is None:
-        return None
-    lengths = tuple(horizon + given.test for horizon in horizons)
-    plants = partial(
-        Systems(given.task, given.seed, None, folder, loaded).plants, system, lengths[-1]
-    )
-    wanted = Wanted(given.task == "state", given.trials, lengths, given.seed, given.test, plants)
-    with within("data: "):
-        return parse_data(given.data, wanted, folder, loaded)
 
 
 def _checkpoints(value: Any) -> Checkpoints:

@@ -8,16 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.common.errors import InputError, unsuited_rollout, within
-from fastkf.learners.kalman import Kalman
-from fastkf.model.keys import SystemKeys
-from fastkf.model.precision import require_precise, require_stable_filter
-from fastkf.model.problem import Problem, gains_together
+from fastkf.common.errors import unsuited_rollout, within
+from fastkf.model.problem import LinearProblem, Problem, gains_together
 from fastkf.simulation import pacing
-from fastkf.simulation.cases import Setup
+from fastkf.simulation.cases import Case, Setup
 from fastkf.simulation.timeline import default_gap, forgets_start
 from fastkf.simulation.units import Job
-from fastkf.sweep.plants import TrialPlants
+from fastkf.sources.base import Source
 from fastkf.sweep.settings import GROUP, Sweep
 
 _GAIN_BYTES = 2**26  # that are kept for later units
@@ -31,7 +28,7 @@ class Setups:
         self.sweep, self.problems = sweep, problems or {}
         self._setups: dict[Job, Setup] = {}
         self._unthinned: dict[Job, Setup] = {}
-        self._gain_bytes: dict[Problem, int] = {}
+        self._gain_bytes: dict[LinearProblem, int] = {}
         self._groups: Any = lru_cache(maxsize=8)(lambda first: ({}, {}))
 
     def __getitem__(self, job: Job) -> Setup:
@@ -49,6 +46,8 @@ class Setups:
             return replace(setup, paces=pacing.paces(method, *plants, setup.epochs, sweep.pace))
         if not setup.truth.loop.stationary:
             raise unsuited_rollout(pacing.NOT_STATIONARY)
+        if setup.case.method.between_labels(setup.belief, setup.epochs[-1]) == "remembers":
+            raise unsuited_rollout("it learns or remembers something between queries")
         gap = sweep.gap or default_gap(setup.truth, setup.lags, _holds_label(setup))
         if (setup := replace(setup, gap=gap)).timeline.thinned and not forgets_start(
             setup.truth, gap
@@ -83,59 +82,39 @@ class Setups:
     def _setup(self, job: Job, trials: np.ndarray, drawn: dict[Any, Problem]) -> Setup:
         """`drawn` has the problems so far whose plants belong to these trials."""
         sweep, case, both = self.sweep, self.sweep.cases[job.case], []
-        for system in (case.system, case.belief):
-            known = drawn if system.per_trial else self.problems
-            if (key := sweep.plant_key(system, job.horizon)) not in known:
-                known[key] = self._problem(system, key[1], trials, true=system is case.system)
+        for source in (case.source, case.belief):
+            known = drawn if source.per_trial else self.problems
+            if (key := self._key(case, source, job.horizon)) not in known:
+                with within("" if source is case.source else "in a learner's model, "):
+                    known[key] = source.problem(self._asked(source, key[1]), key[1], trials)
             both.append(known[key])
-        return Setup(case, job.horizon, both[0], both[1], sweep.checkpoints, sweep.test, sweep.data)
+        return Setup(case, job.horizon, both[0], both[1], sweep.checkpoints, sweep.test)
 
-    def _problem(self, system: SystemKeys, horizon: int, trials: np.ndarray, true: bool) -> Problem:
+    def _key(self, case: Case, source: Source, horizon: int) -> tuple[str, int, bool]:
+        """A model that is the true plant after all has its very problem."""
+        is_true = source.key == case.source.key
+        return *self.sweep.plant_key(case.source if is_true else source, horizon), is_true
+
+    def _asked(self, source: Source, horizon: int) -> Problem:
         sweep = self.sweep
-        with within("" if true else "in a learner's model, "):
-            loop = system.loop(horizon, sweep.seed, trials)
-        sizes = sweep.task, loop.states, loop.outputs, loop.inputs, sweep.ahead
-        problem = Problem(
-            *sizes,
-            loop=loop,
-            per_trial=system.per_trial,
+        return Problem(
+            *(sweep.task, source.states, source.outputs, source.inputs, sweep.ahead),
+            seed=sweep.seed,
+            scheduled=True,
+            current=sweep.current,
             horizon=horizon + sweep.test,
             innovations=sweep.rollout == "innovations",
-            current=sweep.current,
-            plants=TrialPlants(system, horizon, sweep.seed) if system.is_model else None,
-            label_noise=(system.label_factor**2).sum(axis=1),
-            seed=sweep.seed,
         )
-        try:
-            if true and not sweep.data:
-                require_precise(problem, self._filters_outputs)
-            elif true and system.is_model:
-                require_stable_filter(problem)
-            if system.function:
-                _ = problem.gains
-        except InputError as error:
-            if not system.function:
-                raise
-            for trial in trials if len(trials) > 1 else ():  # to find the one at fault
-                self._problem(system, horizon, trial[None], true)
-            raise system.function.fault(trials[0], error) from None
-        return problem
 
     def draw_ahead(self, seconds: float) -> None:
         """For about that long, so that a function which fails does so before a night's work."""
         sweep = self.sweep
-        drawn = {case.system for case in sweep.cases.values() if case.system.function}
-        for system in drawn:
+        cases = {case.source: name for name, case in sweep.cases.items()}
+        drawn = [name for source, name in cases.items() if "system" in source.functions]
+        for name in drawn:
             count = min(int(seconds / (_DRAW_SECONDS * len(drawn))), sweep.trials)
             for trial in range(len(sweep.sample), count):
-                system.plant(sweep.horizons[-1], sweep.seed, trial)
-
-    @cached_property
-    def _filters_outputs(self) -> bool:
-        """Whether the plant's time-varying Kalman filter is ever run on them."""
-        methods = (case.method for case in self.sweep.cases.values() if case.belief is case.system)
-        rival = any(isinstance(method, Kalman) and not method.steady for method in methods)
-        return rival or self.sweep.rollout != "innovations" or self.sweep.ahead > 1
+                self[Job(name, sweep.horizons[-1])].truth.plants(trial)
 
     def revision(self, case: str) -> int:
         """How often a release has corrected its numbers, as by another default."""
@@ -158,7 +137,7 @@ class Setups:
             if line.paced == line.thinned and not (stopped or varies):
                 key: Any = job.case, setup.truth, setup.belief, line.paced
                 for epoch in setup.epochs:
-                    key = key, setup.case.method.tuning(setup.belief, epoch)
+                    key = key, epoch if epoch.tuned else epoch._replace(length=0)
                     leaders[job] = longest.setdefault(key, job)
         return leaders
 
@@ -179,7 +158,7 @@ class Setups:
 
     def keep_gains(self, problem: Problem) -> None:
         """Make room for them by dropping the oldest others."""
-        if (size := problem.gains.by_step.nbytes) > 2**16:
+        if isinstance(problem, LinearProblem) and (size := problem.gains.by_step.nbytes) > 2**16:
             self._gain_bytes[problem] = size
             for other in list(self._gain_bytes):
                 if other is not problem and sum(self._gain_bytes.values()) > _GAIN_BYTES + size:
@@ -188,4 +167,4 @@ class Setups:
 
 
 def _holds_label(setup: Setup) -> bool:
-    return setup.case.method.holds_label(setup.belief, setup.epochs[-1])
+    return setup.case.method.between_labels(setup.belief, setup.epochs[-1]) == "holds"

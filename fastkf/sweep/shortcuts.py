@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from fastkf.common.errors import InputError, first_few, unsuited_rollout
+from fastkf.common.errors import InputError, first_few
 from fastkf.learners.base import Learner, Method
-from fastkf.learners.ogd import GradientDescent
 from fastkf.simulation import pacing
 from fastkf.simulation.units import Job
 from fastkf.sweep.workload import Workload
@@ -19,42 +18,19 @@ _SLOWEST = 1001  # the steps of memory, among the plants on which they were meas
 _FURTHEST = {"output": 3, "state": 1}  # ahead
 
 
-def require_suited(work: Workload) -> None:
-    """Refuse a rollout that the sweep cannot take."""
-    if obstacle := _obstacle(work):
-        raise unsuited_rollout(obstacle, work.sweep.rollout)
-
-
-def _obstacle(work: Workload) -> str | None:
-    """Thinned rollouts have met those of the plant in `setups` by now."""
-    sweep = work.sweep
-    if sweep.rollout == "innovations":
-        if sweep.task != "output":
-            return "it draws no states, so it is for the output task"
-        for case in sweep.cases.values():
-            if case.system.noise != "gaussian":
-                return f"it is exact only for Gaussian noise, and this is {case.system.noise}"
-    for job in sweep.jobs if sweep.rollout == "thinned" else ():
-        setup = work.setups[job]
-        if setup.case.system.noise == "sinusoid":
-            return "sinusoidal noise never forgets the time"
-        if setup.gap and not setup.case.method.idle_between_labels(setup.belief, setup.epochs[-1]):
-            return f"learners.{job.case} learns or remembers something between queries"
-    return None
-
-
 def suggestions(work: Workload) -> Iterator[str]:
     """An approximation must beat the exact rollouts."""
     sweep = work.sweep
-    if sweep.data:
-        return
     now = best = sum(map(work.costs.seconds, sweep.by_plant))
     for rollout in {"full": ("innovations", "thinned"), "innovations": ("thinned",)}.get(
         sweep.rollout, ()
     ):
-        other = Workload(replace(sweep, rollout=rollout), work.setups.problems)
+        if any(case.source.obstacle(rollout, sweep.task) for case in sweep.cases.values()):
+            continue
+        drawn = rollout == "innovations"
+        problems = {k: replace(one, innovations=drawn) for k, one in work.setups.problems.items()}
+        other = Workload(replace(sweep, rollout=rollout), problems)
         try:
-            require_suited(other)
             seconds = sum(map(other.costs.seconds, sweep.by_plant))
         except InputError:
             continue
@@ -96,6 +72,5 @@ def unmeasured(work: Workload) -> str | None:
 def _kind(method: Method) -> str:
     if not isinstance(method, Learner):
         return "fixed"
-    if isinstance(method, GradientDescent):
-        return method.schedule
-    return "forgetting" if (getattr(method, "forgetting", 1) or 1) < 1 else method.method
+    forgets = (getattr(method, "forgetting", 1) or 1) < 1
+    return "forgetting" if forgets else getattr(method, "schedule", method.method)

@@ -11,7 +11,7 @@ import numpy as np
 import fastkf
 from fastkf.lanes import driver, program
 from fastkf.simulation.units import Unit
-from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.workload import load_sweep
 
 RANDOM = {"preset": "random"}
 LABELS = {"queries": "periodic", "period": 32}  # one in the block that a lone kernel sees

@@ -13,7 +13,7 @@ import numpy as np
 import fastkf
 import learners
 from fastkf.simulation.units import Job
-from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.workload import load_sweep
 from helpers import BOEING, RANDOM, UNSTABLE, read
 
 TURN = 0.995 * np.array([[np.cos(0.3), np.sin(0.3)], [-np.sin(0.3), np.cos(0.3)]])

@@ -11,7 +11,7 @@ import pytest
 import fastkf
 import fastkf_analysis
 import learners
-from fastkf.simulation.data import base
+from fastkf.sources.data import series
 from helpers import BOEING, RANDOM, assert_same_bits, peak_memory, read, save, stop_midway, sweep
 
 Y = np.random.default_rng(0).normal(size=(10, 300, 2)).astype(np.float32)
@@ -25,7 +25,7 @@ def on_data(data, task="output", **rest):
 
 @pytest.fixture
 def short_pieces(monkeypatch):
-    monkeypatch.setattr(base, "_PIECE", 128)
+    monkeypatch.setattr(series, "_PIECE", 128)
 
 
 @pytest.mark.parametrize(
@@ -91,9 +91,9 @@ def test_one_series_serves_every_trial_and_says_so(caplog):
 @pytest.mark.parametrize(
     ("value", "marks"), [(9.969209968386869e36, {}), (-9.9, {"_FillValue": -9.9})]
 )
-def test_values_that_mark_gaps_are_gaps(value, marks):
+def test_values_that_mark_missing_ones_are_missing(value, marks):
     write_hdf5("data.h5", spoiled(value), marks)
-    with pytest.raises(ValueError, match=r"a gap .* at trial 7"):
+    with pytest.raises(ValueError, match=r"a missing value .* at trial 7"):
         fastkf.plan(on_data({"file": "data.h5"}))
 
 
@@ -105,7 +105,7 @@ def spoiled(value):
 @pytest.mark.parametrize(
     ("arrays", "rest", "message"),
     [
-        ({"y": spoiled(np.nan)}, {}, "y has a gap (NaN) at trial 7, step 203, column 1"),
+        ({"y": spoiled(np.nan)}, {}, "y has a missing value (NaN) at trial 7, step 203, column 1"),
         ({"y": Y, "u": spoiled(np.inf)}, {}, "u has the value inf at trial 7"),
         ({"y": Y}, {"test": 51}, "300 steps, but the longest horizon needs 301"),
         ({"y": Y}, {"trials": 11}, "10 trials, but the sweep has 11"),
@@ -120,7 +120,7 @@ def spoiled(value):
         ({"y": Y}, {"learners": {"a": {"method": "kalman"}}}, "Give a [system]"),
         ({"y": Y}, {"learners": {"a": {"lags": "theorem"}}}, "no [system]"),
         ({"y": Y}, {"data": {"file": "data.npz", "draw": "a.py:b"}}, "one of the two"),
-        ({"y": Y}, {"data": {"file": "sweep.toml"}}, "cannot be read as .npz or HDF5"),
+        ({"y": Y}, {"data": {"file": "sweep.toml"}}, "there is no y"),
     ],
 )
 def test_bad_data_are_refused_before_any_work(arrays, rest, message, refused):
@@ -200,7 +200,7 @@ def draw(rng, T):
     ("line", "message"),
     [
         ("1 / 0", "line 7"),
-        ("y[5] = float('nan')", "y has a gap (NaN) at step 5"),
+        ("y[5] = float('nan')", "y has a missing value (NaN) at step 5"),
         ("y = y[1:]", "y ends after"),
         ("return y", "it gives a ndarray"),
     ],

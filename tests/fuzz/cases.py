@@ -11,7 +11,7 @@ import naive
 from fastkf.common.errors import InputError
 from fastkf.common.seeds import trial_seed
 from fastkf.simulation.units import Job
-from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.workload import load_sweep
 
 
 def _assert_near(found, reference, trace, name, sizes=None):

@@ -18,7 +18,7 @@ from fastkf.common.errors import InputError
 from fastkf.engine.runner import run_sweep
 from fastkf.engine.thinning import require_thinning_agrees
 from fastkf.store.writer import Shard
-from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.workload import load_sweep
 from fastkf_analysis.figures.kinds import KINDS
 from fastkf_analysis.result import ResultError
 from fuzz import experiments, sense

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from fastkf import OnlineFilter
-from fastkf.tables import open_series
+from fastkf.files import open_series
+from fastkf.files.columns import Request
 
 RNG = np.random.default_rng(0)
 HOURS = pd.date_range("2024-01-01", periods=24 * 7 * 8, freq="h")
@@ -32,7 +33,7 @@ REGULAR = {
 
 @pytest.fixture(autouse=True)
 def _small_chunks(monkeypatch):
-    monkeypatch.setattr("fastkf.tables.text.CHUNK_ROWS", 70)
+    monkeypatch.setattr("fastkf.files.text.CHUNK_ROWS", 70)
     monkeypatch.setattr("fastkf.cli.filter.files._STEPS", 32)
 
 
@@ -40,7 +41,7 @@ def absent(times, way=1):
     pd.DataFrame({"time": times, "y": np.sin(np.arange(len(times)))})[::way].to_csv(
         "a", index=False
     )
-    with open_series(Path("a"), ["y"]) as series:
+    with open_series(Path("a"), Request(["y"])) as series:
         return np.concatenate([chunk.absent for chunk in series.chunks])
 
 

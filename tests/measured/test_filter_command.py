@@ -18,7 +18,8 @@ from matplotlib.figure import Figure
 from fastkf import OnlineFilter
 from fastkf.cli.filter.scorecard import Scorecard
 from fastkf.cli.filter.suspects import Extremes
-from fastkf.tables import open_series
+from fastkf.files import open_series
+from fastkf.files.columns import Request
 from fastkf_analysis.figures import drawing
 from helpers import files, peak_memory
 
@@ -73,7 +74,7 @@ SAVED = {
 
 def load(content, names=NAMES, **options):
     Path("data").write_bytes(content if isinstance(content, bytes) else content.encode())
-    with open_series(Path("data"), names, **options) as series:
+    with open_series(Path("data"), Request(names, **options)) as series:
         chunks = list(series.chunks)
     return np.vstack([chunk.values for chunk in chunks]), chunks[0].time
 
@@ -138,7 +139,7 @@ def test_what_cannot_be_read_is_refused_with_the_cause(content, named, refused):
 
 
 def test_predictions_summary_and_plot(cli, refused, monkeypatch):
-    monkeypatch.setattr("fastkf.tables.text.CHUNK_ROWS", 7)
+    monkeypatch.setattr("fastkf.files.text.CHUNK_ROWS", 7)
     Path("data.csv").write_text(CLEAN.replace("flow", "=$x_$").replace(TIMES[5], "=cmd()"))
     arguments = ("filter", "data.csv", "--outputs", "=$x_$,LEVEL", "--lags", 3)
     assert "predicted" in cli(*arguments, "-o", "out.csv")
@@ -181,7 +182,7 @@ def test_npy_and_hdf5():
         "fields.npy": "abc",
         "data.h5": ["/plant/y", "level"],
     }.items():
-        with open_series(Path(path), names) as series:
+        with open_series(Path(path), Request(names)) as series:
             np.testing.assert_array_equal(next(series.chunks).values, VALUES)
     assert series.time_names == ["time"]
 
@@ -199,7 +200,7 @@ def small(monkeypatch):
 
 
 def test_newest_first_gives_the_same_files(cli, small, monkeypatch):
-    monkeypatch.setattr("fastkf.tables.text.CHUNK_ROWS", 7)
+    monkeypatch.setattr("fastkf.files.text.CHUNK_ROWS", 7)
     cli(*small)
     before = outputs()[0].read_bytes(), json.loads(outputs()[1].read_text())["second_half"]
     top, *rows = CLEAN.splitlines()

@@ -72,7 +72,7 @@ TEXTS = {  # the text, and the number of column a
 @pytest.fixture(autouse=True)
 def _small_chunks(monkeypatch, caplog):
     for module in ("text", "arrays", "parquet"):
-        monkeypatch.setattr(f"fastkf.tables.{module}.CHUNK_ROWS", 16)
+        monkeypatch.setattr(f"fastkf.files.{module}.CHUNK_ROWS", 16)
     caplog.set_level(logging.INFO, "fastkf")
 
 

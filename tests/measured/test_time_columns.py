@@ -87,7 +87,7 @@ FORMS = {
 
 @pytest.fixture(autouse=True)
 def _small_chunks(monkeypatch, caplog):
-    monkeypatch.setattr("fastkf.tables.text.CHUNK_ROWS", 70)
+    monkeypatch.setattr("fastkf.files.text.CHUNK_ROWS", 70)
     caplog.set_level(logging.INFO, "fastkf")
 
 
@@ -229,7 +229,7 @@ def test_a_label_given_as_time_is_copied_and_the_real_time_is_checked():
 
 
 def test_no_room_for_the_temporary_copy_is_said(monkeypatch):
-    monkeypatch.setattr("fastkf.tables.text.CHUNK_ROWS", 4096)
+    monkeypatch.setattr("fastkf.files.text.CHUNK_ROWS", 4096)
     monkeypatch.setattr("tempfile.tempdir", "gone")
     Path("data.csv").write_text("t,y\n" + "".join(f"{k},1\n" for k in range(15_000)))
     with pytest.raises(RunError, match="TMPDIR"):

@@ -210,8 +210,8 @@ def pickled():
 def test_a_pickle_loads_from_its_source_where_its_bytecode_will_not_do(monkeypatch):
     expected = pickled()
     assert b"not the class's" not in Path("filter.pickle").read_bytes()
-    monkeypatch.setattr("fastkf.common.bytecode.MAGIC_NUMBER", b"another")
-    monkeypatch.setattr("fastkf.common.bytecode.marshal", None)
+    monkeypatch.setattr("fastkf.usercode.bytecode.MAGIC_NUMBER", b"another")
+    monkeypatch.setattr("fastkf.usercode.bytecode.marshal", None)
     learner = pickle.loads(Path("filter.pickle").read_bytes())
     np.testing.assert_allclose(learner.run(np.random.default_rng(0).normal(size=(50, 2))), expected)
 

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import learners
+from fastkf.filters import FILTERS
 from fastkf.lanes import driver
-from fastkf.learners import FILTERS, LEARNERS
-from fastkf.sweep.schema import load_sweep
+from fastkf.learners import LEARNERS
+from fastkf.sweep.workload import load_sweep
 from helpers import RANDOM, sweep
 from marks import slow
 

@@ -16,11 +16,11 @@ import naive
 from fastkf.engine import backlog
 from fastkf.engine.runner import run_sweep
 from fastkf.lanes.tracer.operations import functions
-from fastkf.learners.scripted import trial
-from fastkf.learners.scripted.sizes import Sizes
-from fastkf.learners.scripted.trial import Trial
 from fastkf.store.writer import Shard
-from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.workload import load_sweep
+from fastkf.usercode.stepping import trial
+from fastkf.usercode.stepping.sizes import Sizes
+from fastkf.usercode.stepping.trial import Trial
 from helpers import RANDOM, assert_same_bits, assert_same_numbers, read, stop_midway, sweep
 from traced import compare, script_of
 

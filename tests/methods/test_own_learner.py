@@ -14,7 +14,8 @@ import fastkf
 import learners
 import naive
 from fastkf.lanes.tracer.codegen.emit import compile_body
-from fastkf.learners.scripted import Sizes, storing
+from fastkf.usercode.stepping import storing
+from fastkf.usercode.stepping.sizes import Sizes
 from helpers import RANDOM, assert_same_bits, read, save, stop_midway, sweep
 
 SOURCE = '''

@@ -6,7 +6,7 @@ import pytest
 import fastkf
 import naive
 from fastkf.lanes import driver
-from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.workload import load_sweep
 from helpers import BOEING, RANDOM, SCALAR, read, sweep
 from marks import slow
 

@@ -10,7 +10,7 @@ import pytest
 import fastkf
 import learners
 import naive
-from fastkf.learners.scripted.sizes import Sizes
+from fastkf.usercode.stepping.sizes import Sizes
 from helpers import RANDOM, assert_same_bits, assert_same_numbers, stop_midway, sweep
 
 SOURCE = """

@@ -19,7 +19,7 @@ from fastkf.engine.runner import run_sweep
 from fastkf.learners.rls import LeastSquares
 from fastkf.store.store import Store
 from fastkf.store.writer import Shard
-from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.workload import load_sweep
 from helpers import (
     RANDOM,
     assert_same_bits,

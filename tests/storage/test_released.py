@@ -13,7 +13,7 @@ import pytest
 import fastkf
 import fastkf_analysis
 import released
-from fastkf.learners.own.meaning import Meaning
+from fastkf.usercode.meaning import Meaning
 from helpers import assert_same_numbers, read
 from marks import slow
 from released import DATA, DEFAULTS, EXPERIMENTS, FILTERS, ROWS, SWEEPS, corrected

@@ -19,7 +19,7 @@ from fastkf.store import rebuild
 from fastkf.store.store import Store
 from fastkf.store.writer import Shard, Writer
 from fastkf.sweep.forecast import Forecast
-from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.workload import load_sweep
 from helpers import assert_same_bits, parts, read, sweep
 
 ROUNDS = int(os.environ.get("FASTKF_TEST_ROUNDS", "3"))

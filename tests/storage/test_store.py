@@ -19,7 +19,7 @@ from fastkf.store.draft import Draft
 from fastkf.store.store import Inventory
 from fastkf.store.writer import Shard
 from fastkf.sweep.forecast import Forecast
-from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.workload import load_sweep
 from helpers import (
     RANDOM,
     ROOT,

@@ -130,7 +130,7 @@ def test_every_way_to_a_trial_uses_one_blas_thread(cli, monkeypatch):
             lambda: cli("run", save(TABLE), "--no-report"),
             lambda: fastkf.trace("out.h5"),
             lambda: cluster._piece(
-                origin.sweep, cluster._classes(work.sweep), identity.source_digest(), unit, 1
+                origin.sweep, cluster._classes(work.sweep), identity.code_digest(), unit, 1
             ),
         ):
             seen.clear()

@@ -12,8 +12,7 @@ import fastkf
 import fastkf_analysis
 import naive
 from fastkf import LinearSystem
-from fastkf.simulation.stages import rollout
-from fastkf.sweep import setups
+from fastkf.sources import linear
 from helpers import RANDOM, SCALAR, assert_same_bits, read, save, sweep
 from marks import slow
 from released import DATA
@@ -235,7 +234,7 @@ def test_a_grid_over_ahead_is_refused_with_the_way_to_get_it(refused):
 
 
 def test_a_run_whose_comparator_has_lost_its_way_says_so_and_has_no_verdict(cli, monkeypatch):
-    monkeypatch.setattr(setups, "require_precise", lambda *_: None)
+    monkeypatch.setattr(linear, "require_precise", lambda *_: None)
     learners = {"lost": ZERO["zero"] | {"system": ARMA}, "sound": {}}
     printed = cli("run", save(sweep("output", SCALAR, [100, 300, 1000], 16, learners)))
     assert "failed its own check for lost:" in printed
@@ -253,11 +252,15 @@ def test_noise_of_slightly_the_wrong_size_is_noticed_and_costs_the_verdict(
     task, scale, monkeypatch
 ):
     table = sweep(task, SCALAR, [1e3, 1e4, 1e5], 32, ZERO)
-    stage = rollout.plant_stage
+    stage = linear.plant.plant_stage
     with fastkf_analysis.load(fastkf.run(table, "sound.h5")) as result:
         assert not result.suspect.any()
         assert result.summary().verdict_sqrt["zero"] == "exceeds"
-    monkeypatch.setattr(rollout, "plant_stage", lambda *wires: stage(*wires[:-1], scale))
+    monkeypatch.setattr(
+        linear.plant,
+        "plant_stage",
+        lambda lanes, *wires: stage(lanes._replace(scale=scale), *wires),
+    )
     with fastkf_analysis.load(fastkf.run(table, "out.h5")) as result:
         assert result.suspect[0, -1]
         found = json.loads((result.report("report").parent / "summary.json").read_text())

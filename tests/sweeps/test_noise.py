@@ -8,7 +8,7 @@ from fastkf.common.seeds import generator_states
 from fastkf.lanes import random
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Program, Stage
-from fastkf.simulation.stages import noise
+from fastkf.sources import noise
 from helpers import BOEING, RANDOM, UNSTABLE, sweep, traced
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import fastkf
 import learners
-from fastkf.learners.scripted.trials import Trials
+from fastkf.usercode.stepping.trials import Trials
 from helpers import BOEING, RANDOM, SCALAR, assert_same_bits, read, save, stop_midway, sweep
 
 THINNED = {"rollout": "thinned", "gap": 64}

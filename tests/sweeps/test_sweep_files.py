@@ -9,8 +9,8 @@ import pytest
 import scipy.io
 
 import fastkf
-from fastkf.sweep.schema import load_sweep
-from fastkf.sweep.source import ready_sweeps
+from fastkf.sweep.reading import ready_sweeps
+from fastkf.sweep.workload import load_sweep
 from helpers import RANDOM, ROOT, SCALAR, python, read, save, sweep, toml
 
 CLEAN = sweep(horizons=[10, 1000], trials=1000)

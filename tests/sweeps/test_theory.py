@@ -7,7 +7,7 @@ import fastkf
 import fastkf_analysis
 from fastkf.simulation.units import Job
 from fastkf.sweep.forecast import Forecast
-from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.workload import load_sweep
 from helpers import BOEING, RANDOM, SCALAR, UNSTABLE, read, sweep
 
 LEARNERS = {

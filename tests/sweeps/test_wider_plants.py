@@ -14,7 +14,7 @@ import fastkf_analysis
 import naive
 from fastkf import LinearSystem
 from fastkf.sweep.forecast import Forecast
-from fastkf.sweep.schema import load_sweep
+from fastkf.sweep.workload import load_sweep
 from helpers import BOEING, RANDOM, SCALAR, UNSTABLE, read, sweep
 
 TRACKER = {"preset": "tracker"}

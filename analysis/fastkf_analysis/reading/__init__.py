@@ -1,4 +1,4 @@
 """What a result file holds. Start at `datasets`, the only module that opens it.
 
-`grid` then works out from the stored sweep which learner, plant and grid values each case has.
+`grid` then says which learner, plant and values each case has, also in an `older` result.
 """

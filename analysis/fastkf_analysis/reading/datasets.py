@@ -89,6 +89,7 @@ class Datasets:
                 self.task = str(file.attrs["task"])
                 self.sweep: dict[str, Any] = json.loads(file.attrs["sweep"])
                 _locate(self.sweep, path.resolve().parent)
+                self.grid: dict[str, Any] = json.loads(file.attrs.get("fastkf_grid", "{}"))
                 self.version = str(file.attrs.get("fastkf_version", ""))
                 self.notes = _notes(file)
                 self.builds = str(file.attrs.get("builds", "")).split()

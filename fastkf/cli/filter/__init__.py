@@ -43,9 +43,10 @@ def filter_file(
     """Learn a filter from a file of measurements, and write its predictions."""
     from fastkf.cli.filter import files, plot, report, targets
     from fastkf.cli.filter.scorecard import Scorecard
+    from fastkf.files import open_series
+    from fastkf.files.columns import Request
     from fastkf.online.filter import OnlineFilter
-    from fastkf.sweep.source import assigned
-    from fastkf.tables import open_series
+    from fastkf.sweep.reading import assigned
 
     data, asked = data.expanduser(), [_split(outputs), _split(states), _split(inputs)]
     if not asked[0]:
@@ -65,7 +66,7 @@ def filter_file(
     kind, written = "filtered" if current and asked[1] else "predicted", targets.beside(out)
 
     wanted = [name for names in asked for name in names]
-    with open_series(data, wanted, _split(time), missing or (), decimal, sheet) as series:
+    with open_series(data, Request(wanted, _split(time), missing or (), decimal, sheet)) as series:
         groups = iter(series.names)
         chosen = [[name for _ in names for name in next(groups)] for names in asked]
         every, roles = [name for names in chosen for name in names], files.Roles(*map(len, chosen))

@@ -9,9 +9,9 @@ import numpy as np
 from fastkf.cli.filter.scorecard import Scorecard
 from fastkf.cli.filter.suspects import Extremes
 from fastkf.common.errors import InputError, log
+from fastkf.files.columns import Chunk, Series
+from fastkf.files.numbers import marks_that_fit
 from fastkf.online.filter import OnlineFilter
-from fastkf.tables.columns import Chunk, Series
-from fastkf.tables.numbers import marks_that_fit
 
 _STEPS = 2**14  # that are run at once
 

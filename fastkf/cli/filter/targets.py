@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from fastkf.common.atomic import destination, replacing
 from fastkf.common.errors import InputError
-from fastkf.tables.time.names import is_copied, role
+from fastkf.files.time.names import is_copied, role
 
 PLOT_MARK = "fastkf filter"
 

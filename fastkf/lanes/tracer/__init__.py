@@ -16,5 +16,5 @@
 One rule keeps it right: what is not understood is not compiled. A way that meets one of the
 `errors` or `blind_spots`, or that leaves the object in another form, ends in an exit. So does a
 lane with a number on which Python might do otherwise. The caller must then take that step with a
-real object. `released` reads the state that earlier releases stored.
+real object.
 """

@@ -21,9 +21,9 @@ from fastkf.lanes.simd import address_of, by_lane, call, to_flags
 from fastkf.learners import taps
 from fastkf.learners.auto import refit, safeguard, search, sums
 from fastkf.learners.auto.memory import FEW, GROUP, WANTED, Settings, State
-from fastkf.learners.base import FORGETS, Demand, Epoch, Learner, Needs
+from fastkf.learners.base import FORGETS, Demand, Epoch, Learner, Needs, Running
 from fastkf.learners.taps import Signals
-from fastkf.model.problem import BareProblem
+from fastkf.model.problem import Problem
 
 _HEAD = 6  # lags, which hold all that grows without bound
 _WATCHED = 5.0  # labels of outputs that are scored after each refit
@@ -104,7 +104,7 @@ class Auto(Learner):
     takes_weights: ClassVar[bool] = True
     needs: ClassVar[Needs] = Needs("wild values", lags=None, scaled_labels=True)
 
-    def revision(self, problem: BareProblem, epoch: Epoch) -> int:
+    def revision(self, problem: Problem, epoch: Epoch) -> int:
         return 2
 
     @property
@@ -131,25 +131,25 @@ class Auto(Learner):
     def chooses_lags(self) -> bool:
         return self.lags == "auto"
 
-    def wanted_lags(self, problem: BareProblem, length: int) -> np.ndarray:
+    def wanted_lags(self, problem: Problem, length: int) -> np.ndarray:
         if self.chooses_lags():
             return np.array([min(max(_FEATURES // problem.channels, 1), _LAGS)])
         return super().wanted_lags(problem, length)
 
-    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
+    def demand(self, problem: Problem, epoch: Epoch) -> Demand:
         m, d = problem.features(epoch.lags), problem.rows
         slides, labels = problem.dense and not self._forgets, epoch.length / epoch.period
         moments = (d + 2 * problem.channels) * m if slides else m * m * epoch.labelled
         refits = 5 * m**3 * (np.log1p(labels) + labels * (1 - (self.forgetting or 1))) / epoch.steps
         return Demand(d * m + moments + refits, 4 * m * (m + d))
 
-    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> list[Stage]:
-        *early, last = super().stages(batch, problem, epoch, signals)
+    def stages(self, batch: Batch, problem: Any, epoch: Epoch, signals: Signals) -> Running:
+        *early, last = (found := super().stages(batch, problem, epoch, signals)).stages
         if early and last.settings.may_wake:
             early = [early[0]._replace(kernel=forecast, settings=last.settings, state=last.state)]
-        return [*early, last]
+        return found._replace(stages=[*early, last])
 
-    def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
+    def stage(self, batch: Batch, problem: Problem, epoch: Epoch, signals: Signals) -> Stage:
         d, m, q = problem.rows, signals.features, problem.channels
         lanes = batch.lanes
         kept, lead = min(search.SPARE + d, 12), -(-(d + 2 * q) // GROUP) * GROUP

@@ -11,10 +11,11 @@ import numpy as np
 from fastkf.common.settings import choice, positive
 from fastkf.lanes.memory import Batch, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.learners.base import Constants, Demand, Epoch, Learner, Load, has_alpha0, is_alpha0
+from fastkf.learners.base import Demand, Epoch, Learner, Load
+from fastkf.learners.constants import Constants, has_alpha0, is_alpha0
 from fastkf.learners.ogd import algorithm, blocked
 from fastkf.learners.taps import SPAN, Signals
-from fastkf.model.problem import BareProblem
+from fastkf.model.problem import Problem
 
 _PLAIN_STEP = {"inverse": {"output": 1.8, "state": 0.5}, "sqrt": {"output": 1.0, "state": 0.5}}
 """c·tr Γ, so that only the first few steps can overshoot."""
@@ -45,7 +46,7 @@ class GradientDescent(Learner, Constants):
             return self.step is None
         return self.schedule == "implicit" and self.alpha0 is None
 
-    def revision(self, problem: BareProblem, epoch: Epoch) -> int:
+    def revision(self, problem: Problem, epoch: Epoch) -> int:
         if self.is_scaled() and (
             self._is_plain or not is_alpha0(self.convexity(problem, epoch.lags), problem)
         ):
@@ -56,7 +57,7 @@ class GradientDescent(Learner, Constants):
     def depends_on_horizon(self, task: str) -> bool:
         return self._step_has_horizon(task) or super().depends_on_horizon(task)
 
-    def ball(self, problem: BareProblem) -> np.ndarray:
+    def ball(self, problem: Problem) -> np.ndarray:
         if not isinstance(self.radius, str):
             return np.array([self.radius])
         user = "radius = 'theorem'"
@@ -72,7 +73,7 @@ class GradientDescent(Learner, Constants):
             return math.sqrt(problem.outputs) * self.constant(problem, "psi", user) * radius
         return math.sqrt(min(problem.outputs, problem.states)) * radius
 
-    def _balance(self, problem: BareProblem) -> np.ndarray | None:
+    def _balance(self, problem: Problem) -> np.ndarray | None:
         """The theorem's radius depends on the outputs' units. Unless it is the paper's or rests on
         stated numbers, it is taken with y times this, which makes λ_min(V) equal to λ_min(W).
         """
@@ -87,20 +88,20 @@ class GradientDescent(Learner, Constants):
         stated = (self.alpha0, self.sigma_bar, self.psi, self.radius)
         return self.radius == math.inf or not any(isinstance(value, float) for value in stated)
 
-    def _metric(self, problem: BareProblem, lags: int) -> np.ndarray:
+    def _metric(self, problem: Problem, lags: int) -> np.ndarray:
         """By channel. A default step treats inputs as if they were in the outputs' units."""
         if self.is_scaled() and self._has_own_ball():
             return problem.scales(lags).metric
         return np.ones((1, problem.channels))
 
-    def _trace(self, problem: BareProblem, lags: int) -> np.ndarray:
+    def _power(self, problem: Problem, lags: int) -> np.ndarray:
         """tr Γ."""
         return problem.by_feature(problem.powers() * self._metric(problem, lags), lags).sum(axis=1)
 
-    def coefficient(self, problem: BareProblem, epoch: Epoch) -> np.ndarray:
+    def coefficient(self, problem: Problem, epoch: Epoch) -> np.ndarray:
         """The limit of j η_j, or of √j η_j under the `sqrt` schedule."""
         if self._is_plain and self.step is None:
-            return _PLAIN_STEP[self.schedule][problem.task] / self._trace(problem, epoch.lags)
+            return _PLAIN_STEP[self.schedule][problem.task] / self._power(problem, epoch.lags)
         value = np.array([self.step or 1.0])
         if self.schedule == "theorem" and self.alpha0 is None:
             value = value / self.constant(problem, "alpha0", "schedule = 'theorem'") * 2
@@ -114,23 +115,42 @@ class GradientDescent(Learner, Constants):
     def _step_has_horizon(self, task: str) -> bool:
         return self.schedule in ("paper", "theorem") and task == "output"
 
-    def tuning(self, problem: BareProblem, epoch: Epoch) -> Epoch:
-        return epoch if self._step_has_horizon(problem.task) else super().tuning(problem, epoch)
+    def epochs(self, problem: Problem, horizon: int, test: int = 0) -> list[Epoch]:
+        epochs, tuned = super().epochs(problem, horizon), self._step_has_horizon(problem.task)
+        return [epoch._replace(tuned=True) for epoch in epochs] if tuned else epochs
 
-    def rests_on_alpha0(self) -> bool:
-        return self.alpha0 is None and self.schedule == "theorem"
+    def figures(self, problem: Problem) -> dict[str, float]:
+        rests = self.alpha0 is None and self.schedule == "theorem" and has_alpha0(problem)
+        alpha0 = float(problem.alpha0.min()) if rests else math.nan
+        return {"radius": float(self.ball(problem).max()), "alpha0": alpha0}
+
+    def warnings(self, truth: Any, epoch: Epoch, horizon: int, curvature: float) -> list[str]:
+        if truth.follows_model and not truth.loop.stationary:
+            return [
+                "gradient descent has linear regret where outputs grow without bound, as this "
+                "plant's do. Use method = 'auto' or 'rls'."
+            ]
+        rate = 4 * self.coefficient(truth, epoch).min() * curvature
+        mixed = self.is_scaled() and truth.inputs  # Γ is not in the step's own units
+        if not rate < 1 or self.schedule == "sqrt" or mixed:
+            return []
+        return [
+            f"the step is too small for a logarithmic rate. At T = {horizon:,}, "
+            f"4cλ_min(Γ) = {rate:.2g} is below 1, so regret will grow as a power of T. "
+            "Raise step, or use schedule = 'implicit' with step ≥ 1."
+        ]
 
     def load(self, problem: Any, epoch: Epoch) -> Load:
         """2 η tr Γ."""
-        size = (2 * self.coefficient(problem, epoch) * self._trace(problem, epoch.lags)).max()
+        size = (2 * self.coefficient(problem, epoch) * self._power(problem, epoch.lags)).max()
         return Load(float(size), 0.5 if self.schedule == "sqrt" else 1.0)
 
-    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
+    def demand(self, problem: Problem, epoch: Epoch) -> Demand:
         self.coefficient(problem, epoch)
         size = problem.rows * problem.features(epoch.lags)
         return Demand(size + (1.5 * size + 40) * epoch.labelled, size)
 
-    def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
+    def stage(self, batch: Batch, problem: Problem, epoch: Epoch, signals: Signals) -> Stage:
         others = {"sqrt": algorithm.SQRT, "implicit": algorithm.IMPLICIT}
         schedule = others.get(self.schedule, algorithm.INVERSE)
         constant, radius = self.coefficient(problem, epoch), self.ball(problem)

@@ -10,10 +10,11 @@ import numpy as np
 from fastkf.common.settings import positive
 from fastkf.lanes.memory import Batch, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.learners.base import FORGETS, Constants, Demand, Epoch, Learner, Needs, is_alpha0
+from fastkf.learners.base import FORGETS, Demand, Epoch, Learner, Needs
+from fastkf.learners.constants import Constants, is_alpha0
 from fastkf.learners.rls.algorithm import Settings, State, learn
 from fastkf.learners.taps import SPAN, Signals
-from fastkf.model.problem import BareProblem
+from fastkf.model.problem import Problem
 
 _WIDEST = 30  # times its own penalty, that an output's innovations may be
 
@@ -30,7 +31,7 @@ class Ridge(Learner, Constants):
         ridge = {} if "alpha0" in given else {"ridge": 1.0}
         return {"lag_decay": 0.8} | ridge if scaled and task == "state" else {}  # labels are few
 
-    def prior(self, problem: BareProblem, lags: int, count: int) -> np.ndarray:
+    def prior(self, problem: Problem, lags: int, count: int) -> np.ndarray:
         """One over the penalty of each of `count` features. One beyond z is an intercept."""
         m = problem.features(lags)
         if self.ridge is not None:
@@ -41,7 +42,7 @@ class Ridge(Learner, Constants):
         weights = np.append(weights, [1] * (m - len(weights)) + [1e4] * (count - m))
         return weights / np.pad(ridge, ((0, 0), (0, count - m)), "edge")
 
-    def _variances(self, problem: BareProblem, lags: int) -> np.ndarray:
+    def _variances(self, problem: Problem, lags: int) -> np.ndarray:
         """By channel. With α alone, an output in far smaller units would go all but unpenalised."""
         least = self.convexity(problem, lags)[:, None]
         if self.alpha0 is not None:
@@ -52,16 +53,16 @@ class Ridge(Learner, Constants):
     def is_scaled(self) -> bool:
         return self.alpha0 is None and self.ridge is None
 
-    def revision(self, problem: BareProblem, epoch: Epoch) -> int:
+    def revision(self, problem: Problem, epoch: Epoch) -> int:
         return self.is_scaled() and not is_alpha0(self._variances(problem, epoch.lags), problem)
 
-    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
+    def demand(self, problem: Problem, epoch: Epoch) -> Demand:
         m, d = problem.features(epoch.lags), problem.rows
         self.prior(problem, epoch.lags, m)
         update = (1.7 if problem.dense else 2.5) * m * m + 2 * d * m
         return Demand(d * m + update * epoch.labelled, m * (m // 2 + d))
 
-    def start(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> State:
+    def start(self, batch: Batch, problem: Problem, epoch: Epoch, signals: Signals) -> State:
         m = signals.features
         diagonal = batch.each(self.prior(problem, epoch.lags, m))
         return State(batch.lanes(signals.rows, m), batch.lanes(m * (m - 1) // 2 + 1), diagonal)
@@ -74,7 +75,7 @@ class LeastSquares(Ridge):
     def cannot_weigh(self) -> str | None:
         return FORGETS if self.forgetting < 1 else None
 
-    def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
+    def stage(self, batch: Batch, problem: Problem, epoch: Epoch, signals: Signals) -> Stage:
         prior = batch.each(self.prior(problem, epoch.lags, signals.features))
         span = Fixed(SPAN if signals.dense and self.forgetting == 1 else 1)
         gain = batch.scratch("gain", span, signals.features)

@@ -9,12 +9,12 @@ from fastkf.common.errors import InputError
 from fastkf.common.settings import whole
 from fastkf.lanes.memory import Batch
 from fastkf.lanes.program import Stage
-from fastkf.learners.base import Demand, Epoch, Needs
+from fastkf.learners.base import Demand, Epoch, Idling, Needs
 from fastkf.learners.rls import Ridge
 from fastkf.learners.subspace import algorithm
 from fastkf.learners.taps import Signals
 from fastkf.model.matrices import MAX_SIZE
-from fastkf.model.problem import BareProblem
+from fastkf.model.problem import Problem
 
 
 class Subspace(Ridge):
@@ -26,8 +26,9 @@ class Subspace(Ridge):
     def check(self, task: str) -> None:
         if task != "state":
             raise InputError("method 'subspace' is for the state task. For outputs, use 'rls'.")
+        super().check(task)
 
-    def sizes(self, problem: BareProblem, epoch: Epoch) -> tuple[int, int, int]:
+    def sizes(self, problem: Problem, epoch: Epoch) -> tuple[int, int, int]:
         """The order, the steps of future, and the length of the window (z, future)."""
         if problem.inputs and problem.ahead > 1:
             raise InputError("'subspace' takes known inputs or ahead, but not both. Use 'auto'.")
@@ -40,20 +41,22 @@ class Subspace(Ridge):
             )
         return min(order, p * future, p * epoch.lags), future, p * (epoch.lags + future)
 
-    def idle_between_labels(self, problem: BareProblem, epoch: Epoch) -> bool:
-        return False
+    def between_labels(self, problem: Problem, epoch: Epoch) -> Idling:
+        return "remembers"
 
-    def memory(self, problem: BareProblem, epoch: Epoch) -> int:
-        return epoch.lags + self.sizes(problem, epoch)[1]
+    def epochs(self, problem: Problem, horizon: int, test: int = 0) -> list[Epoch]:
+        return [
+            e._replace(reach=self.sizes(problem, e)[1]) for e in super().epochs(problem, horizon)
+        ]
 
-    def demand(self, problem: BareProblem, epoch: Epoch) -> Demand:
+    def demand(self, problem: Problem, epoch: Epoch) -> Demand:
         order, _, window = self.sizes(problem, epoch)
         operations, numbers, *_ = super().demand(problem, epoch)
         per_label = window * (window + 3 * order + order * problem.states) + 4 * order**3
         operations += window * problem.channels + per_label * epoch.labelled
         return Demand(operations, numbers + 3 * window**2)
 
-    def stage(self, batch: Batch, problem: BareProblem, epoch: Epoch, signals: Signals) -> Stage:
+    def stage(self, batch: Batch, problem: Problem, epoch: Epoch, signals: Signals) -> Stage:
         order, future, window = self.sizes(problem, epoch)
         n, p, m = problem.rows, problem.channels, signals.features
         both = 2 * order  # variates, of the past and of the future

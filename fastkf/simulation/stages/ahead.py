@@ -1,13 +1,13 @@
-"""What a learner sees when it predicts H steps ahead: older outputs, and labels that come late."""
+"""What a learner sees at other times than its own: older outputs, late labels and early inputs."""
 
 from typing import NamedTuple
 
 from fastkf.lanes.linalg import copy
 from fastkf.lanes.memory import BLOCK, Batch, Buffer, Fixed
 from fastkf.lanes.program import Stage
-from fastkf.lanes.simd import Array
+from fastkf.lanes.simd import Array, shifted
 from fastkf.learners.taps import Signals
-from fastkf.model.problem import BareProblem
+from fastkf.model.problem import Problem
 
 
 class Window(NamedTuple):
@@ -66,8 +66,34 @@ def hold_back(
             copy(state.label[slot], signals.label[step], delay.rows)
 
 
+class Early(NamedTuple):
+    outputs: int
+    channels: int
+    memory: int
+
+
+class Past(NamedTuple):
+    history: Array
+
+
+class Rows(NamedTuple):
+    source: Array
+
+
+def bring_inputs_forward(
+    settings: Early, state: Past, signals: Rows, start: int, first: int, last: int
+) -> None:
+    """Row t is (y_t, η_{t+1}), so it is whole only once step t + 1 has begun."""
+    p, q, memory = settings.outputs, settings.channels, settings.memory
+    copy(state.history[0], state.history[last], memory * q)
+    for step in range(last):
+        row = signals.source[step]
+        copy(shifted(state.history[memory + step - 1], p), shifted(row, p), q - p)
+        copy(state.history[memory + step], row, p)
+
+
 def late_signals(
-    batch: Batch, problem: BareProblem, lags: int, history: Buffer, signals: Signals
+    batch: Batch, problem: Problem, lags: int, history: Buffer, signals: Signals
 ) -> tuple[list[Stage], Signals]:
     """Row 0 of `history` is where step 0's z would begin if H were 1, less 2 (H − 1) rows."""
     delay, d = problem.ahead - 1, signals.rows

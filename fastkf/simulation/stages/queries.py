@@ -39,22 +39,6 @@ class Asked(NamedTuple):
     asked: Array  # [step]: the flags of the lanes that query
 
 
-class Sensor(NamedTuple):
-    states: int
-    factor: Array  # of the label's error
-
-
-class SensorState(NamedTuple):
-    generator: Array
-
-
-class SensorSignals(NamedTuple):
-    asked: Array
-    path: Array
-    draws: Array  # scratch
-    label: Array
-
-
 class Training(NamedTuple):
     end: int
     dense: int
@@ -122,25 +106,6 @@ def query(
         _choose_next(schedule, state, mask, start + step + 1)
 
 
-def measure(
-    sensor: Sensor, state: SensorState, signals: SensorSignals, start: int, first: int, last: int
-) -> None:
-    """The label is x + ṽ. Lanes that did not ask get a value that nothing may use."""
-    n, draws = sensor.states, signals.draws
-    for step in range(first, last):
-        if signals.asked[step]:
-            mask = to_mask(signals.asked[step], draws)
-            for k in range(0, n, 2):
-                radius = random.draw(state.generator, mask)
-                angle = random.draw(state.generator, mask)
-                draws[k], draws[k + 1] = random.normal_pair(radius, angle)
-            for i in range(n):
-                label = signals.path[step, i]
-                for k in range(n):
-                    label = fma(sensor.factor[i, k], draws[k], label)
-                signals.label[step, i] = label
-
-
 def withhold(
     training: Training, state: tuple[()], signals: Gate, start: int, first: int, last: int
 ) -> None:
@@ -168,16 +133,6 @@ def query_stage(
     generator = batch.each(generator_states(seed, trials, 2 + 2 * epoch.number))
     state = ScheduleState(generator, batch.lanes(1), batch.lanes(1), batch.lanes(1))
     return Stage(query, schedule, state, Asked(asked))
-
-
-def sensor_stage(
-    batch: Batch, factor: np.ndarray, generator: Buffer, asked: Buffer, path: Buffer, label: Buffer
-) -> Stage:
-    """`factor` is a stack: of one for all trials, or of one for each."""
-    n = factor.shape[1]
-    wires = SensorSignals(asked, path, batch.scratch("label noise", n + 1), label)
-    sensor = Sensor(batch.size(n), batch.matrix(factor))
-    return Stage(measure, sensor, SensorState(generator), wires)
 
 
 def until(batch: Batch, end: int, signals: Signals) -> tuple[Stage, Signals]:

@@ -1,4 +1,4 @@
-"""Regret, excess and loss at the checkpoints, and a recorder for traces.
+"""Regret, excess and loss at the checkpoints, and a tape for traces.
 
 With d = comparator − prediction, the excess is Σ ‖d‖², and the regret is the excess plus
 2 Σ d·(truth − comparator). That form never subtracts one large sum from another.
@@ -41,7 +41,7 @@ class Signals(NamedTuple):
     projected: Array  # cleared once counted
 
 
-class Recorder(NamedTuple):
+class Taping(NamedTuple):
     columns: int
     length: int  # of the tape, a whole number of blocks
 
@@ -111,10 +111,10 @@ def blank_state(batch: Batch, checkpoints: int) -> State:
     return State(batch.integers(1), *sums, *losses)
 
 
-def record(
-    recorder: Recorder, state: tuple[()], signals: Tape, start: int, first: int, last: int
+def to_tape(
+    taping: Taping, state: tuple[()], signals: Tape, start: int, first: int, last: int
 ) -> None:
     """Copy a signal to a tape that wraps round."""
     for step in range(first, last):
-        for i in range(recorder.columns):
-            signals.tape[start % recorder.length + step, i] = signals.source[step, i]
+        for i in range(taping.columns):
+            signals.tape[start % taping.length + step, i] = signals.source[step, i]

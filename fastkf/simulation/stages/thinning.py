@@ -17,7 +17,7 @@ from fastkf.lanes.program import FOREVER, Stage
 from fastkf.lanes.simd import Array, fma
 from fastkf.learners import taps
 from fastkf.learners.base import Epoch
-from fastkf.model.problem import Problem
+from fastkf.model.problem import LinearProblem
 
 
 class Settings(NamedTuple):
@@ -81,12 +81,11 @@ def blank_signals(batch: Batch, y: Buffer, comparator: Buffer, learner: taps.Sig
 
 
 def stages(
-    batch: Batch, problem: Problem, epoch: Epoch, learner: taps.Signals, signals: Signals
+    batch: Batch, problem: LinearProblem, epoch: Epoch, learner: taps.Signals, signals: Signals
 ) -> list[Stage]:
-    any_lags = Batch(batch.trials, batch.width, specialise=False)
-    best = any_lags.matrix(problem.stationary.best_taps(epoch.lags))
+    best = problem.stationary.best_taps(epoch.lags)
     return [
-        taps.frozen_stage(best, learner._replace(prediction=signals.best)),
+        taps.fixed_stage(batch, best, learner._replace(prediction=signals.best)),
         Stage(shrink, Settings(learner.rows, _switches(batch, epoch)), (), signals),
     ]
 
