@@ -16,10 +16,10 @@ demo: $(VENV)/.base
 	$(BIN)/fastkf run paper-state -o results/paper-state.h5
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow $(ARGS)
 
 fuzz: $(VENV)/.dev
 	cd tests && $(BIN)/python -m fuzz $(ARGS)

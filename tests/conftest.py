@@ -1,12 +1,26 @@
+import gc
 import logging
 import signal
 import sys
 
 import pytest
+from matplotlib.figure import Figure
 
 from fastkf.cli import main
 from fastkf.engine.stopping import SIGNALS
 from helpers import files
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection goes through all that has been imported
+
+
+@pytest.fixture(autouse=True)
+def _blank_figures(request, monkeypatch):
+    """A figure is built, but only a test that is marked `renders` pays for painting it."""
+    if not request.node.get_closest_marker("renders"):
+        save = Figure.savefig
+        monkeypatch.setattr(Figure, "savefig", lambda _, *a, **k: save(Figure((1, 1)), *a, **k))
 
 
 @pytest.fixture(autouse=True)

@@ -13,8 +13,7 @@ import numpy as np
 
 import fastkf
 from fastkf.engine.local import Local
-from fastkf.engine.replay import Replay
-from fastkf.engine.trace import write_trace
+from fastkf.engine.trace import Replay, write_trace
 from fastkf.lanes import driver
 
 ROOT = Path(__file__).parents[1]

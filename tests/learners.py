@@ -556,7 +556,7 @@ class Replays(Linear):
     def update(self, z, label):
         self.batch.append((z.copy(), label + self.rng.normal(0, 0.01 + abs(z[0]), len(label))))
         self.log.append({"size": max(0.1, z @ z), "taps": self.w.copy()})
-        if len(self.batch) == 7:
+        if len(self.batch) == 50:
             for pair in reversed(self.batch):
                 super().update(*pair)
             self.batch = self.batch[-2:]

@@ -135,6 +135,7 @@ def test_every_public_name_is_documented():
         assert member.startswith("_") or f"`{member}" in page
 
 
+@pytest.mark.slow
 def test_the_example_runs_as_a_notebook(monkeypatch):
     import jupytext
     import nbclient

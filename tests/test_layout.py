@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 
 import pytest
 
@@ -97,3 +98,11 @@ def test_the_online_filter_knows_no_method_by_name_and_touches_no_learners_array
 def test_the_filter_of_a_known_plant_stands_apart_from_the_online_filter():
     shared = set(imports("fastkf.online.kalman")) & set(within("fastkf.online"))
     assert shared == {"fastkf.online.arrays", "fastkf.online.names"}
+
+
+def test_no_two_classes_have_one_name():
+    """But for the arguments that every kernel has, and the keys that every rival has."""
+    classes = (node for module in MODULES for node in nodes(module))
+    names = Counter(node.name for node in classes if isinstance(node, ast.ClassDef))
+    twice = {name for name, count in names.items() if count > 1 and name[0] != "_"}
+    assert twice == {"Settings", "State", "Signals", "Keys"}

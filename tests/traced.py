@@ -112,7 +112,7 @@ def compare(kind, steps, seed=0, script=None):
         except Mistake as mistake:
             assert type(mistake.args[0]) in [type(outcome) for outcome, _ in expected]
             return 0.0
-        for lane, record in enumerate(stage.records(0)):
+        for lane, record in enumerate(stage.saved(0)):
             found = saving.learner(script, record), predictions[lane]
             wanted = _survivor(*expected[lane])
             if wrong := differences(found, wanted):

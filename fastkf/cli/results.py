@@ -141,8 +141,7 @@ def trace(
     ] = None,
 ) -> None:
     """Run one trial again, and write down every step of it."""
-    from fastkf.engine.replay import Replay
-    from fastkf.engine.trace import write_trace
+    from fastkf.engine.trace import Replay, write_trace
 
     write_trace(Replay(path, case, horizon, trial, sweep), out, overwrite)
     print(f"Trace: {out}")

@@ -16,7 +16,7 @@ from fastkf.lanes import driver
 from fastkf.lanes.memory import BLOCK, WIDTH
 from fastkf.older.snapshots import named, with_objects
 from fastkf.simulation import snapshots
-from fastkf.simulation.units import DONE, DRAWN, ROLLOUT, Fields, Finished, Job, Owner, State, Unit
+from fastkf.simulation.units import DONE, DRAWN, ROLLOUT, Fields, Job, Outcome, Owner, Stopped, Unit
 from fastkf.store.origin import Origin
 from fastkf.store.parts import Part
 from fastkf.store.redo import Disagreement
@@ -49,27 +49,27 @@ class Auditor:
         due = dict.fromkeys(case for case in kept if self._is_due(origin, case))
         samples = stored.samples(due) if due else ()
         by_reach = sorted(samples, key=lambda r: (self._reach(origin, r.job), r.horizon))
-        for record in {record.case: record for record in by_reach}.values():
-            row = int(np.argmax(record.status == DONE))
-            self._compare(origin, record.job, record.trial[row], record.excess[row])
+        for outcome in {outcome.case: outcome for outcome in by_reach}.values():
+            row = int(np.argmax(outcome.status == DONE))
+            self._compare(origin, outcome.job, outcome.trial[row], outcome.excess[row])
         setups, longest = self._work.setups, self._work.sweep.horizons[-1]
         reading = {case for case in due if setups[Job(case, longest)].reads_files}
-        for record in stored.records() if reading else ():
-            if record.case in reading and DRAWN in record.more:
-                self._compare_drawn(record)
+        for outcome in stored.outcomes() if reading else ():
+            if outcome.case in reading and DRAWN in outcome.more:
+                self._compare_drawn(outcome)
 
-    def _compare_drawn(self, record: Finished) -> None:
+    def _compare_drawn(self, outcome: Outcome) -> None:
         """Every trial, as each may read a file of its own."""
-        setups, job = self._work.setups, record.job
+        setups, job = self._work.setups, outcome.job
         case = self._work.sweep.cases[job.case]
         known = self._drawn[case.source, case.belief, case.source.per_horizon and job.horizon]
-        new = np.array([trial for trial in record.trial.tolist() if trial not in known], int)
+        new = np.array([trial for trial in outcome.trial.tolist() if trial not in known], int)
         for first in range(0, len(new), _TOGETHER):
             trials = new[first : first + _TOGETHER]
             found = setups.for_trials([job], trials)[job].digests(trials)
             known.update(zip(trials.tolist(), found, strict=True))
-        now = np.array([known[trial] for trial in record.trial.tolist()])
-        if (changed := record.trial[abs(now - record.more[DRAWN]) > _SAME]).size:
+        now = np.array([known[trial] for trial in outcome.trial.tolist()])
+        if (changed := outcome.trial[abs(now - outcome.more[DRAWN]) > _SAME]).size:
             why = f"draw now gives other numbers for trial {changed[0]} of learners.{job.case}"
             raise Disagreement(job.case, f"{why}, so what it reads has changed")
 
@@ -88,14 +88,14 @@ class Auditor:
             )
         if not kept:
             return None
-        unit = unit._replace(state=State(unit.clock, fitting)).only(kept)
+        unit = unit._replace(state=Stopped(unit.clock, fitting)).only(kept)
         stopped = self._work.simulation(unit)
         for job in (owner[0] for owner in fitting if owner and owner[0] in kept):
             if self._is_due(origin, job.case):
                 self._compare(origin, job, unit.trials[0], stopped.excess_so_far(job))
         return unit
 
-    def _fitting(self, unit: Unit, state: State) -> dict[Owner, Fields]:
+    def _fitting(self, unit: Unit, state: Stopped) -> dict[Owner, Fields]:
         owners: Iterable[Owner] = state.owners
         if flat := state.flat:
             if not set(flat.jobs) <= set(self._work.sweep.jobs):

@@ -15,7 +15,7 @@ from fastkf.lanes.crew import Crew
 from fastkf.lanes.memory import WIDTH
 from fastkf.learners.base import Tapped
 from fastkf.simulation.simulation import Simulation
-from fastkf.simulation.units import PENDING, Finished, Job, Unit
+from fastkf.simulation.units import PENDING, Job, Outcome, Unit
 from fastkf.store.store import Inventory
 from fastkf.store.writer import Shard
 from fastkf.sweep.costs import SECONDS_PER_OPERATION
@@ -27,8 +27,8 @@ UNIT_BYTES = 12 * 2**20
 _UNIT_SECONDS = 10.0  # for each thread that works on the unit
 _AHEAD = 3  # units whose plants are prepared, each on a thread
 _MAX_CHAINS = 64  # in a unit
-_COPIED = 1024  # trials in a record
-_BRIEF, _WORTH_STORING = 2e-4, 64  # seconds for a trial of a chain; trials in its records
+_COPIED = 1024  # trials in a outcome
+_BRIEF, _WORTH_STORING = 2e-4, 64  # seconds for a trial of a chain; trials in its outcomes
 _NARROW, _WIDE = WIDTH // 2, 2 * WIDTH
 _DEEP_PIPELINES = ("znver5",)  # processors on which wide tiles are faster
 _WORTH_COMPILING = 0.2  # seconds of work, below which a second width of tile never pays
@@ -106,13 +106,13 @@ class Backlog:
             self._prepared.popleft()
         return self._next.popleft()
 
-    def copied(self, record: Finished) -> Iterator[Finished]:
+    def copied(self, outcome: Outcome) -> Iterator[Outcome]:
         """It, and the same for each trial that it stands for."""
-        yield record
-        if record.job in self._copies:
-            rest = np.setdiff1d(self._copies.pop(record.job), record.trial)
+        yield outcome
+        if outcome.job in self._copies:
+            rest = np.setdiff1d(self._copies.pop(outcome.job), outcome.trial)
             for first in range(0, len(rest), _COPIED):
-                yield record.repeated(rest[first : first + _COPIED])
+                yield outcome.repeated(rest[first : first + _COPIED])
 
     def snapshots(self) -> list[Unit]:
         return [unit for unit in self._next if unit.state is not None]

@@ -16,7 +16,7 @@ from fastkf.engine.backlog import Backlog
 from fastkf.engine.connection import Connection
 from fastkf.engine.stopping import Stop
 from fastkf.lanes import driver
-from fastkf.simulation.units import Finished, Job, Unit
+from fastkf.simulation.units import Job, Outcome, Unit
 from fastkf.sweep.reading import with_keys
 from fastkf.sweep.settings import Sweep
 from fastkf.sweep.workload import Workload, load_sweep
@@ -51,7 +51,7 @@ def _piece(
     unit: Unit,
     seconds: float,
     plain: tuple[str, ...] = (),
-) -> tuple[Unit, list[Finished], str]:
+) -> tuple[Unit, list[Outcome], str]:
     """Runs on one of a worker's threads, and starts no other. Also returns its build."""
     if identity.code_digest() != digest:
         raise RunError(
@@ -105,7 +105,7 @@ class Cluster:
     def snapshots(self) -> list[Unit]:
         return [sent.unit for sent in self._submissions if sent.unit.state is not None]
 
-    def advance(self, backlog: Backlog, seconds: float) -> Iterator[Finished]:
+    def advance(self, backlog: Backlog, seconds: float) -> Iterator[Outcome]:
         with self._stop.at_once():
             self._count_slots()
         while len(self._submissions) < 2 * self.slots and backlog.has():
@@ -132,11 +132,11 @@ class Cluster:
         except Exception as error:
             raise self._connection.lost(error) from None
 
-    def _collect(self, submission: _Submission) -> Iterator[Finished]:
+    def _collect(self, submission: _Submission) -> Iterator[Outcome]:
         future, submission.future = submission.future, None
         try:
             with self._stop.at_once():
-                unit, records, build = future.result()
+                unit, outcomes, build = future.result()
         except self._connection.dask.KilledWorker:
             submission.failures += 1
             if submission.failures < _ATTEMPTS:
@@ -152,10 +152,10 @@ class Cluster:
         self.builds.add(build)
         self.steps += unit.steps() - submission.unit.steps()
         submission.unit, submission.failures = unit, 0
-        for record in records:
-            if record.job not in submission.reported:
-                submission.reported.add(record.job)
-                yield record
+        for outcome in outcomes:
+            if outcome.job not in submission.reported:
+                submission.reported.add(outcome.job)
+                yield outcome
         if len(submission.reported) == len(unit.jobs):
             self._submissions = [other for other in self._submissions if other is not submission]
 

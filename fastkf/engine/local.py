@@ -10,7 +10,7 @@ from fastkf.engine.stopping import Stop
 from fastkf.lanes import driver
 from fastkf.lanes.crew import Crew
 from fastkf.simulation.simulation import Simulation
-from fastkf.simulation.units import Finished, Unit
+from fastkf.simulation.units import Outcome, Unit
 from fastkf.sweep.workload import Workload
 
 _ROUND = 0.25  # seconds between looks at signals and progress
@@ -36,7 +36,7 @@ class Local:
         units = (simulation.snapshot() for simulation in self._active)
         return [unit for unit in units if unit.state is not None]
 
-    def advance(self, backlog: Backlog, seconds: float) -> Iterator[Finished]:
+    def advance(self, backlog: Backlog, seconds: float) -> Iterator[Outcome]:
         seconds, left = min(seconds, _ROUND), self._seconds_left()
         if not left.size or (len(left) < self.slots and left.max() > seconds):
             self._admit(backlog, len(left))
@@ -59,16 +59,16 @@ class Local:
 
     def _overlapped(
         self, running: list[Simulation], backlog: Backlog, seconds: float
-    ) -> Iterator[Finished]:
+    ) -> Iterator[Outcome]:
         """Run a brief wave, as of a grid, while the next is set up and the last is harvested."""
-        last, records = [each for each in self._active if each not in running], list[Finished]()
+        last, outcomes = [each for each in self._active if each not in running], list[Outcome]()
 
         def meanwhile() -> None:
             self._admit(backlog, 0)
-            records.extend(_harvest(last))
+            outcomes.extend(_harvest(last))
 
         self._run(running, seconds, False, meanwhile)
-        yield from records
+        yield from outcomes
         yield from _harvest([simulation for simulation in running if not simulation.ended])
 
     def _run(
@@ -120,8 +120,8 @@ class Local:
         return left[left > 0]
 
 
-def _harvest(simulations: list[Simulation]) -> Iterator[Finished]:
-    return (record for simulation in simulations for record in simulation.harvest())
+def _harvest(simulations: list[Simulation]) -> Iterator[Outcome]:
+    return (outcome for simulation in simulations for outcome in simulation.harvest())
 
 
 def _steps_taken(simulations: list[Simulation]) -> float:

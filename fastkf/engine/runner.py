@@ -24,8 +24,7 @@ from fastkf.engine.stopping import Stop
 from fastkf.engine.takeover import Takeover
 from fastkf.engine.thinning import require_thinning_agrees
 from fastkf.lanes.driver import usable_threads
-from fastkf.store.origin import Origin
-from fastkf.store.paths import relative_to
+from fastkf.store.origin import Origin, relative_to
 from fastkf.store.writer import Busy, Shard, Writer
 from fastkf.sweep.forecast import Forecast
 from fastkf.sweep.reading import SweepLike
@@ -42,7 +41,7 @@ _SAVING = 0.1  # the most of the time that snapshots may take, as those of long 
 
 
 Engine = Local | Cluster
-"""Each takes units from the backlog, and gives records and snapshots."""
+"""Each takes units from the backlog, and gives outcomes and snapshots."""
 
 
 @one_blas_thread()
@@ -194,8 +193,8 @@ def _run_and_save(
             del snapshots  # which may be large
             writer.refresh(stop.halt)
             due = time.monotonic() + max(interval, took / _SAVING)
-        for record in engine.advance(backlog, interval):
-            for each in backlog.copied(record):
+        for outcome in engine.advance(backlog, interval):
+            for each in backlog.copied(outcome):
                 writer.add(each)
         writer.joined_by(engine.builds)
 

@@ -74,13 +74,13 @@ def as_arrays(
         series = _series(path, request._replace(names=names), reading)
         groups = iter(series.names)
         widths = [sum(len(next(groups)) for _ in columns) for columns in chosen.values()]
-        spools = [binary.Spool(stack) for _ in chosen]
+        copies = [binary.Copy(stack) for _ in chosen]
         for chunk in series.chunks:
             real = np.cumsum(chunk.absent + 1) - 1
             (rows := np.full((real[-1] + 1, sum(widths)), np.nan))[real] = chunk.values
-            for spool, part in zip(spools, np.hsplit(rows, np.cumsum(widths)), strict=False):
-                spool.add(part)
-    return {k: spool.array(-1, n) for k, spool, n in zip(chosen, spools, widths, strict=True)}
+            for copy, part in zip(copies, np.hsplit(rows, np.cumsum(widths)), strict=False):
+                copy.add(part)
+    return {k: copy.array(-1, n) for k, copy, n in zip(chosen, copies, widths, strict=True)}
 
 
 def _series(path: Path, request: Request, stack: ExitStack) -> Series:

@@ -22,7 +22,7 @@ NUMERIC = ("double", "single", "int", "uint", "logical", "canonical")
 _DAMAGE = (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
-class Spool:
+class Copy:
     """Numbers that are kept in a temporary file, in the order in which they come."""
 
     def __init__(self, stack: ExitStack) -> None:
@@ -79,13 +79,13 @@ def is_npz(start: bytes) -> bool:
 def read_npz(file: IO[bytes], stack: ExitStack) -> dict[str, Array]:
     def place(member: zipfile.ZipInfo, skipped: int) -> tuple[Any, int]:
         """A compressed array is unpacked into a temporary file."""
-        with archive.open(member) as source:
+        with archive.open(member) as reader:
             if member.compress_type != zipfile.ZIP_STORED:
                 copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-                shutil.copyfileobj(source, copy, 2**20)
+                shutil.copyfileobj(reader, copy, 2**20)
                 copy.flush()
                 return copy, skipped
-            while source.read(2**22):  # which checks its CRC
+            while reader.read(2**22):  # which checks its CRC
                 pass
         file.seek(member.header_offset + 26)
         return file, file.seek(sum(struct.unpack("<2H", file.read(4))) + skipped, os.SEEK_CUR)
@@ -94,8 +94,8 @@ def read_npz(file: IO[bytes], stack: ExitStack) -> dict[str, Array]:
     try:
         archive = stack.enter_context(zipfile.ZipFile(file))
         for member in (one for one in archive.infolist() if one.filename.endswith(".npy")):
-            with archive.open(member) as source:
-                header, skipped = _header(source), source.tell()
+            with archive.open(member) as reader:
+                header, skipped = _header(reader), reader.tell()
             once = functools.cache(functools.partial(place, member, skipped))
             found[member.filename.removesuffix(".npy")] = _mapped(once, *header)
     except _DAMAGE as error:

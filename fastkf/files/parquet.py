@@ -19,8 +19,8 @@ from fastkf.files.numbers import Numbers
 def read(file: IO[bytes], request: Request) -> Table:
     parquet, arrow = (optional(name, "Parquet") for name in ("pyarrow.parquet", "pyarrow"))
     try:
-        source = parquet.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
-        schema = source.schema_arrow
+        reader = parquet.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
+        schema = reader.schema_arrow
     except (arrow.ArrowException, OSError) as error:
         raise InputError(f"This Parquet file is damaged or cut short ({error}).") from None
     header = ["" if name.startswith("__index_level_") else name for name in schema.names]
@@ -40,7 +40,7 @@ def read(file: IO[bytes], request: Request) -> Table:
     def raw_chunks() -> Iterator[RawChunk]:
         first = 0
         try:
-            for batch in source.iter_batches(CHUNK_ROWS, use_threads=False):
+            for batch in reader.iter_batches(CHUNK_ROWS, use_threads=False):
                 places = np.arange(first, first := first + len(batch))
                 found = [values(batch, k, places) for k in flat(chosen)]
                 yield RawChunk(places, np.stack(found, 1), functools.partial(text, batch))

@@ -19,8 +19,7 @@ from fastkf.usercode.arguments import SHARED_KEYS, as_data, is_needed, require_k
 from fastkf.usercode.code import UsersCode
 from fastkf.usercode.rehearsal import Findings
 from fastkf.usercode.stepping.script import Script
-from fastkf.usercode.stepping.sizes import Sizes
-from fastkf.usercode.stepping.told import Told, ToldPlant
+from fastkf.usercode.stepping.sizes import Sizes, Told, ToldPlant
 
 
 class Own(Scripted):

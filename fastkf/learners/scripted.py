@@ -12,8 +12,7 @@ from fastkf.learners.taps import Signals
 from fastkf.model.problem import Problem
 from fastkf.usercode.stepping.recording import Recording
 from fastkf.usercode.stepping.script import Code, Script
-from fastkf.usercode.stepping.sizes import Sizes
-from fastkf.usercode.stepping.told import Told, ToldConstants
+from fastkf.usercode.stepping.sizes import Sizes, Told, ToldConstants
 from fastkf.usercode.stepping.trials import Trials
 
 

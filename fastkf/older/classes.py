@@ -33,7 +33,7 @@ class Piece(NamedTuple):
     kind: Any = None  # of a number
 
 
-class Pieces(NamedTuple):
+class OldLayout(NamedTuple):
     pieces: list[Piece]
     ready: Any  # an object, into copies of which such state can be poured
 
@@ -95,7 +95,7 @@ class _Changes(Changes):
                 self.kinds[at] = kinds
                 raise Learned
         elif type(old) is type(new) and (old.shape, old.dtype) == (new.shape, new.dtype):
-            members = next(members for members in survey.blocks.values() if at in members)
+            members = next(members for members in survey.regions.values() if at in members)
             if len(members) == 1 and owner_of(survey.items[at]).size == old.size:
                 return
             for member in members:
@@ -125,12 +125,12 @@ def _keys(item: Any, survey: Survey) -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def layout(script: Script) -> Pieces:
+def layout(script: Script) -> OldLayout:
     with script.code.running():
         return _layout(script.instance(), script.traced_step)
 
 
-def _layout(root: Any, step: Step) -> Pieces:
+def _layout(root: Any, step: Step) -> OldLayout:
     survey = Survey(root)
     for item in survey.items:
         if slots(type(item), survey.home) == ():  # numbers on the class may become its own
@@ -139,7 +139,7 @@ def _layout(root: Any, step: Step) -> Pieces:
             own |= vars(item)
             vars(item).clear()
             vars(item).update(own)
-    traced = _Explorer(changes := _Changes(root), step).trace()
+    traced = _Explorer(changes := _Changes(root), step).run()
     body, survey = traced.body, changes.survey
     in_lanes, row = body.writes() | body.called(), dict[str, Piece]()
     for storage in dict.fromkeys(s for node in body.walk() for s in node.storages()):
@@ -149,11 +149,11 @@ def _layout(root: Any, step: Step) -> Pieces:
             name = stored_name(survey.paths[at := storage.name])
             while name in row:
                 name += "'"
-            if at in survey.blocks:
+            if at in survey.regions:
                 row[name] = Piece(name, owner_of(survey.items[at]).size, at)
             else:
                 row[name] = Piece(name, 1, at, NUMBERS[min(changes.kinds[at])])
-    return Pieces([*row.values(), Piece("(spare)", 1)], root)
+    return OldLayout([*row.values(), Piece("(spare)", 1)], root)
 
 
 def saved(script: Script, row: np.ndarray) -> dict[str, Any]:

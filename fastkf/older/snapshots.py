@@ -71,9 +71,8 @@ def with_objects(stages: dict[str, Stage], fields: Fields) -> Fields:
             sizes = {prefix + key: size for key, size in _sizes(native).items()}
             if sizes and all(k in fields and fields[k].shape[1] == n for k, n in sizes.items()):
                 rows = enumerate(np.hstack([fields[key] for key in sizes]))
-                if (
-                    words := snapshots.packed([_converted(native, *row) for row in rows])
-                ) is not None:
+                words = snapshots.packed([_converted(native, *row) for row in rows])
+                if words is not None:
                     fields = {k: v for k, v in fields.items() if k not in sizes} | {name: words}
     return fields
 

@@ -9,8 +9,8 @@ method's `Needs` (learners/base.py) choose one of the two `lines`:
     auto:  wild values → missing → learning → correction
     rls:   missing → idle channels → scales → learning
 
-`learning` makes z, in the kernel of `series`, and calls the learner. `gaps` has what z gets for a
-predicted output that is missing, and `missing` for one of a state estimator. `correction` adds
+`learning` makes z, in the kernel of `series`, and calls the learner. `outages` has what z gets for
+a predicted output that is missing, and `missing` for one of a state estimator. `correction` adds
 cycles and drift, and falls back on simpler predictions.
 
 A method is reached only through `Learner` and `Single`, never by its name or its arrays.

@@ -96,3 +96,9 @@ def as_row(name: str, value: Any, columns: int) -> np.ndarray:
     if array.size != columns or max(array.shape, default=1) != columns:
         raise InputError(f"{name} has shape {array.shape}. Give one step, as ({columns},).")
     return array.reshape(1, columns)
+
+
+def held(values: np.ndarray) -> np.ndarray:
+    """With each column's last value in place of one that is missing."""
+    latest = np.maximum.accumulate(~np.isnan(values) * np.arange(len(values))[:, None])
+    return np.take_along_axis(values, latest, axis=0)

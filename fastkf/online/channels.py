@@ -34,7 +34,7 @@ def blank(count: int, scaled: bool) -> np.ndarray:
     return channels
 
 
-def records(channels: np.ndarray) -> list[SimpleNamespace]:
+def as_objects(channels: np.ndarray) -> list[SimpleNamespace]:
     """For calling the functions below from Python."""
     names = CHANNEL.names or ()
     return [SimpleNamespace(**dict(zip(names, row, strict=True))) for row in channels.tolist()]

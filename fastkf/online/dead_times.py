@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fastkf.online.arrays import held
 from fastkf.online.guard.hindsight import in_hindsight
 from fastkf.online.guard.wild_values import DOUBTED
 from fastkf.online.settings import FilterSettings
@@ -21,7 +22,7 @@ _MOST = 8  # copies
 _SURE = 26.0  # the squared correlation times the labels
 _SHARE = 0.1  # of the errors' squares, which it must explain
 _EVENTS = 1.5  # standard errors, in each half of the rows
-_CLEAR, _BLOCKS = 2.4, 16  # standard errors, over so many stretches of rows
+_CLEAR, _STRETCHES = 2.4, 16  # standard errors, over so many stretches of rows
 _MARGIN = 2  # rows, by which a response may begin before its peak
 
 
@@ -47,7 +48,7 @@ class Search:
         values, filled = np.where(verdicts > DOUBTED, np.nan, values), verdicts > DOUBTED
         misled = np.roll(filled, 1, axis=0)  # the prediction after a fill value
         self._truth = np.where(misled, np.nan, values)[late:, settings.labelled]
-        self._channels = _held(values[: len(y) - late, : settings.columns]).T
+        self._channels = held(values[: len(y) - late, : settings.columns]).T
         self._spiky = (verdicts == DOUBTED).any(axis=0)
 
     def find(self, made: np.ndarray, known: list[Delay]) -> Delay | None:
@@ -73,7 +74,7 @@ class Search:
 
     def is_better(self, made: np.ndarray, before: np.ndarray) -> bool:
         """Over the later half of the rows: clearly for some label, and on the whole."""
-        edges = np.linspace(len(self._truth) // 2, len(self._truth), _BLOCKS, False).astype(int)
+        edges = np.linspace(len(self._truth) // 2, len(self._truth), _STRETCHES, False).astype(int)
         squares = (np.nan_to_num(self._errors(one)) ** 2 for one in (made, before))
         new, old = (np.add.reduceat(one, edges) for one in squares)
         ratios = (new.sum(axis=0) + 1e-300) / (old.sum(axis=0) + 1e-300)
@@ -95,12 +96,6 @@ def _holds_throughout(terms: np.ndarray) -> bool:
     """Whether each half of these products is clearly of the sign of their sum."""
     halves = np.array_split(terms * np.sign(terms.sum()), 2)
     return all(half.sum() > _EVENTS * np.linalg.norm(half) for half in halves)
-
-
-def _held(values: np.ndarray) -> np.ndarray:
-    """With the last value in place of each that is missing."""
-    latest = np.maximum.accumulate(~np.isnan(values) * np.arange(len(values))[:, None])
-    return np.take_along_axis(values, latest, axis=0)
 
 
 def _standard(series: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from fastkf.online import pickles
 from fastkf.online.arrays import as_row, as_rows
 from fastkf.online.names import Names, by_index
 from fastkf.online.review import Reviewed
-from fastkf.online.schedule import Schedule
+from fastkf.online.schedule import Queries
 from fastkf.online.settings import FilterSettings
 
 
@@ -138,8 +138,8 @@ class OnlineFilter:
         self._open(FilterSettings(state["arguments"], state.get("offered")), state)
 
     @cached_property
-    def _schedule(self) -> Schedule:
-        return Schedule(self._settings)
+    def _schedule(self) -> Queries:
+        return Queries(self._settings)
 
     def _affine(self) -> tuple[np.ndarray, np.ndarray]:
         if not (method := self._settings.method).uses_taps:

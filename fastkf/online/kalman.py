@@ -91,7 +91,7 @@ def kalman_filter(
         if (failed := _run(model, room, y[rows], u[rows], states[rows])) >= 0:
             raise InputError(
                 f"The covariance overflows at row {first + failed:,}: an unstable mode has gone "
-                "unseen for too long. Give a detectable (A, C), or cut the series at the gap."
+                "unseen for too long. Give a detectable (A, C), or cut the series at that outage."
             )
     return states
 

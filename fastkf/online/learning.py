@@ -9,7 +9,7 @@ from fastkf.lanes.memory import Batch
 from fastkf.learners import taps
 from fastkf.learners.base import Epoch
 from fastkf.model.problem import newest_first
-from fastkf.online import channels, gaps, series
+from fastkf.online import channels, outages, series
 from fastkf.online.settings import FilterSettings
 from fastkf.online.single import Single
 
@@ -48,7 +48,7 @@ class Learning:
         window = settings.memory + 2 * delay, settings.columns + self._last
         mean_origin = needs.intercept == "label mean" and settings.centred and bool(options.states)
         self.stream = series.Stream(
-            options=series.Options(
+            options=series.Switches(
                 outputs=options.outputs,
                 channels=settings.columns,
                 delay=delay,
@@ -67,7 +67,7 @@ class Learning:
             ),
             clock=np.array([0, delay]),
             channels=channels.blank(settings.columns, needs.guard == "scales"),
-            gaps=np.zeros(options.outputs, gaps.GAP),
+            gaps=np.zeros(options.outputs, outages.OUTAGE),
             window=np.full(window, np.nan),
             made=np.zeros((options.ahead, d)),
             origin=np.full(d, np.nan if settings.centred or changes else 0.0),

@@ -1,6 +1,6 @@
 """Stand-ins for the missing outputs of a state estimator, from a predictor of those outputs.
 
-Where the outputs are what is predicted, `gaps` uses the filter's own prediction instead.
+Where the outputs are what is predicted, `outages` uses the filter's own prediction instead.
 """
 
 import numpy as np

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastkf.common.errors import InputError
 from fastkf.lanes import weights
-from fastkf.online import channels, gaps
+from fastkf.online import channels, outages
 from fastkf.online.correction import FIRST_SEARCH, memory
 from fastkf.online.guard import wild_values
 from fastkf.usercode import pickling
@@ -85,7 +85,7 @@ def _widened(saved: Any, outputs: int) -> Any:
         return {key: _widened(value, outputs) for key, value in saved.items()}
     known = _by_name(saved["outputs"], np.zeros(len(saved["outputs"]), channels.CHANNEL))
     known["scale"], known["slopes"], known["bends"] = known["size"], np.inf, np.inf
-    return saved | {"outputs": known, "gaps": np.zeros(outputs, gaps.GAP), "usual": 0}
+    return saved | {"outputs": known, "gaps": np.zeros(outputs, outages.OUTAGE), "usual": 0}
 
 
 def _auto(saved: Any, step: int) -> Any:
@@ -126,10 +126,8 @@ def _learning(saved: Any) -> Any:
     if not saved:
         return saved
     known = _by_name(saved["outputs"], np.zeros(len(saved["outputs"]), channels.CHANNEL))
-    known["rows"], known["first"] = (
-        np.where(known["count"] > 0, saved["clock"][0], 0),
-        known["mean"],
-    )
+    known["rows"] = np.where(known["count"] > 0, saved["clock"][0], 0)
+    known["first"] = known["mean"]
     for fields in saved["learners"]:
         fields.pop("projections", None)
     return saved | {"clock": np.append(saved["clock"], 0), "outputs": known}

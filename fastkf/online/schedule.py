@@ -10,7 +10,7 @@ from fastkf.simulation.stages.queries import query_stage
 _CHUNK = 4096
 
 
-class Schedule:
+class Queries:
     """It only moves forwards, and follows from the settings alone."""
 
     def __init__(self, settings: FilterSettings) -> None:

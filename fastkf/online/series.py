@@ -12,7 +12,7 @@ from numba.extending import register_jitable
 
 from fastkf.lanes.cache import at_first_call
 from fastkf.lanes.simd import call
-from fastkf.online import gaps
+from fastkf.online import outages
 from fastkf.online.channels import observe, wakes
 from fastkf.online.single import FORECAST, UPDATE
 
@@ -27,7 +27,7 @@ _TAIL = 15.0  # usual errors, past which a row counts as if its error were only 
 _SETTLED, _RECENT = 8, 32  # labels, of the usual error
 
 
-class Options(NamedTuple):
+class Switches(NamedTuple):
     outputs: int
     channels: int  # outputs and inputs
     delay: int  # H − 1
@@ -46,10 +46,10 @@ class Options(NamedTuple):
 
 
 class Stream(NamedTuple):
-    options: Options
+    options: Switches
     clock: np.ndarray  # the step, and the first step whose label belongs to this epoch
     channels: np.ndarray  # of CHANNEL
-    gaps: np.ndarray  # [output], of GAP
+    gaps: np.ndarray  # [output], of OUTAGE. Pickles have it by this name
     window: np.ndarray  # [row], oldest first: the channels, and any last labels. NaN if unseen
     made: np.ndarray  # a ring of the last H predictions
     origin: np.ndarray  # [label]: subtracted from it; NaN until its first value
@@ -96,7 +96,7 @@ def _set_features(stream: Stream, y: np.ndarray, z: np.ndarray, back: int) -> No
                 channel, window[len(window) - 1 - first - lag, column]
             )
         for lag in range(options.memory if is_output and stream.gaps[column].spacing > 1 else 0):
-            value = gaps.slow_lag(stream.gaps[column], window[:, column], lag, back)
+            value = outages.slow_lag(stream.gaps[column], window[:, column], lag, back)
             z[newest - lag * options.width + column] = _scaled(channel, value)
         for newer in range(0 if is_output else options.delay):
             value = _scaled(channel, _value(stream, y, first - 1 - newer, column)) if known else 0.0
@@ -216,16 +216,18 @@ def _keep(stream: Stream, y: np.ndarray, labels: np.ndarray, prediction: np.ndar
     for column, value in enumerate(y):
         channel, lags = stream.channels[column], window[:, column]
         if options.self_labelled and column < options.outputs and channel.rows:
-            gaps.keep(stream.gaps[column], channel, lags, value, prediction[column])
+            outages.keep(stream.gaps[column], channel, lags, value, prediction[column])
         else:  # an input is held
-            gaps.push(lags, lags[-1] if column >= options.outputs and math.isnan(value) else value)
+            outages.push(
+                lags, lags[-1] if column >= options.outputs and math.isnan(value) else value
+            )
         if not math.isnan(value):
             if options.centred_on_first and not channel.rows:
                 channel.centre = value
             rescale |= observe(channel, value, options.centred, options.by_surprise)
     for i in range(window.shape[1] - options.channels):
         lags = window[:, options.channels + i]
-        gaps.push(lags, lags[-1] if math.isnan(labels[i]) else labels[i])
+        outages.push(lags, lags[-1] if math.isnan(labels[i]) else labels[i])
     stream.clock[0] += 1
     return rescale
 

@@ -12,7 +12,7 @@ from fastkf.simulation.chains import Chain, Wiring
 from fastkf.simulation.shared import Shared
 from fastkf.simulation.stages import score
 from fastkf.simulation.tally import Tally
-from fastkf.simulation.units import ROLLOUT, Finished, Job, State, Unit
+from fastkf.simulation.units import ROLLOUT, Job, Outcome, Stopped, Unit
 
 _NUDGE = 1 + 2.0**-50
 
@@ -53,7 +53,7 @@ class Simulation:
         if unit.state:
             self._restore(unit.state)
 
-    def _restore(self, state: State) -> None:
+    def _restore(self, state: Stopped) -> None:
         for owner, stages in self.named.items():
             if not snapshots.fits(owner, stages, state.owners[owner]):
                 raise RunError("A trial under way was laid out by another build of fastkf.")
@@ -76,18 +76,18 @@ class Simulation:
             if (fields := snapshots.take(stages, self.batch.tiles)) is None:
                 return self.unit._replace(state=None)
             owners[owner] = fields
-        return self.unit._replace(state=State(self.program.clock.copy(), owners))
+        return self.unit._replace(state=Stopped(self.program.clock.copy(), owners))
 
     def excess_so_far(self, job: Job) -> np.ndarray:
         """The first trial's, at the checkpoints that it has passed."""
         return self._unreported[job].excess_so_far()
 
-    def harvest(self) -> list[Finished]:
+    def harvest(self) -> list[Outcome]:
         """The results of the jobs that have reached their horizon since the last call."""
         self.program.check()
         reached = self.program.clock.min()
         ready = [job for job, at in self._unreported.items() if at.setup.steps <= reached]
-        return [self._unreported.pop(job).record(job, self.unit.trials) for job in ready]
+        return [self._unreported.pop(job).outcome(job, self.unit.trials) for job in ready]
 
     def _taping(self, shared: Shared, learner: Signals, scored: Stage, length: int) -> list[Stage]:
         stages, estimated = shared.estimated_states()

@@ -30,8 +30,8 @@ from fastkf.simulation.units import (
     LOSS,
     SHAPE,
     TESTED,
-    Finished,
     Job,
+    Outcome,
     padded,
 )
 
@@ -54,7 +54,7 @@ class Tally(NamedTuple):
     learned: Callable[[], Learned]
     drawn: np.ndarray | None  # the trials' digests
 
-    def record(self, job: Job, trials: np.ndarray) -> Finished:
+    def outcome(self, job: Job, trials: np.ndarray) -> Outcome:
         setup, count, line = self.setup, len(trials), self.setup.timeline
         own, best, _ = self.scores
         marks = self.marks if line.thinned else slice(self.marks[-1], self.marks[-1] + 1)
@@ -87,7 +87,7 @@ class Tally(NamedTuple):
             more |= dict(zip(TESTED, np.where(status == DONE, means, np.nan), strict=True))
         used = setup.lags, setup.period, self.radius
         totals = regret, excess, *counts[:, :, -1].astype(np.int64)
-        return Finished._make([*job, trials, status, *totals, *used, more])
+        return Outcome._make([*job, trials, status, *totals, *used, more])
 
     def _learned(self, count: int) -> dict[str, np.ndarray]:
         found = {}

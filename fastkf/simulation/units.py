@@ -25,6 +25,8 @@ LEARNED, SHAPE = "learned_", "shape_"
 
 Checkpoints = int | tuple[int, ...]
 """How many there are, or else the steps before the last."""
+SHARED = ("task", "seed", "checkpoints", "ahead", "rollout", "gap", "pace", "test", "current")
+"""The keys of a sweep that hold for all of its cases, and that an extension cannot change."""
 
 
 class Job(NamedTuple):
@@ -47,7 +49,7 @@ class Flat(NamedTuple):
     first_release: bool
 
 
-class State(NamedTuple):
+class Stopped(NamedTuple):
     clock: np.ndarray  # the step that each tile has reached
     owners: dict[Owner, Fields]
     flat: Flat | None = None
@@ -62,7 +64,7 @@ class Unit(NamedTuple):
     jobs: tuple[Job, ...]
     trials: np.ndarray
     width: int
-    state: State | None = None
+    state: Stopped | None = None
     ends: tuple[int, ...] = ()  # the step at which each job ends, where that is not its horizon
 
     @property
@@ -100,7 +102,7 @@ class Unit(NamedTuple):
         return np.where(clock[:, None] < ends, clock[:, None] * (horizons / ends), horizons)
 
 
-class Finished(NamedTuple):
+class Outcome(NamedTuple):
     """Some finished trials of one case at one horizon."""
 
     case: str
@@ -120,7 +122,7 @@ class Finished(NamedTuple):
     def job(self) -> Job:
         return Job(self.case, self.horizon)
 
-    def repeated(self, trials: np.ndarray) -> "Finished":
+    def repeated(self, trials: np.ndarray) -> "Outcome":
         """Its first trial, under each of these numbers."""
         first = np.zeros(len(trials), int)
         arrays = {key: getattr(self, key)[first] for key in (*CURVES, *COUNTS)}

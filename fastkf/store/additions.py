@@ -24,16 +24,16 @@ def carry_over(old: h5py.File, ours: set[str], new: h5py.File) -> None:
             log.warning("fastkf now writes a dataset '%s'. Yours is kept as '%s'.", name, free)
         _copy(old, name, new, free, twins)
 
-    for source, target in twins.items():
-        for key in source.attrs.keys() - _AXIS_KEYS:
-            attribute = source.attrs.get_id(key)
+    for original, target in twins.items():
+        for key in original.attrs.keys() - _AXIS_KEYS:
+            attribute = original.attrs.get_id(key)
             if key not in target.attrs or attribute.get_type().get_class() == h5py.h5t.REFERENCE:
-                value = _repointed(source.attrs[key], old, twins)
+                value = _repointed(original.attrs[key], old, twins)
                 target.attrs.create(key, value, dtype=attribute.dtype)
-        if isinstance(source, h5py.Dataset) and source not in rebuilt:
-            if h5py.check_ref_dtype(source.dtype) is h5py.Reference:
-                target[()] = _repointed(source[()], old, twins)
-            _attach_axes(source, target, twins)
+        if isinstance(original, h5py.Dataset) and original not in rebuilt:
+            if h5py.check_ref_dtype(original.dtype) is h5py.Reference:
+                target[()] = _repointed(original[()], old, twins)
+            _attach_axes(original, target, twins)
 
 
 def _copy(old: h5py.Group, name: str, new: h5py.Group, to: str, twins: dict[Any, Any]) -> None:
@@ -41,15 +41,15 @@ def _copy(old: h5py.Group, name: str, new: h5py.Group, to: str, twins: dict[Any,
     link = old.get(name, getlink=True)
     if not isinstance(link, h5py.HardLink):
         new[to] = link
-    elif (source := old[name]) in twins:
-        new[to] = twins[source]
-    elif isinstance(source, h5py.Group):
-        twins[source] = new.create_group(to, track_order=True)  # which allows large attributes
-        for member in source:
-            _copy(source, member, twins[source], member, twins)
+    elif (original := old[name]) in twins:
+        new[to] = twins[original]
+    elif isinstance(original, h5py.Group):
+        twins[original] = new.create_group(to, track_order=True)  # which allows large attributes
+        for member in original:
+            _copy(original, member, twins[original], member, twins)
     else:
         old.copy(name, new, to)
-        twins[source] = new[to]
+        twins[original] = new[to]
         for key in _AXIS_KEYS & new[to].attrs.keys():
             del new[to].attrs[key]
 
@@ -67,10 +67,10 @@ def _repointed(value: Any, old: h5py.File, twins: dict[Any, Any]) -> Any:
     return value
 
 
-def _attach_axes(source: h5py.Dataset, target: h5py.Dataset, twins: dict[Any, Any]) -> None:
+def _attach_axes(original: h5py.Dataset, target: h5py.Dataset, twins: dict[Any, Any]) -> None:
     """All or none, as xarray requires. An axis that has been extended no longer fits."""
-    if "DIMENSION_LIST" in source.attrs:
-        axes = [(k, scale) for k, axis in enumerate(source.dims) for scale in axis.values()]
+    if "DIMENSION_LIST" in original.attrs:
+        axes = [(k, scale) for k, axis in enumerate(original.dims) for scale in axis.values()]
         if all(scale in twins and np.array_equal(scale, twins[scale]) for _, scale in axes):
             for k, scale in axes:
                 target.dims[k].attach_scale(twins[scale])

@@ -1,4 +1,4 @@
-"""Write a result file from records."""
+"""Write a result file from outcomes."""
 
 import itertools
 import json
@@ -14,7 +14,7 @@ from fastkf.simulation.units import (
     LOSS,
     TESTED,
     USED,
-    Finished,
+    Outcome,
     checkpoint_count,
     checkpoint_times,
 )
@@ -98,20 +98,20 @@ class Draft:
         held = axes != _AXES and dataset.size <= _HELD
         self._by_trial[name] = HeldRows(dataset) if held else TrialRows(dataset)
 
-    def add(self, record: Finished, made_by: Origin) -> None:
+    def add(self, outcome: Outcome, made_by: Origin) -> None:
         """Unless its case has been discarded since, or its trials are here already."""
-        if not self.origin.keeps(made_by, record.case):
+        if not self.origin.keeps(made_by, outcome.case):
             return
-        cell, trials = self.origin.cell(*record.job), record.trial
+        cell, trials = self.origin.cell(*outcome.job), outcome.trial
         used, finished = self._used[cell], self._finished[cell]
-        np.fmax(used, [getattr(record, key) for key in USED], out=used)
+        np.fmax(used, [getattr(outcome, key) for key in USED], out=used)
         if np.count_nonzero(finished[trials]) == len(trials):
             return
         finished[trials] = True
         self._builds |= dict.fromkeys(made_by.builds)
-        arrays = {key: getattr(record, key) for key in CURVES}
-        arrays |= {key: its for key in COUNTS if np.count_nonzero(its := getattr(record, key))}
-        arrays |= {k: its for k, its in record.more.items() if its.ndim > 1 or (its == its).any()}
+        arrays = {key: getattr(outcome, key) for key in CURVES}
+        arrays |= {key: its for key in COUNTS if np.count_nonzero(its := getattr(outcome, key))}
+        arrays |= {k: its for k, its in outcome.more.items() if its.ndim > 1 or (its == its).any()}
         for key in sorted(arrays.keys() - self._by_trial.keys()):
             if arrays[key].ndim > 1:
                 self._add_ragged(key, arrays[key].shape[1])

@@ -1,19 +1,22 @@
 """Which sweep and which kernels some work came from, and whether another run may build on it."""
 
 import json
+import os
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastkf.common.errors import shorten
 from fastkf.older.results import is_same_class
+from fastkf.simulation.units import SHARED
 
 _ROUNDING = 1e-12  # another machine's LAPACK rounds a preset's matrices differently
 _WORK = ("sweep", "numerics", "revisions", "discards")
-_SHARED = ("task", "seed", "checkpoints", "ahead", "rollout", "gap", "pace", "test", "current")
 _REVISED = 1000  # added to the stored `numerics`, so that releases without revisions refuse it
 _HISTORY, _GRID = "fastkf_cases", "fastkf_grid"
 _parsed = lru_cache(maxsize=2)(json.loads)  # a run meets its own sweep many times
@@ -31,7 +34,6 @@ class Origin:
     discards: dict[str, int] = field(default_factory=dict)  # how often, even of cases now gone
     redoing: tuple[str, ...] = ()  # the cases of a redo that has not finished
     plain: tuple[str, ...] = ()  # the cases that failed a check when compiled, and no longer are
-
     grid: str = field(default="", compare=False)  # as JSON: each case's learner and values
 
     @cached_property
@@ -103,7 +105,7 @@ class Origin:
             version = earlier.versions.get("fastkf")
             return f"it was made by fastkf {version}, whose kernels give other numbers"
         old, new = earlier.resolved, self.resolved
-        for key in _SHARED:
+        for key in SHARED:
             if found := _difference(key, old.get(key), new.get(key)):
                 return found
         alike = self.builds == earlier.builds
@@ -212,3 +214,28 @@ def _difference(key: str, old: Any, new: Any, size: float = 0.0) -> str | None:
         return None
     there, here = ("not set" if value is None else shorten(value) for value in (old, new))
     return f"{key} is {there} there and {here} here"
+
+
+def relative_to(result: Path, sweep: dict[str, Any]) -> dict[str, Any]:
+    """A resolved sweep with no full path, which would tell where it was made and break when it is
+    moved. Code that was named by one is marked `beside` the result.
+    """
+
+    def relative(path: str) -> str:
+        with suppress(ValueError):  # it is on another drive
+            return os.path.relpath(os.path.realpath(path), result.parent)
+        return os.path.basename(path)
+
+    def moved(table: dict[str, Any]) -> dict[str, Any]:
+        nested = (key for key in ("system", "model") if isinstance(table.get(key), dict))
+        inner: dict[str, Any] = {key: moved(table[key]) for key in nested}
+        key = "method" if "method" in table else "draw"
+        file, colon, name = str(table.get(key)).rpartition(":")
+        if "code" in table and os.path.isabs(file):
+            inner |= {key: relative(file) + colon + name, "code": table["code"] | {"beside": True}}
+        return table | inner
+
+    found = moved(sweep) | {"learners": {k: moved(keys) for k, keys in sweep["learners"].items()}}
+    if data := sweep.get("data"):
+        found["data"] = data | {"file": relative(data["file"])} if "file" in data else moved(data)
+    return found

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from fastkf.common.atomic import private, replacing
-from fastkf.simulation.units import COUNTS, CURVES, MORE, USED, Finished, Flat, Job, State, Unit
+from fastkf.simulation.units import COUNTS, CURVES, MORE, USED, Flat, Job, Outcome, Stopped, Unit
 from fastkf.store.origin import Origin
 
 _BY_TRIAL = ("trial", *COUNTS, *CURVES)
@@ -39,18 +39,18 @@ def _write(stem: Path, origin: Origin, index: Any, arrays: dict[str, Any]) -> Pa
     return path
 
 
-def write_records(stem: Path, origin: Origin, records: Sequence[Finished]) -> Path:
+def write_outcomes(stem: Path, origin: Origin, outcomes: Sequence[Outcome]) -> Path:
     """Whatever else has a row for each trial is kept end to end, as their lengths differ."""
     index, rows = [], [np.empty(0)]
-    for r in records:
+    for r in outcomes:
         wide = {key: values for key, values in r.more.items() if key not in MORE}
         widths = {key: values.shape[1] for key, values in wide.items()}
         index.append([r.case, r.horizon, len(r.trial), *(getattr(r, key) for key in USED), widths])
         rows += map(np.ravel, wide.values())
-    arrays = {key: np.concatenate([getattr(r, key) for r in records]) for key in _BY_TRIAL}
+    arrays = {key: np.concatenate([getattr(r, key) for r in outcomes]) for key in _BY_TRIAL}
     arrays["rows"] = np.concatenate(rows)
-    for key in {key for record in records for key in record.more if key in MORE}:
-        arrays[key] = np.concatenate([r.more.get(key, r.trial * np.nan) for r in records])
+    for key in {key for outcome in outcomes for key in outcome.more if key in MORE}:
+        arrays[key] = np.concatenate([r.more.get(key, r.trial * np.nan) for r in outcomes])
     return _write(stem, origin, {"records": index}, dict(sorted(arrays.items())))
 
 
@@ -77,7 +77,7 @@ class Part:
             self._index = json.loads(file.attrs["index"])
             self._arrays = {key: dataset[()] for key, dataset in file.items()}
 
-    def records(self) -> Iterator[Finished]:
+    def outcomes(self) -> Iterator[Outcome]:
         at, by_trial = 0, dict(self._arrays)
         rows = by_trial.pop("rows", np.empty(0))
         for case, horizon, count, *used in self._index.get("records", ()):
@@ -85,11 +85,11 @@ class Part:
             more = {key: arrays.pop(key) for key in MORE if key in arrays}
             for key, width in (used.pop() if len(used) > len(USED) else {}).items():
                 more[key], rows = rows[: count * width].reshape(count, width), rows[count * width :]
-            yield Finished(case, horizon, **arrays, **dict(zip(USED, used, strict=True)), more=more)
+            yield Outcome(case, horizon, **arrays, **dict(zip(USED, used, strict=True)), more=more)
             at += count
 
-    def samples(self, cases: Collection[str]) -> Iterator[Finished]:
-        return (record for record in self.records() if record.case in cases)
+    def samples(self, cases: Collection[str]) -> Iterator[Outcome]:
+        return (outcome for outcome in self.outcomes() if outcome.case in cases)
 
     def snapshots(self) -> Iterator[Unit]:
         rest = self._arrays.get("words", np.empty(0))
@@ -103,11 +103,11 @@ class Part:
             unit = Unit(_jobs(jobs), take(count), width, None, tuple(ends))
             clock = take(unit.tiles)
             owners = {_jobs(o): {k: take(*shape) for k, shape in its.items()} for o, its in layout}
-            yield unit._replace(state=State(clock, owners))
+            yield unit._replace(state=Stopped(clock, owners))
         for jobs, count, width, shape, *ends in self._index.get("snapshots", ()):  # up to 1.1
             first = self.origin.versions.get("fastkf") == "1.0.0"
             trials, flat = take(count), Flat(_jobs(jobs), take(*shape), first)
-            yield Unit(flat.jobs, trials, width, State(flat.words[:, 0], {}, flat), tuple(ends))
+            yield Unit(flat.jobs, trials, width, Stopped(flat.words[:, 0], {}, flat), tuple(ends))
 
 
 def _jobs(pairs: list[Any]) -> tuple[Job, ...]:

@@ -26,7 +26,7 @@ from typing import TypeVar
 
 from fastkf.common.atomic import GONE, Vanished, new_hdf5, private, restrict
 from fastkf.common.errors import InputError, RunError, first_few, log
-from fastkf.simulation.units import Finished
+from fastkf.simulation.units import Outcome
 from fastkf.store.draft import Draft
 from fastkf.store.origin import Origin
 from fastkf.store.result import ResultFile, open_result
@@ -61,16 +61,16 @@ def persist(store: Store, action: Callable[[], _T]) -> _T:
 def rebuild(
     store: Store,
     origin: Origin,
-    unsaved: Sequence[Finished] = (),
+    unsaved: Sequence[Outcome] = (),
     discard: Discard = Discard.NOTHING,
     halt: threading.Event | None = None,
 ) -> bool:
     """Replace the result, or raise Halted. Returns whether what it wrote is complete."""
 
-    def everything(merged: Origin) -> Iterator[tuple[Origin, Iterable[Finished]]]:
+    def everything(merged: Origin) -> Iterator[tuple[Origin, Iterable[Outcome]]]:
         if previous:
-            yield previous.origin, previous.records()
-        yield from ((p.origin, p.records()) for p in store.parts(DONE) if merged.covers(p.origin))
+            yield previous.origin, previous.outcomes()
+        yield from ((p.origin, p.outcomes()) for p in store.parts(DONE) if merged.covers(p.origin))
         yield origin, unsaved
 
     with (
@@ -79,9 +79,9 @@ def rebuild(
     ):
         previous = _previous(store, origin, discard, stack)
         draft = Draft(file, _wider(store, origin, previous.origin) if previous else origin)
-        for made_by, records in everything(draft.origin):
-            for record in records:
-                draft.add(record, made_by)
+        for made_by, outcomes in everything(draft.origin):
+            for outcome in outcomes:
+                draft.add(outcome, made_by)
                 check()
                 if halt and halt.is_set():
                     raise Halted
@@ -132,7 +132,7 @@ def _seal(store: Store, origin: Origin, enough: Callable[[ResultFile], bool]) ->
     return None
 
 
-def announce(store: Store, origin: Origin, unsaved: Sequence[Finished], discard: Discard) -> None:
+def announce(store: Store, origin: Origin, unsaved: Sequence[Outcome], discard: Discard) -> None:
     """Put a result in place that has room for `origin` and holds `unsaved`, for good."""
 
     def enough(result: ResultFile) -> bool:
@@ -149,7 +149,7 @@ def announce(store: Store, origin: Origin, unsaved: Sequence[Finished], discard:
 def conclude(
     store: Store,
     origin: Origin,
-    unsaved: Sequence[Finished] = (),
+    unsaved: Sequence[Outcome] = (),
     discard: Discard = Discard.NOTHING,
 ) -> bool:
     """Bring the result up to date. If it is then complete, remove the parts and return True."""

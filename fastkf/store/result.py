@@ -27,7 +27,7 @@ from fastkf.simulation.units import (
     PENDING,
     SHAPE,
     USED,
-    Finished,
+    Outcome,
     checkpoint_count,
 )
 from fastkf.store.origin import Origin
@@ -125,10 +125,10 @@ class ResultFile:
         except OSError:
             return False
 
-    def holds(self, record: Finished) -> bool:
-        return bool(self.status[self.origin.cell(*record.job)][record.trial].all())
+    def holds(self, outcome: Outcome) -> bool:
+        return bool(self.status[self.origin.cell(*outcome.job)][outcome.trial].all())
 
-    def record(self, case: str, horizon: int, trials: slice) -> Finished:
+    def outcome(self, case: str, horizon: int, trials: slice) -> Outcome:
         """The finished trials in a range."""
         cell = self.origin.cell(case, horizon)
         finished = self.status[cell][trials] != PENDING
@@ -144,7 +144,7 @@ class ResultFile:
             more[SHAPE + name] = shapes[:, : max(np.isfinite(shapes).sum(axis=1).max(), 1)]
             more[LEARNED + name] = self.file[LEARNED + name][*cell, trials, :size][finished]
         numbers = trials.start + np.flatnonzero(finished)
-        return Finished(case, horizon, numbers, **arrays, **used, more=more)
+        return Outcome(case, horizon, numbers, **arrays, **used, more=more)
 
     def _recorded(self, case: str) -> list[str]:
         """Up to release 1.2 a user's class could have a key `record` of its own, of any kind."""
@@ -152,15 +152,15 @@ class ResultFile:
         names = names if isinstance(names, list) else ()
         return [name for name in names if f"{LEARNED}{name}" in self.written & {*self.file}]
 
-    def samples(self, cases: Collection[str]) -> Iterator[Finished]:
+    def samples(self, cases: Collection[str]) -> Iterator[Outcome]:
         """One finished trial of each horizon of these cases: a done one if there is any."""
         for case in cases:
             for horizon in self.origin.horizons:
                 if (status := self.status[self.origin.cell(case, horizon)]).any():
                     trial = int(np.argmax(status == DONE if DONE in status else status))
-                    yield self.record(case, horizon, slice(trial, trial + 1))
+                    yield self.outcome(case, horizon, slice(trial, trial + 1))
 
-    def records(self) -> Iterator[Finished]:
+    def outcomes(self) -> Iterator[Outcome]:
         learned = (self.file[key] for key in self.written & {*self.file} if key.startswith(LEARNED))
         widest = max((dataset.shape[3] for dataset in learned), default=1)
         step = min(chunk_trials(self.origin), max(2**22 // widest, 1))
@@ -168,7 +168,7 @@ class ResultFile:
             status = self.status[self.origin.cell(*job)]
             for first in range(0, len(status), step):
                 if status[first : first + step].any():
-                    yield self.record(*job, slice(first, first + step))
+                    yield self.outcome(*job, slice(first, first + step))
 
 
 def written_notes(file: h5py.File) -> list[str] | None:

@@ -74,8 +74,8 @@ class Inventory:
             index: Any = *np.ix_([origin.cases[c] for c in kept], horizons), slice(theirs.shape[2])
             self.status[index] = np.maximum(self.status[index], stored.status[list(kept.values())])
             return []
-        for record in stored.samples(kept):
-            self.status[origin.cell(*record.job)][record.trial] = record.status
+        for outcome in stored.samples(kept):
+            self.status[origin.cell(*outcome.job)][outcome.trial] = outcome.status
         units = (u.only({job for job in u.jobs if job.case in kept}) for u in stored.snapshots())
         return [unit for unit in units if unit.jobs]
 

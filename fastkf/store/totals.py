@@ -24,10 +24,10 @@ def totals(
     found["suspect"] = np.zeros(finished.shape[:2], np.int8)
     for cells in _slabs(finished.shape):
         done, each = finished[cells], {}
-        for name, source in BY_PLANT.items():
+        for name, dataset in BY_PLANT.items():
             each[name] = figures[name][cells][..., None]
-            if source in datasets:
-                values = datasets[source][cells]
+            if dataset in datasets:
+                values = datasets[dataset][cells]
                 drawn = ~np.isnan(values).all(axis=2)
                 mean = np.where(done, values, 0).sum(axis=2) / np.maximum(done.sum(axis=2), 1)
                 found[name][cells] = np.where(drawn, mean, figures[name][cells])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from fastkf.common.atomic import Vanished, unwritable
 from fastkf.common.errors import InputError, RunError, log
-from fastkf.simulation.units import Finished, Unit
+from fastkf.simulation.units import Outcome, Unit
 from fastkf.store import locks, parts, rebuild
 from fastkf.store.origin import Origin
 from fastkf.store.rebuild import Discard, persist
@@ -20,7 +20,7 @@ from fastkf.store.result import size_in_bytes
 from fastkf.store.store import PARTS, Inventory, Store, remove
 
 _PART_BYTES = 2**22
-_JOB_BYTES, _MOST_JOBS = 10**5, 1024  # a quick run holds this much, to write its records only once
+_JOB_BYTES, _MOST_JOBS = 10**5, 1024  # a quick run holds this much, to write its outcomes only once
 _REBUILD_SHARE = 0.02  # of the run's time
 
 
@@ -40,7 +40,7 @@ class Writer:
         self.store, self.origin, self._shard, self._recorded = Store(path), origin, shard, recorded
         self._name = f"{self._shard.number}of{self._shard.of}"
         self._lock = locks.Lock(self.store.folder / f"writer-{self._name}.lock")
-        self._unsaved: list[Finished] = []
+        self._unsaved: list[Outcome] = []
         self._unsaved_bytes = 0
         self._discard = Discard.NOTHING
         self._other_sweep = True  # it is missing, or does not yet describe this sweep
@@ -111,23 +111,23 @@ class Writer:
                 f"{free / 1e6:,.1f} MB of space. Make room, or ask for fewer trials or checkpoints."
             )
 
-    def add(self, record: Finished) -> None:
-        self._unsaved.append(record)
+    def add(self, outcome: Outcome) -> None:
+        self._unsaved.append(outcome)
         self._unsaved_bytes += (
-            sum(x.nbytes for x in (record.regret, record.excess, *record.more.values())) + 1000
+            sum(x.nbytes for x in (outcome.regret, outcome.excess, *outcome.more.values())) + 1000
         )
         self._behind = True
         held = _JOB_BYTES * min(math.prod(self.origin.shape[:2]), _MOST_JOBS) * self._other_sweep
         if self._unsaved_bytes > max(held, _PART_BYTES):
-            self._save_records()
+            self._save_outcomes()
 
-    def _save_records(self) -> None:
+    def _save_outcomes(self) -> None:
         if self._other_sweep:
             with self.store.mutex:
                 self.announce()
         if self._unsaved:
             stem = self.store.folder / "done"
-            persist(self.store, lambda: parts.write_records(stem, self.origin, self._unsaved))
+            persist(self.store, lambda: parts.write_outcomes(stem, self.origin, self._unsaved))
             self._unsaved, self._unsaved_bytes = [], 0
 
     def announce(self) -> None:
@@ -142,7 +142,7 @@ class Writer:
 
     def save(self, snapshots: Sequence[Unit]) -> None:
         """`snapshots` replace this writer's earlier ones, but for a spare in case of damage."""
-        self._save_records()
+        self._save_outcomes()
         earlier = self.store.files(rf"state-{self._name}-\d+-\w+\.h5")
         if snapshots:
             stem = self.store.folder / f"state-{self._name}-{time.time_ns()}"
@@ -152,7 +152,6 @@ class Writer:
 
     def refresh(self, halt: threading.Event, urgent: bool = False) -> None:
         """After `save`. Bring the result up to date, if that is due and can be done."""
-
         with suppress(FileNotFoundError):  # any shard's rebuild counts
             age = abs(time.time() - self.store.path.stat().st_mtime)
             if not self._behind or (not urgent and age * _REBUILD_SHARE < self._rebuild_seconds):
@@ -173,7 +172,7 @@ class Writer:
     def flush(self) -> None:
         """Before `finish`. A run too short to have saved anything goes straight to the result."""
         if self._shard.of > 1 or self.store.files(PARTS):
-            self._save_records()
+            self._save_outcomes()
 
     def finish(self, last: bool) -> bool:
         """Under the store's mutex. The `last` writer to leave rebuilds the result, and if that is

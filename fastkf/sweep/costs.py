@@ -63,11 +63,8 @@ class Costs:
         """Of its source and its comparator."""
         setup = self._setups[job]
         if setup.truth not in self._rollouts:
-            source, comparator = (
-                setup.case.source.cost(setup.truth),
-                setup.comparator.cost(setup.truth),
-            )
-            self._rollouts[setup.truth] = Cost(source[0] + comparator[0], source[1] + comparator[1])
+            costs = (role.cost(setup.truth) for role in (setup.case.source, setup.comparator))
+            self._rollouts[setup.truth] = Cost._make(map(sum, zip(*costs, strict=True)))
         return self._rollouts[setup.truth]
 
     def seconds(self, jobs: Sequence[Job], until: int = MAX_HORIZON) -> float:

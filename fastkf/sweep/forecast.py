@@ -57,11 +57,8 @@ class Forecast:
                 if (key := (job.case, setup.belief)) not in known:
                     known[key] = {"alpha0": method.figures(setup.belief)["alpha0"]}
                 row |= known[key]
-            if (
-                setup.truth.per_trial
-                and setup.truth.follows_model
-                and sweep.trials != len(sweep.sample)
-            ):
+            sampled = setup.truth.per_trial and sweep.trials != len(sweep.sample)
+            if sampled and setup.truth.follows_model:
                 shared = len(setup.truth.loop.W) == len(setup.truth.loop.V) == 1
                 row |= {"curvature": np.nan} | ({} if shared else {"alpha0": np.nan})
             rows.append(row | {name: float(value) for name, value in setup.thinning.items()})
@@ -104,13 +101,9 @@ class Forecast:
         if self._shared and self._sweep.trials > 1:
             yield _ONE_SERIES
         for name, case in self._sweep.cases.items():
-            setup, stated = (
-                self._setups[job := Job(name, self._sweep.horizons[-1])],
-                self._sweep.pace,
-            )
-            own = case.method.warnings(
-                setup.truth, setup.epochs[-1], job.horizon, self.curvature(job)
-            )
+            job, stated = Job(name, self._sweep.horizons[-1]), self._sweep.pace
+            setup, curvature = self._setups[job], self.curvature(job)
+            own = case.method.warnings(setup.truth, setup.epochs[-1], job.horizon, curvature)
             yield from (f"{name}: {text}" for text in (*self._short_periods(name), *own))
             if stated and setup.timeline.paced and stated < (wanted := setup.paces[-1].wanted):
                 yield (

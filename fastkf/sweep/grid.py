@@ -11,24 +11,12 @@ import numpy as np
 from fastkf.common.errors import InputError, nearest, shorten
 from fastkf.model.keys import as_keys, override
 from fastkf.model.system import LinearSystem
+from fastkf.simulation.units import SHARED
 from fastkf.sweep.reading import split_key
 
 MAX_CASES = 5000
 
-_SOURCES = {"preset", "file", "draw"}
-_SHARED = (
-    "task",
-    "seed",
-    "trials",
-    "horizons",
-    "checkpoints",
-    "ahead",
-    "rollout",
-    "gap",
-    "pace",
-    "test",
-    "current",
-)
+_GIVING = {"preset", "file", "draw"}
 
 
 class Variant(NamedTuple):
@@ -90,8 +78,8 @@ def expand(
 
 
 def _require_whole(plant: dict[str, Any], system: dict[str, Any]) -> None:
-    for key in "ACWV" if plant and not plant.keys() & _SOURCES else ():
-        if key not in plant and system.keys() & {key, *_SOURCES}:
+    for key in "ACWV" if plant and not plant.keys() & _GIVING else ():
+        if key not in plant and system.keys() & {key, *_GIVING}:
             raise InputError(
                 f"A plant of the grid, or a learner's own, has no {key}. It takes the place of "
                 "[system], and inherits nothing: give it whole."
@@ -116,7 +104,7 @@ def _axis(key: str, values: Any, learners: dict[str, Any]) -> _Axis:
             raise InputError(
                 f"grid key '{key}' names no learner. The nearest is '{nearest(learner, learners)}'."
             )
-    elif section == "data" or (section in _SHARED and not path):
+    elif section == "data" or (section in (*SHARED, "trials", "horizons") and not path):
         raise InputError(
             f"grid key '{key}' cannot vary, as all cases of a result share it. Run the sweep once "
             f"for each value, with --set {key}=VALUE and an -o of its own. Trial k then has the "

@@ -49,9 +49,8 @@ class Setups:
         if setup.case.method.between_labels(setup.belief, setup.epochs[-1]) == "remembers":
             raise unsuited_rollout("it learns or remembers something between queries")
         gap = sweep.gap or default_gap(setup.truth, setup.lags, _holds_label(setup))
-        if (setup := replace(setup, gap=gap)).timeline.thinned and not forgets_start(
-            setup.truth, gap
-        ):
+        setup = replace(setup, gap=gap)
+        if setup.timeline.thinned and not forgets_start(setup.truth, gap):
             reason = f"x0 and P0 outlast the first gap = {gap:,} steps, which alone count once"
             raise unsuited_rollout(reason)
         return setup

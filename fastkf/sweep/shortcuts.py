@@ -9,6 +9,7 @@ from fastkf.simulation import pacing
 from fastkf.simulation.units import Job
 from fastkf.sweep.workload import Workload
 
+_FASTER = {"full": ("innovations", "thinned"), "innovations": ("thinned",)}
 _WORTH = 1.25  # times faster
 _OUTPUT_BIAS = dict.fromkeys(("implicit", "paper", "theorem", "inverse", "fixed"), 0.5)  # %
 _OUTPUT_BIAS |= dict.fromkeys(("sqrt", "rls", "vaw", "epochs", "auto"), 1.0)
@@ -22,9 +23,7 @@ def suggestions(work: Workload) -> Iterator[str]:
     """An approximation must beat the exact rollouts."""
     sweep = work.sweep
     now = best = sum(map(work.costs.seconds, sweep.by_plant))
-    for rollout in {"full": ("innovations", "thinned"), "innovations": ("thinned",)}.get(
-        sweep.rollout, ()
-    ):
+    for rollout in _FASTER.get(sweep.rollout, ()):
         if any(case.source.obstacle(rollout, sweep.task) for case in sweep.cases.values()):
             continue
         drawn = rollout == "innovations"

@@ -57,7 +57,7 @@ class Workload:
         if (recorded := self.costs.recorded()) > _MOST_RECORDED:
             raise InputError(
                 f"record would store {recorded:,} numbers, past the limit of {_MOST_RECORDED:,}. "
-                "Finished less, or fewer trials or horizons."
+                "Record less, or fewer trials or horizons."
             )
 
     def run_plain(self, cases: Iterable[str]) -> None:

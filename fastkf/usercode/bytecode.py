@@ -167,15 +167,15 @@ def generated(name: str, *recipe: Any) -> Any:
 
 def checked(*parts: Any) -> CodeType:
     """Pickles up to release 1.2 have bytecode alone, and do not say which Python's it is. Each
-    version leaves other gaps between its instructions.
+    version leaves other caches between its instructions.
     """
-    words, gaps, at = parts[6][::2], getattr(dis, "_inline_cache_entries"), 0  # noqa: B009
+    words, caches, at = parts[6][::2], getattr(dis, "_inline_cache_entries"), 0  # noqa: B009
     while at < len(words):
         name = dis.opname[code := words[at]]
-        gap = gaps[code] if isinstance(gaps, list) else gaps.get(name, 0)
-        if not code or name not in dis.opmap or any(words[at + 1 : at + 1 + gap]):
+        cache = caches[code] if isinstance(caches, list) else caches.get(name, 0)
+        if not code or name not in dis.opmap or any(words[at + 1 : at + 1 + cache]):
             break
-        at += 1 + gap
+        at += 1 + cache
     if at != len(words) or dis.opmap["RESUME"] not in words:
         raise InputError(
             f"This pickle holds {parts[12]} as the bytecode of another Python than {_PYTHON}, and "

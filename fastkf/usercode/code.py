@@ -19,8 +19,8 @@ from fastkf.common.libraries import codes
 from fastkf.lanes.tracer.blind_spots import identity_test
 from fastkf.lanes.tracer.errors import (
     DependsOnData,
-    Draws,
     HiddenState,
+    RandomDraws,
     Reshapes,
     TooLarge,
     Untraceable,
@@ -28,7 +28,7 @@ from fastkf.lanes.tracer.errors import (
 from fastkf.usercode import bytecode, loading, pickling
 from fastkf.usercode.loading import Modules
 from fastkf.usercode.meaning import Meaning
-from fastkf.usercode.outside import Names, Outside
+from fastkf.usercode.outside import Outside, Sentinels
 from fastkf.usercode.stepping.script import PYTHON, Code, Script
 from fastkf.usercode.walk import Walk
 
@@ -39,7 +39,8 @@ _ADVICE = {
     DependsOnData: "Keep sizes fixed, and choose with np.where.",
     HiddenState: "Keep all state on self.",
     TooLarge: "Work on whole arrays, and choose with np.where.",
-    Draws: "Use a NumPy generator for each of normal and uniform draws, or draw hundreds at once.",
+    RandomDraws: "Use a NumPy generator for each of normal and uniform draws, or draw "
+    "hundreds at once.",
 }
 _RARELY = "Write that with what compiles, or do it only every few hundred steps."
 _BY_ORDER = re.compile(r"'(reshape|ravel|resize|view|flags|\w*stride\w*|nditer|overwrite\w*|[AK])'")
@@ -81,7 +82,7 @@ class UsersCode(Code):
         self.parts = parts or list(dict.fromkeys(found))
         functions = [part for part in self.parts if isinstance(part, FunctionType)]
         self.identity_test = next(filter(None, map(identity_test, functions)), None)
-        self.named = Names(self.parts, self.home, values=bool(self.identity_test)).found
+        self.named = Sentinels(self.parts, self.home, values=bool(self.identity_test)).found
         self._files = {function.__code__.co_filename for function in functions}
         self.sees_order = any(map(_sees_order, functions))
         self._renamed: dict[str, str] = {}  # pickling gives its files another name

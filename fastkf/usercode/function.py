@@ -38,14 +38,8 @@ class Function(UsersCode):
             with suppress(ValueError):  # it has no signature
                 inspect.signature(self.kind).bind(*names, **more)
         except TypeError:
-            raise InputError(
-                f"draw: {self.title} must take ({', '.join(names)})"
-                + (
-                    ". It can be given the plant only with a [system]."
-                    if self.takes("plant")
-                    else "."
-                )
-            ) from None
+            hint = " It can be given the plant only with a [system]." * self.takes("plant")
+            raise InputError(f"draw: {self.title} must take ({', '.join(names)}).{hint}") from None
 
     def takes(self, name: str) -> bool:
         """Whether it has such a parameter, which its owner has not filled."""

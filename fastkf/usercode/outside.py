@@ -80,7 +80,7 @@ class Outside:
         return "a global generator" if isinstance(item, GENERATORS) else f"a {type(item).__name__}"
 
 
-class Names(Walk):
+class Sentinels(Walk):
     """`found` has the objects that some classes and functions hold or name, and that a copy could
     not stand for, as `is` would tell. Each is known by the way to it, which is the same in every
     process. With `values`, so are floats, strings, arrays and containers.

@@ -16,7 +16,7 @@ from fastkf.lanes.tracer.errors import Raises, Untraceable
 from fastkf.lanes.tracer.form import Form
 from fastkf.usercode.code import UsersCode
 from fastkf.usercode.stepping.recording import Recording
-from fastkf.usercode.stepping.script import Failure, Row, Script, StepSignals, freeze, take_step
+from fastkf.usercode.stepping.script import Failure, Given, Script, StepSignals, freeze, take_step
 from fastkf.usercode.stepping.trials import Trials
 from fastkf.usercode.walk import Walk
 
@@ -192,7 +192,7 @@ class Rehearsal:
         for sign in (1, -1):
             self._play(self._labels[:steps])
             learner, now, past = self._learner, self._now[steps, order], self._past[steps, order]
-            row = Row(sign * now, past, self._labels[steps], True, self._weight)
+            row = Given(sign * now, past, self._labels[steps], True, self._weight)
             with self._code.running(), np.errstate(all="ignore"), suppress(Failure):
                 note = partial(lambda one: seen.append(attributes(one)), learner)
                 take_step(learner, row, np.empty(len(row.label)), note)
@@ -230,7 +230,7 @@ class Rehearsal:
                 program.check()
                 if start and share < _MOSTLY:
                     break
-            stage.records(0)  # which brings its lists up to date
+            stage.saved(0)  # which brings its lists up to date
             for queue in trial.form.queues if trial.form and trial.inside else ():
                 growth += queue.words(trial.surveys[0].items[queue.at]) / rows.stop
         return trial.form, share, trial.exit, growth
@@ -254,7 +254,7 @@ class Rehearsal:
             for t, label in enumerate(labels):
                 before = changes is not None and t % 16 == 3 and walk.hash(learner)
                 now, past = self._now[t, order], self._past[t, order]
-                row = Row(now, past, label, self._asked[t], self._weight)
+                row = Given(now, past, label, self._asked[t], self._weight)
                 try:
                     take_step(learner, row, predictions[t], watched)
                 except Failure as failure:

@@ -63,10 +63,7 @@ def _measure(code: UsersCode, pair: "_Twins", features: int) -> tuple[float, flo
     if not np.isfinite([early.share, late.share]).all():
         raise _unsuited(code, _NOT_FINITE)
     least = min(abs(early.share), abs(late.share))
-    found, fault = (
-        (float(features), 1.0),
-        None,
-    )  # as for least squares that does not refit while watched
+    found, fault = (float(features), 1.0), None  # as for least squares that never refits here
     if min(early.share, late.share) <= -_UNMOVED:
         fault = "moves away from a label after large weights, as when rounding spoils an inverse"
     elif least >= _UNMOVED:

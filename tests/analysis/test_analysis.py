@@ -10,6 +10,7 @@ from fastkf_analysis import fit, load
 from fastkf_analysis.figures import drawing
 from fastkf_analysis.statistics.averages import average
 from helpers import BOEING, peak_memory, python, read, sweep
+from marks import slow
 
 T = np.geomspace(1e3, 1e7, 9)
 # The law, the fit that has its form, that fit's power, and the verdicts on the three envelopes.
@@ -40,7 +41,7 @@ def test_known_laws_are_recovered(name):
     assert found["fitted_horizons"][0] == 1e5
 
 
-@pytest.mark.parametrize("trials", [6, 50])
+@pytest.mark.parametrize("trials", [6, slow(50)])
 @pytest.mark.parametrize("name", ["log4", "sqrt", "sqrt_log2"])
 def test_intervals_cover_the_truth_95_times_in_100(name, trials):
     law, form, (key, power), _ = LAWS[name]
@@ -86,6 +87,7 @@ def test_streamed_averages_equal_numpys_even_near_overflow():
     np.testing.assert_allclose(found.error / 1e300, errors)
 
 
+@pytest.mark.renders
 def test_a_report_with_every_kind_of_figure_and_awkward_names(cli, monkeypatch):
     monkeypatch.setitem(drawing._STYLE, "savefig.dpi", 20)
     learners = {name: {} for name in ("<b>", "$x_$", "a/b", "=1+1", "_hidden")}

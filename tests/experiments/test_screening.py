@@ -196,6 +196,7 @@ def test_a_quiet_start_does_not_pass_for_the_noise(rest, quiet):
     assert (loss[..., -1] - loss[..., 0]).max() < 2 * 4000  # twice the least possible
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["a step at rest", "staggered", "a hundredfold"])
 def test_no_jump_hides_another(kind):
     rng = np.random.default_rng(3)

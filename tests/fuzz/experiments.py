@@ -87,12 +87,25 @@ def _data(rng, table):
     steps, shared = max(table["horizons"]) + table.get("test", 0), rng.random() < 0.2
     each = [signals(columns, rng, steps + 3) for _ in range(table["trials"])]
     arrays = each[0] if shared else {k: np.array([one[k] for one in each]) for k in columns}
+    if shared and len(arrays["y"]) % 2:
+        return _table(arrays)
     if kind == "npz":
         pick(rng, np.savez, np.savez_compressed)("data.npz", **arrays)
     else:
         with h5py.File("data.h5", "w") as file:
             file.update(arrays)
     return {"file": f"data.{kind}"}
+
+
+def _table(arrays):
+    """Newest row first. `data.npz` has the same, for the reference."""
+    np.savez("data.npz", **arrays)
+    keys = {"y": "outputs", "x": "states", "u": "inputs"}
+    names = {k: [f"{k} {j}" for j in range(array.shape[1])] for k, array in arrays.items()}
+    header = ",".join(["step", *(name for some in names.values() for name in some)])
+    rows = np.column_stack([np.arange(len(arrays["y"])), *arrays.values()])
+    np.savetxt("data.csv", rows[::-1], "%.17g", ",", header=header, comments="")
+    return {"file": "data.csv", "time": "step"} | {keys[k]: names[k] for k in names}
 
 
 def _record(rng, keys):

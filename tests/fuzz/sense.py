@@ -47,7 +47,7 @@ def _signals_in_units(draw, rng, T, plant=None):
 def _data_in_units(data):
     if "draw" in data:
         return {"draw": functools.partial(_signals_in_units, data["draw"])}
-    with (np.load if data["file"].endswith("npz") else h5py.File)(data["file"]) as file:
+    with h5py.File("data.h5") if data["file"] == "data.h5" else np.load("data.npz") as file:
         np.savez("units.npz", **{k: file[k][()] * (UNIT if k == "y" else 1) for k in file})
     return {"file": "units.npz"}
 

@@ -186,6 +186,7 @@ def test_a_channel_and_its_copy_get_the_same_predictions():
     np.testing.assert_allclose(found[0], found[1], 0, 1e-3 * np.nanstd(y))
 
 
+@pytest.mark.slow
 def test_made_up_series_are_predicted_about_as_well_as_by_the_better_rival():
     assert max(auto.series_ratio(series.draw(seed)) for seed in range(50)) < 1.2
     assert max(auto.series_ratio(series.logged(seed)[0]) for seed in range(40)) < 1.25

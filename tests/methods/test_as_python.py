@@ -40,7 +40,7 @@ EXACT = [
     "(lambda A: (A.__setitem__((1, 0), z[0]), A)[1])(GLOBAL.copy())",
     "(lambda A: (A.__setitem__(0, z[:3]), A)[1])(2 * GLOBAL.T)",
     "float(all(x > -1 for x in z))",
-    "[0.1, z[0], 0.3][int(z[1] > 0) + 1]",
+    "np.array([0.1, z[0], 0.3])[int(z[1] > 0) + 1]",
     "z[0] * (z is not None)",
 ]
 
@@ -69,7 +69,7 @@ class Random:
         stage = traced.in_lanes(script, z, z[..., :2].copy(), np.ones((4, 1), bool))[0]
         expected = [traced.plain(kind, row, row, [True])[0].found for row in z]
     assert not any(trial.steps_in_python for trial in stage.trials(0))
-    return [traced.saving.learner(script, one).found for one in stage.records(0)], expected
+    return [traced.saving.learner(script, one).found for one in stage.saved(0)], expected
 
 
 @pytest.mark.parametrize("expression", EXACT)

@@ -22,6 +22,7 @@ from fastkf.usercode.stepping import trial
 from fastkf.usercode.stepping.sizes import Sizes
 from fastkf.usercode.stepping.trial import Trial
 from helpers import RANDOM, assert_same_bits, assert_same_numbers, read, stop_midway, sweep
+from marks import slow
 from traced import compare, script_of
 
 
@@ -172,7 +173,7 @@ def test_compiled_and_plain_agree_on_which_trials_diverge_and_when(name):
 
 @pytest.mark.parametrize("task", ["output", "state"])
 @pytest.mark.parametrize(
-    "kind", [learners.Moody, learners.FillsUp, learners.Outgrows, learners.Replays]
+    "kind", [slow(learners.Moody), learners.FillsUp, learners.Outgrows, slow(learners.Replays)]
 )
 def test_a_trials_bits_do_not_depend_on_how_it_is_run(kind, task, monkeypatch):
     table = of(kind, 1000, 19, task)
@@ -320,6 +321,7 @@ def test_a_filter_that_fails_a_check_goes_on_in_python(caplog):
     assert caplog.text.count("gives other numbers when compiled, at step 304") == 4
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_faulty_tracer")
 def test_workers_leave_the_lanes_and_check_as_this_machine_does(monkeypatch):
     import distributed

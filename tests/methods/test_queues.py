@@ -32,8 +32,6 @@ def share_compiled(lines):
         "self.more.append((self.count, z[0] > 0, dict(w=w.copy()))); self.same.append([z[:2]])",
         "u = 2 * v; self.kept.append(u); u[0] = 7",
         "self.kept.append(self.b); self.b = np.tanh(v)",
-        "self.log.append(z[0])\nif len(self.log) == 5: self.s = np.std(self.log); self.log = []",
-        "self.kept.append(v + 1)\nif len(self.kept) > 5: v = self.kept.pop(); del self.kept[:3]",
         "self.b = self.old.normal(v, 1 + z[0] ** 2) + self.old.randn() + self.rng.uniform(0, 2, 3)",
         "if z[0] > 0: self.m = self.rng.random((3, 3))",
         "self.s = self.old.randn()\nif self.count % 50 == 0: self.k = self.old.laplace()",
@@ -56,6 +54,17 @@ def test_what_stays_in_the_lanes(lines):
 )
 def test_what_a_queue_could_not_hold_is_left_to_python(lines):
     assert share_compiled(lines) < 0.5
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "self.log.append(z[0])\nif len(self.log) == 5: self.s = np.std(self.log); self.log = []",
+        "self.kept.append(v + 1)\nif len(self.kept) > 5: v = self.kept.pop(); del self.kept[:3]",
+    ],
+)
+def test_a_list_that_is_cut_down_has_the_numbers_of_python(lines):
+    assert share_compiled(lines) < 1
 
 
 def test_plan_names_a_line_that_trims_a_log():

@@ -114,10 +114,10 @@ def test_a_constant_array_that_python_replaces_is_followed_wherever_it_stands(pl
 @pytest.mark.parametrize(
     ("line", "compiles"),
     [
-        ("u = z[3:] > 0; self.b[u] *= z[:3][u] - z[0]", True),
-        ("self.b[z[3:] > 0] = np.sqrt(z[3:][z[3:] > 0])", True),
-        ("u = z[:3] > 0; x = y = self.b[u]; x += z[4]; self.b[0] = 1; self.a[u] = y", True),
-        ("self.s = z[z > 1].mean()", True),
+        ("u = z[3:] > 0; self.b[u] *= z[:3][u] - z[0]", False),
+        ("self.b[z[3:] > 0] = np.sqrt(z[3:][z[3:] > 0])", False),
+        ("u = z[:3] > 0; x = y = self.b[u]; x += z[4]; self.b[0] = 1; self.a[u] = y", False),
+        ("self.s = z[z > 1].mean()", False),
         ("self.pair = (0.1, z[:3][self.mask]); self.s = len(self.pair[1]) * z[0]", True),
         ("u = z[:3] > 0; x = self.a[u]; u[:] = u[::-1]; self.b[u] = x", False),
         ("self.s = (z[z > 0] * z[::-1][z[::-1] > 0]).sum()", False),
@@ -144,11 +144,16 @@ def test_masks_overlaps_and_extremes(line, compiles):
     assert share > 0.9 if compiles else share < 0.5
 
 
-FORMS = [(kind, form) for kind, forms in programs.FORMS.items() for form in forms]
+FORMS = [
+    (kind, form, table is programs.FORMS)
+    for table in (programs.FORMS, programs.IN_PYTHON)
+    for kind, forms in table.items()
+    for form in forms
+]
 
 
-@pytest.mark.parametrize(("kind", "form"), FORMS)
-def test_each_form_compiles(kind, form):
+@pytest.mark.parametrize(("kind", "form", "compiles"), FORMS)
+def test_each_form_has_pythons_numbers(kind, form, compiles):
     operands = {
         "F": ["z[0]", "float(z[4])", "z[2]"],
         "J": ["self.count", "int(3 * z[1])"],
@@ -162,7 +167,7 @@ def test_each_form_compiles(kind, form):
     value = programs.filled(form, lambda name: next(cycles[name]))
     place = {"V": "self.b[...]", "K": "self.b[...]", "M": "self.m[...]"}.get(kind, "self.b[0]")
     source = programs.text(update=f"        {place} = {value}")
-    assert compare(programs.kind_of(source), 5) == 1
+    assert (compare(programs.kind_of(source), 5) == 1) == compiles
 
 
 @pytest.mark.parametrize("seeds", [range(20), slow(range(20, 120))], ids=["some", "more"])

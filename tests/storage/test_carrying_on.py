@@ -114,12 +114,13 @@ def other_kernels():
 STOPS = [(release, name) for release, tables in STOPPED.items() for name in tables]
 
 
-@pytest.mark.parametrize(("release", "name"), STOPS)
+@pytest.mark.parametrize(("release", "name"), [s if s[1] == "output" else slow(*s) for s in STOPS])
 def test_a_released_sweep_that_was_stopped_finishes_and_grows(release, name):
     carry_on(release, name)
 
 
-@pytest.mark.parametrize(("release", "name"), [s if s[1] == "output" else slow(*s) for s in STOPS])
+@pytest.mark.slow
+@pytest.mark.parametrize(("release", "name"), STOPS)
 def test_it_does_so_on_another_kind_of_processor(release, name):
     carry_on(release, name, **other_kernels())
 

@@ -52,6 +52,7 @@ def dask():
         process.wait()
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_and_its_scheduler_gives_the_bits_of_a_local_run(dask):
     fastkf.run(TABLE, "local.h5")
     scheduler, card = dask("scheduler", "--port", "0", "--scheduler-file", "s.json"), Path("s.json")

@@ -70,6 +70,7 @@ def interrupt(table):
     kill(process)
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments(undisturbed, cli):
     rng, shares = random.Random(0), [0.0]
     for _ in range(KILLS):

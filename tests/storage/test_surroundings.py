@@ -249,6 +249,7 @@ def test_a_trace_in_python_has_the_arrays_of_the_command(table):
             fastkf.trace(result)
 
 
+@pytest.mark.slow
 def test_a_kernel_whose_bytes_have_changed_in_the_cache_is_compiled_again():
     path = save(sweep(learners={"a": {"method": "zero"}}))
     finish(start("run", path, "-o", "first.h5", "--no-report", FASTKF_CACHE_DIR="cache"))

@@ -234,7 +234,7 @@ def test_a_grid_over_ahead_is_refused_with_the_way_to_get_it(refused):
 
 
 def test_a_run_whose_comparator_has_lost_its_way_says_so_and_has_no_verdict(cli, monkeypatch):
-    monkeypatch.setattr(linear, "require_precise", lambda *_: None)
+    monkeypatch.setattr(linear, "require_precise", lambda *_, **__: None)
     learners = {"lost": ZERO["zero"] | {"system": ARMA}, "sound": {}}
     printed = cli("run", save(sweep("output", SCALAR, [100, 300, 1000], 16, learners)))
     assert "failed its own check for lost:" in printed
@@ -271,7 +271,8 @@ def test_noise_of_slightly_the_wrong_size_is_noticed_and_costs_the_verdict(
 REFUSED_SEEDS, UNTRACED_SEEDS = (8, 10, 16, 17, 18, 19, 21, 23, 910_017), (13,)
 
 
-@pytest.mark.parametrize("seed", [0, 1, *map(slow, [*range(2, 24), 30_006, 910_017])])
+@pytest.mark.renders
+@pytest.mark.parametrize("seed", [0, *map(slow, [*range(1, 24), 30_006, 910_017])])
 def test_a_generated_sweep(seed):
     from fuzz.checks import check
 

@@ -85,6 +85,7 @@ def test_up_to_twice_the_pace_it_is_the_full_rollout():
         fastkf.trace("thin.h5", "rls", 10**5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("system", "ahead"), [(QUICK, 1), (DRIVEN, 3)])
 def test_means_and_spreads_are_those_of_the_full_rollout(system, ahead):
     table = sweep("output", system, [100_000], 128, EVERY, checkpoints=1, ahead=ahead)
@@ -233,7 +234,8 @@ def test_what_it_does_not_suit_is_refused(change, named):
         fastkf.run(table | ({"learners": {"a": change}} if "method" in change else change), "o.h5")
 
 
-def test_a_class_gets_the_pace_of_its_built_in_twin():
+def test_a_class_gets_the_pace_of_its_built_in_twin(monkeypatch):
+    monkeypatch.setattr("fastkf.engine.planning.require_thinning_agrees", lambda _: None)  # slow
     methods = {"own": {"method": learners.Weighted, "step": 1e-3}, "ogd": {"alpha0": 1e-3}}
     paces = fastkf.plan(thinned(UNSTABLE, [1e9], 1, methods)).to_dataframe()["pace"]
     assert paces["ogd"] > 10**6

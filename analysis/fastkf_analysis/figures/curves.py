@@ -13,7 +13,7 @@ from fastkf_analysis.figures.panels import Curve, entries, with_losses
 from fastkf_analysis.reading.datasets import DONE, Datasets
 from fastkf_analysis.statistics.averages import Average, average
 from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
-from fastkf_analysis.summary.cases import Case
+from fastkf_analysis.summary.cases import CaseSummary
 from fastkf_analysis.wording import estimate, number, tex
 
 WIDE = 1e6
@@ -127,11 +127,13 @@ def run(axes: Axes, result: Datasets, curves: list[Curve], divided: bool = False
     return entries(axes, lines)
 
 
-def _along(result: Datasets, case: Case, row: int) -> Average:
+def _along(result: Datasets, case: CaseSummary, row: int) -> Average:
     return average(finished_curves(result, case, row, "regret"), result.has_intervals)
 
 
-def finished_curves(result: Datasets, case: Case, row: int, dataset: str) -> Iterator[np.ndarray]:
+def finished_curves(
+    result: Datasets, case: CaseSummary, row: int, dataset: str
+) -> Iterator[np.ndarray]:
     """Of the trials that finished, so that every checkpoint has the same ones."""
     done = result.status[result.cases.index(case.name), row] == DONE
     for piece in result.curves(case.name, result.horizons[row], dataset):

@@ -8,14 +8,16 @@ from fastkf_analysis.figures import curves, losses, parameters
 from fastkf_analysis.figures.lettering import Entry
 from fastkf_analysis.figures.panels import Curve, Panel, plant_panels, with_losses
 from fastkf_analysis.reading.datasets import Datasets
-from fastkf_analysis.summary.cases import Case
+from fastkf_analysis.summary.cases import CaseSummary
 
 _CROWD = 12  # more plants, or cases on one, and a grid is better drawn against its keys
 
 
 class Kind(NamedTuple):
     draw: Callable[..., list[Entry]]  # given axes, a result and curves; returns the legend
-    split: Callable[[Datasets, list[Case]], list[Panel]] = plant_panels  # the cases into panels
+    split: Callable[[Datasets, list[CaseSummary]], list[Panel]] = (
+        plant_panels  # the cases into panels
+    )
     needs: str = ""  # for the error, if `split` finds none
     decibels: bool = False  # whether `draw` takes that argument
 
@@ -23,21 +25,21 @@ class Kind(NamedTuple):
         return functools.partial(self.draw, decibels=decibels) if self.decibels else self.draw
 
 
-def _several_horizons(result: Datasets, cases: list[Case]) -> list[Panel]:
+def _several_horizons(result: Datasets, cases: list[CaseSummary]) -> list[Panel]:
     return plant_panels(result, cases) * (len(result.horizons) > 1)
 
 
-def _decomposed(result: Datasets, cases: list[Case]) -> list[Panel]:
+def _decomposed(result: Datasets, cases: list[CaseSummary]) -> list[Panel]:
     titled = ((with_losses(case.name, case), case) for case in cases if case.parts)
     return [Panel(title, [Curve(case, case.name, 0)]) for title, case in titled]
 
 
-def _with_loss(result: Datasets, cases: list[Case]) -> list[Panel]:
+def _with_loss(result: Datasets, cases: list[CaseSummary]) -> list[Panel]:
     known = any(case.losses["loss"].trials.any() for case in cases)
     return plant_panels(result, cases) * known
 
 
-def _tested(result: Datasets, cases: list[Case]) -> list[Panel]:
+def _tested(result: Datasets, cases: list[CaseSummary]) -> list[Panel]:
     return plant_panels(result, cases) * ("test" in result.sweep)
 
 

@@ -12,7 +12,7 @@ from fastkf_analysis.figures.lettering import Entry
 from fastkf_analysis.figures.panels import Curve, entries
 from fastkf_analysis.reading.datasets import Datasets, at_horizon, step_means
 from fastkf_analysis.statistics.averages import Average, average
-from fastkf_analysis.summary.cases import Case, grouped
+from fastkf_analysis.summary.cases import CaseSummary, grouped
 from fastkf_analysis.wording import in_decibels, tex
 
 _REFERENCE: dict[str, Any] = {"linestyle": ":", "linewidth": 1.3, "marker": ""}
@@ -40,7 +40,7 @@ def step(axes: Axes, result: Datasets, curves: list[Curve], decibels: bool = Fal
     steps = np.diff(t, prepend=0)
     x, plain = t - (steps - 1) / 2, {"marker": ""} if len(t) > 12 else {}
 
-    def mean(case: Case, *names: str) -> Average:
+    def mean(case: CaseSummary, *names: str) -> Average:
         """Of the first, less any second. It has gaps where rounding hides any trial's."""
         usual = average([at_horizon(result, case.name, row, "comparator_loss").T]).mean / t[-1]
         pieces = zip(*(finished_curves(result, case, row, name) for name in names), strict=True)

@@ -13,7 +13,7 @@ from fastkf_analysis.figures.lettering import Entry
 from fastkf_analysis.figures.panels import Panel, plant_panels
 from fastkf_analysis.reading.datasets import Datasets
 from fastkf_analysis.statistics.averages import MEDIAN_NUMBERS
-from fastkf_analysis.summary.cases import Case, grouped
+from fastkf_analysis.summary.cases import CaseSummary, grouped
 from fastkf_analysis.summary.rankings import in_order, merit
 
 _MAX_PAGES = 6  # of each figure
@@ -32,7 +32,7 @@ class Drawn(NamedTuple):
     figure: Figure
 
 
-def draw(result: Datasets, cases: list[Case], decibels: bool = False) -> Iterator[Drawn]:
+def draw(result: Datasets, cases: list[CaseSummary], decibels: bool = False) -> Iterator[Drawn]:
     grids = KINDS["grid"].split(result, cases)
     shown, chosen = cases, ""  # and a remark on how they were chosen
     plants = plant_panels(result, cases)
@@ -104,7 +104,7 @@ def draw(result: Datasets, cases: list[Case], decibels: bool = False) -> Iterato
     yield from _pages(result, "queries", title, caption, found, _one_kind("queries"))
 
 
-def _best(result: Datasets, plants: list[Panel]) -> tuple[list[Case], str]:
+def _best(result: Datasets, plants: list[Panel]) -> tuple[list[CaseSummary], str]:
     """What stands for a large grid: each learner at its best, on a few plants."""
     remark = ""
     if len(plants) > _PANELS:

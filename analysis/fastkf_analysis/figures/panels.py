@@ -8,11 +8,11 @@ from matplotlib.lines import Line2D
 from fastkf_analysis.figures import drawing
 from fastkf_analysis.figures.lettering import Entry
 from fastkf_analysis.reading.datasets import Datasets
-from fastkf_analysis.summary.cases import TOLD, Case, by_plant
+from fastkf_analysis.summary.cases import TOLD, CaseSummary, by_plant
 
 
 class Curve(NamedTuple):
-    case: Case
+    case: CaseSummary
     name: str
     number: int  # of its colour
 
@@ -22,7 +22,7 @@ class Panel(NamedTuple):
     curves: list[Curve]
 
 
-def plant_panels(result: Datasets, cases: list[Case]) -> list[Panel]:
+def plant_panels(result: Datasets, cases: list[CaseSummary]) -> list[Panel]:
     """One for each plant. A learner keeps its colour from plant to plant."""
     every = list(dict.fromkeys(case.point.label for case in cases))
     panels = []
@@ -33,7 +33,7 @@ def plant_panels(result: Datasets, cases: list[Case]) -> list[Panel]:
     return panels
 
 
-def with_losses(name: str, *cases: Case) -> str:
+def with_losses(name: str, *cases: CaseSummary) -> str:
     counts = {key: sum(c.counts[key].sum() for c in cases) for key in ("diverged", "pending")}
     lost = [TOLD] * any(case.point.told_plant for case in cases)
     lost += [f"{count:,} {key}" for key, count in counts.items() if count]

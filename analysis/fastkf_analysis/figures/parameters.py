@@ -14,14 +14,14 @@ from fastkf_analysis.figures.lettering import Entry, literal
 from fastkf_analysis.figures.panels import Curve, Panel
 from fastkf_analysis.reading.datasets import Datasets
 from fastkf_analysis.statistics.averages import Average
-from fastkf_analysis.summary.cases import Case, grouped
+from fastkf_analysis.summary.cases import CaseSummary, grouped
 from fastkf_analysis.summary.rankings import common_row
 from fastkf_analysis.wording import tex
 
 _TICKS = 12  # labelled, at most
 
 
-def grid_panels(result: Datasets, cases: list[Case]) -> list[Panel]:
+def grid_panels(result: Datasets, cases: list[CaseSummary]) -> list[Panel]:
     """Learners that vary one key share a panel. Two keys get a panel for each value of any more.
 
     A curve's name is its learner's.
@@ -41,7 +41,7 @@ def grid_panels(result: Datasets, cases: list[Case]) -> list[Panel]:
     return list(found.values())
 
 
-def _levels(cases: list[Case]) -> dict[str, list[Any]]:
+def _levels(cases: list[CaseSummary]) -> dict[str, list[Any]]:
     """The keys that vary, most values first, with their values: in order, if they are numbers."""
     rows = [case.point.values for case in cases]
     keys = dict.fromkeys(key for row in rows for key in row)
@@ -59,7 +59,7 @@ def _text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
 
 
-def _points(cases: list[Case], row: int) -> Average:
+def _points(cases: list[CaseSummary], row: int) -> Average:
     return Average(*np.array([[values[row] for values in case.regret] for case in cases]).T)
 
 
@@ -110,7 +110,7 @@ def grid(axes: Axes, result: Datasets, curves: list[Curve]) -> list[Entry]:
     return panels.entries(axes, lines)
 
 
-def _heat_map(axes: Axes, result: Datasets, cases: list[Case], row: int) -> list[Entry]:
+def _heat_map(axes: Axes, result: Datasets, cases: list[CaseSummary], row: int) -> list[Entry]:
     (across, xs), (up, ys) = _levels(cases).items()
     means, crossed = np.full((len(ys), len(xs)), np.nan), []
     for case in cases:
@@ -150,9 +150,9 @@ def _heat_map(axes: Axes, result: Datasets, cases: list[Case], row: int) -> list
     return panels.entries(axes, lines)
 
 
-def query_panels(result: Datasets, cases: list[Case]) -> list[Panel]:
+def query_panels(result: Datasets, cases: list[CaseSummary]) -> list[Panel]:
     """Families of cases that differ in nothing but their period. A curve has its family's name."""
-    families: dict[str, list[Case]] = {}
+    families: dict[str, list[CaseSummary]] = {}
     for case in cases:
         settings = dict(case.point.settings)
         if settings.pop("period", None):

@@ -39,7 +39,7 @@ def points(result: Datasets) -> dict[str, Point]:
     found = {}
     plants: dict[str, tuple[dict[str, Any], list[str]]] = {}
     for case in settings:
-        learner, values, of_learner, of_plant = grid[case]["learner"], {}, [], []
+        learner, values, of_learner, of_plant = grid[case]["learner"], {}, list[str](), list[str]()
         for path, value in grid[case]["values"].items():
             key, of_system = path.removeprefix("system."), path.partition(".")[0] == "system"
             values[path if key in learners_keys else key] = _hashable(value)

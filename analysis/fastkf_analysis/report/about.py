@@ -8,14 +8,14 @@ from typing import Any
 
 from fastkf_analysis.reading.datasets import Datasets
 from fastkf_analysis.report.markup import folded
-from fastkf_analysis.summary.cases import Case
+from fastkf_analysis.summary.cases import CaseSummary
 from fastkf_analysis.wording import listed
 
 _json = partial(json.dumps, ensure_ascii=False)
 _PATH = re.compile(r"([A-Za-z]:|~|\.\.?)?[/\\]|.*[/\\].*\.py:")
 
 
-def warnings(result: Datasets, cases: list[Case]) -> list[str]:
+def warnings(result: Datasets, cases: list[CaseSummary]) -> list[str]:
     texts = [
         f"{lost:,} of {result.status.size:,} runs {verb}. Means and medians are over the rest."
         for key, verb in {"pending": "are still pending", "diverged": "diverged"}.items()
@@ -27,7 +27,7 @@ def warnings(result: Datasets, cases: list[Case]) -> list[str]:
         gap = result.sweep.get("gap")
         steps = f"{gap} steps" if gap else "fewer steps, as many as were chosen for its case"
         texts.append(
-            "The rollout is thinned, which is an approximation: each block of the query period "
+            "The rollout is thinned, which is an approximation: each query period "
             f"was run as {steps}. Its bias is in no interval, and shrinks as the gap grows."
         )
     return [f'<p class="warning">{escape(text)}</p>' for text in texts]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastkf_analysis.reading.datasets import Datasets
-from fastkf_analysis.summary.cases import Case
+from fastkf_analysis.summary.cases import CaseSummary
 from fastkf_analysis.summary.rankings import Ranking, merit
 from fastkf_analysis.wording import estimate, plain, tex, with_error
 
@@ -23,7 +23,7 @@ _ESCAPES = (
 )
 
 
-def _columns(case: Case) -> dict[str, np.ndarray]:
+def _columns(case: CaseSummary) -> dict[str, np.ndarray]:
     columns = dict(case.counts)
     for name, found in {"regret": case.regret, "excess": case.excess}.items():
         columns |= {f"mean_{name}": found.mean, f"{name}_standard_error": found.error}
@@ -32,15 +32,15 @@ def _columns(case: Case) -> dict[str, np.ndarray]:
     return columns | case.used
 
 
-def _losses(case: Case) -> dict[str, np.ndarray]:
+def _losses(case: CaseSummary) -> dict[str, np.ndarray]:
     columns: dict[str, np.ndarray] = {}
     for name, found in case.losses.items():
         columns |= {f"mean_{name}": found.mean, f"{name}_standard_error": found.error}
     return columns
 
 
-def as_json(result: Datasets, cases: list[Case], rankings: list[Ranking]) -> str:
-    def entry(case: Case) -> dict[str, Any]:
+def as_json(result: Datasets, cases: list[CaseSummary], rankings: list[Ranking]) -> str:
+    def entry(case: CaseSummary) -> dict[str, Any]:
         parts = {key: {"mean": p.mean, "standard_error": p.error} for key, p in case.parts.items()}
         trials = {key: counts.sum() for key, counts in case.counts.items()}
         by_horizon = {"horizon": result.horizons, **_columns(case), **case.exact, **_losses(case)}
@@ -66,7 +66,7 @@ def as_json(result: Datasets, cases: list[Case], rankings: list[Ranking]) -> str
     return json.dumps(plain(whole), indent=1, allow_nan=False) + "\n"
 
 
-def as_csv(result: Datasets, cases: list[Case]) -> str:
+def as_csv(result: Datasets, cases: list[CaseSummary]) -> str:
     """A row for each case and horizon. A case's exponent and verdicts repeat down its rows."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -91,7 +91,7 @@ def as_csv(result: Datasets, cases: list[Case]) -> str:
     return text.getvalue()
 
 
-def as_latex(result: Datasets, cases: list[Case]) -> str:
+def as_latex(result: Datasets, cases: list[CaseSummary]) -> str:
     head = ["case", "$T$", r"mean regret $\pm$ s.e.", r"exponent [95\%]"]
     rows = [[*head, r"$\log^4 T$", r"$\sqrt{T}$", r"$\sqrt{T}\log^2 T$"]]
     for case in cases:

@@ -12,9 +12,9 @@ from fastkf_analysis.report.markup import folded, table
 from fastkf_analysis.statistics.averages import Average
 from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
 from fastkf_analysis.statistics.verdicts import TOLERANCE
-from fastkf_analysis.summary.cases import Case, by_plant, grouped
+from fastkf_analysis.summary.cases import CaseSummary, by_plant, grouped
 from fastkf_analysis.summary.losses import loss_columns
-from fastkf_analysis.summary.rankings import Place, Ranking, merit
+from fastkf_analysis.summary.rankings import Ranking, Standing, merit
 from fastkf_analysis.wording import estimate, listed, number, with_error
 
 _STYLE = """
@@ -46,7 +46,7 @@ def _mean(found: Average, row: int) -> str:
     return with_error(found.mean[row], found.error[row])
 
 
-def _verdicts(result: Datasets, cases: list[Case]) -> str:
+def _verdicts(result: Datasets, cases: list[CaseSummary]) -> str:
     head = ["case", "T", "mean regret ± s.e.", "median", "exponent [95%]"]
     head += [law.formula for law in ENVELOPES.values()]
     rows = {}
@@ -85,7 +85,7 @@ def _verdicts(result: Datasets, cases: list[Case]) -> str:
     )
 
 
-def _losses(result: Datasets, cases: list[Case], decibels: bool) -> list[str]:
+def _losses(result: Datasets, cases: list[CaseSummary], decibels: bool) -> list[str]:
     rows = []
     for case in cases:
         if not (columns := loss_columns(result, case.name, decibels)):
@@ -99,7 +99,7 @@ def _losses(result: Datasets, cases: list[Case], decibels: bool) -> list[str]:
     ]
 
 
-def _standing(place: Place, row: int, key: str) -> list[str]:
+def _standing(place: Standing, row: int, key: str) -> list[str]:
     if not place.ranked:
         lost = place.case.counts["diverged"][row]
         why = f"{lost:,} diverged" if lost else "pending"
@@ -142,7 +142,7 @@ def _rankings(result: Datasets, rankings: list[Ranking]) -> list[str]:
     return parts
 
 
-def _details(result: Datasets, case: Case) -> str:
+def _details(result: Datasets, case: CaseSummary) -> str:
     exact = {"floor": case.exact["floor"], "predicting 0": case.exact["zero_regret"]}
     exact = {name: values for name, values in exact.items() if np.isfinite(values).any()}
     laws, rows = [], []
@@ -176,7 +176,7 @@ def picture(name: str, title: str, caption: str, png: bytes) -> str:
 
 def render(
     result: Datasets,
-    cases: list[Case],
+    cases: list[CaseSummary],
     rankings: list[Ranking],
     pictures: list[str],
     decibels: bool,

@@ -7,12 +7,13 @@ import numpy as np
 from fastkf_analysis.statistics.averages import average
 from fastkf_analysis.statistics.bootstrap import Bootstrap
 from fastkf_analysis.statistics.laws import ENVELOPES, LAWS
-from fastkf_analysis.statistics.shapes import Shape, shape
 from fastkf_analysis.statistics.verdicts import (
     Evidence,
+    Shape,
     deciding_horizon,
     judge,
     passing_power,
+    shape,
     slope_tests,
     small_power_note,
 )

@@ -4,14 +4,13 @@ A start-up cost flattens a log-log slope, so that test alone rewards a learner f
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from fastkf_analysis.statistics.averages import average
 from fastkf_analysis.statistics.bootstrap import Bootstrap
 from fastkf_analysis.statistics.laws import ENVELOPES, Law, slope
-from fastkf_analysis.statistics.shapes import Shape
 from fastkf_analysis.wording import listed, number
 
 TOLERANCE = 0.05
@@ -20,6 +19,11 @@ TOLERANCE = 0.05
 _STEEPEST = 0.9  # an envelope with this slope cannot be told from T
 _HALF, _AFTER_START, _NOTHING = 0.5, 0.1, 1e-9  # shares of the regret
 _LONGEST = 12  # decades, in a sweep
+
+Shape = Literal["power", "logarithm", "either"]
+
+_CLEARLY = 1.5  # times the power's misfit
+_FLAT = 0.01  # of the exponent, beyond the envelope's
 
 
 class SlopeTest(NamedTuple):
@@ -221,3 +225,29 @@ def _outruns(T: np.ndarray, regrets: np.ndarray, envelope: Law) -> bool:
     q = E[1] / E[0] * (T[-1] / T[middle]) ** TOLERANCE
     early, late = np.diff(regrets[rows] / np.abs(regrets).max(), axis=0)
     return bool((average([np.column_stack([late - q * early, late])]).band()[0] > 0).all())
+
+
+def shape(a: float, *ranges: tuple[np.ndarray, Bootstrap]) -> Shape:
+    """Is regret a plain power of T, or Tᵃ·logᵏT? Over two decades only the second bends.
+
+    `ranges` are the fitted horizons and then all of them, with their samples.
+    Whole lags make a curve wobble, so a wider range that can tell has the last word.
+    """
+    T, sample = ranges[0]
+    if not sample.interval(slope(np.log(T), sample.log_means))[0] > a + _FLAT:
+        return "logarithm"
+    found = (_better(a, *each) for each in reversed(ranges))
+    return next((each for each in found if each != "either"), "either")
+
+
+def _better(a: float, T: np.ndarray, sample: Bootstrap) -> Shape:
+    if len(T) < 3:
+        return "either"
+    rest = sample.log_means - a * np.log(T)
+    power, logarithm = (
+        (rest - slope(x, rest)[:, None] * x).var(axis=1) for x in (np.log(T), np.log(np.log(T)))
+    )
+    low, high = sample.interval(logarithm - power)
+    if low > 0 and logarithm[0] > _CLEARLY**2 * power[0]:
+        return "power"
+    return "logarithm" if high < 0 else "either"

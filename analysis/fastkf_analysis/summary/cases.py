@@ -25,7 +25,7 @@ _ONE_SERIES = "All trials share one series, so there is no interval, and no verd
 
 
 @dataclass
-class Case:
+class CaseSummary:
     """Arrays and averages run over the horizons."""
 
     name: str
@@ -95,16 +95,16 @@ def grouped(items: Iterable[_T], key: Callable[[_T], Any]) -> dict[Any, list[_T]
     return groups
 
 
-def by_plant(cases: Iterable[Case]) -> dict[str, list[Case]]:
+def by_plant(cases: Iterable[CaseSummary]) -> dict[str, list[CaseSummary]]:
     return grouped(cases, lambda case: case.point.plant)
 
 
-def summarise(result: Datasets, names: str | Sequence[str] | None = None) -> list[Case]:
+def summarise(result: Datasets, names: str | Sequence[str] | None = None) -> list[CaseSummary]:
     """`names` are of cases, or of learners with all of their grid. None stands for all."""
     points = grid.points(result)
     chosen = result.cases if names is None else _chosen(result, points, names)
     fixed = {c: p for c, p in points.items() if p.settings.get("method") in ("truncated", "kalman")}
-    cases: dict[str, Case] = {}
+    cases: dict[str, CaseSummary] = {}
     for group in grouped(chosen, lambda name: points[name].plant).values():
         zero = zero_regret(result, points, group)
         cases |= {name: _case(result, name, points[name], zero, fixed) for name in group}
@@ -124,7 +124,7 @@ def _chosen(result: Datasets, points: dict[str, Point], names: str | Sequence[st
 
 def _case(
     result: Datasets, name: str, point: Point, zero: np.ndarray, fixed: dict[str, Point]
-) -> Case:
+) -> CaseSummary:
     """`zero` is the regret of predicting 0, and `fixed` has the filters that may split its own."""
     index, horizons = result.cases.index(name), result.horizons
     codes = {key: STATUSES.index(key) for key in ("done", "diverged", "pending")}
@@ -141,7 +141,7 @@ def _case(
     else:
         regret, late = _final_and_late(result, name, "regret")
     exact = ("floor", "zero_regret", "curvature", "alpha0")
-    case = Case(
+    case = CaseSummary(
         name=name,
         point=point,
         counts=counts,
@@ -200,7 +200,7 @@ def _binding_floor(result: Datasets, index: int, excess: np.ndarray) -> np.ndarr
     return np.where(np.isnan(floor) & (lags == lags[last]), floor[last] * T / T[last], floor)
 
 
-def _gains_by_labels(result: Datasets, case: Case) -> bool:
+def _gains_by_labels(result: Datasets, case: CaseSummary) -> bool:
     """Under Gaussian noise, nothing that sees only the outputs can beat the Kalman filter."""
     gaussian = case.point.settings["system"].get("noise") == "gaussian"
     if result.task != "state" or "data" in result.sweep or not (gaussian and case.queries[-1]):

@@ -6,11 +6,11 @@ import numpy as np
 
 from fastkf_analysis.reading.datasets import Datasets, at_horizon
 from fastkf_analysis.statistics.paired import Comparison, compare
-from fastkf_analysis.summary.cases import Case, by_plant
+from fastkf_analysis.summary.cases import CaseSummary, by_plant
 
 
-class Place(NamedTuple):
-    case: Case
+class Standing(NamedTuple):
+    case: CaseSummary
     behind: Comparison | None  # with the case above, if both are ranked
     worse: int  # in so many trials than the case above
     ranked: bool
@@ -31,10 +31,10 @@ def merit(result: Datasets) -> str:
 class Ranking(NamedTuple):
     plant: str
     row: int  # of the horizon
-    places: list[Place]
+    places: list[Standing]
 
 
-def rank(result: Datasets, cases: list[Case]) -> list[Ranking]:
+def rank(result: Datasets, cases: list[CaseSummary]) -> list[Ranking]:
     """For each plant with several cases, the least mean `merit` first."""
     found = []
     for plant, rivals in by_plant(cases).items():
@@ -43,30 +43,24 @@ def rank(result: Datasets, cases: list[Case]) -> list[Ranking]:
             places = []
             above: np.ndarray | None = None
             for case in ordered:
-                runs = (
-                    at_horizon(result, case.name, row, merit(result))[0]
-                    if case.sound(row)
-                    else None
-                )
-                if runs is None or above is None:
-                    places.append(Place(case, None, 0, runs is not None))
+                runs = at_horizon(result, case.name, row, merit(result))[0]
+                if above is None or not case.sound(row):
+                    places.append(Standing(case, None, 0, case.sound(row)))
                 else:
-                    worse = int((runs > above).sum())
-                    places.append(
-                        Place(case, compare(runs, above, result.has_intervals), worse, True)
-                    )
-                above = runs
+                    behind = compare(runs, above, result.has_intervals)
+                    places.append(Standing(case, behind, int((runs > above).sum()), True))
+                above = runs if case.sound(row) else None
             found.append(Ranking(plant, row, places))
     return found
 
 
-def in_order(result: Datasets, cases: list[Case]) -> tuple[int, list[Case]]:
+def in_order(result: Datasets, cases: list[CaseSummary]) -> tuple[int, list[CaseSummary]]:
     """A horizon to compare them at, and the cases by their merit there, with the unsound last."""
     row, key = common_row(cases), merit(result)
     return row, sorted(cases, key=lambda c: c.mean_of(key).mean[row] if c.sound(row) else np.inf)
 
 
-def common_row(cases: list[Case]) -> int:
+def common_row(cases: list[CaseSummary]) -> int:
     """The longest of the horizons that the most cases have reached."""
     reached = np.sum([case.counts["done"] + case.counts["diverged"] > 0 for case in cases], axis=0)
     return int(np.flatnonzero(reached == reached.max())[-1])

@@ -1,7 +1,7 @@
 """`fastkf filter`. Start at `filter_file`, here, which checks its options and opens the table.
 
-`files` runs an `OnlineFilter` down it, into a `scorecard` and a watch for `suspects`. `report` and
-`plot` show those, in the files that `targets` puts in place.
+`files` runs an `OnlineFilter` down it, into a `scorecard` and a watch for `suspects`. `report`
+shows those, in the files that `targets` puts in place.
 """
 
 import csv
@@ -41,7 +41,7 @@ def filter_file(
     ] = False,
 ) -> None:
     """Learn a filter from a file of measurements, and write its predictions."""
-    from fastkf.cli.filter import files, plot, report, targets
+    from fastkf.cli.filter import files, report, targets
     from fastkf.cli.filter.scorecard import Scorecard
     from fastkf.files import open_series
     from fastkf.files.columns import Request
@@ -86,7 +86,7 @@ def filter_file(
             losses = report.of_losses(summary, bool(suspects), settings.get("method", "auto"))
             summary["warnings"] = suspects + losses
             partial.summary.write_text(report.as_json(summary))
-            plot.draw(card, names, kind, partial.plot)
+            report.draw(card, names, kind, partial.plot)
     report.show(summary)
     print("Written: " + ", ".join(map(str, written)))
 

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from fastkf.online.arrays import held
+
 _BUCKETS = 4096
 _RECENT = 200  # rows kept for the plot
 
@@ -22,11 +24,9 @@ class Scorecard:
 
     def baseline(self, given: np.ndarray) -> np.ndarray:
         """For the next steps, from the labels that the filter is given at them."""
-        known = np.vstack([self._last, given])
-        latest = np.maximum.accumulate(~np.isnan(known) * np.arange(len(known))[:, None])
-        held = np.take_along_axis(known, latest, axis=0)
-        self._last = held[-self.ahead :]
-        return held[: -self.ahead]
+        known = held(np.vstack([self._last, given]))
+        self._last = known[-self.ahead :]
+        return known[: -self.ahead]
 
     def add(self, measured: np.ndarray, baseline: np.ndarray, predicted: np.ndarray) -> None:
         while self.rows + len(measured) > self.bucket * _BUCKETS:

@@ -19,7 +19,7 @@ _JITTER = 1 / 3  # steps
 _REGULAR = 0.85  # the share of the rows that must be whole steps apart, but for jitter
 _SLOTS = 7 * 24 * 60  # the most in a day or a week
 _TURNS = 2.5  # days or weeks, from which a time that never has a row is taken to be closed
-_HABIT = 3  # gaps of one length
+_HABIT = 3  # pauses of one length
 
 
 class Grid:
@@ -34,7 +34,7 @@ class Grid:
         self._step = total / count if count else usual
         self._closed = self._calendar(7 * DAY, rows) or self._calendar(DAY, rows)
         lengths, whole, steps = Counter[int](), 0, 0
-        for _, absent, even in self._gaps():
+        for _, absent, even in self._pauses():
             lengths.update(absent[absent > 0].tolist())
             whole, steps = whole + even.sum(), steps + len(even)
         self._filled = {}
@@ -43,18 +43,22 @@ class Grid:
         self.absent = sum(self._filled[n] * lengths[n] for n in self._filled)
         """Steps that are run with no row."""
         self.skipped = sum(lengths[n] for n in lengths if n >= 3 and self._filled.get(n) != n)
-        """Gaps of three steps or more that are not run in full."""
+        """Pauses of three steps or more that are not run in full."""
 
     def marked(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
         """With the steps that are absent before each row."""
         lots = (
-            zip(rows[n > 0].tolist(), n[n > 0].tolist(), strict=True) for rows, n, _ in self._gaps()
+            zip(rows[n > 0].tolist(), n[n > 0].tolist(), strict=True)
+            for rows, n, _ in self._pauses()
         )
-        gaps, first = itertools.chain.from_iterable(lots), 0
-        gap = next(gaps, None)
+        pauses, first = itertools.chain.from_iterable(lots), 0
+        pause = next(pauses, None)
         for chunk in chunks:
-            while gap and gap[0] < first + len(chunk.places):
-                chunk.absent[gap[0] - first], gap = self._filled.get(gap[1], 0), next(gaps, None)
+            while pause and pause[0] < first + len(chunk.places):
+                chunk.absent[pause[0] - first], pause = (
+                    self._filled.get(pause[1], 0),
+                    next(pauses, None),
+                )
             first += len(chunk.places)
             yield chunk
 
@@ -75,7 +79,7 @@ class Grid:
         closed = np.cumsum(~open_) * width
         return lambda times: slot(times) // slots * closed[-1] + closed[slot(times) % slots]
 
-    def _gaps(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _pauses(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Rows, the steps that are absent before each, and whether it is whole steps on."""
         for rows, times in self._known():
             steps = np.diff(times - self._closed(times) if self._closed else times) / self._step
@@ -84,7 +88,7 @@ class Grid:
             yield rows[1:], even * (whole.astype(np.int64) - np.diff(rows)), even
 
     def _to_fill(self, lengths: Counter[int], rows: int) -> dict[int, int]:
-        """By a gap's length, the steps that are run for it. They never outnumber the rows.
+        """By a pause's length, the steps that are run for it. They never outnumber the rows.
 
         One that is too long for that loses whole weeks or days, so that cycles keep their phase.
         Without a calendar, a length that is commoner than one step is the file's habit.

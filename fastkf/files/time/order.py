@@ -13,10 +13,10 @@ from fastkf.files.columns import Chunk, RawChunk, Series, Table, flat
 from fastkf.files.numbers import Numbers
 from fastkf.files.time import mixed, restarts, search, stamps
 from fastkf.files.time.clock import Clock
+from fastkf.files.time.course import Course, Occurrences, course, known
 from fastkf.files.time.grid import Grid
 from fastkf.files.time.names import is_copied, role
 from fastkf.files.time.spool import Spool
-from fastkf.files.time.survey import Survey, Tally, known, survey
 
 _SEARCHED = 16  # columns at each end of a wide table, besides those named like time
 
@@ -60,8 +60,8 @@ def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
             sign = -1 if backwards else 1
             return (ways[k][::sign] for ways, _, _ in times.read(backwards))
 
-        surveys = [survey(partial(way, k), clock) for k in range(len(next(times.read())[0]))]
-        found, grid = min(surveys, key=Survey.demerit), None
+        courses = [course(partial(way, k), clock) for k in range(len(next(times.read())[0]))]
+        found, grid = min(courses, key=Course.demerit), None
         names = ", ".join(f"'{header[k] or k}'" for k in clock.columns)
         if 0 < found.faults.count == found.resets and (counter := counters.name(found.backwards)):
             log.info(
@@ -72,7 +72,7 @@ def in_order(table: Table, timeless: bool, stack: ExitStack) -> Series:
             )
         else:
             if found.steps and not found.faults.count:
-                rising = partial(way, surveys.index(found), found.backwards)
+                rising = partial(way, courses.index(found), found.backwards)
                 grid = Grid(lambda: known(rising()), found.usual, rows)
             _report(found, grid, rows, names, describe)
         order = slice(None, None, -1 if found.backwards else 1)
@@ -134,10 +134,10 @@ def _time_columns(table: Table, first: RawChunk) -> tuple[Clock | None, list[int
 
 
 def _report(
-    found: Survey, grid: Grid | None, rows: int, names: str, describe: Callable[[int], str]
+    found: Course, grid: Grid | None, rows: int, names: str, describe: Callable[[int], str]
 ) -> None:
-    def step(tally: Tally) -> str:
-        return f"from {describe(tally.rows[0])} to {describe(tally.rows[1])}"
+    def step(some: Occurrences) -> str:
+        return f"from {describe(some.rows[0])} to {describe(some.rows[1])}"
 
     if found.faults.count:
         way = "forwards in a newest-first file" if found.backwards else "backwards"
@@ -156,20 +156,20 @@ def _report(
             f"{step(found.restarts)}. Each is taken for the start of a later day or year. If it "
             "is not, sort the rows."
         )
-    for tally, text in (
+    for some, text in (
         (found.repeats, "Repeated times: {}, the first {}. Each row is run as a step."),
         (found.set_back, "Hours repeated as the clocks go back: {}, the first {}."),
         (found.wraps, "Times that start again, as at midnight: {}, the first {}."),
     ):
-        if tally.count:
-            log.info("%s", text.format(f"{tally.count:,}", step(tally)))
+        if some.count:
+            log.info("%s", text.format(f"{some.count:,}", step(some)))
     if grid and grid.absent:
         log.info(f"Steps that have no row: {grid.absent:,}. They are run as missing values.")
     if grid and grid.skipped and found.pauses.count:
         log.info(
-            f"Gaps in time that are not run in full: {grid.skipped:,}. The steps are not regular, "
-            f"or those gaps are habitual or very long. The longest is {found.pauses.size:,.0f} "
-            f"steps, {step(found.pauses)}."
+            f"Pauses in time that are not run in full: {grid.skipped:,}. The steps are not "
+            f"regular, or those pauses are habitual or very long. The longest is "
+            f"{found.pauses.size:,.0f} steps, {step(found.pauses)}."
         )
     if unread := rows - 1 - found.steps:
         log.info(f"Rows with no readable time in {names}: {unread:,}. They keep their place.")

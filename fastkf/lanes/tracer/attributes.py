@@ -112,7 +112,7 @@ class Survey:
     """All that `root` holds, breadth first. Each thing is known by its place `at` in `items`.
 
     Its entry in `outline` says all about it but the values of numbers and arrays. Arrays that share
-    memory make one of the `blocks`, which is known by the first of them. The containers and arrays
+    memory make one of the `regions`, which is known by the first of them. The containers and arrays
     at the paths in `aside` are among the `unseen`, as a library's objects are.
     """
 
@@ -122,7 +122,7 @@ class Survey:
         self.paths: list[Path] = [()]
         self.outline: list[Any] = []
         self.numbers: list[int] = []
-        self.blocks: dict[int, list[int]] = {}
+        self.regions: dict[int, list[int]] = {}
         self.unseen: list[int] = []
         self._children: dict[int, int] = {}  # the first of each container
         self.holders, self._firsts, self._owners = [0], dict[int, int](), dict[int, int]()
@@ -145,9 +145,9 @@ class Survey:
             if entry is UNSEEN:
                 self.unseen.append(at)
             self.outline.append(entry)
-        for first, members in list(self.blocks.items()):
+        for first, members in list(self.regions.items()):
             if len(members) > 1 and len({self.outline[at][0] for at in members}) > 1:
-                self.unseen = sorted(self.unseen + self.blocks.pop(first))  # of several types
+                self.unseen = sorted(self.unseen + self.regions.pop(first))  # of several types
                 for at in members:
                     self.outline[at] = UNSEEN
             elif len(members) > 1 or min(self.outline[first][2], default=0) < 0:
@@ -165,7 +165,7 @@ class Survey:
         if not array.size:
             return array.dtype, array.shape
         first, same = self._owners.setdefault(id(owner), at), self._firsts.setdefault(id(item), at)
-        self.blocks.setdefault(first, []).append(at)
+        self.regions.setdefault(first, []).append(at)
         return *_layout(array), first, same, 0
 
     def _container(self, at: int, item: Any, held: dict[Any, Any]) -> Any:
@@ -205,9 +205,9 @@ class Survey:
             object.__setattr__(holder, key, value)
 
     def memory(self, first: int) -> np.ndarray:
-        """A flat view of a block, from the lowest address of its arrays to the highest."""
+        """A flat view of a region, from the lowest address of its arrays to the highest."""
         item = self.items[first]
-        if (array := _shadow(item)).flags.forc and len(self.blocks[first]) == 1:
+        if (array := _shadow(item)).flags.forc and len(self.regions[first]) == 1:
             return array.ravel("K")
         whole = (item.owner if array is not item else owner_of(array)).ravel("K").view(array.dtype)
         low, high = ((end - whole.ctypes.data) // whole.itemsize for end in self._bounds(first))
@@ -216,8 +216,8 @@ class Survey:
     def rehouse(
         self, first: int, memory: np.ndarray, wrap: Callable[[Any], Any] | None = None
     ) -> None:
-        """Put new arrays in the places of a block's, which are laid out alike in `memory`."""
-        for at in self.blocks[first]:
+        """Put new arrays in the places of a region's, which are laid out alike in `memory`."""
+        for at in self.regions[first]:
             dtype, shape, strides, writeable, _, same, offset = self.outline[at]
             if same != at:
                 self.put(at, self.items[same])
@@ -238,16 +238,16 @@ class Survey:
                 return False
             for at, item in enumerate(held.values(), first):
                 if item is items[at]:
-                    if at in self.blocks and item.shape != outline[at][1]:
+                    if at in self.regions and item.shape != outline[at][1]:
                         return False
                 elif outline[at] is NUMBER and type(item) in _NUMBERS:
                     items[at] = item
-                elif type(item) is np.ndarray and self.blocks.get(at) == [at] and item.flags.forc:
+                elif type(item) is np.ndarray and self.regions.get(at) == [at] and item.flags.forc:
                     items[at] = item
                     replaced.append(at)
                 else:
                     return False
-        if replaced and len({id(owner_of(items[at])) for at in self.blocks}) < len(self.blocks):
+        if replaced and len({id(owner_of(items[at])) for at in self.regions}) < len(self.regions):
             return False
         for at in replaced:
             if (layout := _layout(items[at])) != (wanted := outline[at][:4]):
@@ -261,11 +261,11 @@ class Survey:
 
     def reordered(self, outline: list[Any]) -> list[int]:
         """The arrays that share nothing, and that differ from this outline only in strides."""
-        pairs = ((at, self.outline[at], outline[at]) for at in self.blocks if at < len(outline))
+        pairs = ((at, self.outline[at], outline[at]) for at in self.regions if at < len(outline))
         return [
             at
             for at, ours, theirs in pairs
-            if ours != theirs and isinstance(theirs, tuple) and len(self.blocks[at]) == 1
+            if ours != theirs and isinstance(theirs, tuple) and len(self.regions[at]) == 1
             if ours[:2] + ours[3:6] == theirs[:2] + theirs[3:6]
         ]
 
@@ -282,11 +282,7 @@ class Survey:
     def unseen_holds(self, places: Collection[int], among: Collection[int] | None = None) -> bool:
         """Whether an unseen thing holds one of these items, or an array in the memory of one."""
         wanted = {id(owner_of(x) if type(x) is np.ndarray else x) for x in self.at(places)}
-        return self.reaches(among or self.unseen, wanted)
-
-    def reaches(self, places: Collection[int], wanted: set[int]) -> bool:
-        """Whether these unseen items lead to something, or to memory, with one of those `id`s."""
-        level, met = self.at(places), set(map(id, self.at(self._children)))
+        level, met = self.at(among or self.unseen), set(map(id, self.at(self._children)))
         while not _NUMBERS.issuperset(map(type, level)):
             owners = [owner_of(item) for item in level if type(item) is np.ndarray]
             if not wanted.isdisjoint(map(id, level + owners)):
@@ -300,7 +296,9 @@ class Survey:
         return [self.items[at] for at in places]
 
     def _bounds(self, first: int) -> tuple[int, int]:
-        lows, highs = zip(*map(byte_bounds, map(_shadow, self.at(self.blocks[first]))), strict=True)
+        lows, highs = zip(
+            *map(byte_bounds, map(_shadow, self.at(self.regions[first]))), strict=True
+        )
         return min(lows), max(highs)
 
 

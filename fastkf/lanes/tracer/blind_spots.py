@@ -1,4 +1,4 @@
-"""Stop a trace where Python would see the stand-in, and not the value that it stands for.
+"""Stop the tracer where Python would see the stand-in, and not the value that it stands for.
 
 Functions such as `type` have substitutes that do so. This is for what the language does itself:
 `is`, `match`, `.__class__`, and catching an exception, which only a stand-in might have raised.

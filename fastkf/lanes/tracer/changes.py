@@ -44,7 +44,6 @@ class Hints(NamedTuple):
     kept: frozenset[Path] = frozenset()  # taken as they are, even if varying
     aside: frozenset[Path] = frozenset()  # not looked into, as their shapes keep changing
     any_order: bool = False  # its code cannot tell in which order an array lies in memory
-    batches: frozenset[tuple[Path, int]] = frozenset()  # lists that are cut down at that length
 
 
 class Changes:
@@ -55,23 +54,25 @@ class Changes:
     def __init__(self, survey: Survey, hints: Hints) -> None:
         self.survey, self.hints = survey, hints
         self.replaced: set[int] = set()
-        self.queues = queues_of(survey, dict(hints.batches), hints.any_order)
+        self.queues = queues_of(survey, hints.any_order)
         places, numbers = {path: at for at, path in enumerate(survey.paths)}, set(survey.numbers)
         self._kept = {places[path] for path in hints.kept if path in places}
         self.kinds: dict[int, set[int]] = defaultdict(set)
         for path, kind in hints.varying:
             at = places.get(path, -1)
-            if at in (survey.blocks if kind == ARRAY else numbers) and at not in self._kept:
+            if at in (survey.regions if kind == ARRAY else numbers) and at not in self._kept:
                 self.kinds[at].add(kind)
-        self._real = {at for at in survey.blocks if at in self._kept or not fits(survey.memory(at))}
+        self._real = {
+            at for at in survey.regions if at in self._kept or not fits(survey.memory(at))
+        }
         for at in self._real:
             self.kinds.pop(at, None)
 
     def varying(self, body: Node, exits: list[Untraceable]) -> dict[int, set[int]]:
-        """The kinds of each number and block that does, once all the ways are known."""
+        """The kinds of each number and region that does, once all the ways are known."""
         written = {storage.name for storage in body.writes() if storage.role == STATE}
-        found = {at: {ARRAY} for at in self.survey.blocks if at in written} | self.kinds
-        steady = self.survey.blocks.keys() - found.keys()
+        found = {at: {ARRAY} for at in self.survey.regions if at in written} | self.kinds
+        steady = self.survey.regions.keys() - found.keys()
         if wanted := {at for exit in exits if steady >= set(exit.blame) for at in exit.blame}:
             self._real |= wanted
             raise Learned
@@ -88,14 +89,14 @@ class Changes:
             found = queue.stand_in(copy.name(queue.at), real[queue.at])
             for at in queue.places:
                 copy.put(at, found)
-        for at in copy.blocks:
+        for at in copy.regions:
             memory = copy.memory(at)
             if at in self._real:
                 copy.rehouse(at, memory.copy())
             else:
                 owner, storage = np.ones_like(memory), Storage(STATE, at, memory.size)
                 copy.rehouse(at, owner, partial(StandIn, storage=storage, owner=owner))
-        for at in sorted(self.kinds.keys() - copy.blocks.keys()):
+        for at in sorted(self.kinds.keys() - copy.regions.keys()):
             copy.put(at, _number(at, self.kinds[at]))
         return copy
 
@@ -109,15 +110,15 @@ class Changes:
             after = Survey(after.items[0], self.hints.aside)
         for at, pair in enumerate(zip(before.outline, after.outline, strict=False)):
             swapped = pair[0] is UNSEEN and _moved(before, after, at)
-            if pair[0] != pair[1] or (swapped and type(before.items[at]) is not list):
+            if pair[0] != pair[1] or swapped:
                 _refuse_change(before, at, _reshaping(before, after, at))
         arrays = (x for x in after.items if isinstance(x, Value) and x.is_array)
         held: set[Any] = {*current.get().rows, *(x.place.storage for x in arrays)}
         held |= {id(owner_of(x) if type(x) is np.ndarray else x) for x in after.items}
         for queue in self.queues:
-            queue.finish(before.items[queue.at], after, held)
+            queue.finish(before.items[queue.at], held)
         moves: list[tuple[Value, Any]] = []
-        for at in before.blocks:
+        for at in before.regions:
             old, new = _flat(before, at), _flat(after, at)
             if at in self._real:
                 if isinstance(new, Value) or new.tobytes() != self.survey.memory(at).tobytes():
@@ -136,7 +137,7 @@ class Changes:
             raise Learned
         for at, pair in changed.items():
             moves += _moves(at, pair[1]) if len(kinds[at]) > 1 else [pair]
-        mutable = {*before.holders, *itertools.chain(*before.blocks.values())}
+        mutable = {*before.holders, *itertools.chain(*before.regions.values())}
         mutable = {at for at in mutable if not isinstance(before.items[at], tuple)}
         self.replaced |= {at for at in mutable if _moved(before, after, at)}
         return moves
@@ -171,8 +172,8 @@ def _number(at: int, kinds: set[int]) -> Value:
     return number
 
 
-def _flat(survey: Survey, block: int) -> Any:
-    item, memory = survey.items[block], survey.memory(block)
+def _flat(survey: Survey, region: int) -> Any:
+    item, memory = survey.items[region], survey.memory(region)
     return StandIn(memory, item.place.storage, item.owner) if isinstance(item, Value) else memory
 
 

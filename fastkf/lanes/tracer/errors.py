@@ -19,7 +19,7 @@ class Unsupported(Untraceable):
     """A function, an argument or a type that has no traced form."""
 
 
-class Draws(Unsupported):
+class RandomDraws(Unsupported):
     """That is a random generator."""
 
 
@@ -41,10 +41,6 @@ class TooLarge(Untraceable):
 
 class Raises(Untraceable):
     """The way raises an exception."""
-
-
-class BadIndex(Raises):
-    """That is an IndexError."""
 
 
 class Doubtful(Untraceable):

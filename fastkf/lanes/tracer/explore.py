@@ -47,7 +47,7 @@ class TracedStep(NamedTuple):
 
     body: Node
     constants: dict[Storage, np.ndarray]
-    kinds: dict[int, set[int]]  # of each number and block that varies
+    kinds: dict[int, set[int]]  # of each number and region that varies
     replaced: set[int]  # the arrays and containers in whose places some way puts others
     queues: list[Queue]  # that some way uses
     exits: list[Untraceable]  # the first has number 1
@@ -86,7 +86,7 @@ class Explorer:
         self.changes, self._step, self._most_ways = changes, step, _MAX_WAYS
         self._effort, self._lifted = 0, False
 
-    def trace(self) -> TracedStep:
+    def run(self) -> TracedStep:
         changes = self.changes
         while True:
             self._exits: dict[Any, Untraceable] = {}
@@ -147,10 +147,7 @@ class Explorer:
                     nodes[way.taken[:k]] = Node(tuple(way.stretches[k]), test)
                     likely[way.taken[:k]] = way.taken[k]
                     other = (*way.taken[:k], not way.taken[k])
-                    if isinstance(way.refusal, errors.BadIndex) and k == way.counting:
-                        nodes[other] = self._exit(way.refusal)  # a larger index is no better
-                    else:
-                        heapq.heappush(pending, (turns + 1, k + 1, other, way))
+                    heapq.heappush(pending, (turns + 1, k + 1, other, way))
                 nodes[way.taken] = self._end(way)
 
         def tree(choices: tuple[bool, ...]) -> Node:
@@ -209,7 +206,7 @@ class Explorer:
         if current.get().refusal:  # which was caught
             return
         changed = {s.name for s in current.get().changed if s.role == STATE}
-        shared = map(survey.memory, changed & survey.blocks.keys())
+        shared = map(survey.memory, changed & survey.regions.keys())
         if any(np.may_share_memory(a, b) for a in shared for b in mirror.outside_arrays):
             refuse(OUTSIDE, HiddenState)
         if not mirror.outside_is_unchanged():
@@ -228,5 +225,5 @@ def _signalling(statements: Sequence[Statement]) -> Sequence[Statement]:
 def _raised(error: Exception) -> errors.Raises:
     frames = traceback.extract_tb(error.__traceback__)
     lines = [(f.filename, f.lineno or 0) for f in frames if is_traced_code(f.filename)]
-    kind = errors.BadIndex if isinstance(error, IndexError) else errors.Raises
-    return kind(f"can raise {type(error).__name__} ({error})", lines[-1] if lines else None)
+    reason = f"can raise {type(error).__name__} ({error})"
+    return errors.Raises(reason, lines[-1] if lines else None)

@@ -20,7 +20,7 @@ from fastkf.lanes.tracer.statements import STATE, Storage
 from fastkf.lanes.tracer.values import LARGEST, NUMBERS, NUMPYS
 
 Values = dict[int, Any]
-"""By place in a survey: numbers of their own types, and the flat memory of blocks."""
+"""By place in a survey: numbers of their own types, and the flat memory of regions."""
 
 _FLOAT = np.dtype(float)
 
@@ -33,12 +33,14 @@ class Form:
 
     def __init__(self, survey: Survey, step: Step, hints: Hints) -> None:
         self.hints, self.outline, self.paths = hints, survey.outline, survey.paths
-        self.step = traced = Explorer(Changes(survey, hints), step).trace()
+        self.step = traced = Explorer(Changes(survey, hints), step).run()
         self.queues, self._candidates = traced.queues, candidates(survey)
         self.lists = [queue.at for queue in self.queues if type(survey.items[queue.at]) is list]
         self.lengths = lengths(survey)
         self.fixed = {at: value for at, value in _values(survey) if at not in traced.kinds}
-        self.fixed |= {at: self.fixed[at].copy() for at in self.fixed.keys() & survey.blocks.keys()}
+        self.fixed |= {
+            at: self.fixed[at].copy() for at in self.fixed.keys() & survey.regions.keys()
+        }
         body, size = traced.body, {at: np.size(value) for at, value in _values(survey)}
         held = [
             *traced.kinds,
@@ -47,7 +49,7 @@ class Form:
         state = {Storage(STATE, at, size[at]) for at in held}
         state |= {Storage(STATE, (at,), 1) for at, kinds in traced.kinds.items() if len(kinds) > 1}
         state |= {storage for queue in self.queues for storage in (queue.rows, queue.counts)}
-        wound_back = state - {queue.rows for queue in self.queues if not queue.overwrites}
+        wound_back = state - {queue.rows for queue in self.queues}
         written, unflagged = (way.writes() & wound_back for way in (body, body.without_flags()))
         order = {s: (s not in unflagged, s not in written, str(s.name)) for s in state}
         self.state = tuple(sorted(state, key=order.__getitem__))
@@ -58,8 +60,8 @@ class Form:
         self.size, self._sizes = ends[-1], size
         self._written = [at for at in size if Storage(STATE, at, size[at]) in written]
         self._read = [self._at[storage.name] for storage in body.reads() & state]
-        self._replaced = {k for k, some in survey.blocks.items() if traced.replaced & set(some)}
-        self._types = {at: self.outline[at][0] for at in survey.blocks}
+        self._replaced = {k for k, some in survey.regions.items() if traced.replaced & set(some)}
+        self._types = {at: self.outline[at][0] for at in survey.regions}
         pieces = [(at, place) for at, place in self._at.items() if isinstance(at, int)]
         self._floats = [piece for piece in pieces if self._types.get(piece[0]) is _FLOAT]
         self._others = [piece for piece in pieces if self._types.get(piece[0]) is not _FLOAT]
@@ -97,18 +99,17 @@ class Form:
             value = survey.memory(at) if at in self._types else survey.items[at]
             if not self._set(vector, at, place, value):
                 return None
-        return vector if self.load_queues(vector, survey) else None
+        self.load_queues(vector, survey)
+        return vector
 
     def has_queues_of(self, survey: Survey) -> bool:
         return not self.queues or candidates(survey) == self._candidates
 
-    def load_queues(self, vector: np.ndarray, survey: Survey) -> bool:
+    def load_queues(self, vector: np.ndarray, survey: Survey) -> None:
         for queue in self.queues:
             rows, counts = self._queued(vector, queue)
             counts[:] = 0
-            if not queue.load(survey, rows, counts):
-                return False
-        return True
+            queue.load(survey.items[queue.at], rows, counts)
 
     def store_queues(self, vector: np.ndarray, survey: Survey) -> None:
         for queue in self.queues:
@@ -190,7 +191,7 @@ class Form:
 
 def _values(survey: Survey) -> Iterator[tuple[int, Any]]:
     yield from ((at, survey.items[at]) for at in survey.numbers)
-    yield from ((at, survey.memory(at)) for at in survey.blocks)
+    yield from ((at, survey.memory(at)) for at in survey.regions)
 
 
 def same(first: Any, second: Any) -> bool:
@@ -201,7 +202,7 @@ def same(first: Any, second: Any) -> bool:
 
 
 def names(survey: Survey) -> dict[int, str]:
-    """Of its numbers and blocks. They are stored, and are the same in every process."""
+    """Of its numbers and regions. They are stored, and are the same in every process."""
     found: dict[str, int] = {}
     for at, _ in _values(survey):
         name = stored_name(survey.paths[at])
@@ -236,19 +237,13 @@ def lengths(survey: Survey) -> dict[Path, Any]:
 
 def grown(before: Survey, after: Survey) -> set[Path]:
     """The lists that hold more than they did."""
-    now, then = (
-        {
-            path: len(entry)
-            for path, entry in zip(s.paths, s.outline, strict=True)
-            if _is_list(entry)
-        }
-        for s in (after, before)
-    )
+    now, then = (_list_lengths(survey) for survey in (after, before))
     return {path for path in now.keys() & then.keys() if now[path] > then[path]}
 
 
-def _is_list(entry: Any) -> bool:
-    return type(entry) is tuple and isinstance(entry[0], str) and entry[0] == "list"
+def _list_lengths(survey: Survey) -> dict[Path, int]:
+    entries = zip(survey.paths, survey.outline, strict=True)
+    return {k: len(x) for k, x in entries if type(x) is tuple and str(x[0]) == "list"}
 
 
 def identity(survey: Survey, hints: Hints) -> Any:
@@ -262,7 +257,7 @@ def identity(survey: Survey, hints: Hints) -> Any:
 def differing(first: Survey, second: Survey) -> set[tuple[Path, int]]:
     """As `Hints.varying`: the values in which two objects of one outline differ."""
     return {
-        (first.paths[at], ARRAY if at in first.blocks else NUMBERS.index(type(value)))
+        (first.paths[at], ARRAY if at in first.regions else NUMBERS.index(type(value)))
         for (at, ours), (_, theirs) in zip(_values(first), _values(second), strict=True)
         if not same(ours, theirs)
         for value in (ours, theirs)
@@ -276,7 +271,7 @@ def varying(earlier: Form, survey: Survey) -> frozenset[tuple[Path, int]]:
     found = set()
     for at, value in _values(survey):
         if (path := survey.paths[at]) not in fixed or not same(fixed[path], value):
-            kind = ARRAY if at in survey.blocks else NUMBERS.index(type(value))
+            kind = ARRAY if at in survey.regions else NUMBERS.index(type(value))
             wider = (k for k in kinds.get(path, ()) if k % NUMPYS >= kind % NUMPYS)
             found |= {(path, kind), *((path, k) for k in wider if ARRAY not in (k, kind))}
     return frozenset(found)

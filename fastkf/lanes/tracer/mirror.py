@@ -142,7 +142,7 @@ class Mirror:
         module = getattr(item, "__name__" if isinstance(item, ModuleType) else "__module__", None)
         module = module or type(getattr(item, "__self__", item)).__module__
         users = is_users(module, self._home)
-        if isinstance(item, ModuleType) and (users or is_pure(module) or module == "scipy.stats"):
+        if isinstance(item, ModuleType) and (users or is_pure(module)):
             return _Module(item, self._reflect)
         if isinstance(item, type) and users:
             if attributes.slots(item, self._home) is not None:

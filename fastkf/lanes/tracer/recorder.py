@@ -83,7 +83,6 @@ class Recorder:
         self._stale: set[Storage] = set()  # those that may no longer be what that has
         self.doubt: Place | None = None  # 0, or the number of an exit
         self.unlikely: set[Storage] = set()  # tests that seldom hold
-        self.counting = -1  # the last branch that tried one value of an index
         self.refusal: Untraceable | None = None
         self.escaped = False  # whether a stand-in was wanted as a real number or array
         self._choices, self._exits, self._made = choices, exits, 0

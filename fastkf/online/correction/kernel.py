@@ -60,7 +60,7 @@ def _credible(track: Any, estimate: float) -> float:
 
 @register_jitable
 def _reined(track: Any, forecast: float, is_state: bool, age: int) -> float:
-    """An output's is held back only at first, and in a gap, where the range may go on widening."""
+    """An output's is held back only at first, and in an outage, where the range may widen."""
     if is_state or not track.count:
         return _credible(track, forecast)
     if track.count < _WARM_UP:  # no value has been judged yet
@@ -106,7 +106,7 @@ def _forecast(
     value = track.newest if track.stuck and not over else value
     for cycle in range(track.cycles):
         change = seasons.usual_change(track, history, track.periods[cycle], row, oldest, delay)
-        large = LARGE * track.move * (row - track.held_at)  # ordinary moves add up over a gap
+        large = LARGE * track.move * (row - track.held_at)  # ordinary moves add up over an outage
         gate = 1 - 1 / (1 + (change / large) ** 4) if change and track.stuck < STRAY else 0.0
         past, due = track.hedges[KINDS + cycle], track.held + change
         value = hedges.hedged(past, made.hedges[1 + cycle], value, due, gate, _SURELY, 0.1)
@@ -137,7 +137,7 @@ def _score(track: Any, made: Any, label: float, wild: bool) -> None:
 
 
 @register_jitable
-def _add_errors(track: Any, made: Any, label: float, gap: int) -> None:
+def _add_errors(track: Any, made: Any, label: float, since: int) -> None:
     square = (label - (made.blend if track.stuck else made.prediction)) ** 2
     error = label - made.rivals[UNCORRECTED]
     timing.add_error(track, error)
@@ -146,10 +146,10 @@ def _add_errors(track: Any, made: Any, label: float, gap: int) -> None:
         mean = track.means[k] + RATES[k] * (min(max(error, -limit), limit) - track.means[k])
         track.means[k] = min(max(mean, -limit), limit)
     if made.rivals[SECOND] != made.rivals[UNCORRECTED]:
-        slopes, most, gap = track.slopes, SURPRISE * limit, max(gap, int(track.spacing))
-        slopes[1] = min(max(label - made.rivals[SECOND], -most), most) / gap
+        slopes, most, since = track.slopes, SURPRISE * limit, max(since, int(track.spacing))
+        slopes[1] = min(max(label - made.rivals[SECOND], -most), most) / since
         slopes[0] += SECOND_RATE * (slopes[1] - slopes[0])
-        slopes[2], slopes[3] = min(max(label - track.held, -most), most) / gap, slopes[2]
+        slopes[2], slopes[3] = min(max(label - track.held, -most), most) / since, slopes[2]
     track.moved = label - track.held
     if track.count <= _WARM_UP:
         track.power += (square - track.power) / 2
@@ -189,7 +189,7 @@ def _learn(
     track.stuck, track.kind = verdict * stuck, min(verdict % STRAY, FILL) * wild
     if not wild:
         if track.count:
-            timing.add_gap(track, step - track.held_at)
+            timing.add_interval(track, step - track.held_at)
         track.count += 1
         track.held, track.held_at = label, step
         track.rested[0] = (track.rested[0] + (label == track.low)) * (label >= track.low)

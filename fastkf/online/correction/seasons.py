@@ -13,7 +13,7 @@ from numba.extending import register_jitable
 from fastkf.online.correction.memory import FIT, LABEL, PLAIN, SHORT, SOUND, SURPRISE, TERMS, TURNS
 
 _FAR = 1e3  # usual moves, past which a label is left out of the profile
-_SOUGHT = 32  # turns, among which to look for a pulse after a gap
+_SOUGHT = 32  # turns, among which to look for a pulse after an outage
 _SLOW = 0.1  # the rate at which a lift follows the labels
 
 

@@ -8,16 +8,19 @@ from typing import Any
 
 from numba.extending import register_jitable
 
-_GAPS, _ERRORS = 16, 64  # that are remembered
-_TRIED = 3.0  # mean deviations from the usual gap
+_INTERVALS, _ERRORS = 16, 64  # that are remembered
+_TRIED = 3.0  # mean deviations from the usual interval
 
 
 @register_jitable
-def add_gap(track: Any, gap: int) -> None:
-    """To the usual steps between labels, and their scatter. One odd gap does little to these."""
+def add_interval(track: Any, interval: int) -> None:
+    """To the usual steps between labels, and their scatter. One odd interval counts little."""
     if track.count == 1:
-        track.spacing, track.scatter = gap, 0.0
-    rate, change = 1 / min(track.count, _GAPS), min(gap - track.spacing, 2 * track.spacing)
+        track.spacing, track.scatter = interval, 0.0
+    rate, change = (
+        1 / min(track.count, _INTERVALS),
+        min(interval - track.spacing, 2 * track.spacing),
+    )
     track.scatter += rate * (abs(change) - track.scatter)
     track.spacing += rate * change
 
@@ -25,11 +28,8 @@ def add_gap(track: Any, gap: int) -> None:
 @register_jitable
 def add_error(track: Any, error: float) -> None:
     sums, kept = track.persistence, 1 - 1 / _ERRORS
-    sums[0], sums[1], sums[2] = (
-        error,
-        kept * sums[1] + error * sums[0],
-        kept * sums[2] + sums[0] ** 2,
-    )
+    sums[1], sums[2] = kept * sums[1] + error * sums[0], kept * sums[2] + sums[0] ** 2
+    sums[0] = error
 
 
 @register_jitable

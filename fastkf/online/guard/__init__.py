@@ -7,14 +7,14 @@ guard.
 """
 
 from fastkf.online.guard.idle_channels import IdleChannels
-from fastkf.online.guard.scales import FixedScales
+from fastkf.online.guard.scales import Unguarded
 from fastkf.online.learning import State
 from fastkf.online.settings import FilterSettings
 
-Guard = IdleChannels | FixedScales
+Guard = IdleChannels | Unguarded
 """Each has the `predict`, `feed`, `affine` and `save` of `Learning`, which it wraps."""
 
 
 def guarded(settings: FilterSettings, saved: State | None) -> Guard:
     """The line from the guard on, for a learner that is not behind `wild_values`."""
-    return (IdleChannels if settings.needs.guard == "scales" else FixedScales)(settings, saved)
+    return (IdleChannels if settings.needs.guard == "scales" else Unguarded)(settings, saved)

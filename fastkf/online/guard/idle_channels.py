@@ -13,7 +13,7 @@ from copy import deepcopy
 import numpy as np
 
 from fastkf.online import channels
-from fastkf.online.guard.scales import FixedScales, Scales
+from fastkf.online.guard.scales import Probation, Unguarded
 from fastkf.online.learning import State
 from fastkf.online.settings import FilterSettings
 
@@ -28,14 +28,14 @@ _WEAK = 1e7  # the scaled size of a first move, at which the ridge no longer bia
 class IdleChannels:
     def __init__(self, settings: FilterSettings, saved: State | None = None) -> None:
         self._settings = settings
-        self._main = Scales(settings, saved)
-        self._copy: FixedScales | None = None
+        self._main = Probation(settings, saved)
+        self._copy: Unguarded | None = None
         self._scores = np.zeros(settings.labels)
         self._made = np.zeros((settings.options.ahead - 1, 2, settings.labels))  # still unlabelled
         self._fresh = 0  # coming rows whose z may hold the move
         self._wanted = np.zeros(settings.labels, np.int64)  # labels still to be voted on
         if saved and saved.get("sheltered"):
-            self._copy = FixedScales(settings, saved["sheltered"])
+            self._copy = Unguarded(settings, saved["sheltered"])
             self._scores, self._made, self._fresh, self._wanted = deepcopy(saved["votes"])
 
     def save(self) -> State:
@@ -85,7 +85,7 @@ class IdleChannels:
         return out
 
     def _woken(self, row: np.ndarray) -> np.ndarray:
-        known = channels.records(self._main.channels)
+        known = channels.as_objects(self._main.channels)
         return np.array([channels.wakes(*pair) for pair in zip(known, row, strict=True)])
 
     def _choice(self) -> np.ndarray:
@@ -112,10 +112,10 @@ class IdleChannels:
         self._wanted = np.maximum(self._wanted - present.sum(axis=0), 0)
         return (scores > needed[:, None]) | enough
 
-    def _start_copy(self, woken: np.ndarray) -> FixedScales:
+    def _start_copy(self, woken: np.ndarray) -> Unguarded:
         """A channel's own next values are best left to the filter that sees them whole."""
         if not self._copy:
-            self._copy = FixedScales(self._settings, self._main.save())
+            self._copy = Unguarded(self._settings, self._main.save())
             self._copy.channels["open"] = 0
         self._copy.channels["limit"][woken] = _LIMIT
         self._wanted[:] = max(_ENOUGH, _ENOUGH_BY_FEATURE * self._settings.memory * len(woken))
@@ -157,5 +157,5 @@ class IdleChannels:
             self._main.channels[name][woken] = 0
 
     def _start_afresh(self) -> None:
-        self._main = Scales(self._settings)
+        self._main = Probation(self._settings)
         self._scores[self._scores < _UNANIMOUS] = 0

@@ -1,6 +1,6 @@
 """Find each channel's centre and size from the past alone, without disturbing what is learned.
 
-Scales that moved under a learner would blur its fit. So a channel's scale is open to change only
+Probation that moved under a learner would blur its fit. So a channel's scale is open to change only
 for a probation that begins when it first varies, and each change replays the rows since then.
 """
 
@@ -14,14 +14,14 @@ PROBATION = 2048
 """Rows."""
 
 
-class FixedScales(Learning):
-    """No guard: the scales stay as they are. It saves the keys of `Scales`, which pickles have."""
+class Unguarded(Learning):
+    """The scales stay as they are. It saves the keys of `Probation`, which pickles have."""
 
     def save(self) -> State:
         return super().save() | {"start": None, "until": PROBATION, "rows": []}
 
 
-class Scales:
+class Probation:
     def __init__(self, settings: FilterSettings, saved: State | None = None) -> None:
         self._settings = settings
         self.learning = Learning(settings, saved)
@@ -56,7 +56,7 @@ class Scales:
         return done
 
     def later_spreads(self) -> np.ndarray:
-        return np.array([channels.later_spread(c) for c in channels.records(self.channels)])
+        return np.array([channels.later_spread(c) for c in channels.as_objects(self.channels)])
 
     def settle(self) -> None:
         """End the probation."""

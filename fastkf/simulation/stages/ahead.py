@@ -77,7 +77,7 @@ class Past(NamedTuple):
 
 
 class Rows(NamedTuple):
-    source: Array
+    rows: Array
 
 
 def bring_inputs_forward(
@@ -87,7 +87,7 @@ def bring_inputs_forward(
     p, q, memory = settings.outputs, settings.channels, settings.memory
     copy(state.history[0], state.history[last], memory * q)
     for step in range(last):
-        row = signals.source[step]
+        row = signals.rows[step]
         copy(shifted(state.history[memory + step - 1], p), shifted(row, p), q - p)
         copy(state.history[memory + step], row, p)
 
@@ -100,11 +100,11 @@ def late_signals(
     now, past, stages = history.from_row(delay), history, []
     if problem.inputs and lags:
         window = Window(lags, delay, problem.outputs, problem.inputs)
-        sources, m = (now, past), problem.features(lags)
+        windows, m = (now, past), problem.features(lags)
         now, past = batch.scratch("now", BLOCK, m), batch.scratch("past", BLOCK, m)
-        for source, z in zip(sources, (now, past), strict=True):
-            source = Buffer(source.data, source.width, int(problem.channels))
-            stages.append(Stage(gather, window, (), WindowSignals(source, z)))
+        for rows, z in zip(windows, (now, past), strict=True):
+            rows = Buffer(rows.data, rows.width, int(problem.channels))
+            stages.append(Stage(gather, window, (), WindowSignals(rows, z)))
     asked, label = batch.integers(BLOCK), batch.scratch("late", BLOCK, d)
     late = signals._replace(dense=Fixed(0), now=now, past=past, asked=asked, label=label)
     wires = Labels(signals.asked, signals.label, late.asked, late.label)

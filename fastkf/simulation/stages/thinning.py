@@ -40,7 +40,7 @@ class Freezer(NamedTuple):
     live: Array
 
 
-class Frozen(NamedTuple):
+class Kept(NamedTuple):
     now: Array
     kept: Array  # [switch]: the taps at that step
 
@@ -63,7 +63,7 @@ def shrink(
 
 
 def freeze(
-    settings: Freezer, state: Frozen, signals: tuple[()], start: int, first: int, last: int
+    settings: Freezer, state: Kept, signals: tuple[()], start: int, first: int, last: int
 ) -> None:
     level = 0
     while settings.switches[level] <= start:
@@ -93,7 +93,7 @@ def stages(
 def frozen_stages(batch: Batch, epoch: Epoch, learner: taps.Signals, live: Buffer) -> list[Stage]:
     """They follow the learner's own, and predict with the taps that it had at the last switch."""
     rows, features = int(learner.rows), learner.features
-    state = Frozen(
+    state = Kept(
         batch.lanes(rows, features), batch.lanes(len(epoch.switches or [0]), rows * features)
     )
     return [

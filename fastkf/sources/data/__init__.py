@@ -1,7 +1,7 @@
 """`[data]`: signals in the place of a rollout. Start at `Data`, here.
 
 Its `series` come from `files`, or from a user's `functions`. A `feed` screens those of a unit, by
-their `consistency` with any model too. `starts` measures them, and `pieces` puts them in the lanes.
+their `consistency` with any model too, and puts them in the lanes. `starts` measures them.
 """
 
 from collections.abc import Callable
@@ -17,9 +17,8 @@ from fastkf.lanes.program import Cost
 from fastkf.model.problem import Plants, Problem
 from fastkf.sources.base import Lanes, Rollout, Source, Wanted, digest, in_system
 from fastkf.sources.data import files
-from fastkf.sources.data.feed import Feed
-from fastkf.sources.data.pieces import Pieces
-from fastkf.sources.data.series import Series
+from fastkf.sources.data.feed import Feed, Pieces
+from fastkf.sources.data.series import TrialData
 
 _FOUND = ("code", "digest", "shared")  # in a resolved table, beside its keys
 
@@ -51,11 +50,8 @@ class Data(Source):
                 wanted.loaded["data"] = _series(data, wanted, plants)
         self._series = series = wanted.loaded["data"]
         self.outputs, self.inputs, self.states = (series.columns.get(name, 0) for name in "yux")
-        self.shared, self.seconds, self.per_horizon = (
-            series.shared,
-            series.seconds,
-            bool(series.function),
-        )
+        self.shared, self.seconds = series.shared, series.seconds
+        self.per_horizon = bool(series.function)
         self.resolved, self.tables, self._model = {}, {"data": series.resolved}, None
         self.functions = {"data": series.function} if series.function else {}
         if system:
@@ -102,10 +98,8 @@ class Data(Source):
         feed = Feed(self._series, lanes.problem, np.asarray(lanes.batch.numbers), lanes.steps)
         if self._series.function:  # a file has been seen to
             feed.require_possible(lanes.steps)
-        pieces, starts = (
-            Pieces(lanes.batch, feed, lanes.scale),
-            None if self._model else feed.starts,
-        )
+        pieces = Pieces(lanes.batch, feed, lanes.scale)
+        starts = None if self._model else feed.starts
         return lanes.playing({}, pieces.buffer)._replace(supply=pieces.supply, starts=starts)
 
     def cost(self, problem: Problem) -> Cost:
@@ -142,16 +136,18 @@ def _plants(model: Source, wanted: Wanted) -> Plants | None:
     return model.problem(asked, wanted.lengths[-1], np.arange(1)).plants
 
 
-def _series(stated: dict[str, Any], wanted: Wanted, plants: Callable[[], Plants | None]) -> Series:
+def _series(
+    stated: dict[str, Any], wanted: Wanted, plants: Callable[[], Plants | None]
+) -> TrialData:
     """A resolved table has its file's `digest` too, which must then be the file's."""
     found = _FOUND if stated.keys() & _FOUND[:2] else ()
-    keys = files.Keys.parse({k: v for k, v in stated.items() if k not in found}, "data")
+    keys = files.DataKeys.parse({k: v for k, v in stated.items() if k not in found}, "data")
     if (keys.file is None) == (keys.draw is None):
         raise InputError("file or draw says where the data come from. Give one of the two.")
     if keys.draw is None:
-        return files.FileSeries(keys, wanted, stated.get("digest"))
+        return files.FileData(keys, wanted, stated.get("digest"))
     for key in keys.model_fields_set - {"file", "draw"}:
         raise InputError(f"{key} is for a file. A function gives y, x and u by those names.")
-    from fastkf.sources.data.functions import DrawnSeries
+    from fastkf.sources.data.functions import DrawnData
 
-    return DrawnSeries(keys.draw, wanted, plants)
+    return DrawnData(keys.draw, wanted, plants)

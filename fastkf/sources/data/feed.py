@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from fastkf.common.errors import InputError
+from fastkf.lanes.memory import Batch
 from fastkf.model.problem import LinearProblem, Problem
 from fastkf.sources.data.consistency import Consistency
-from fastkf.sources.data.series import Series
+from fastkf.sources.data.series import TrialData
 from fastkf.sources.data.starts import FEW, SCANNED, Starts
 
 _GROWING = 1e3  # times, over the second half of a run
@@ -22,7 +23,7 @@ _SCREENED, _TOGETHER = 1024, 256  # trials
 class Feed:
     """`problem` has the plants of the `trials`, which are `steps` long."""
 
-    def __init__(self, data: Series, problem: Problem, trials: np.ndarray, steps: int) -> None:
+    def __init__(self, data: TrialData, problem: Problem, trials: np.ndarray, steps: int) -> None:
         self.data, self.steps, self._problem, self._trials = data, steps, problem, trials
         self._read = data.reader(trials, steps, problem.plants)
         self._starts: dict[int, Starts] = {}
@@ -152,3 +153,26 @@ class Feed:
         self._require_modest(everyone := self._everyone(self.data.wanted.trials), self.steps, 1)
         for feed in self._groups(everyone) if self.rules_out else ():
             feed.require_possible(self.steps)
+
+
+class Pieces:
+    """All its rows are multiplied by `scale`."""
+
+    def __init__(self, batch: Batch, feed: Feed, scale: float) -> None:
+        self._batch, self._feed, self._scale, self._begin = batch, feed, scale, -1
+        self.buffer = batch.lanes(feed.data.piece_length(feed.steps), batch.size(feed.data.width))
+
+    def supply(self, step: int) -> int:
+        """As a `Program` asks."""
+        length, width = self.buffer.rows, self._batch.width
+        if (begin := step - step % length) != self._begin:
+            for tile, rows in enumerate(self.buffer.data):
+                lanes = slice(tile * width, (tile + 1) * width)
+                values = self._feed.read(lanes, begin, min(begin + length, self._feed.steps))
+                count, steps, _ = values.shape
+                rows[:steps, :, :count] = values.transpose(1, 2, 0)
+                rows[:steps, :, count:] = values[-1, ..., None]
+                if self._scale != 1:
+                    rows[:steps] *= self._scale
+            self._begin = begin
+        return begin + length

@@ -17,7 +17,7 @@ from fastkf.common.errors import InputError, first_few, log, shorten
 from fastkf.common.settings import Schema, converted
 from fastkf.files import as_arrays, open_arrays
 from fastkf.files.arrays import Array
-from fastkf.files.binary import Spool
+from fastkf.files.binary import Copy
 from fastkf.files.columns import Request
 from fastkf.model.matrices import MAX_SIZE
 from fastkf.model.problem import Plants
@@ -25,7 +25,7 @@ from fastkf.sources.base import Wanted
 from fastkf.sources.data.series import (
     REMEDY,
     Reader,
-    Series,
+    TrialData,
     first_unusable,
     require_narrow,
     require_real,
@@ -45,7 +45,7 @@ def _words(value: Any) -> tuple[str, ...] | None:
 _Words = Annotated[tuple[str, ...], converted(_words, "a name or a number, or a list of them", ())]
 
 
-class Keys(Schema):
+class DataKeys(Schema):
     """Of `[data]`. Those after the first two are the options of `fastkf filter`."""
 
     file: Any = None
@@ -59,10 +59,10 @@ class Keys(Schema):
     sheet: str | None = None
 
 
-class FileSeries(Series):
+class FileData(TrialData):
     """An array is (trials, T, columns), or else one series that all trials share."""
 
-    def __init__(self, keys: Keys, wanted: Wanted, digest: str | None) -> None:
+    def __init__(self, keys: DataKeys, wanted: Wanted, digest: str | None) -> None:
         if not isinstance(keys.file, str | os.PathLike):
             raise InputError(f"file is {shorten(keys.file)}. Give the path of a file.")
         self._path = path = Path(os.path.abspath(wanted.folder / Path(keys.file).expanduser()))
@@ -91,7 +91,7 @@ class FileSeries(Series):
         steps = math.prod(self._arrays["y"].shape) / self.columns["y"]
         self.seconds = min((time.perf_counter() - began) / steps, 1e-8 * self.width)
 
-    def _open(self, keys: Keys, stack: ExitStack) -> dict[str, Array]:
+    def _open(self, keys: DataKeys, stack: ExitStack) -> dict[str, Array]:
         request = Request((), keys.time, keys.missing, keys.decimal, keys.sheet)
         chosen = {name: getattr(keys, _COLUMNS[name]) for name in self.names}
         for name, columns in chosen.items():
@@ -156,7 +156,7 @@ class FileSeries(Series):
 
     def _scan(self, name: str, wanted: Wanted, copies: ExitStack) -> str:
         """Look for missing values in what the sweep uses, and return a hash of all."""
-        shape, copy = self._arrays[name].shape, self._arrays[name].decoded and Spool(copies)
+        shape, copy = self._arrays[name].shape, self._arrays[name].decoded and Copy(copies)
         (trials, steps, columns), digest = _sizes(shape), hashlib.sha256()
         digest.update(f"{name} {trials} {steps} {columns}".encode())
         rows, together = max(_SLAB // columns, 1), max(_SLAB // (steps * columns), 1)

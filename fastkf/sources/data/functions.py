@@ -17,7 +17,7 @@ from fastkf.sources.data.series import (
     NAMES,
     REMEDY,
     Reader,
-    Series,
+    TrialData,
     first_unusable,
     require_narrow,
     require_real,
@@ -32,7 +32,7 @@ _MOST_EMPTY = 1000  # pieces in a row
 _END = object()
 
 
-class DrawnSeries(Series):
+class DrawnData(TrialData):
     """`plants` gives those of the sweep's first case, for a function that takes them."""
 
     def __init__(self, draw: Any, wanted: Wanted, plants: Callable[[], Plants | None]) -> None:
@@ -170,7 +170,7 @@ class _Trial:
     """One trial. A run that is carried on has it drawn again from its start."""
 
     def __init__(
-        self, data: DrawnSeries, trial: int, steps: int, plants: Plants | None, rng: Any = None
+        self, data: DrawnData, trial: int, steps: int, plants: Plants | None, rng: Any = None
     ) -> None:
         self._data, self._trial, self._steps = data, trial, steps
         self._pieces = data.pieces(trial, steps, plants, rng)

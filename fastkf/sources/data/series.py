@@ -22,7 +22,7 @@ _PIECE = 2**15  # numbers, of one trial
 _LARGEST = 1e150  # whose square is still a number
 
 
-class Series:
+class TrialData:
     """Validated. `resolved` is fit for JSON, and tells it from any other."""
 
     wanted: Wanted

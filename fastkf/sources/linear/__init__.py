@@ -113,11 +113,9 @@ class Linear(Source):
             return "sinusoidal noise never forgets the time" if noise == "sinusoid" else None
         if task != "output":
             return "it draws no states, so it is for the output task"
-        return (
-            None
-            if noise == "gaussian"
-            else f"it is exact only for Gaussian noise, and this is {noise}"
-        )
+        if noise != "gaussian":
+            return f"it is exact only for Gaussian noise, and this is {noise}"
+        return None
 
     def completed(self, model: dict[str, Any]) -> dict[str, Any]:
         """All that it does not state, unless it names a preset or a function of its own."""

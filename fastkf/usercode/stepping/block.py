@@ -14,7 +14,7 @@ from fastkf.lanes.tracer.attributes import Survey
 from fastkf.lanes.tracer.errors import Waits
 from fastkf.lanes.tracer.form import Form
 from fastkf.lanes.tracer.room import Room
-from fastkf.usercode.stepping.script import Failure, Row, Script, StepSignals
+from fastkf.usercode.stepping.script import Failure, Given, Script, StepSignals
 from fastkf.usercode.stepping.trial import Trial
 
 
@@ -52,7 +52,7 @@ class Block:
 
     @cached_property
     def _given(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The fields of `Row`, each as [lane, row from the first]."""
+        """The fields of `Given`, each as [lane, row from the first]."""
         signals, script, rows = self._stage.signals, self._script, slice(self._first, self._last)
 
         def entries(signal: Buffer, order: np.ndarray) -> np.ndarray:
@@ -66,14 +66,14 @@ class Block:
         asked = flags >> np.arange(len(now))[:, None] & 1 > 0
         return now, past, entries(signals.label, np.arange(script.sizes.rows)), asked
 
-    def row(self, lane: int, row: int) -> Row:
+    def row(self, lane: int, row: int) -> Given:
         (now, past, label, asked), at = self._given, (lane, row - self._first)
-        return Row(now[at], past[at], label[at], asked[at], self._weight)
+        return Given(now[at], past[at], label[at], asked[at], self._weight)
 
-    def rows(self, lane: int, first: int) -> Iterator[Row]:
+    def rows(self, lane: int, first: int) -> Iterator[Given]:
         at = lane, slice(first - self._first, None)
         now, past, label, asked = self._given
-        return map(Row, now[at], past[at], label[at], asked[at].tolist(), repeat(self._weight))
+        return map(Given, now[at], past[at], label[at], asked[at].tolist(), repeat(self._weight))
 
     def _arrive(self, trial: Trial, row: int, vector: np.ndarray | None) -> None:
         """With no vector, it is in the lanes already."""
@@ -89,7 +89,7 @@ class Block:
             ):
                 return
 
-    def _take(self, trial: Trial, row: int, given: Row) -> bool:
+    def _take(self, trial: Trial, row: int, given: Given) -> bool:
         """One step. Returns False if its learner fails on its numbers, and so has diverged."""
         code, step = self._script.code, self.start + row
         try:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastkf.lanes.tracer.attributes import Survey
 from fastkf.lanes.tracer.form import Form
-from fastkf.usercode.stepping.script import Failure, Row, take_step
+from fastkf.usercode.stepping.script import Failure, Given, take_step
 from fastkf.usercode.stepping.sizes import Sizes
 from fastkf.usercode.stepping.storing import are_alike
 
@@ -26,7 +26,7 @@ class _Outcome(NamedTuple):
 def agrees(
     copy: Callable[[], Any],
     form: Form,
-    row: Row,
+    row: Given,
     before: np.ndarray,
     after: np.ndarray,
     prediction: np.ndarray,
@@ -64,7 +64,7 @@ def remembers(copy: Callable[[], Any], sizes: Sizes) -> bool:
         learner, prediction = copy(), np.empty(sizes.rows)
         try:
             for t in range(idle, -1, -1):
-                take_step(learner, Row(z[t], z[t], label, not t), prediction)
+                take_step(learner, Given(z[t], z[t], label, not t), prediction)
         except Failure:
             return None
         return learner, prediction
@@ -75,7 +75,7 @@ def remembers(copy: Callable[[], Any], sizes: Sizes) -> bool:
     return are_alike(first, again) and not are_alike(first, later)
 
 
-def _play(learner: Any, form: Form, row: Row, vector: np.ndarray) -> _Outcome:
+def _play(learner: Any, form: Form, row: Given, vector: np.ndarray) -> _Outcome:
     form.write(vector, form.survey(learner))
     try:
         take_step(learner, row, prediction := np.empty(len(row.label)))
@@ -89,7 +89,7 @@ def _outcome(survey: Survey, form: Form, prediction: np.ndarray) -> _Outcome:
     for at in survey.numbers:
         outline[at] = type(number := survey.items[at])
         values.append(np.array(min(max(number, -_HUGE), _HUGE), float))
-    for at in (at for members in survey.blocks.values() for at in members):
+    for at in (at for members in survey.regions.values() for at in members):
         dtype, shape, _, writeable, first, *_ = outline[at]
         outline[at] = dtype, shape, writeable, first
         values += [survey.items[at].astype(float)] if dtype.kind in "bif" else []

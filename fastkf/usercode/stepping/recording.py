@@ -40,11 +40,11 @@ def _numbers(code: Code, learner: Any, name: str) -> np.ndarray:
         what = "complex" if array.dtype.kind == "c" else f"a {type(value).__name__}"
         raise InputError(
             f"record has '{name}', but in {code.name} that is {what}, and not a real array. "
-            "Saved a property that gives one."
+            "Record a property that gives one."
         )
     if array.size > _MOST:
         raise InputError(
             f"record has '{name}', which holds {array.size:,} numbers in {code.name}, past the "
-            f"limit of {_MOST:,}. Saved a property that gives fewer."
+            f"limit of {_MOST:,}. Record a property that gives fewer."
         )
     return array.astype(float)

@@ -1,6 +1,6 @@
 """A class's trials as they are stored in snapshots and pickles: by the names of their attributes.
 
-A trial's record has its `state` if it has never left the lanes. Otherwise it has its `object`, or
+A saved trial has its `state` if it has never left the lanes. Otherwise it has its `object`, or
 None if it has failed, with its `history` and what it takes to trace its form again.
 """
 
@@ -23,7 +23,7 @@ from fastkf.usercode.stepping.trial import History, Trial
 Saved = dict[str, Any]
 
 
-def record(script: Script, trial: Trial, vector: np.ndarray | None) -> Saved:
+def taken(script: Script, trial: Trial, vector: np.ndarray | None) -> Saved:
     form, learned = trial.form, {"learned": trial.learned} if trial.learned else {}
     if form and vector is not None:
         if not trial.objects:
@@ -36,30 +36,31 @@ def record(script: Script, trial: Trial, vector: np.ndarray | None) -> Saved:
     return found | {"inside": trial.inside, "detached": script.detached(found["object"])}
 
 
-def learner(script: Script, record: Saved) -> Any:
+def learner(script: Script, kept: Saved) -> Any:
     """The real object, or None if it has failed."""
-    if "state" not in record:
-        return record["object"]
-    assign(Survey(found := script.fresh()), record["state"])
+    if "state" not in kept:
+        return kept["object"]
+    assign(Survey(found := script.fresh()), kept["state"])
     return found
 
 
-def trial(script: Script, lane: int, record: Saved, twin: bool) -> tuple[Trial, np.ndarray | None]:
+def trial(script: Script, lane: int, kept: Saved, twin: bool) -> tuple[Trial, np.ndarray | None]:
     """With its vector, if it is in the lanes."""
     form = None if script.plain else script.first
-    if form and "state" in record and (vector := form.from_named(record["state"])) is not None:
-        return Trial(lane, form, learned=record.get("learned")), vector
-    if form and "form" in record:
-        form = script.form(record["form"][0], Hints(*record["form"][1:]))
-    found = Trial(lane, form, False, history=History(**record.get("history", {})))
-    found.learned = record.get("learned")
-    if (real := learner(script, record)) is None:
+    if form and "state" in kept and (vector := form.from_named(kept["state"])) is not None:
+        return Trial(lane, form, learned=kept.get("learned")), vector
+    if form and "form" in kept:
+        form = script.form(kept["form"][0], Hints(*kept["form"][1:5]))  # 1.2 had a fifth
+    history = {k: v for k, v in kept.get("history", {}).items() if hasattr(History, k)}
+    found = Trial(lane, form, False, history=History(**history))
+    found.learned = kept.get("learned")
+    if (real := learner(script, kept)) is None:
         return found, None
     copier = script.copier(real) if twin else None
     found.objects = [real, copier()] if copier else [real]
     for one in found.objects:
-        script.reattach(one, record.get("detached", ()))
-    vector = found.enter(script, 0, found.survey()) if record.get("inside") else None
+        script.reattach(one, kept.get("detached", ()))
+    vector = found.enter(script, 0, found.survey()) if kept.get("inside") else None
     found.inside = vector is not None
     return found, vector
 
@@ -78,12 +79,12 @@ def _known(script: Script) -> list[Any]:
     ]
 
 
-def written(script: Script, records: list[Saved]) -> bytes | None:
+def written(script: Script, trials: list[Saved]) -> bytes | None:
     """For a part on disk. None if they hold something that it cannot."""
     try:
         known, originals = _known(script), script.originals
         return storing.written(
-            {"trials": records}, known, script.home, False, originals, script.code.named
+            {"trials": trials}, known, script.home, False, originals, script.code.named
         )
     except Exception:
         script.code.tell(
@@ -106,15 +107,15 @@ def read(script: Script, saved: bytes) -> list[Saved]:
     return found["trials"] if isinstance(found, dict) else [{"object": one} for one in found]
 
 
-def for_pickle(script: Script, record: Saved) -> dict[str, Any]:
+def for_pickle(script: Script, kept: Saved) -> dict[str, Any]:
     """A copy, whatever it holds. The class's own code goes by its place, as it is pickled apart."""
-    if "state" in record:
-        return record
+    if "state" in kept:
+        return kept
     failure, code = None, script.code
     for home in (script.home, None):  # its own way to be pickled is the last resort
         known = [*code.parts]
         try:
-            text = storing.written(record, known, home, grow=True, named=code.named)
+            text = storing.written(kept, known, home, grow=True, named=code.named)
             return {"text": text, "more": known[len(code.parts) :]}
         except Exception as error:
             failure = error

@@ -20,8 +20,7 @@ from fastkf.lanes.tracer.explore import SignalRows
 from fastkf.lanes.tracer.form import Form, differing, identity
 from fastkf.lanes.tracer.values import shadow
 from fastkf.usercode.stepping import storing
-from fastkf.usercode.stepping.sizes import Sizes, require_prediction, seeded
-from fastkf.usercode.stepping.told import Told
+from fastkf.usercode.stepping.sizes import Sizes, Told, require_prediction, seeded
 
 PYTHON = threading.RLock()
 _COMPARED = 4  # trials, which show what a class takes from what each is told
@@ -217,7 +216,7 @@ class Script:
         Stored states know them by their places, and those of release 1.1 count plants among them.
         """
         survey = self.survey
-        seen = {*survey.holders, *survey.blocks}
+        seen = {*survey.holders, *survey.regions}
         places = [at for at in survey.unseen if not survey.unseen_holds(seen, [at])]
         places += [at for at, item in enumerate(survey.items) if is_plain(type(item))]
         apart = survey.at(sorted(places))
@@ -254,7 +253,7 @@ class Script:
             learner.update(z.copy(), signals.read(_LABEL, sizes.rows).copy(), **weight)
 
 
-class Row(NamedTuple):
+class Given(NamedTuple):
     """What one trial is given at one step."""
 
     now: np.ndarray
@@ -291,7 +290,7 @@ def freeze(code: Code, learners: list[Any]) -> bool:
 
 
 def take_step(
-    learner: Any, row: Row, prediction: np.ndarray, between: Callable[[], None] | None = None
+    learner: Any, row: Given, prediction: np.ndarray, between: Callable[[], None] | None = None
 ) -> None:
     """The step of a real object. It fills `prediction`, and then calls `between`."""
     method = "predict"

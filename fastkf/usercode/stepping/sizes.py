@@ -1,14 +1,14 @@
-"""What a learner's class is told, and what it must return."""
+"""What a learner's class is told besides its keys, and what it must return."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from fastkf.model.problem import newest_first
+from fastkf.model.problem import Plants, newest_first
 
 _SEEDING: ContextVar[Callable[[], int]] = ContextVar("seeding")
 
@@ -57,3 +57,37 @@ def require_prediction(value: Any, rows: int) -> None:
     if value is None or np.shape(value) not in ((rows,), () if rows == 1 else None):
         found = "None" if value is None else f"shape {np.shape(value)}"
         raise ValueError(f"predict returned {found}, but it must return shape ({rows},)")
+
+
+class Told(Protocol):
+    """Equal ones tell the same."""
+
+    @property
+    def per_trial(self) -> bool: ...
+    def __call__(self, trial: int) -> dict[str, Any]: ...
+
+
+class ToldPlant(NamedTuple):
+    plants: Plants
+
+    @property
+    def per_trial(self) -> bool:
+        return self.plants.per_trial
+
+    def __call__(self, trial: int) -> dict[str, Any]:
+        return {"plant": self.plants(trial)}
+
+
+class ToldConstants(NamedTuple):
+    """Of a built-in class. If each trial has its own, these only show the tracer that they vary."""
+
+    values: tuple[tuple[str, tuple[float, ...]], ...]
+    per_trial: bool
+
+    @classmethod
+    def of(cls, arrays: dict[str, np.ndarray], per_trial: bool) -> "ToldConstants":
+        first = {name: np.ones(a.shape[1]) if per_trial else a[0] for name, a in arrays.items()}
+        return cls(tuple((name, tuple(row.tolist())) for name, row in first.items()), per_trial)
+
+    def __call__(self, trial: int) -> dict[str, Any]:
+        return {name: np.array(row) * (1 + trial * self.per_trial) for name, row in self.values}

@@ -13,13 +13,12 @@ from fastkf.lanes.tracer.attributes import Path, Survey
 from fastkf.lanes.tracer.changes import Hints
 from fastkf.lanes.tracer.errors import Untraceable
 from fastkf.lanes.tracer.form import Form
-from fastkf.usercode.stepping.script import Row, Script, take_step
+from fastkf.usercode.stepping.script import Given, Script, take_step
 
 _STREAK, _SOON = 4, 6  # a trial that leaves this many times, each within so many steps, stays out
 _ITEMS_A_STEP = 4  # that take as long to copy out and in as a step of Python takes
 _MOST_ITEMS = 1000  # in a later form: more would take longer to compile than it is likely to save
 _UNSEEN_A_STEP = 200  # a list's items, that take as long to look through
-_CUTS, _LONGEST_BATCH = 3, 256
 _FREE_EFFORT = 200_000  # about ten seconds. Past that, compiling may take as long as the steps
 _PATIENCE = 1.4  # the factor by which each strike lengthens its rest
 _FORGIVEN = 2048  # labels, for each strike
@@ -42,13 +41,11 @@ class History:
     aside: frozenset[Path] = frozenset()  # twice
     needed: frozenset[Path] = frozenset()  # by the usual way, so that they cannot be set aside
     kept: frozenset[Path] = frozenset()  # whose values the usual way needs
-    cuts: tuple[tuple[Path, int], ...] = ()  # the first few lengths from which lists were shortened
-    batches: frozenset[tuple[Path, int]] = frozenset()  # the first of those that came twice
 
     @property
     def hints(self) -> Hints:
         """Those that follow from its past alone."""
-        return Hints(kept=self.kept, aside=self.aside - self.needed, batches=self.batches)
+        return Hints(kept=self.kept, aside=self.aside - self.needed)
 
 
 @dataclass
@@ -67,7 +64,7 @@ class Trial:
     history: History = field(default_factory=History)
     exit: Untraceable | None = None  # the last that it took
     steps_in_python: int = 0
-    lists: dict[Path, int] = field(default_factory=dict)  # the lengths of queued ones, as it left
+    queued: int = 0  # the items of its growing lists, as it left
     learned: dict[str, np.ndarray] | None = None  # what was recorded before a test phase
 
     def fail(self) -> None:
@@ -77,7 +74,7 @@ class Trial:
     def failed(self) -> bool:
         return not (self.inside or self.objects)
 
-    def take(self, script: Script, step: int, given: Row, prediction: np.ndarray) -> None:
+    def take(self, script: Script, step: int, given: Given, prediction: np.ndarray) -> None:
         """One step in Python."""
         self.steps_in_python += 1
         take_step(self.objects[0], given, prediction)
@@ -98,7 +95,7 @@ class Trial:
         self.inside = False
         for survey in self.surveys:
             self.form.write(vector, survey)
-        self.lists = {survey.paths[at]: len(survey.items[at]) for at in self.form.lists}
+        self.queued = sum(len(survey.items[at]) for at in self.form.lists)
 
     def note(self, script: Script, step: int, exit: Untraceable) -> None:
         """If it leaves at nearly every step or label, it tries another form, or else rests."""
@@ -106,7 +103,7 @@ class Trial:
         history, since = self.history, step - self.history.left
         self.exit, history.left = exit, step
         soon = _SOON + len(self.form.outline) // _ITEMS_A_STEP
-        soon += sum(self.lists.values()) // _UNSEEN_A_STEP if self.form.step.replaced else 0
+        soon += self.queued // _UNSEEN_A_STEP if self.form.step.replaced else 0
         history.streak = history.streak + 1 if since <= soon * script.sizes.period else 1
         if history.streak > _STREAK:
             survey, known = self.surveys[0], history.hints
@@ -131,8 +128,6 @@ class Trial:
         form, history = self.form, self.history
         if not form or step < history.rest:
             return None
-        if not before and min(self.lists.values(), default=_LONGEST_BATCH) < _LONGEST_BATCH:
-            self._note_cuts()
         as_traced = history.hints == form.hints._replace(varying=frozenset(), any_order=False)
         has_just_left = as_traced and not before and self.surveys[0].revisit(form.hints.any_order)
         after = self.surveys[0] if has_just_left else self.survey()
@@ -165,17 +160,6 @@ class Trial:
     def _note_resizing(self, paths: set[Path]) -> None:
         self.history.aside |= paths & self.history.resized
         self.history.resized |= paths
-
-    def _note_cuts(self) -> None:
-        """Of the step for which it has just left."""
-        history, now = self.history, forms.lengths(self.survey())
-        for path, length in self.lists.items():
-            earlier = [was for other, was in history.cuts if other == path]
-            shorter = now.get(path) in range(length) and length < _LONGEST_BATCH
-            if shorter and len(earlier) < _CUTS:
-                history.cuts += ((path, length),)
-                if length in earlier and path not in dict(history.batches):
-                    history.batches, history.streak = history.batches | {(path, length)}, 0
 
     def survey(self) -> Survey:
         return Survey(self.objects[0], self.history.hints.aside)

@@ -192,8 +192,8 @@ class Trials(Native):
             self._error = error
 
     def _read(self, tile: int) -> None:
-        for trial, record in zip(self.trials(tile), self.records(tile), strict=True):
-            trial.learned = self._recording.read(self._code, saving.learner(self.script, record))
+        for trial, kept in zip(self.trials(tile), self.saved(tile), strict=True):
+            trial.learned = self._recording.read(self._code, saving.learner(self.script, kept))
 
     def _freeze(self, tile: int) -> None:
         """Its trials then find their own way back into the lanes."""
@@ -216,7 +216,7 @@ class Trials(Native):
         """The rehearsal has seen to that only until a trial's first step in Python."""
         for trial in self._tiles[tile]:
             if trial.objects:
-                real = saving.record(self.script, trial, self._vector(tile, trial))["object"]
+                real = saving.taken(self.script, trial, self._vector(tile, trial))["object"]
                 copy = self.script.copier(real)
                 if copy and checks.remembers(copy, self.script.sizes):
                     what = "has begun to learn or remember something between queries"
@@ -266,29 +266,29 @@ class Trials(Native):
     def save(self, tile: int) -> bytes | None:
         with suppress(InputError):
             self._code.check()
-            return None if self._error else saving.written(self.script, self.records(tile))
+            return None if self._error else saving.written(self.script, self.saved(tile))
         return None
 
     def load(self, tile: int, saved: bytes) -> None:
         self._restore(tile, saving.read(self.script, saved))
 
     def copy(self) -> dict[str, Any]:
-        return saving.for_pickle(self.script, self.records(0)[0])
+        return saving.for_pickle(self.script, self.saved(0)[0])
 
     def paste(self, fields: dict[str, Any]) -> None:
-        record = saving.from_pickle(self.script, fields)
+        kept = saving.from_pickle(self.script, fields)
         if self._mismatch:  # which may have been found on the step that is being undone
-            record = {"object": saving.learner(self.script, record), "history": {"rest": FOREVER}}
-        self._restore(0, [record])
+            kept = {"object": saving.learner(self.script, kept), "history": {"rest": FOREVER}}
+        self._restore(0, [kept])
 
-    def records(self, tile: int) -> list[saving.Saved]:
+    def saved(self, tile: int) -> list[saving.Saved]:
         """They hold the trials' own objects."""
         with self._code.running():
             for trial in self.trials(tile):
                 if trial.inside and trial.form and trial.form.queues and not trial.objects:
                     self._give_objects(tile, trial)
             return [
-                saving.record(self.script, trial, self._vector(tile, trial))
+                saving.taken(self.script, trial, self._vector(tile, trial))
                 for trial in self.trials(tile)
             ]
 
@@ -296,12 +296,12 @@ class Trials(Native):
         inside = trial.inside and trial.form
         return self._rooms[inside].state[tile, :, trial.lane] if inside else None
 
-    def _restore(self, tile: int, records: list[saving.Saved]) -> None:
+    def _restore(self, tile: int, saved: list[saving.Saved]) -> None:
         with self._code.running():
             self._tiles[tile] = []
-            for lane, record in enumerate(records):
+            for lane, kept in enumerate(saved):
                 twin = self._is_shared and tile == lane == 0
-                trial, vector = saving.trial(self.script, lane, record, twin)
+                trial, vector = saving.trial(self.script, lane, kept, twin)
                 self._put_inside(tile, trial, vector)
                 self._tiles[tile].append(trial)
             self._hand_over(tile)

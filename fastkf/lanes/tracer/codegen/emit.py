@@ -48,7 +48,7 @@ exit, and then WATCHED. Then come the flags of the lanes to run, and of those wh
 be left alone: the rest get NaN. It sets REACHED to the first row that it has not taken."""
 
 
-class Layout(NamedTuple):
+class Places(NamedTuple):
     """Where each storage is in the memory of its kind, and how large each kind's memory is."""
 
     at: dict[Storage, tuple[int, int]]
@@ -56,7 +56,7 @@ class Layout(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def lay_out(body: Node, state: tuple[Storage, ...]) -> Layout:
+def lay_out(body: Node, state: tuple[Storage, ...]) -> Places:
     """Any other state is a constant. Two ways share the room for their temporaries."""
     starts = list(itertools.accumulate((storage.size for storage in state), initial=0))
     at = {storage: (STATE, start) for storage, start in zip(state, starts, strict=False)}
@@ -76,7 +76,7 @@ def lay_out(body: Node, state: tuple[Storage, ...]) -> Layout:
             place(way, used)
 
     place(body, 0)
-    return Layout(at, sizes)
+    return Places(at, sizes)
 
 
 @functools.cache
@@ -97,7 +97,7 @@ def compile_body(body: Node, state: tuple[Storage, ...], width: int) -> Any:
 class _Emitter:
     """Of one function, whose first arguments are the words and the signals."""
 
-    def __init__(self, function: ir.Function, body: Node, layout: Layout, width: int) -> None:
+    def __init__(self, function: ir.Function, body: Node, layout: Places, width: int) -> None:
         self._builder = builder = ir.IRBuilder(function.append_basic_block())
         self._body, self._width, self._maths = body, width, Arithmetic(builder, width)
         self._vector, self._layout = self._maths.vector, layout

@@ -1,6 +1,5 @@
 """The stand-in for an array or a number: its operators, its methods and its indexing."""
 
-import dis
 import operator
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,9 +9,8 @@ import numpy as np
 
 from fastkf.lanes.tracer.errors import DependsOnData, Unsupported, Untraceable
 from fastkf.lanes.tracer.operations import algebra, functions, routines, ufuncs  # noqa: F401 (it adds handlers)
-from fastkf.lanes.tracer.operations.masks import Selected, is_mask, select
 from fastkf.lanes.tracer.operations.overlaps import note_row, require_same_as_copy
-from fastkf.lanes.tracer.recorder import current, refuse, traced_frames
+from fastkf.lanes.tracer.recorder import current, refuse
 from fastkf.lanes.tracer.statements import operation
 from fastkf.lanes.tracer.values import (
     Tags,
@@ -39,7 +37,7 @@ _METHODS |= {"conj", "round", "searchsorted"}
 _NEEDS_NUMBER = "needs a number that depends on the data"
 _ESCAPES = "gives its data to a function or an array that cannot be traced"
 _ALIKE_ON_TRUTHS = (operator.and_, operator.or_, operator.xor, operator.eq, operator.ne)
-_MAX_INDEX, _FEW_ROWS = 32, 16
+_FEW_ROWS = 16
 _NUMERIC = np.ndarray | np.generic | int | float | list | tuple
 
 
@@ -47,8 +45,6 @@ class StandIn(Value):
     __slots__ = ()
 
     def __array_ufunc__(self, *arguments: Any, **options: Any) -> Any:
-        if any(isinstance(item, Selected) for item in arguments):
-            return NotImplemented
         return ufuncs.ufunc(*arguments, **options)
 
     def __array_function__(self, function: Any, kinds: Any, arguments: Any, options: Any) -> Any:
@@ -101,16 +97,6 @@ class StandIn(Value):
         recorder = current.get()
         return recorder.branch(self.over(()), self.place.storage not in recorder.unlikely)
 
-    def __index__(self) -> int:
-        """Each small index of a list is a way of its own."""
-        frame, recorder = next(traced_frames(), None), current.get()
-        if frame and self.dtype == int and not self.is_array and _is_indexing(frame):
-            for k in range(_MAX_INDEX):
-                if np.equal(self, k):
-                    recorder.counting = len(recorder.tests) - 1
-                    return k
-        refuse(_NEEDS_NUMBER, DependsOnData, blame(self))
-
     def __divmod__(self, other: Any) -> tuple[Any, Any]:
         return operator.floordiv(self, other), operator.mod(self, other)
 
@@ -123,8 +109,6 @@ class StandIn(Value):
         _require_fixed_slices(index)
         if not has_values(index):
             return viewed(lambda array: array[index], self)
-        if is_mask(index, self) and self.shape and self.dtype == float:
-            return select(self, index)
         if turned := _by_one_number(self, index):
             return turned[0][turned[1]]
         if self._is_long(index):
@@ -145,10 +129,8 @@ class StandIn(Value):
             turned[0][turned[1]] = value
             return
         if has_values(index):
-            mask = is_mask(index, self)
-            if mask and isinstance(value, Selected):
-                value = value.under(index)
-            elif mask and np.ndim(shadow(value)):
+            mask = isinstance(index, Value) and index.dtype == bool and index.shape == self.shape
+            if mask and np.ndim(shadow(value)):
                 refuse("assigns an array to entries that depend on the data", DependsOnData)
             self.shadow[... if mask else 0] = shadow(value)
             if not mask and len(self.shape) > 1:
@@ -211,12 +193,6 @@ def _by_one_number(array: Any, index: Any) -> tuple[Any, Any] | None:
         refuse("indexes by arrays that depend on the data", DependsOnData, blame(index))
     view = array[(*index[:at], slice(None), *index[at + 1 :])]
     return np.moveaxis(view, sum(isinstance(part, slice) for part in index[:at]), 0), index[at]
-
-
-def _is_indexing(frame: Any) -> bool:
-    *_, before, step = (s for s in dis.get_instructions(frame.f_code) if s.offset <= frame.f_lasti)
-    subscript = step.opname.endswith("_SUBSCR") or step.argrepr == "[]"  # from Python 3.14
-    return subscript and before.opname != "BUILD_SLICE"
 
 
 def _of_python(function: np.ufunc, python: Callable[..., Any], *operands: Any) -> Value:
@@ -308,7 +284,7 @@ for _name, _word in {
 for _name, _word in _UNARY.items():
     _python = getattr(operator, f"__{_name}__")
     setattr(StandIn, f"__{_name}__", _arithmetic(getattr(np, _word), _python))
-for _name in ("int", "float", "trunc", "floor", "ceil", "hash"):
+for _name in ("index", "int", "float", "trunc", "floor", "ceil", "hash"):
     setattr(StandIn, f"__{_name}__", _refusal(_NEEDS_NUMBER, DependsOnData))
 for _name in ("array", "reduce_ex", "contains"):
     setattr(StandIn, f"__{_name}__", _refusal(_ESCAPES, Unsupported))

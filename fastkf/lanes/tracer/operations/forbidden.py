@@ -2,7 +2,7 @@
 
 from typing import Any, NoReturn
 
-from fastkf.lanes.tracer.errors import Draws, Reshapes, Unsupported, Untraceable
+from fastkf.lanes.tracer.errors import RandomDraws, Reshapes, Unsupported, Untraceable
 from fastkf.lanes.tracer.recorder import refuse
 
 _OPERATORS = ("add", "sub", "mul", "truediv", "matmul", "pow", "floordiv", "mod")
@@ -16,7 +16,7 @@ class Forbidden:
 
     def __init__(self, name: str, real: Any = None, blame: tuple[int, ...] = ()) -> None:
         """Only something that is set aside has `blame`."""
-        kind = Draws if "random" in type(real).__module__.split(".") else Unsupported
+        kind = RandomDraws if "random" in type(real).__module__.split(".") else Unsupported
         reason = f"uses {name}" + ", whose shape changes" * bool(blame)
         object.__setattr__(self, "what", (reason, Reshapes if blame else kind, blame))
 

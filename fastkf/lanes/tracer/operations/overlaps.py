@@ -15,10 +15,8 @@ from fastkf.lanes.tracer.values import Value
 
 def note_row(array: Value, row: Value) -> None:
     """`row` is a copy, where NumPy has a view of `array`."""
-    scales, pairs = (
-        current.get().scales,
-        zip(array.place.strides[1:], row.place.strides, strict=True),
-    )
+    scales = current.get().scales
+    pairs = zip(array.place.strides[1:], row.place.strides, strict=True)
     ratios = {theirs / ours for theirs, ours in pairs if ours}
     ratio = ratios.pop() if len(ratios) == 1 else np.nan
     scales[row.place.storage] = ratio * scales.get(array.place.storage, 1)

@@ -169,15 +169,15 @@ def _sort(arrays: Any, n: int, k: int, flags: int) -> None:
     """Each of k columns, with NaN last, by Batcher's network of comparisons."""
     a, run = arrays.a, 1
     while run < n:
-        gap = run
-        while gap:
-            for first in range(gap % run, n - gap, 2 * gap):
-                for i in range(first, min(first + gap, n - gap)):
-                    if i // (2 * run) == (i + gap) // (2 * run):
+        apart = run
+        while apart:
+            for first in range(apart % run, n - apart, 2 * apart):
+                for i in range(first, min(first + apart, n - apart)):
+                    if i // (2 * run) == (i + apart) // (2 * run):
                         for j in range(i * k, (i + 1) * k):
-                            x, y = a[j], a[j + gap * k]
-                            _swap(a, j, j + gap * k, 1, (x > y) | ~(x == x))
-            gap //= 2
+                            x, y = a[j], a[j + apart * k]
+                            _swap(a, j, j + apart * k, 1, (x > y) | ~(x == x))
+            apart //= 2
         run *= 2
 
 

@@ -1,4 +1,4 @@
-"""Functions of SciPy and `statistics` that learners call at every step, written in traced NumPy.
+"""SciPy's linear solvers, written in traced NumPy.
 
 They are known by name, so that none is imported for this. A handler is given the real function, and
 has only the parameters that it supports.
@@ -10,26 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.lanes.tracer.errors import DependsOnData
 from fastkf.lanes.tracer.operations import routines, ufuncs
 from fastkf.lanes.tracer.operations.functions import listed, traced
 from fastkf.lanes.tracer.recorder import refuse
 from fastkf.lanes.tracer.values import (
-    blame,
     copied,
     fallible,
-    has_values,
-    kinds_of,
     leave_where,
-    rearranged,
     shadow,
 )
 
 HANDLERS: dict[str, Callable[..., Any]] = {}
-METHODS: dict[str, dict[str, Callable[..., Any]]] = {}
-"""Those of objects that have others which draw, by the name of their class."""
 _for = partial(listed, HANDLERS)
-_MOST_PROBED = 512  # entries of a linear function's data
 
 
 def name_of(function: Any) -> str:
@@ -113,124 +105,3 @@ def _solve_triangular(
     like, (a, b) = real(_identity(a), shadow(b), trans, lower), _finite(a, b)
     turned = trans not in (0, "N")
     return copied(_substituted(a.T if turned else a, b, bool(lower) != turned), like)
-
-
-@_for("scipy.linalg.svd")
-def _svd(real: Any, a: Any, full_matrices: bool = True) -> Any:
-    found = np.linalg.svd(traced(a), full_matrices)
-    return tuple(map(copied, found, real(_identity(a), full_matrices)))
-
-
-@_for("scipy.linalg.eigvals", "scipy.linalg.eigvalsh")
-def _eigenvalues(real: Any, a: Any) -> Any:
-    if traced(a).dtype != float:
-        refuse(f"gives scipy.linalg.{real.__name__} something other than floats")
-    return getattr(np.linalg, real.__name__)(*_finite(a))
-
-
-@_for("scipy.linalg.norm")
-def _norm(real: Any, a: Any, ord: Any = None, axis: Any = None) -> Any:
-    """SciPy's does not overflow or underflow with the squares."""
-    (entries,) = _finite(a)
-    top = np.max(np.abs(entries))
-    leave_where("takes an extreme norm", lambda x: x, (top > 1e140) | ((top > 0) & (top < 1e-140)))
-    return copied(np.linalg.norm(entries, ord, axis), real(shadow(a), ord, axis))
-
-
-@_for("scipy.special.softmax")
-def _softmax(real: Any, x: Any, axis: Any = None) -> Any:
-    (finite,) = _finite(x)
-    terms = np.exp(finite - np.max(finite, axis, keepdims=True))
-    return copied(terms / np.sum(terms, axis, keepdims=True), real(shadow(x), axis))
-
-
-@_for("scipy.special.logsumexp")
-def _logsumexp(real: Any, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    top = np.max(values := traced(a) * 1.0, axis, keepdims=True)
-    total = np.log(np.sum(np.exp(values - _finite(top)[0]), axis, keepdims=True)) + top
-    like = real(shadow(a), axis, keepdims=keepdims)
-    return copied(total.reshape(np.shape(like)), like)
-
-
-@_for("scipy.spatial.cdist")
-def _cdist(real: Any, first: Any, second: Any, /, metric: Any = "euclidean") -> Any:
-    if metric not in ("euclidean", "sqeuclidean"):
-        refuse(f"uses the distance {metric!r}")
-    like, (first, second) = real(shadow(first), shadow(second), metric), _finite(first, second)
-    squares = np.sum((first[:, None] - second) ** 2, 2)
-    return copied(np.sqrt(squares) if metric == "euclidean" else squares, like)
-
-
-def _normal(log: bool, real: Any, x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
-    like, (x, loc, scale) = real(*shadow((x, loc, scale))), _finite(x, loc, scale)
-    leave_where("has a scale that is not positive", ufuncs.is_not_positive, scale)
-    found = -(((x - loc) / scale) ** 2) / 2 - np.log(scale * np.sqrt(2 * np.pi))
-    return copied(found if log else np.exp(found), like)
-
-
-def _joint_normal(log: bool, real: Any, x: Any, mean: Any = None, cov: Any = None) -> Any:
-    shape = np.shape(shadow(x))
-    if len(shape) != 1 or np.shape(shadow(cov)) != shape * 2:
-        refuse("asks for a density of other than one vector, with a matrix of covariances")
-    like = real(shadow(x), shadow(mean), _identity(cov))
-    x, mean, cov = _finite(x, 0.0 if mean is None else mean, cov)
-    root = _substituted(_lower_factor(cov, True), traced(np.eye(len(x))), True)
-    nearly_singular = np.sum(root**2) * np.trace(cov) > 1e8  # SciPy refuses from 4.5e9
-    leave_where("has a covariance that is nearly singular", lambda test: test, nearly_singular)
-    found = np.sum(np.log(np.diagonal(root) / np.sqrt(2 * np.pi)) - (root @ (x - mean)) ** 2 / 2)
-    return copied(found if log else np.exp(found), like)
-
-
-for _kind, _density in (("norm_gen", _normal), ("multivariate_normal_gen", _joint_normal)):
-    METHODS[_kind] = {"logpdf": partial(_density, True), "pdf": partial(_density, False)}
-
-
-@_for("scipy.linalg.block_diag", "scipy.linalg.toeplitz", "scipy.linalg.hankel")
-def _arranging(real: Any, *arrays: Any) -> Any:
-    return rearranged(real, arrays, real(*shadow(arrays)))
-
-
-def _linear(function: Callable[..., Any], data: list[Any], fixed: Any) -> Any:
-    """`function(*data)`, which is linear in them, as the matrix that it gives on unit vectors."""
-    if has_values(fixed):
-        refuse("filters with coefficients that change", DependsOnData, blame(fixed))
-    data = _finite(*data)
-    ends = np.cumsum([item.size for item in data])
-    if ends[-1] > _MOST_PROBED:
-        refuse(f"transforms more than {_MOST_PROBED} numbers")
-
-    def outputs(found: Any) -> Any:
-        return found if isinstance(found, tuple) else (found,)
-
-    def on(entries: np.ndarray) -> Any:
-        pairs = zip(np.split(entries, ends[:-1]), data, strict=True)
-        return outputs(function(*(part.reshape(item.shape) for part, item in pairs)))
-
-    given, results = np.concatenate([np.ravel(item) for item in data]), []
-    likes = function(*shadow(data))
-    for k, like in enumerate(outputs(likes)):
-        matrix = np.array([on(unit)[k].ravel() for unit in np.eye(ends[-1])])
-        results.append(copied((given @ matrix).reshape(like.shape), like))
-    return tuple(results) if isinstance(likes, tuple) else results[0]
-
-
-@_for(*(f"scipy.{module}.{name}" for module in ("fft", "fftpack") for name in ("dct", "idct")))
-def _transform(real: Any, x: Any, *rest: Any, **options: Any) -> Any:
-    return _linear(lambda data: real(data, *rest, **options), [x], [rest, options])
-
-
-@_for("scipy.signal.lfilter")
-def _lfilter(real: Any, b: Any, a: Any, x: Any, axis: int = -1, zi: Any = None) -> Any:
-    data = [x] if zi is None else [x, zi]
-    return _linear(lambda y, *state: real(b, a, y, axis, *state), data, [b, a])
-
-
-@_for("statistics.median", "statistics.fmean")
-def _statistic(real: Any, data: Any) -> Any:
-    """Of floats of one type, which is then the type of their median."""
-    data = list(data)
-    kinds = {type(item) for item in shadow(data)}
-    if kinds not in ({float}, {np.float64}) or any(len(kinds_of(x)) > 1 for x in data):
-        refuse(f"gives statistics.{real.__name__} numbers of several types")
-    summary = np.median if real.__name__ == "median" else np.mean
-    return copied(summary(_finite(data)[0]), real(shadow(data)))

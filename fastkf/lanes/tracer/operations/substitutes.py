@@ -174,13 +174,13 @@ class _Ufunc:
         return getattr(self._real, name)
 
 
-def _library(real: Any, name: str, handler: Any = None) -> Any:
+def _library(real: Any, name: str) -> Any:
     """What it does to constants is a constant. On data, it is traced only if it is understood."""
 
     def call(*arguments: Any, **options: Any) -> Any:
         if not has_values([arguments, options]):
             return real(*arguments, **options)
-        if found := handler or scientific.HANDLERS.get(scientific.name_of(real)):
+        if found := scientific.HANDLERS.get(scientific.name_of(real)):
             return functions.fitted(found, name, real, *arguments, **options)
         if real not in functions.FUNCTIONS:
             refuse(f"uses {name}", blame=blame([arguments, options]))
@@ -228,10 +228,7 @@ def substitute(item: Any, name: str, module: str = "") -> Any:
     if id(item) in _BY_IDENTITY:
         return _BY_IDENTITY[id(item)]
     if not is_pure(module):
-        found, kind = Forbidden(name or type(item).__name__, item), type(item)
-        methods = scientific.METHODS.get(kind.__name__, {}) if "scipy" in kind.__module__ else {}
-        vars(found).update({k: _library(getattr(item, k), name, f) for k, f in methods.items()})
-        return found
+        return Forbidden(name or type(item).__name__, item)
     if isinstance(item, np.ufunc):
         return _Ufunc(item)
     direct = isinstance(item, type) or isinstance(getattr(item, "__self__", 0), np.ufunc)

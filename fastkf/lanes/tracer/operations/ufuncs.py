@@ -41,7 +41,7 @@ _PLAIN = {
     *("logical_and", "logical_or", "logical_xor", "logical_not"),
     *("bitwise_and", "bitwise_or", "bitwise_xor"),
 }
-_BLOCK = 128  # terms, beyond which NumPy halves a sum
+_UNHALVED = 128  # terms, beyond which NumPy halves a sum
 _SHRINKING = {"maximum", "minimum", "absolute", "positive", "sign", "remainder"}
 
 
@@ -53,10 +53,8 @@ def _sign(x: Expression) -> Expression:
 def _floor_divide(x: Expression, y: Expression) -> Expression:
     """As NumPy has it: from the remainder with the sign of x."""
     sizes = operation("absolute", x), operation("absolute", y)
-    rest, plain = (
-        operation("copysign", operation("remainder", *sizes), x),
-        operation("divide", x, y),
-    )
+    rest = operation("copysign", operation("remainder", *sizes), x)
+    plain = operation("divide", x, y)
     opposed = operation("logical_xor", operation("less", rest, "0"), operation("less", y, "0"))
     whole = operation("rint", operation("divide", operation("subtract", x, rest), y))
     whole = operation("subtract", whole, operation("logical_and", opposed, rest))
@@ -188,7 +186,7 @@ def _sum(like: Any, value: Value, axis: Any) -> Value:
     place = value.place._replace(strides=(*(strides[k] for k in kept), stride))
 
     def part(first: int, count: int) -> Value:
-        if count <= _BLOCK:
+        if count <= _UNHALVED:
             terms = place._replace(offset=place.offset + first * stride)
             return computed(like, terms, (count,), "pairwise", [shape[k] for k in kept])
         half = count // 2 - count // 2 % PAIRED

@@ -6,7 +6,6 @@ That takes no step, so no bit depends on when it happens.
 """
 
 from collections import defaultdict
-from typing import Any
 
 from fastkf.lanes.tracer.attributes import Survey
 from fastkf.lanes.tracer.queues.base import Queue
@@ -30,11 +29,8 @@ def candidates(survey: Survey) -> Candidates:
     return tuple(found)
 
 
-def queues_of(survey: Survey, batches: dict[Any, int], any_order: bool) -> list[Queue]:
-    """`batches` has the lengths from which lists are cut down, by path."""
+def queues_of(survey: Survey, any_order: bool) -> list[Queue]:
     return [
-        Appended(places, batches.get(survey.paths[places[0]], 0) * (len(places) == 1), any_order)
-        if kind is list
-        else Draws(places, kind)
+        Appended(places, any_order) if kind is list else Draws(places, kind)
         for kind, places in candidates(survey)
     ]

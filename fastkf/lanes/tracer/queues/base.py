@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.lanes.tracer.attributes import Survey
 from fastkf.lanes.tracer.operations.arrays import StandIn
 from fastkf.lanes.tracer.statements import STATE, Expression, Place, Storage, operation
 
@@ -29,11 +28,6 @@ class Queue:
     def rows(self) -> Storage:
         return Storage(STATE, (self.at, "rows"), self.capacity * self.width)
 
-    @property
-    def overwrites(self) -> bool:
-        """Whether a step may write to a row that an earlier one has used."""
-        return False
-
     def words(self, real: Any) -> int:
         """Roughly the memory that the real thing has gained for good."""
         return 0
@@ -50,11 +44,11 @@ class Queue:
     def stand_in(self, name: str, real: Any) -> Any:
         raise NotImplementedError
 
-    def finish(self, stand_in: Any, after: Survey, held: set[Any]) -> None:
+    def finish(self, stand_in: Any, held: set[Any]) -> None:
         """End a way. `held` has the storages and the `id`s of all that can still be changed."""
 
-    def load(self, survey: Survey, rows: np.ndarray, counts: np.ndarray) -> bool:
-        """Fill the state from a real object. The counts are 0 so far. Returns whether that fits."""
+    def load(self, real: Any, rows: np.ndarray, counts: np.ndarray) -> None:
+        """Fill the state from the real thing. The counts are 0 so far."""
         raise NotImplementedError
 
     def store(self, real: Any, rows: np.ndarray, counts: np.ndarray) -> None:

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from fastkf.lanes.tracer import errors
-from fastkf.lanes.tracer.attributes import Survey
 from fastkf.lanes.tracer.operations import routines, ufuncs
 from fastkf.lanes.tracer.operations.forbidden import Forbidden
 from fastkf.lanes.tracer.operations.functions import fitted, traced
@@ -71,9 +70,9 @@ class Draws(Queue):
         like = self._spare.normal(shadow(shift), np.ones(np.shape(shadow(scale))), size)
         taken.append(count := np.size(like))
         if self._stream not in ("", stream):
-            refuse(f"uses {name}, and another kind of draw too", errors.Draws)
+            refuse(f"uses {name}, and another kind of draw too", errors.RandomDraws)
         if sum(taken) > _MOST // 2 or not count:
-            refuse(f"draws {sum(taken):,} numbers", errors.Draws)
+            refuse(f"draws {sum(taken):,} numbers", errors.RandomDraws)
         if has_values(scale) or np.any(np.signbit(scale) | ~np.isfinite(scale)):
             leave_where("draws with a scale that is not positive", ufuncs.is_not_positive, scale)
         capacity, self._stream, self.most = self.capacity, stream, max(self.most, sum(taken))
@@ -93,9 +92,8 @@ class Draws(Queue):
             _set_state(real, state)
         return self._drawn[key]
 
-    def load(self, survey: Survey, rows: np.ndarray, counts: np.ndarray) -> bool:
-        rows[:] = self._next(survey.items[self.at], self.capacity)[0]
-        return True
+    def load(self, real: Any, rows: np.ndarray, counts: np.ndarray) -> None:
+        rows[:] = self._next(real, self.capacity)[0]
 
     def store(self, real: Any, rows: np.ndarray, counts: np.ndarray) -> None:
         if counts[0]:

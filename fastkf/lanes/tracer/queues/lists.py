@@ -1,7 +1,6 @@
 """A list that steps append to, and whose length they may ask for.
 
-Each row of its queue is one item: the number of its outline, and then its values. A list that is
-always cut down at one length, as a batch is, lies wholly in the queue, and that step can read it.
+Each row of its queue is one item: the number of its outline, and then its values.
 """
 
 import math
@@ -10,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf.lanes.tracer.attributes import Survey, owner_of
-from fastkf.lanes.tracer.errors import Doubtful, Learned, Reshapes, Untraceable
+from fastkf.lanes.tracer.attributes import owner_of
+from fastkf.lanes.tracer.errors import Learned, Reshapes
 from fastkf.lanes.tracer.operations import routines
 from fastkf.lanes.tracer.operations.forbidden import Forbidden
 from fastkf.lanes.tracer.operations.functions import traced
@@ -55,62 +54,39 @@ class _StandIn(Forbidden):
 
 
 class Appended(Queue):
-    """`batch` is the length of the list at the start of a step that shortens it, or 0."""
-
-    def __init__(self, places: tuple[int, ...], batch: int, any_order: bool) -> None:
+    def __init__(self, places: tuple[int, ...], any_order: bool) -> None:
         super().__init__(places)
-        self._batch, self._any_order = batch, any_order
-        self._outlines: list[_Outline] = []
-
-    @property
-    def batch(self) -> int:
-        return self._batch if len(self._outlines) == 1 else 0
+        self._any_order, self._outlines = any_order, list[_Outline]()
 
     @property
     def capacity(self) -> int:
-        return _MOST_ADDED + (self.batch or _NUMBERS // self.width)
-
-    @property
-    def overwrites(self) -> bool:
-        return bool(self.batch)
+        return _MOST_ADDED + _NUMBERS // self.width
 
     def words(self, real: Any) -> int:
         leaves = max((one.leaves for one in self._outlines), key=len, default=[])
         words = sum(_ARRAY_WORDS if leaf.shape else _NUMBER_WORDS for leaf in leaves) + self.width
-        return 0 if self._batch else len(real) * words
+        return len(real) * words
 
     def stand_in(self, name: str, real: Any) -> Any:
-        rows, counts = self.traced()
-        if self.batch and (counts[0] == self.batch) & (counts[1] == 0):
-            return self._items(self._outlines[0], rows[: self.batch])
-
         def append(item: Any) -> None:
             found.added.append((item, failure(Reshapes, f"appends {{}} to {name}")))
 
         def length() -> Any:
-            return copied(np.sum(counts) + len(found.added), 0)
+            return copied(np.sum(self.traced()[1]) + len(found.added), 0)
 
         found = _StandIn(name, real, self.places)
-        if self.batch:  # so the step that reads it is another way
-            vars(found).update(what=(found.what[0], Doubtful, self.places))
         vars(found).update(added=[], append=append, _length=length)
         return found
 
-    def finish(self, stand_in: Any, after: Survey, held: set[Any]) -> None:
-        (rows, counts), left = self.traced(), after.items[self.at]
-        if type(stand_in) is list:  # what is left of a batch is queued anew
-            error = Reshapes(f"leaves {{}} in {after.name(self.at)}")
-            if type(left) is not list or sum(item is left for item in after.items) > 1:
-                raise self._refusal(error, _FOREIGN)
-            added, room, counts[0] = [(item, error) for item in left], self.capacity, 0
-        else:
-            added, room = stand_in.added, _MOST_ADDED
-            self.most = max(self.most, min(len(added), room))
-        for number, (item, error) in enumerate(added):
+    def finish(self, stand_in: Any, held: set[Any]) -> None:
+        rows, counts = self.traced()
+        self.most = max(self.most, min(len(stand_in.added), _MOST_ADDED))
+        for number, (item, error) in enumerate(stand_in.added):
             outline, values = self._taken_apart(item, held)
             width = 1 + sum(np.size(shadow(value)) for value in values)
-            if isinstance(outline, str) or width > _WIDEST or number >= room:
-                raise self._refusal(error, outline if isinstance(outline, str) else "too much")
+            if isinstance(outline, str) or width > _WIDEST or number >= _MOST_ADDED:
+                what = outline if isinstance(outline, str) else "too much"
+                raise Reshapes(error.reason.replace("{}", what, 1), error.line, self.places)
             if outline not in self._outlines:
                 self._outlines.append(outline)
                 self.width = max(self.width, width)
@@ -119,9 +95,6 @@ class Appended(Queue):
             row = np.concatenate([np.ravel(traced(entry)) for entry in entries])
             routines.put_row(rows, row, counts[0], n=self.capacity, k=self.width)
             counts[0] += 1
-
-    def _refusal(self, error: Untraceable, what: str) -> Untraceable:
-        return Reshapes(error.reason.replace("{}", what, 1), error.line, self.places)
 
     def _taken_apart(self, item: Any, held: set[Any]) -> tuple[Any, list[Any]]:
         """Its outline, or else why it has none, and its values. What could change joins `held`."""
@@ -149,16 +122,12 @@ class Appended(Queue):
         held.add(key)
         return outline, values
 
-    def _items(self, outline: _Outline, rows: Any) -> list[Any]:
-        """Of real rows, or of a stand-in for them."""
+    def _items(self, outline: _Outline, rows: np.ndarray) -> list[Any]:
         ends = [1]
 
         def leaf(one: _Outline) -> list[Any]:
             ends.append(ends[-1] + math.prod(one.shape))
             columns = rows[:, ends[-2] : ends[-1]].reshape(len(rows), *one.shape)
-            if isinstance(rows, Value):
-                like = np.ones(one.shape, one.kind) if one.shape else one.kind(1)
-                return [copied(entry, like) for entry in columns]
             columns = columns.astype(one.kind)
             if one.shape:
                 return list(map(np.ndarray.copy, columns))
@@ -166,21 +135,8 @@ class Appended(Queue):
 
         return outline.built(leaf)
 
-    def load(self, survey: Survey, rows: np.ndarray, counts: np.ndarray) -> bool:
-        real = survey.items[self.at]
-        if len(real) > self.batch or not self.batch:
-            counts[1] = len(real)
-            return True
-        held, table = {id(real)}, rows.reshape(-1, self.width)
-        for row, item in zip(table, real, strict=False):
-            outline, values = self._taken_apart(item, held)
-            if outline != self._outlines[0]:
-                return False
-            row[:] = np.concatenate([0, *values], axis=None)
-        counts[0] = len(real)
-        others = [at for at in survey.unseen if at != self.at]
-        seen = {id(owner_of(item)) for item in survey.at([*survey.holders, *survey.blocks])}
-        return held.isdisjoint(seen) and not survey.reaches(others, held)
+    def load(self, real: Any, rows: np.ndarray, counts: np.ndarray) -> None:
+        counts[1] = len(real)
 
     def store(self, real: Any, rows: np.ndarray, counts: np.ndarray) -> None:
         table, held = rows.reshape(-1, self.width)[: int(counts[0])], int(counts[1])
@@ -192,5 +148,5 @@ class Appended(Queue):
         real[held:] = map(next, map(made.__getitem__, numbers.tolist()))
 
     def ending(self, real: Any) -> tuple[Any, list[Any]]:
-        last = [self._taken_apart(item, set()) for item in real[-self.batch - _MOST_ADDED :]]
+        last = [self._taken_apart(item, set()) for item in real[-_MOST_ADDED:]]
         return (len(real), [found for found, _ in last]), [x for _, values in last for x in values]

@@ -14,7 +14,7 @@ _HOUR = 3600
 
 
 @dataclass
-class Tally:
+class Occurrences:
     """Steps of one sort: how many, and the two rows of the first or the largest."""
 
     count: int = 0
@@ -31,17 +31,21 @@ class Tally:
 
 
 @dataclass
-class Survey:
+class Course:
     backwards: bool = False
     steps: int = 0  # between the times that can be read
     usual: float = 1.0  # step
     uneven: int = 0  # steps that are not about that
-    repeats: Tally = field(default_factory=Tally)
-    pauses: Tally = field(default_factory=Tally)  # sizes are in usual steps
-    set_back: Tally = field(default_factory=Tally)  # the clocks went back an hour
-    wraps: Tally = field(default_factory=Tally)  # past midnight, or the end of another period
-    restarts: Tally = field(default_factory=Tally)  # a step back that may be to a later day
-    faults: Tally = field(default_factory=Tally)
+    repeats: Occurrences = field(default_factory=Occurrences)
+    pauses: Occurrences = field(default_factory=Occurrences)  # sizes are in usual steps
+    set_back: Occurrences = field(default_factory=Occurrences)  # the clocks went back an hour
+    wraps: Occurrences = field(
+        default_factory=Occurrences
+    )  # past midnight, or the end of another period
+    restarts: Occurrences = field(
+        default_factory=Occurrences
+    )  # a step back that may be to a later day
+    faults: Occurrences = field(default_factory=Occurrences)
     resets: int = 0  # faults that go back to about 0
 
     def demerit(self) -> tuple[int, ...]:
@@ -56,7 +60,7 @@ class Survey:
         )
 
 
-def survey(chunks: Callable[[], Iterable[np.ndarray]], clock: Clock) -> Survey:
+def course(chunks: Callable[[], Iterable[np.ndarray]], clock: Clock) -> Course:
     """Goes through the times twice: for their direction and usual step, and then for faults."""
     up = down = 0
     medians, ends = list[float](), list[float]()
@@ -65,7 +69,7 @@ def survey(chunks: Callable[[], Iterable[np.ndarray]], clock: Clock) -> Survey:
         up, down = up + int((steps > 0).sum()), down + int((steps < 0).sum())
         medians += [np.quantile(abs(steps[steps != 0]), 0.5, method="lower")] if steps.any() else []
         ends = [ends[0] if ends else times[0], times[-1]]
-    found = Survey(backwards=down > 1.5 * up, usual=float(np.median(medians or [1])))
+    found = Course(backwards=down > 1.5 * up, usual=float(np.median(medians or [1])))
     usual, sign = found.usual, -1 if found.backwards else 1
     for rows, times in known(chunks()):
         steps, earlier = sign * np.diff(times), times[1:] if found.backwards else times[:-1]
@@ -83,7 +87,7 @@ def survey(chunks: Callable[[], Iterable[np.ndarray]], clock: Clock) -> Survey:
         at_zero = (landed >= 0) & (landed <= np.maximum(LONG * usual, earlier / 20))
         found.resets += int((back & ~set_back & ~wraps & at_zero).sum())
     if found.restarts.count == 1 and 0 < sign * (ends[0] - ends[1]) <= LONG * usual:
-        found.faults, found.restarts = found.restarts, Tally()  # it ends just where it began
+        found.faults, found.restarts = found.restarts, Occurrences()  # it ends just where it began
     return found
 
 
