@@ -16,7 +16,7 @@ import numpy as np
 from fastkf.common.errors import InputError, within
 from fastkf.files import arrays, binary, hdf5, netcdf, parquet, text, workbook
 from fastkf.files.arrays import Array
-from fastkf.files.columns import Chunk, Request, Series, Table, group
+from fastkf.files.columns import Chunk, Request, Series, Table, distinct, group
 from fastkf.files.time.order import in_order
 
 _FOREIGN = {
@@ -47,20 +47,25 @@ def open_arrays(
     path: Path, wanted: Sequence[str], request: Request, stack: ExitStack
 ) -> dict[str, Array]:
     """All that a file holds, by name. In a table, a `wanted` array is its column, or the columns
-    `y[0]`, `y[1]` and so on. With options for a table, any file is read as one.
+    `y[0]`, `y[1]` and so on. Series that have a time, or options, are read as a table too.
     """
     contents = _open(path, request._replace(time=()), stack)
-    if isinstance(contents, dict):
-        found = arrays.with_fields(contents)
-        if not (request.missing or request.time) or request.time == ("none",):
-            return found
-        chosen = {name: [name] for name in wanted if name in found}
-    else:
+    if not isinstance(contents, dict):
         header = contents.header
-        found = {name: arrays.other("a column") for name in header if name}
         chosen = {name: [header[k] for k in group(name, header)] for name in wanted}
-        found = {k: v for k, v in found.items() if not any(k in its for its in chosen.values())}
-    return found | as_arrays(path, chosen, request, stack)
+        others = (name for name in header if not any(name in its for its in chosen.values()))
+        found = {name: arrays.other("a column") for name in others if name}
+        return found | as_arrays(path, chosen, request, stack)
+    found = arrays.with_fields(contents)
+    given = {name: found[name] for name in wanted if name in found}
+    if request.time == ("none",) and not request.missing:
+        return found
+    if any(len(array.shape) > 2 for array in given.values()) and not request.missing:
+        arrays.require_time_second(given, found, request.time)
+    elif request.missing or request.time or arrays.needs_ordering(given, found):
+        tabled = as_arrays(path, {name: [name] for name in given}, request, stack)
+        found |= {name: array._replace(dtype=given[name].dtype) for name, array in tabled.items()}
+    return found
 
 
 def as_arrays(
@@ -73,7 +78,8 @@ def as_arrays(
         names = [name for columns in chosen.values() for name in columns]
         series = _series(path, request._replace(names=names), reading)
         groups = iter(series.names)
-        widths = [sum(len(next(groups)) for _ in columns) for columns in chosen.values()]
+        taken = [[name for _ in columns for name in next(groups)] for columns in chosen.values()]
+        widths = [len(distinct(names)) for names in taken]
         copies = [binary.Copy(stack) for _ in chosen]
         for chunk in series.chunks:
             real = np.cumsum(chunk.absent + 1) - 1
@@ -87,8 +93,11 @@ def _series(path: Path, request: Request, stack: ExitStack) -> Series:
     if timeless := list(request.time) == ["none"]:
         request = request._replace(time=())
     found = _open(path, request, stack)
-    table = arrays.table(found, request) if isinstance(found, dict) else found
-    return in_order(table, timeless, stack)
+    if isinstance(found, dict):
+        kinds = (one.dtype[name] for one in found.values() for name in one.dtype.names or ())
+        found = arrays.with_fields(found) if any(kind.shape for kind in kinds) else found
+        found = arrays.table(found, request)
+    return in_order(found, timeless, stack)
 
 
 def _open(path: Path, request: Request, stack: ExitStack) -> Table | dict[str, Array]:

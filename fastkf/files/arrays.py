@@ -1,5 +1,6 @@
 """Named arrays, whatever their format, and the table that they make where rows are time."""
 
+import math
 import posixpath
 import re
 from collections.abc import Callable, Iterator
@@ -10,7 +11,9 @@ import numpy as np
 from fastkf.common.errors import InputError, log
 from fastkf.files.columns import CHUNK_ROWS, RawChunk, Request, Table, choose, flat
 from fastkf.files.numbers import marker
+from fastkf.files.time.names import role
 
+_SLAB = 2**20  # rows
 _WIDEST = 4096  # columns of one array
 _TURNED = "If it has a row for each channel, save its transpose."
 
@@ -50,6 +53,43 @@ def with_fields(arrays: dict[str, Array]) -> dict[str, Array]:
 
     fields = {name: field(one, name) for one in arrays.values() for name in one.dtype.names or ()}
     return fields | {name: one for name, one in arrays.items() if not one.dtype.names}
+
+
+def _times(found: dict[str, Array], steps: int) -> list[str]:
+    named = (name for name, array in found.items() if array.is_time or role(name))
+    return [name for name in named if steps == math.prod(found[name].shape) > 1]
+
+
+def _step_range(times: Array) -> tuple[float, float]:
+    """The least and the largest step of a vector. NaN if it is not of numbers."""
+    if times.dtype.kind not in "iufM":
+        return math.nan, math.nan
+    low, high = np.inf, -np.inf
+    for first in range(0, max(times.shape) - 1, _SLAB):
+        rows = (slice(first, first + _SLAB + 1) if size > 1 else 0 for size in times.shape)
+        steps = np.diff(times.numbers(*rows))
+        low, high = np.minimum(low, steps.min()), np.maximum(high, steps.max())
+    return low, high
+
+
+def needs_ordering(given: dict[str, Array], found: dict[str, Array]) -> bool:
+    """Whether any that were `found` may be their time, unless that plainly runs down their rows."""
+    for array in (array for array in given.values() if array.shape):
+        for name in _times(found, array.shape[array.axis]):
+            low, high = _step_range(found[name])
+            if array.axis or not 0 < high < 1.5 * low:
+                return True
+    return False
+
+
+def require_time_second(given: dict[str, Array], found: dict[str, Array], time: Any) -> None:
+    """Of (trials, T, columns), whose rows are not put in order."""
+    for name, array in ((name, array) for name, array in given.items() if len(array.shape) == 3):
+        if array.along in found and found[array.along].is_time and array.axis != 1:
+            raise InputError(f"Time is not the second axis of {name}. Save (trials, T, columns).")
+        for key in _times(found, array.shape[1]):
+            if (found[key].is_time or key in time) and _step_range(found[key])[0] < 0:
+                raise InputError(f"'{key}' goes backwards. Save {name} with its oldest row first.")
 
 
 class Column(NamedTuple):

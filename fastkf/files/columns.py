@@ -1,7 +1,6 @@
 """What is asked of a table and what comes back, whatever its format."""
 
 import importlib
-import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -91,11 +90,17 @@ def choose(
 
 
 def group(name: str, header: Sequence[str]) -> list[int]:
-    """The column of just that name, or else `name[0]`, `name[1]` and so on."""
+    """The column of just that name, or else `name[0]`, `name[1]` and so on, by their numbers."""
     if name in header:
         return [header.index(name)]
-    numbered = itertools.takewhile(header.__contains__, (f"{name}[{k}]" for k in itertools.count()))
-    return list(map(header.index, numbered))
+    found = (re.fullmatch(rf"{re.escape(name)}\[(\d+)\]", other) for other in header)
+    return [k for _, k in sorted((int(one[1]), k) for k, one in enumerate(found) if one)]
+
+
+def distinct(names: list[str]) -> list[str]:
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Column '{twice[0]}' is chosen twice. Choose each column once.")
+    return names
 
 
 def flat(groups: Sequence[Sequence[int]]) -> list[int]:

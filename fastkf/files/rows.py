@@ -57,15 +57,18 @@ def filled_width(cells: list[str]) -> int:
 
 
 def split(lines: Iterable[str], separator: str) -> Iterator[Row]:
-    """The rows that have something in them. A space stands for any run of white space."""
+    """The rows that have something in them, if only the "" that pandas writes for a lone missing
+    value. A space stands for any run of white space.
+    """
     rows: Iterator[Row]
     if separator == " ":
         words = ([quoted or bare for quoted, bare in _WORD.findall(line)] for line in lines)
         rows = (Row(*pair) for pair in enumerate(words, 1))
     else:
-        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+        filled = ("" if line.isspace() else line for line in lines)
+        reader = csv.reader(filled, delimiter=separator, skipinitialspace=True)
         rows = (Row(reader.line_num, cells) for cells in reader)
-    return (row for row in rows if not is_blank(row.cells))
+    return (row for row in rows if row.cells == [""] or not is_blank(row.cells))
 
 
 def is_comment(row: Row) -> bool:

@@ -142,6 +142,7 @@ class Kalman(ModelFilter):
         return Cost(size * (size + 2 * p), size * (BLOCK + gains * p))
 
     def check(self, problem: Any) -> None:
+        problem.require_linear(self.method)
         if self.steady:
             _ = problem.steady_gain  # which raises if there is none
         elif problem.innovations and problem.follows_model:  # whose comparator filters nothing

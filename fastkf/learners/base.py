@@ -103,7 +103,6 @@ class Method(Schema):
 
     method: str
 
-    needs_model: ClassVar[bool] = False
     learns: ClassVar[bool] = False
     uses_taps: ClassVar[bool] = False  # it learns the Θ of Θ z, which is `taps` in its state
     may_lag: ClassVar[bool] = False  # those can stay far from the best filter's for ever

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkf.filters.base import Filter, ModelFilter
+from fastkf.filters.base import Filter
 from fastkf.lanes.memory import Batch
 from fastkf.learners.base import Demand, Epoch, Method, Running
 from fastkf.learners.taps import Signals
@@ -13,10 +13,6 @@ from fastkf.model.problem import Problem
 
 class Filtering(Method):
     filter: Filter
-
-    @property
-    def needs_model(self) -> bool:  # type: ignore[override]
-        return isinstance(self.filter, ModelFilter)
 
     @property
     def model(self) -> dict[str, Any] | None:

@@ -7,11 +7,15 @@ from fastkf.lanes.memory import Batch
 from fastkf.learners.base import Demand, Epoch, Running, as_learned
 from fastkf.learners.constants import Constants
 from fastkf.learners.taps import Signals, fixed_stage
+from fastkf.model.problem import Problem
 
 
 class Truncated(Constants):
-    needs_model: ClassVar[bool] = True
     floor: ClassVar[str | None] = "truncated"
+
+    def epochs(self, problem: Problem, horizon: int, test: int = 0) -> list[Epoch]:
+        problem.require_linear(self.method)
+        return super().epochs(problem, horizon)
 
     def demand(self, problem: Any, epoch: Epoch) -> Demand:
         _ = problem.steady_gain  # which raises if there is none

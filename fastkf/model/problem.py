@@ -113,7 +113,8 @@ class Problem:
 
     @cached_property
     def sigma_bar(self) -> np.ndarray:
-        raise InputError(f"there is no {'[system]' if self.scheduled else 'model'} to take it from")
+        what = "[system] of a linear plant" if self.scheduled else "model"
+        raise InputError(f"there is no {what} to take it from")
 
     @cached_property
     def least_noises(self) -> tuple[np.ndarray, np.ndarray]:
@@ -130,6 +131,13 @@ class Problem:
     @property
     def has_model(self) -> bool:
         return self.plants is not None
+
+    def require_linear(self, method: str) -> None:
+        if not isinstance(self, LinearProblem):
+            raise InputError(
+                f"method '{method}' is a linear plant's filter, but there is only data, or another "
+                "kind of source. Give a [system] with A and C."
+            )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

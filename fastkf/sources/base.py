@@ -111,7 +111,9 @@ class Source:
 
     def notes(self, task: str) -> list[str]:
         """For the reader of its result."""
-        return []
+        blind = "the last output" if task == "output" else "0"
+        name = f"the filter '{self.comparator}'" if self.comparator else blind
+        return [f"The comparator is {name}. A learner may beat it, so regret can be negative."]
 
     @cached_property
     def key(self) -> str:

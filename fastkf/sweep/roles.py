@@ -29,11 +29,6 @@ def with_roles(given: Stated, variants: list[Variant], folder: Path) -> Sweep:
             method = parse_method(keys, given.task, folder, wanted.loaded)
             model = getattr(method, "model", None)
             belief = source if model is None else make_belief(source, model, wanted)
-            if method.needs_model and not belief.comparator:
-                raise InputError(
-                    f"method '{method.method}' is a plant's filter, but there is only data. "
-                    "Give a [system]."
-                )
         cases[name] = Case(learner, source, method, belief, point)
         _check_current(given, cases[name])
     shared = given.model_dump(exclude={"system", "data", "learners", "grid"})

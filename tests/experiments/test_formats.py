@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+import xarray as xr
 
 import fastkf
 from helpers import assert_same_bits, read, sweep
@@ -155,3 +156,41 @@ def test_chunks_that_were_never_written_are_missing_and_the_file_can_then_be_men
             file["y"][90:] = SERIES["y"][90:]
         fastkf.run(on({"file": "a.h5"}, "output"), out)
     assert_same_losses("out.h5", reference({"y": SERIES["y"]}, "output"))
+
+
+def test_a_series_with_a_time_is_put_in_order_along_it():
+    y, hours = SERIES["y"], pd.date_range("2024-01-01", periods=120, freq="h")
+    expected = reference({"y": y}, "output")
+    xr.Dataset({"y": (("channel", "time"), y[::-1].T)}, {"time": hours[::-1]}).to_netcdf("a.nc")
+    np.savez("a.npz", y=y[::-1], time=np.arange(120.0)[::-1])
+    for name in ("a.nc", "a.npz"):
+        assert_same_losses(fastkf.run(on({"file": name}, "output"), f"{name}.h5"), expected)
+    as_stored = fastkf.run(on({"file": "a.npz", "time": "none"}, "output"), "stored.h5")
+    assert fastkf.trace(as_stored)["y"].tolist() == y[::-1][:100].tolist()
+
+
+@pytest.mark.parametrize(
+    ("axes", "step", "fault"),
+    [(("time", "trial", "c"), 1, "not the second axis"), (("trial", "time", "c"), -1, "backwards")],
+)
+def test_trials_must_have_their_time_second_and_rising(axes, step, fault):
+    hours = pd.date_range("2024-01-01", periods=120, freq="h")[::step]
+    xr.Dataset({"y": (axes, RNG.normal(size=(120, 120, 1)))}, {"time": hours}).to_netcdf("a.nc")
+    with pytest.raises(ValueError, match=fault):
+        fastkf.plan(on({"file": "a.nc"}, "output"))
+
+
+def test_no_column_or_row_of_a_table_is_dropped_or_taken_twice():
+    y = SERIES["y"]
+    pd.DataFrame({"y[2]": y[:, 1], "y[1]": y[:, 0]}).to_csv("a.csv", index=False)
+    found = fastkf.run(on({"file": "a.csv"}, "output"), "out.h5")
+    assert_same_losses(found, reference({"y": y}, "output"))
+    pd.DataFrame(y).to_csv("a.csv")
+    with pytest.raises(ValueError, match="chosen twice"):
+        fastkf.plan(on({"file": "a.csv", "outputs": [1, 2]}, "output"))
+    pd.DataFrame({"y": np.where(np.arange(120) == 9, np.nan, y[:, 0])}).to_csv("a.csv", index=False)
+    with pytest.raises(ValueError, match=r"missing value.* at step 9,"):
+        fastkf.plan(on({"file": "a.csv"}, "output"))
+    np.savetxt("a.csv", y)
+    with pytest.raises(ValueError, match="go by number"):
+        fastkf.plan(on({"file": "a.csv"}, "output"))

@@ -227,6 +227,7 @@ def test_only_its_own_output_is_replaced(cli, refused, small):
     assert "overwrite the data" in refused(*small, "-o", "data.csv", "--overwrite")
 
 
+@pytest.mark.renders
 def test_the_output_of_version_1_0_is_its_own(cli, small):
     outputs()[0].write_text("site,x_filtered\nA,0.0\n")
     keys = dict.fromkeys(["rows", "labels_used", "all", "second_half"])
@@ -236,7 +237,7 @@ def test_the_output_of_version_1_0_is_its_own(cli, small):
     assert outputs()[0].read_text().startswith("date,flow_predicted")
 
 
-@pytest.mark.parametrize("step", ["fastkf.cli.filter.plot.draw", "os.fsync"])
+@pytest.mark.parametrize("step", ["fastkf.cli.filter.report.draw", "os.fsync"])
 def test_a_full_disk_leaves_all_the_earlier_output(step, cli, small, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -244,7 +245,7 @@ def test_a_full_disk_leaves_all_the_earlier_output(step, cli, small, monkeypatch
     for path in outputs():
         path.write_text("earlier")
     before = files()
-    monkeypatch.setattr("fastkf.cli.filter.plot.draw", lambda *arguments: arguments[-1].touch())
+    monkeypatch.setattr("fastkf.cli.filter.report.draw", lambda *arguments: arguments[-1].touch())
     monkeypatch.setattr(step, full)
     assert "No space" in cli(*small, "--overwrite", status=1)
     assert files() == before

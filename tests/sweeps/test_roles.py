@@ -63,11 +63,14 @@ def test_a_source_with_no_model_needs_only_its_rollout(task, monkeypatch):
         variance = (0.81 + np.sqrt(0.81**2 + 4)) / 2  # the Riccati equation's, of x
         loss = result.per_step("a").mean()
         assert loss == pytest.approx(variance + (task == "output"), rel=0.03)
-        assert result.report("report").exists()
+        assert "The comparator is" in result.report("report").read_text()
     stop_midway(table, "stopped.h5", monkeypatch)
     assert_same_bits(fastkf.run(table, "stopped.h5"), "out.h5")
     with pytest.raises(ValueError, match="theory of a linear plant"):
         fastkf.plan(table | {"rollout": "thinned"})
+    for method in ("kalman", "truncated"):
+        with pytest.raises(ValueError, match="is a linear plant's filter"):
+            fastkf.plan(table | {"learners": {"a": {"method": method}}})
 
 
 def test_validation_runs_nobodys_code():

@@ -44,7 +44,7 @@ def filter_file(
     from fastkf.cli.filter import files, report, targets
     from fastkf.cli.filter.scorecard import Scorecard
     from fastkf.files import open_series
-    from fastkf.files.columns import Request
+    from fastkf.files.columns import Request, distinct
     from fastkf.online.filter import OnlineFilter
     from fastkf.sweep.reading import assigned
 
@@ -69,9 +69,8 @@ def filter_file(
     with open_series(data, Request(wanted, _split(time), missing or (), decimal, sheet)) as series:
         groups = iter(series.names)
         chosen = [[name for _ in names for name in next(groups)] for names in asked]
-        every, roles = [name for names in chosen for name in names], files.Roles(*map(len, chosen))
-        if twice := [name for name in every if every.count(name) > 1]:
-            raise InputError(f"Column '{twice[0]}' is chosen twice. Choose each column once.")
+        every = distinct([name for names in chosen for name in names])
+        roles = files.Roles(*map(len, chosen))
         names = chosen[1] or chosen[0]
         settings |= {"outputs": roles.outputs, "states": roles.states or None, "current": current}
         learner = OnlineFilter(**settings, inputs=roles.inputs)

@@ -34,6 +34,7 @@ from fastkf.sources.data.series import (
 _SLAB = 2**20  # numbers that are checked at a time
 
 
+_UNNAMED = "columns with no names, if any, which go by number from 0"
 _COLUMNS = {"y": "outputs", "u": "inputs", "x": "states"}
 
 
@@ -73,7 +74,7 @@ class FileData(TrialData):
         with self._reading(), ExitStack() as opened, ExitStack() as copies:
             found = self._open(keys, opened)
             self._arrays = {name: found[name] for name in self.names if name in found}
-            self.require(self._arrays, first_few(list(found), 12) or "an empty file")
+            self.require(self._arrays, first_few(list(found), 12) or _UNNAMED)
             self.columns = {name: self._checked_shape(name, wanted) for name in self._arrays}
             decoded = all(array.decoded for array in self._arrays.values())
             hashes = [self._scan(name, wanted, copies) for name in self._arrays]

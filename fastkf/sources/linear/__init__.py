@@ -117,6 +117,9 @@ class Linear(Source):
             return f"it is exact only for Gaussian noise, and this is {noise}"
         return None
 
+    def notes(self, task: str) -> list[str]:
+        return []
+
     def completed(self, model: dict[str, Any]) -> dict[str, Any]:
         """All that it does not state, unless it names a preset or a function of its own."""
         whole = {"preset", "draw"} & model.keys()
