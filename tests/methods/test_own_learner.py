@@ -205,6 +205,7 @@ def test_a_stopped_run_resumes_with_the_same_bits(kind, monkeypatch):
     assert_same_bits(fastkf.run(table, "out.h5"), fastkf.run(table, "whole.h5"))
 
 
+@pytest.mark.slow
 def test_dask_workers_need_none_of_the_users_files(caplog):
     import distributed
 

@@ -127,6 +127,7 @@ def test_the_users_client_is_left_open_and_other_versions_are_named(monkeypatch)
             fastkf.run(SHORT, "other.h5", scheduler=scheduler)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stopped", [False, slow(True)])
 def test_the_manuals_dask_script_leaves_nothing_running(stopped):
     """On loopback, with a `srun` that runs its command here."""

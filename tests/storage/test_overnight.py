@@ -88,6 +88,7 @@ def test_kills_at_random_moments(undisturbed, cli):
     assert not Path("out.h5.parts").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("temporary", ["part-*.tmp", "result-*.tmp"], ids=["part", "result"])
 def test_a_kill_in_the_middle_of_a_write(temporary, undisturbed):
     def caught_writing():
@@ -125,6 +126,7 @@ def test_a_signal_saves_and_stops(number, undisturbed, cli, monkeypatch):
     assert_same_bits("out.h5", undisturbed["state"])
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused_and_a_reader_disturbs_nothing(undisturbed, cli):
     process = launch(LONG)
     wait_for(lambda: parts("state-*.h5"), process)
@@ -141,6 +143,7 @@ def test_a_second_writer_is_refused_and_a_reader_disturbs_nothing(undisturbed, c
     assert "complete" in cli("status", "out.h5")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b[:-9] + b"!" + b[-8:]])
 def test_damaged_parts_are_recomputed(damage, undisturbed):
     interrupt(LONG)

@@ -85,6 +85,7 @@ def _forked_shard(number, seed, overwrite, starting, finishing):
     shard(number, 4, TABLE, overwrite=overwrite)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flock", [no_op, unsupported, fcntl.flock], ids=lambda f: f.__name__)
 def test_four_shards_together_with_one_killed_and_restarted(flock, monkeypatch):
     fastkf.run(TABLE, "whole.h5", threads=1)

@@ -45,6 +45,7 @@ def _inverse(j, k, _):
     return 2 * k * 0.2 / j if j else 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("system", "ahead"), [(QUICK, 1), (DRIVEN, 1), (DRIVEN, 3)])
 def test_the_scores_are_those_of_the_formulas(system, ahead):
     references = {

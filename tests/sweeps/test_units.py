@@ -85,6 +85,7 @@ def test_the_defaults_are_the_manuals(task, more, source):
         np.testing.assert_allclose(trace["prediction"], expected, 1e-7, 1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rest", "quiet"), [(0, 0), (3, 0), (100, 0), (100, 1e-4)])
 def test_no_default_from_data_looks_ahead(rest, quiet):
     y = np.random.default_rng(0).normal(size=(1, 200, 2)) + 5
