@@ -40,7 +40,7 @@ def test_examples_run(name, cli):
             Path(named[1]).write_text(text)
         elif language == "python":
             exec(text, names)
-        elif language != "bash":
+        elif language not in ("bash", "py"):  # a "py" block is a sketch
             assert language == "sh"
             for line in text.splitlines():
                 program, *arguments = shlex.split(line, comments=True)

@@ -24,6 +24,7 @@ def reported(table, name="out"):
     return page.read_text(), json.loads((page.parent / "summary.json").read_text())
 
 
+@pytest.mark.slow
 def test_a_sweep_is_ranked_by_what_it_asks_for():
     cases = {
         "last": {"method": "last", "period": 1},

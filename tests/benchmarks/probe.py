@@ -38,6 +38,11 @@ KERNELS = {
     "states algorithm.learn": 2**16,
     "subspace algorithm.learn": 2**14,
 }
+_MOVED = {  # since the baseline, which knows them by the names above
+    "rollout.simulate": "plant.simulate",
+    "kalman.kalman": "statespace.follow",
+    "queries.measure": "sensor.measure",
+}
 
 
 def _sweep(scene, horizon, trials):
@@ -95,7 +100,7 @@ def prepare(name):
     lone = _program(scene)
     driver.complete(lone, 1024)
     names = [f"{stage.kernel.__module__}.{stage.kernel.__name__}" for stage in lone.stages]
-    lone.entries = lone.entries[[f".{kernel}" in name for name in names]]
+    lone.entries = lone.entries[[f".{_MOVED.get(kernel, kernel)}" in name for name in names]]
     assert len(lone.entries) == 1
     return functools.partial(driver.complete, lone, 1024 + KERNELS[name])
 

@@ -28,6 +28,7 @@ def short_pieces(monkeypatch):
     monkeypatch.setattr(series, "_PIECE", 128)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "system", "more"),
     [

@@ -167,6 +167,7 @@ def test_a_plant_in_continuous_time_and_a_file_of_pytorch_are_named():
             fastkf.plan(sweep() | source)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", [0, 10])
 def test_a_flat_start_of_any_length_costs_a_default_learner_next_to_nothing(test):
     rng, methods = np.random.default_rng(1), ("auto", "rls", "ogd", "vaw", "epochs")

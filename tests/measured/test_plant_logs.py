@@ -119,6 +119,7 @@ def test_auto_gives_the_same_predictions_in_any_units(options):
         np.testing.assert_allclose(predicted(units), expected, 1e-7, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ahead", [1, 3])
 @pytest.mark.parametrize("task", ["output", "state"])
 def test_inputs_and_ahead_give_the_simulators_predictions(task, ahead):

@@ -63,7 +63,7 @@ def check_against_reference(table, trial):
 
 
 @pytest.mark.parametrize("task", ["output", "state"])
-@pytest.mark.parametrize("system", [s if s in ("scalar", "boeing") else slow(s) for s in SYSTEMS])
+@pytest.mark.parametrize("system", [s if s == "scalar" else slow(s) for s in SYSTEMS])
 def test_every_learner_matches_the_reference(system, task):
     learners = LEARNERS | (STATE_LEARNERS if task == "state" else {})
     stored = check_against_reference(sweep(task, SYSTEMS[system], [333], 11, learners), trial=9)

@@ -191,6 +191,7 @@ def test_a_trials_bits_do_not_depend_on_how_it_is_run(kind, task, monkeypatch):
     np.testing.assert_array_equal(trace["regret"], read("whole.h5")["regret"][0, 0, 11])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [learners.Moody, learners.FillsUp, *learners.QUEUEING])
 def test_a_filter_has_the_same_bits_stepped_pickled_or_in_a_sweep(kind):
     trace = fastkf.trace(fastkf.run(table := of(kind, 400), "out.h5"), sweep=table)

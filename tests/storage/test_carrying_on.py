@@ -114,7 +114,9 @@ def other_kernels():
 STOPS = [(release, name) for release, tables in STOPPED.items() for name in tables]
 
 
-@pytest.mark.parametrize(("release", "name"), [s if s[1] == "output" else slow(*s) for s in STOPS])
+@pytest.mark.parametrize(
+    ("release", "name"), [s if s == ("1.2.0", "output") else slow(*s) for s in STOPS]
+)
 def test_a_released_sweep_that_was_stopped_finishes_and_grows(release, name):
     carry_on(release, name)
 

@@ -178,6 +178,7 @@ def test_a_full_disk_loses_nothing(room, undisturbed):
     assert_same_bits(fastkf.run(WIDE, "out.h5"), undisturbed["output"])
 
 
+@pytest.mark.slow
 def test_three_shards_at_once_share_the_work_evenly(undisturbed):
     shards = [launch(WIDE, "--shard", f"{k}/3") for k in range(3)]
     steps = [re.search(r"([\d,]+) steps in", finish(shard))[1] for shard in shards]

@@ -46,6 +46,7 @@ def test_a_narrow_tile_changes_no_bit(monkeypatch):
     assert_same_bits(fastkf.run(table, "narrow.h5"), "wide.h5")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 processor")
 @pytest.mark.parametrize("table", [OUTPUT, slow(STATE)])
 def test_a_processor_without_avx512_changes_no_bit(table):

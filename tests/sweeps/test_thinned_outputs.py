@@ -75,6 +75,7 @@ def test_the_scores_are_those_of_the_formulas(system, ahead):
         np.testing.assert_allclose(scores, expected, 1e-8, err_msg=list(references)[case])
 
 
+@pytest.mark.slow
 def test_up_to_twice_the_pace_it_is_the_full_rollout():
     table = sweep("output", QUICK, [100, 2000, 10**5], 3, EVERY)
     full = read(fastkf.run(table | {"horizons": [100, 2000]}, "full.h5"))

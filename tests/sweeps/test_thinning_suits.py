@@ -52,5 +52,6 @@ def test_a_class_that_keeps_its_past_labels_is_refused():
             start(table | {"rollout": "thinned"})
 
 
+@pytest.mark.slow
 def test_no_made_up_power_that_can_be_told_apart_is_within():
     assert sum(sense.no_power_is_within(np.random.default_rng(seed)) for seed in range(300)) > 100

@@ -115,6 +115,7 @@ def switched_on(rng, T):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "more"),
     [("output", {}), slow("output", {"current": True, "test": 30}), slow("state", {"ahead": 3})],
