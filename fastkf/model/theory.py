@@ -1,7 +1,7 @@
 """Exact stationary figures for filters of h taps.
 
-A slow plant's Γ = E[z zᵀ] is nearly singular, so it is never formed. Everything here works on
-square roots of covariances, which lose half as many digits, and no figure is a difference.
+A slow plant's Γ = E[z zᵀ] is nearly singular, so it is never formed. The exact figures work on
+square roots of covariances, which lose half as many digits, and none is a difference.
 """
 
 from dataclasses import replace
@@ -53,6 +53,7 @@ class Stationary:
         self._error = loop.F - self._gain @ loop.H
         self._S = riccati.innovation_covariance(loop, covariance)
         self._known: dict[tuple[str, int], np.ndarray] = {}
+        self._views: dict[int, tuple[np.ndarray, ...]] = {}
 
     @cached_property
     def _intake(self) -> np.ndarray:
@@ -105,6 +106,8 @@ class Stationary:
     def _compute(self, name: str, lags: int) -> np.ndarray:
         if name == "curvature":
             return self._curvature(lags)
+        if name == "growing best":
+            return self._growing_best(lags, np.stack(self._roots))
         root = np.stack(self._roots) if "growing" in name else self._spread
         return self._best(lags, root) if "best" in name else self._truncated(lags, root)
 
@@ -157,6 +160,17 @@ class Stationary:
         missed = onward @ np.linalg.matrix_power(self._error, max(lags - 1, 0)) @ root
         return np.where(self._stable, (missed**2).sum(axis=(-2, -1)), np.nan)
 
+    def _view(self, lags: int) -> tuple[np.ndarray, ...]:
+        """The part of `_start` that every root shares."""
+        if lags not in self._views:
+            views, reach = [matrices.whitener(self._S) @ self._loop.H], self._newest[1]
+            for _ in range(lags - 1):
+                views.append(views[-1] @ self._error)
+                reach = reach @ self._error
+            view, regular = np.concatenate(views, axis=1), ~matrices.is_singular(self._S)
+            self._views[lags] = view, growth.narrow(view.mT).mT, reach, regular
+        return self._views[lags]
+
     def _start(self, lags: int, root: np.ndarray) -> tuple[np.ndarray, ...]:
         """A filter that starts h steps back has to estimate the ξ̂ that it missed, which moves by
         F − L H with no noise, and is seen through H with noise S: a least-squares problem.
@@ -164,22 +178,29 @@ class Stationary:
         Gives what the h whitened outputs see of ξ̂, a root of the information that they leave about
         it, that root's inverse times what it adds to the prediction, and whether those are sound.
         """
-        views, reach = [matrices.whitener(self._S) @ self._loop.H], self._newest[1]
-        for _ in range(lags - 1):
-            views.append(views[-1] @ self._error)
-            reach = reach @ self._error
-        view = np.concatenate(views, axis=1)
-        seen = growth.narrow(view.mT).mT @ root
+        view, narrowed, reach, regular = self._view(lags)
+        seen = narrowed @ root
         prior = np.broadcast_to(np.eye(self._loop.size), root.shape)
         information = growth.narrow(np.concatenate([seen, prior], axis=-2).mT)
         sound = np.isfinite(information).all(axis=(-2, -1), keepdims=True)
         information = np.where(sound, information, prior)
         missed = np.linalg.solve(information, (reach @ root).mT)
-        return view, information, missed, sound[..., 0, 0] & ~matrices.is_singular(self._S)
+        return view, information, missed, sound[..., 0, 0] & regular
 
     def _best(self, lags: int, root: np.ndarray) -> np.ndarray:
         *_, missed, sound = self._start(lags, root)
         return np.where(sound, (missed**2).sum(axis=(-2, -1)), np.nan)
+
+    def _growing_best(self, lags: int, roots: np.ndarray) -> np.ndarray:
+        """These need few digits, so the information is formed where that leaves ten. It is three
+        times as quick as its root.
+        """
+        _, narrowed, reach, regular = self._view(lags)
+        if not np.abs(seen := narrowed @ roots).max() < 1e3:
+            return self._best(lags, roots)
+        information, added = seen.mT.copy() @ seen + np.eye(self._loop.size), (reach @ roots).mT
+        missed = np.einsum("...ij,...ij", added, np.linalg.solve(information, added))
+        return np.where(regular, missed, np.nan)
 
     def best_taps(self, lags: int) -> np.ndarray:
         """The steady filter's, and what its innovations tell of the ξ̂ that it missed."""

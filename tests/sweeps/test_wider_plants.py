@@ -63,6 +63,16 @@ def test_floors_of_slow_plants_against_extended_precision(n, pole, lags):
     assert found["curvature"] == pytest.approx(curvature, rel=1e-4)
 
 
+@pytest.mark.parametrize("pole", [0.9, 1 - 1e-8])
+def test_the_floor_of_one_lag_grows_as_its_closed_form_says(pole):
+    work = load_sweep(sweep("output", chain(1, pole), [100], 2, {"a": {"lags": 1}}))
+    found = work.setups[work.sweep.jobs[0]].truth.expected("stationary", "growing best", 1)[:, 0]
+    steady = fastkf.steady_state(LinearSystem(pole, 1, 0.1, 1))
+    gain, S = steady.gain.item(), steady.covariance.item() + 1
+    spread = gain**2 * S * (1 - pole ** (2 * 2.0 ** np.arange(len(found)))) / (1 - pole**2)
+    np.testing.assert_allclose(found, (pole - gain) ** 2 / (1 / spread + 1 / S), rtol=1e-6)
+
+
 def test_a_figure_that_cannot_be_computed_well_is_left_out():
     assert np.isnan(figures(chain(5, 0.9999), 8)["curvature"])
 
