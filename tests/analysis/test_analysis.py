@@ -41,6 +41,7 @@ def test_known_laws_are_recovered(name):
     assert found["fitted_horizons"][0] == 1e5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trials", [6, slow(50)])
 @pytest.mark.parametrize("name", ["log4", "sqrt", "sqrt_log2"])
 def test_intervals_cover_the_truth_95_times_in_100(name, trials):

@@ -29,6 +29,7 @@ def assert_explained(found):
         assert any(re.search(r"\b[Rr]un ", note) for note in found["notes"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ENVELOPES)
 def test_no_start_up_cost_hides_growth_that_stands_above_the_noise(name):
     rng, fooled = np.random.default_rng(1), 0

@@ -9,7 +9,6 @@ from fastkf.lanes import driver
 from fastkf.learners import LEARNERS
 from fastkf.sweep.workload import load_sweep
 from helpers import RANDOM, sweep
-from marks import slow
 
 OWN = [learners.Refit, learners.Recursive, learners.Growing]
 EVERY = [
@@ -17,10 +16,6 @@ EVERY = [
     for method in (*LEARNERS, *FILTERS, *OWN)
     for task in ("output", "state")
     if (task, method) != ("output", "subspace")
-]
-NARROW = [
-    slow(task, keys) if task == "state" or keys["method"] == "auto" else (task, keys)
-    for task, keys in EVERY
 ]
 
 
@@ -52,7 +47,8 @@ def test_the_same_bits_in_any_company_and_after_a_resume(task, keys):
     np.testing.assert_array_equal(curves(resumed), whole[[9, 2]])
 
 
-@pytest.mark.parametrize(("task", "keys"), NARROW, ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize(("task", "keys"), EVERY, ids=str)
 def test_the_same_bits_in_a_narrower_tile(task, keys):
     narrow = simulation(task, keys, range(6), width=4)
     np.testing.assert_array_equal(curves(narrow), curves(simulation(task, keys, range(6))))

@@ -53,7 +53,7 @@ def python_steps(monkeypatch):
     [
         *(learners.IsTrue, learners.TypeOf, learners.HasAttr, learners.Hypot, learners.TwoNames),
         *(learners.Truths, learners.Outgrows, learners.FollowsValue, learners.Moody),
-        *(*learners.REFITTING, *learners.SETTLING, *learners.QUEUEING, learners.Rereads),
+        *map(slow, (*learners.REFITTING, *learners.SETTLING, *learners.QUEUEING, learners.Rereads)),
     ],
 )
 def test_a_sweep_has_the_numbers_of_the_plain_class(kind, caplog):
@@ -171,9 +171,10 @@ def test_compiled_and_plain_agree_on_which_trials_diverge_and_when(name):
     np.testing.assert_array_equal(np.isnan(compiled["regret"]), np.isnan(plain["regret"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["output", "state"])
 @pytest.mark.parametrize(
-    "kind", [slow(learners.Moody), learners.FillsUp, learners.Outgrows, slow(learners.Replays)]
+    "kind", [learners.Moody, learners.FillsUp, learners.Outgrows, learners.Replays]
 )
 def test_a_trials_bits_do_not_depend_on_how_it_is_run(kind, task, monkeypatch):
     table = of(kind, 1000, 19, task)

@@ -170,7 +170,7 @@ def test_each_form_has_pythons_numbers(kind, form, compiles):
     assert (compare(programs.kind_of(source), 5) == 1) == compiles
 
 
-@pytest.mark.parametrize("seeds", [range(20), slow(range(20, 120))], ids=["some", "more"])
+@pytest.mark.parametrize("seeds", [range(8), slow(range(8, 120))], ids=["some", "more"])
 def test_generated_programs(seeds):
     """Over 400 programs, the lanes take 53% of the steps."""
     shares = np.array([programs.check(seed) for seed in seeds])

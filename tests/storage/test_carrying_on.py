@@ -114,6 +114,7 @@ def other_kernels():
 STOPS = [(release, name) for release, tables in STOPPED.items() for name in tables]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "name"), [s if s == ("1.2.0", "output") else slow(*s) for s in STOPS]
 )
@@ -340,6 +341,7 @@ def test_a_redo_spares_the_trials_that_others_have_under_way(monkeypatch):
     assert_as_fresh(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{"ridge": 7}, {"lags": 5}], ids=["same layout", "other layout"])
 def test_a_redo_in_a_sweep_that_a_release_left_half_done(keys, caplog):
     shutil.copytree(DATA / "1.1.0", ".", dirs_exist_ok=True)
@@ -365,6 +367,7 @@ def test_a_redo_that_was_stopped_is_carried_on_unless_it_is_out_of_date(meanwhil
     assert_as_fresh()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("earlier", [False, True])
 def test_every_shard_can_be_told_to_redo(earlier):
     if earlier:

@@ -106,6 +106,7 @@ def test_a_kill_in_the_middle_of_a_write(temporary, undisturbed):
     assert_same_bits(fastkf.run(WIDE, "out.h5"), undisturbed["output"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_saves_and_stops(number, undisturbed, cli, monkeypatch):
     def advance_until_signalled(engine, backlog, _):
@@ -167,6 +168,7 @@ def test_a_stopped_sweep_can_be_extended(undisturbed):
     assert_same_bits(fastkf.run(LONG, "out.h5"), undisturbed["state"])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
 @pytest.mark.parametrize("room", [100_000, 8_000_000], ids=["no part fits", "no result fits"])
 def test_a_full_disk_loses_nothing(room, undisturbed):

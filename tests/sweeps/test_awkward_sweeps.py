@@ -271,6 +271,7 @@ def test_noise_of_slightly_the_wrong_size_is_noticed_and_costs_the_verdict(
 REFUSED_SEEDS, UNTRACED_SEEDS = (8, 10, 16, 17, 18, 19, 21, 23, 910_017), (13,)
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 @pytest.mark.parametrize("seed", [0, *map(slow, [*range(1, 24), 30_006, 910_017])])
 def test_a_generated_sweep(seed):

@@ -105,6 +105,7 @@ def test_plants_without_a_steady_state():
         steady_state(LinearSystem(1, 1, 0, 1))
 
 
+@pytest.mark.slow
 def test_slow_gains_really_converge():
     system = SCALAR | {"A": 0.9999, "W": 1e-6}
     trace = traced(fastkf.run(sweep(system=system, horizons=[30_000], trials=1), "out.h5"))

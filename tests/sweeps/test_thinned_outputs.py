@@ -133,6 +133,7 @@ def test_a_case_gets_what_it_would_alone():
             np.testing.assert_array_equal(alone[key][0, 0], together[key][case, horizon, :3])
 
 
+@pytest.mark.slow
 def test_a_stopped_sharded_or_dask_run_has_the_same_bits(cli, monkeypatch):
     table = thinned(QUICK, [9000, 10**10], 9, EVERY, pace=2000)
     fastkf.run(table, "whole.h5")
