@@ -242,15 +242,16 @@ class LinearProblem(Problem):
 
     def scales(self, lags: int) -> Scales:
         if lags not in self._scales:
-            loop, curvature = self.loop, np.full(1, np.nan)
+            loop = self.loop
+            known = loop.stationary and not loop.inputs  # Γ would mix their units with the outputs'
             try:
                 covariance = self.covariance
             except InputError:  # there is no steady filter
-                covariance = loop.W + np.zeros((loop.count, 1, 1))
-            else:
-                # With inputs, Γ mixes their units with the outputs'.
-                if loop.stationary and not loop.inputs and scales.is_far(loop, covariance).any():
-                    curvature = self.stationary.figure("curvature", lags)
+                covariance, known = loop.W + np.zeros((loop.count, 1, 1)), False
+
+            def curvature() -> np.ndarray:
+                return self.stationary.figure("curvature", lags) if known else np.full(1, np.nan)
+
             noise = self.label_noise if self.task == "state" else None
             self._scales[lags] = scales.of_model(loop, covariance, lags, curvature, noise)
         return self._scales[lags]

@@ -40,20 +40,14 @@ def uniform(least: float, outputs: int, inputs: int, rows: int) -> Scales:
     return Scales(np.array([least]), news, powers, gains, lambda: np.ones((1, rows)))
 
 
-def is_far(loop: Loop, covariance: np.ndarray) -> np.ndarray:
-    """Whether λ_min(V) is too far below the innovations to stand for the curvature."""
-    S = riccati.innovation_covariance(loop, covariance)
-    return ~(least_eigenvalue(S) < _FAR * least_eigenvalue(loop.V))
-
-
 def of_model(
     loop: Loop,
     covariance: np.ndarray,
     lags: int,
-    curvature: np.ndarray,
+    curvature: Callable[[], np.ndarray],
     label_noise: np.ndarray | None,
 ) -> Scales:
-    """`covariance` is Σ. `curvature` is NaN where unknown, and outputs have no `label_noise`."""
+    """`covariance` is Σ. `curvature` gives NaN where unknown, and outputs have no `label_noise`."""
     S = riccati.innovation_covariance(loop, covariance)
     inputs = np.broadcast_to(np.diagonal(loop.U, 0, 1, 2), (len(S), loop.inputs))
     effects = _effects(loop, covariance)
@@ -61,8 +55,9 @@ def of_model(
     driven = _positive(driven, _positive((loop.H**2).sum(axis=(1, 2))[:, None]))
     news, noise = _positive(np.diagonal(S, 0, 1, 2), driven), least_eigenvalue(loop.V)
     below = np.where((least := least_eigenvalue(S)) > 0, least, news.min(axis=1)) / _BELOW
-    far = np.fmax(noise, np.where(np.isnan(curvature), below, curvature))
-    least = np.where(is_far(loop, covariance), far, noise)
+    far = ~(least < _FAR * noise)  # for λ_min(V) to stand for the curvature
+    found = curvature() if far.any() else np.nan
+    least = np.where(far, np.fmax(noise, np.where(np.isnan(found), below, found)), noise)
     gains = effects + least[:, None] / _positive(inputs)
     powers = np.hstack([news, _positive(inputs)])
 

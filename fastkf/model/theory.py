@@ -161,15 +161,18 @@ class Stationary:
         return np.where(self._stable, (missed**2).sum(axis=(-2, -1)), np.nan)
 
     def _view(self, lags: int) -> tuple[np.ndarray, ...]:
-        """The part of `_start` that every root shares."""
-        if lags not in self._views:
-            views, reach = [matrices.whitener(self._S) @ self._loop.H], self._newest[1]
+        """The part of `_start` that every root shares. The last one is kept."""
+        if (found := self._views.get(lags)) is None:
+            whitener = matrices.whitener(self._S)
+            views, reach = [whitener @ self._loop.H], self._newest[1]
             for _ in range(lags - 1):
                 views.append(views[-1] @ self._error)
                 reach = reach @ self._error
-            view, regular = np.concatenate(views, axis=1), ~matrices.is_singular(self._S)
-            self._views[lags] = view, growth.narrow(view.mT).mT, reach, regular
-        return self._views[lags]
+            view = np.concatenate(views, axis=1)
+            regular = np.abs(whitener).max(axis=2).min(axis=1) != 0  # S is not singular
+            found = view, growth.narrow(view.mT).mT, reach, regular
+            self._views = {lags: found}
+        return found
 
     def _start(self, lags: int, root: np.ndarray) -> tuple[np.ndarray, ...]:
         """A filter that starts h steps back has to estimate the ξ̂ that it missed, which moves by

@@ -57,6 +57,7 @@ class Draft:
             np.arange(checkpoints := checkpoint_count(sweep["checkpoints"])),
         )
         self._scales: dict[str, h5py.Dataset] = {}
+        self._lengths: dict[str, int] = {}  # which a dataset is slow to tell
         for axis, values in zip(_AXES, coordinates, strict=True):
             self._add_axis(axis, values)
         self._by_trial: dict[str, TrialRows] = {}
@@ -76,6 +77,7 @@ class Draft:
     def _add_axis(self, axis: str, values: np.ndarray) -> None:
         self._scales[axis] = self._file.create_dataset(axis, data=values)
         self._scales[axis].make_scale(axis)
+        self._lengths[axis] = len(values)
 
     def _attach(self, dataset: h5py.Dataset, axes: tuple[str, ...]) -> None:
         for number, axis in enumerate(axes):
@@ -89,7 +91,7 @@ class Draft:
         self._by_trial[name] = RaggedRows(dataset)
 
     def _create(self, name: str, axes: tuple[str, ...], dtype: Any, **options: Any) -> h5py.Dataset:
-        shape = tuple(len(self._scales[axis]) for axis in axes)
+        shape = tuple(self._lengths[axis] for axis in axes)
         self._attach(dataset := self._file.create_dataset(name, shape, dtype, **options), axes)
         return dataset
 
