@@ -1,6 +1,6 @@
 """Find each channel's centre and size from the past alone, without disturbing what is learned.
 
-Probation that moved under a learner would blur its fit. So a channel's scale is open to change only
+Scales that moved under a learner would blur its fit. So a channel's scale is open to change only
 for a probation that begins when it first varies, and each change replays the rows since then.
 """
 
